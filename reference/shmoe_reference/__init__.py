@@ -1,0 +1,22 @@
+"""The equations of Switch-Hurdle (Mușat and Căbuz) in plain PyTorch: dense, slow and easy to check.
+
+Parameter names match shmoe's, so each module loads the fast one's state dict.
+"""
+
+from shmoe_reference.hurdle import hurdle_mean, hurdle_nll, nb_log_pmf
+from shmoe_reference.model import SwitchHurdle
+from shmoe_reference.moe import SwitchMoE, balance_loss, expert, switch_moe
+from shmoe_reference.objectives import hybrid_objective, probabilistic_objective
+
+__all__ = [
+    "SwitchHurdle",
+    "SwitchMoE",
+    "balance_loss",
+    "expert",
+    "hurdle_mean",
+    "hurdle_nll",
+    "hybrid_objective",
+    "nb_log_pmf",
+    "probabilistic_objective",
+    "switch_moe",
+]
