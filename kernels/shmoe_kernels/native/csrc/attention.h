@@ -1,0 +1,89 @@
+// softmax(q k' / sqrt(width)) v for short sequences, with the queries in the lanes.
+// One worker owns one series. The backward pass recomputes the weights.
+#pragma once
+
+#include "panel.h"
+#include "workers.h"
+
+// Mirrors `_Attention` in attention.py. q is [B, queries, d]; kv is [B, keys, 2d], keys first.
+struct Attention {
+  i64 batch, queries, keys, d, heads, threads;
+  const float *q, *kv;
+  const uint8_t* mask;  // [B, keys]
+
+  i64 width() const { return d / heads; }
+};
+
+struct AttentionScratch {
+  i64 padded;  // a head's width in whole vectors
+  Panels q, dout, result, p, dp;
+  float *q_rows, *dout_rows, *dk, *dv;
+
+  AttentionScratch(Arena& arena, const Attention& a) : padded(round_up(a.width(), W)) {
+    const i64 n = round_up(a.queries, LANES);
+    auto panels = [&](i64 features) { return Panels{arena.take(n * features), features}; };
+    q = panels(a.d), dout = panels(a.d), result = panels(a.d);
+    p = panels(a.keys), dp = panels(a.keys);
+    q_rows = arena.take(n * padded), dout_rows = arena.take(n * padded);
+    dk = arena.take(2 * a.keys * padded), dv = dk ? dk + a.keys * padded : nullptr;
+  }
+};
+
+// Leaves one head's weights in s.p. They are all 0 for a series with no key.
+inline void attention_weights(const Attention& a, i64 b, i64 head, const AttentionScratch& s) {
+  const uint8_t* mask = a.mask + b * a.keys;
+  const bool any = std::any_of(mask, mask + a.keys, [](uint8_t kept) { return kept; });
+  const float scale = 1 / std::sqrt(float(a.width()));
+  matmul(a.kv + b * a.keys * 2 * a.d + head, 2 * a.d, a.keys, a.width(), s.q.from_feature(head), s.p,
+         a.queries, false);
+  for (i64 k = 0; k < a.keys; ++k)
+    for (i64 t = 0; t < a.queries && !mask[k]; t += W)
+      store(s.p.lane(t) + k * LANES, splat(any ? -INFINITY : 0));
+  for (i64 t = 0; t < a.queries && any; t += W) softmax(s.p.lane(t), a.keys, LANES, scale);
+}
+
+inline void attention_forward(const Attention& a, float* out, float* buffer) {
+  run_items(int(a.threads), a.batch, [&](int worker, i64 b) {
+    auto s = scratch_of<AttentionScratch>(worker, buffer, a);
+    const float* v = a.kv + b * a.keys * 2 * a.d + a.d;
+    gather({a.q + b * a.queries * a.d, a.d, a.queries}, a.d, s.q);
+    for (i64 head = 0; head < a.d; head += a.width()) {
+      attention_weights(a, b, head, s);
+      matmul_transposed(v + head, 2 * a.d, a.width(), a.keys, s.p, s.result.from_feature(head),
+                        a.queries, false);
+    }
+    scatter(s.result, a.d, {out + b * a.queries * a.d, a.d, a.queries});
+  });
+}
+
+inline void attention_backward(const Attention& a, const float* dout, float* dq, float* dkv,
+                               float* buffer) {
+  const i64 n = a.queries, d = a.d, width = a.width();
+  const float scale = 1 / std::sqrt(float(width));
+  run_items(int(a.threads), a.batch, [&](int worker, i64 b) {
+    auto s = scratch_of<AttentionScratch>(worker, buffer, a);
+    const i64 rows = b * n * d, memory = b * a.keys * 2 * d;
+    gather({a.q + rows, d, n}, d, s.q);
+    gather({dout + rows, d, n}, d, s.dout);
+    for (i64 head = 0; head < d; head += width) {
+      const float* k = a.kv + memory + head;
+      attention_weights(a, b, head, s);
+      matmul(k + d, 2 * d, a.keys, width, s.dout.from_feature(head), s.dp, n, false);
+      for (i64 t = 0; t < n; t += W) softmax_backward(s.p.lane(t), s.dp.lane(t), a.keys, scale);
+      matmul_transposed(k, 2 * d, width, a.keys, s.dp, s.result.from_feature(head), n, false);
+
+      gather_rows({a.q + rows + head, d, n}, width, s.q_rows);
+      gather_rows({dout + rows + head, d, n}, width, s.dout_rows);
+      std::fill_n(s.dk, 2 * a.keys * s.padded, 0.0f);
+      add_outer(s.dp, a.keys, s.q_rows, s.dk, s.padded, n);
+      add_outer(s.p, a.keys, s.dout_rows, s.dv, s.padded, n);
+      for (i64 key = 0; key < a.keys; ++key)
+        for (i64 j = 0; j < width; j += W) {
+          float* to = dkv + memory + key * 2 * d + head + j;
+          store(to, load(s.dk + key * s.padded + j), width - j);
+          store(to + d, load(s.dv + key * s.padded + j), width - j);
+        }
+    }
+    scatter(s.result, d, {dq + rows, d, n});
+  });
+}

@@ -1,0 +1,134 @@
+// Vectors of floats in the compiler's vector extensions, and the elementary functions on them.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <utility>
+
+#if defined(__AVX512F__)
+#include <immintrin.h>
+#endif
+
+#if defined(__OPTIMIZE__)
+#define INLINED __attribute__((always_inline))
+#else
+#define INLINED
+#endif
+#define INLINE inline INLINED
+#define UNROLL _Pragma("GCC unroll 32")
+
+using i64 = int64_t;
+
+// W floats a vector. A matmul block keeps ROWS x VECS vectors in registers: 24 of 32, or 12 of 16.
+#if defined(__AVX512F__)
+constexpr int W = 16, ROWS = 8;
+#elif defined(__AVX2__)
+constexpr int W = 8, ROWS = 4;
+#elif defined(__aarch64__)
+constexpr int W = 4, ROWS = 8;
+#else
+constexpr int W = 4, ROWS = 4;
+#endif
+constexpr int VECS = 3;
+
+typedef float vec __attribute__((vector_size(4 * W)));
+typedef int32_t ivec __attribute__((vector_size(4 * W)));
+typedef uint32_t uvec __attribute__((vector_size(4 * W)));
+typedef float unaligned_vec __attribute__((vector_size(4 * W), aligned(4)));
+
+constexpr i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
+constexpr i64 round_up(i64 a, i64 b) { return ceil_div(a, b) * b; }
+
+INLINE vec splat(float x) { return x - vec{}; }
+INLINE vec load(const float* p) { return *reinterpret_cast<const unaligned_vec*>(p); }
+INLINE void store(float* p, vec v) { *reinterpret_cast<unaligned_vec*>(p) = v; }
+
+// These two touch only the first n floats. The other lanes load as 0.
+INLINE vec load(const float* p, i64 n) {
+  if (n >= W) return load(p);
+  float lanes[W] = {};
+  for (i64 i = 0; i < n; ++i) lanes[i] = p[i];
+  return load(lanes);
+}
+INLINE void store(float* p, vec v, i64 n) {
+  if (n >= W) return store(p, v);
+  float lanes[W];
+  store(lanes, v);
+  for (i64 i = 0; i < n; ++i) p[i] = lanes[i];
+}
+
+INLINE float sum(vec v) {
+  float total = 0;
+  for (int i = 0; i < W; ++i) total += v[i];
+  return total;
+}
+
+// A NaN in x comes through both clamps.
+INLINE vec at_least(vec x, vec low) { return low > x ? low : x; }
+INLINE vec at_most(vec x, vec high) { return high < x ? high : x; }
+INLINE vec vabs(vec x) { return (vec)((ivec)x & 0x7fffffff); }
+
+// c0 + c1 x + c2 x^2 + ...
+template <class... Rest>
+INLINE vec polynomial(vec x, float c0, Rest... rest) {
+  if constexpr (sizeof...(rest) == 0) return splat(c0);
+  else return c0 + x * polynomial(x, rest...);
+}
+
+constexpr float LOG2E = 1.44269504f;
+
+// 2^x. It flushes to 0 near 2^-126, where subnormals would be slow, and may saturate at 2^127.
+INLINE vec vexp2(vec x) {
+  auto fraction = [](vec r) INLINED {  // 2^r for |r| <= 1/2
+    return polynomial(r, 1.0f, 0.693146976f, 0.240222405f, 0.0555073503f, 0.00967161933f,
+                      0.00132645910f);
+  };
+#if defined(__AVX512F__)
+  vec r = _mm512_reduce_ps(x, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC);
+  return _mm512_maskz_scalef_ps(_mm512_cmp_ps_mask(x, splat(-125.0f), _CMP_NLT_UQ), fraction(r), x - r);
+#else
+  constexpr float ROUND = 12582912.0f + 127;  // leaves the biased exponent in the low bits
+  x = at_most(at_least(x, splat(-127.0f)), splat(127.0f));
+  vec shifted = x + ROUND;
+  return fraction(x - (shifted - ROUND)) * (vec)((uvec)shifted << 23);
+#endif
+}
+INLINE vec vexp(vec x) { return vexp2(x * LOG2E); }
+
+// (atanh(s) / s - 1) / s^2 for |s| <= 1/4, from s2 = s^2.
+INLINE vec atanh_tail(vec s2) {
+  return polynomial(s2, 1 / 3.0f, 1 / 5.0f, 1 / 7.0f, 1 / 9.0f, 1 / 11.0f);
+}
+
+// log x for positive normal x.
+INLINE vec vlog(vec x) {
+  ivec exponent = (ivec)((uvec)x - 0x3f3504f3u) >> 23;  // puts the mantissa in [0.707, 1.414)
+  vec m = (vec)((uvec)x - ((uvec)exponent << 23));
+  vec s = (m - 1.0f) / (m + 1.0f), s2 = s * s;
+  vec rest = 2.0f * (s + s * s2 * atanh_tail(s2)) + x * 0.0f;  // x * 0 passes on a NaN
+  return __builtin_convertvector(exponent, vec) * 0.693147181f + rest;
+}
+
+INLINE vec sigmoid(vec x) { return 1.0f / (1.0f + vexp2(x * -LOG2E)); }
+
+// Swaps the off-diagonal S x S blocks of two rows: one stage of a transpose.
+template <int S, int... I>
+INLINE void swap_blocks(vec& a, vec& b, std::integer_sequence<int, I...>) {
+#if defined(__clang__)
+  vec low = __builtin_shufflevector(a, b, (I & S ? W + I - S : I)...);
+  b = __builtin_shufflevector(a, b, (I & S ? W + I : I + S)...);
+#else
+  vec low = __builtin_shuffle(a, b, ivec{(I & S ? W + I - S : I)...});
+  b = __builtin_shuffle(a, b, ivec{(I & S ? W + I : I + S)...});
+#endif
+  a = low;
+}
+
+template <int S = W / 2>
+INLINE void transpose(vec (&rows)[W]) {
+  UNROLL for (int i = 0; i < W; ++i)
+    if (!(i & S)) swap_blocks<S>(rows[i], rows[i + S], std::make_integer_sequence<int, W>{});
+  if constexpr (S > 1) transpose<S / 2>(rows);
+}

@@ -1,0 +1,100 @@
+"""Finds the build of the C++ core that suits this processor, and passes tensors to it."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
+
+import torch  # loaded before the core, so that the core binds to torch's OpenMP runtime
+from torch import Tensor
+
+INSTRUCTION_SETS = ("generic", "avx2", "avx512")
+
+_POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
+_SIGNATURES: dict[str, list[type]] = {
+    "cpu_level": [],
+    "has_openmp": [],
+    "moe_forward_scratch": [_POINTER],
+    "moe_forward": [_POINTER] * 6,
+    "moe_backward_scratch": [_POINTER],
+    "moe_backward": [_POINTER] * 5,
+    "routing_in_range": [_POINTER] * 2,
+    "hurdle_nll": [_POINTER],
+    "attention_scratch": [_POINTER],
+    "attention_forward": [_POINTER] * 3,
+    "attention_backward": [_POINTER] * 5,
+    "rollout_scratch": [_POINTER],
+    "rollout": [_POINTER] * 2,
+    "fma_burst": [_INTEGER] * 2,
+}
+
+_forced: ctypes.CDLL | None = None
+
+
+def open_core(path: str | Path) -> ctypes.CDLL:
+    library = ctypes.CDLL(str(path))
+    for name, arguments in _SIGNATURES.items():
+        function = getattr(library, f"shmoe_{name}")
+        function.argtypes, function.restype = arguments, _INTEGER
+    return library
+
+
+def _path(name: str) -> Path | None:
+    paths = (Path(__file__).with_name(f"_core_{name}{suffix}") for suffix in EXTENSION_SUFFIXES)
+    return next((path for path in paths if path.exists()), None)
+
+
+@functools.cache
+def builds() -> dict[str, ctypes.CDLL]:
+    """The builds that this processor can run, widest last. Raises OSError if there is none."""
+    generic = _path("generic")
+    if generic is None:
+        raise OSError("its C++ core was not built; install a C++17 compiler and reinstall shmoe")
+    usable = INSTRUCTION_SETS[: open_core(generic).shmoe_cpu_level() + 1]
+    return {name: open_core(path) for name in usable if (path := _path(name))}
+
+
+@functools.cache
+def instruction_set() -> str:
+    """The build in use: the widest, unless SHMOE_ISA names another."""
+    name = os.environ.get("SHMOE_ISA") or list(builds())[-1]
+    if name not in builds():
+        raise OSError(f"SHMOE_ISA is {name!r}, but this machine runs {', '.join(builds())}")
+    return name
+
+
+def core() -> ctypes.CDLL:
+    return _forced or builds()[instruction_set()]
+
+
+@contextmanager
+def using(library: ctypes.CDLL) -> Iterator[None]:
+    """Runs the whole process on another build for a while. For tests and benchmarks."""
+    global _forced
+    before, _forced = _forced, library
+    try:
+        yield
+    finally:
+        _forced = before
+
+
+def struct(**fields: str) -> type[ctypes.Structure]:
+    """A C struct: its `sizes` (int64), then its `pointers`, each given as space-separated names."""
+    kinds = {"sizes": _INTEGER, "pointers": _POINTER}
+    layout = [(name, kinds[kind]) for kind, names in fields.items() for name in names.split()]
+    return type("Arguments", (ctypes.Structure,), {"_fields_": layout})
+
+
+def pointer(tensor: Tensor | None) -> int | None:
+    """The caller keeps `tensor` alive until the core returns."""
+    return None if tensor is None else tensor.data_ptr()
+
+
+def floats(*shape: int) -> Tensor:
+    """Uninitialised, 64-byte aligned memory, whatever torch's default type and device are."""
+    return torch.empty(shape, dtype=torch.float32, device="cpu")

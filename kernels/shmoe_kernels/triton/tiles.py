@@ -1,0 +1,87 @@
+"""Tile sizes by type, widths and shared memory. They never depend on N, so N never recompiles.
+
+benchmarks/gpu_audit.py checks every choice made here against the compiler's report.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from triton import next_power_of_2
+
+from shmoe_kernels.triton.launch import Target
+
+KIB = 1024
+
+
+class Tile(NamedTuple):
+    """One program's block of a matmul: m x n outputs, k terms at a time."""
+
+    m: int
+    n: int
+    k: int
+    warps: int
+    stages: int
+
+    def fit(self, m: int | None = None, n: int | None = None, k: int | None = None) -> Tile:
+        """Shrinks to a smaller problem. `tl.dot` needs 16 on each side."""
+        m, n, k = (
+            own if size is None else min(own, max(16, next_power_of_2(size)))
+            for own, size in zip(self[:3], (m, n, k), strict=True)
+        )
+        return Tile(m, n, k, self.warps, self.stages)
+
+
+class Tiles(NamedTuple):
+    fused: Tile | None  # tokens x hidden units, all of d at once; None where that does not fit
+    up: Tile  # tokens x hidden units, over d
+    down: Tile  # tokens x d, over hidden units
+    scores: Tile  # tokens x hidden units, over d
+    weights: Tile  # rows x columns of a weight gradient, over tokens
+
+
+# For float32, and for half types without tensor cores. Operands then pass through registers.
+SCALAR = Tiles(
+    fused=None,
+    up=Tile(64, 32, 16, 4, 2),
+    down=Tile(64, 64, 16, 4, 2),
+    scores=Tile(64, 32, 16, 8, 2),
+    weights=Tile(64, 64, 16, 4, 2),
+)
+
+
+def choose(target: Target, dtype: torch.dtype, d: int, h: int) -> Tiles:
+    width = max(16, next_power_of_2(d))
+    if dtype == torch.float32 or not target.half_cores:
+        tiles = SCALAR._replace(fused=Tile(32, 16, width, 8, 2) if width <= 64 else None)
+    elif d % 16 or h % 16:
+        # Rows are not aligned, so each element of a tile needs an address of its own.
+        tiles = Tiles(
+            fused=Tile(64, 16, width, 8, 2) if width <= 64 else None,
+            up=Tile(64, 32, 32, 8, 2),
+            down=Tile(64, 64, 32, 8, 2),
+            scores=Tile(64, 32, 32, 8, 2),
+            weights=Tile(64, 64, 32, 8, 2),
+        )
+    else:
+        stages = 3 if target.shared >= 99 * KIB else 2
+        fused = None
+        if width <= 128:
+            fused = Tile(64, 32, width, 4, stages)
+        elif width == 256 and target.shared >= 99 * KIB:
+            fused = Tile(64, 32, width, 8, 2)
+        tiles = Tiles(
+            fused=fused,
+            up=Tile(128, 64, 64, 8, stages),
+            down=Tile(128, 128, 64, 8, stages),
+            scores=Tile(64, 32, width, 4, 2) if width <= 128 else Tile(64, 64, 32, 8, stages),
+            weights=Tile(128, 128, 32, 8, stages),
+        )
+    return Tiles(
+        tiles.fused and tiles.fused.fit(n=h),
+        tiles.up.fit(n=h, k=d),
+        tiles.down.fit(n=d, k=h),
+        tiles.scores.fit(n=h, k=d),
+        tiles.weights,
+    )
