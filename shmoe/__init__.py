@@ -1,0 +1,42 @@
+"""Fast, exact kernels for Switch-Hurdle, a model of intermittent demand."""
+
+from typing import TYPE_CHECKING, Any
+
+from shmoe.errors import BackendError, InputError, TrainingDiverged
+from shmoe.nn.balance import balance_loss
+from shmoe.nn.config import Batch, SwitchHurdleConfig
+from shmoe.nn.distribution import HurdleNegativeBinomial
+from shmoe.nn.head import HurdleHead
+from shmoe.nn.model import SwitchHurdle
+from shmoe.nn.moe import Routing, SwitchMoE
+from shmoe.ops.hurdle import hurdle_nb_nll, hurdle_nb_nll_from_raw
+
+if TYPE_CHECKING:
+    from shmoe.forecast.forecaster import Forecaster
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BackendError",
+    "Batch",
+    "Forecaster",
+    "HurdleHead",
+    "HurdleNegativeBinomial",
+    "InputError",
+    "Routing",
+    "SwitchHurdle",
+    "SwitchHurdleConfig",
+    "SwitchMoE",
+    "TrainingDiverged",
+    "balance_loss",
+    "hurdle_nb_nll",
+    "hurdle_nb_nll_from_raw",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "Forecaster":  # imported on first use, because it loads pandas
+        from shmoe.forecast.forecaster import Forecaster
+
+        return Forecaster
+    raise AttributeError(f"module 'shmoe' has no attribute {name!r}")

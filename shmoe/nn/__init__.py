@@ -1,0 +1,1 @@
+"""The layer, the head and the whole network, as torch modules."""

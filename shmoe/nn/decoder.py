@@ -1,0 +1,72 @@
+"""The decoder: one block of cross-attention and a small feed-forward, with no self-attention."""
+
+from __future__ import annotations
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from shmoe.nn.config import Batch, SwitchHurdleConfig
+from shmoe.nn.distribution import hurdle_mean
+from shmoe.nn.features import Features
+from shmoe.nn.head import HurdleHead, hurdle_parameters
+from shmoe.ops import backends
+from shmoe.ops.attention import attention
+from shmoe.ops.rollout import native_rollout
+
+
+class Decoder(nn.Module):
+    def __init__(self, config: SwitchHurdleConfig) -> None:
+        super().__init__()
+        self.config, d = config, config.d_model
+        self.features = Features(config.future_reals, config.future_cardinalities, d)
+        self.position = nn.Parameter(torch.empty(config.horizon, d))
+        self.feedback = nn.Parameter(torch.empty(d))
+        self.query = nn.Linear(d, d, bias=False)
+        self.key_value = nn.Linear(d, 2 * d, bias=False)
+        self.out = nn.Linear(d, d, bias=False)
+        self.ff_norm = nn.LayerNorm(d)
+        self.ff_in = nn.Linear(d, config.d_decoder)
+        self.ff_out = nn.Linear(config.d_decoder, d)
+        self.norm = nn.LayerNorm(d)
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        nn.init.normal_(self.position, std=0.1)
+        nn.init.normal_(self.feedback, std=0.1)
+
+    def known(self, batch: Batch, static: Tensor) -> Tensor:
+        """The queries [B, T, d] without their feedback term."""
+        return self.features(batch.future_real, batch.future_codes) + self.position + static
+
+    def forward(self, previous: Tensor, known: Tensor, kv: Tensor, mask: Tensor) -> Tensor:
+        """The hidden states [B, T, d] of steps that are fed `previous` [B, T], all at once."""
+        q = torch.addcmul(known, previous.log1p().to(known.dtype)[..., None], self.feedback)
+        config = self.config
+        h = q + self.out(attention(self.query(q), kv, mask, config.num_heads, config.backend))
+        return self.norm(h + self.ff_out(F.relu_(self.ff_in(self.ff_norm(h)))))
+
+    @torch.no_grad()
+    def rollout(
+        self, head: HurdleHead, known: Tensor, kv: Tensor, batch: Batch, forced: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """What each step was fed [B, T], and the head's raw outputs [B, T, 3].
+
+        A step is fed the mean of the one before, or that step's `forced` [B, T] unless it is NaN.
+        """
+        config, mask = self.config, batch.past_mask
+        if backends.is_native(config.backend, kv.device, kv.dtype):
+            biased = (self.ff_norm, self.ff_in, self.ff_out, self.norm, head.proj)
+            weights = [self.feedback, self.query.weight, self.out.weight]
+            weights += [tensor for layer in biased for tensor in (layer.weight, layer.bias)]
+            inputs = known, kv, mask, batch.last, batch.scale, forced
+            return native_rollout(*inputs, weights, config.num_heads, config.d_decoder)
+
+        fed, raws = [batch.last[:, None]], []
+        for t in range(known.shape[1]):
+            raws.append(head.proj(self(fed[-1], known[:, t : t + 1], kv, mask)))
+            mean = hurdle_mean(*hurdle_parameters(raws[-1], batch.scale[:, None]))
+            if forced is not None:
+                mean = torch.where(forced[:, t, None].isnan(), mean, forced[:, t, None])
+            fed.append(mean)
+        return torch.cat(fed[:-1], dim=1), torch.cat(raws, dim=1)

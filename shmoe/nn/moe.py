@@ -1,0 +1,187 @@
+"""SwitchMoE: a Top-1 mixture of experts that stands in for a feed-forward block."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple, overload
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from shmoe.nn import convert
+from shmoe.nn.balance import LastForward, kl_to_uniform
+from shmoe.ops import backends
+from shmoe.ops.checks import FLOATS, check_choice, check_size, check_tensor, refuse_forward_mode
+from shmoe.ops.moe import moe
+from shmoe_kernels.interface import accumulator
+
+GATES = ("ste", "switch", "soft")
+ACTIVATIONS = ("swiglu", "gelu")
+
+
+class Routing(NamedTuple):
+    expert: Tensor  # [...] int64; -1 for padding
+    probs: Tensor  # [..., E] float32 or float64; 0 for padding
+    counts: Tensor  # [E] int64
+    balance_loss: Tensor
+
+
+class SwitchMoE(nn.Module):
+    """Sends each token to one of `num_experts` feed-forward experts. No token is dropped.
+
+    gate: "ste" weighs the chosen expert by exactly 1, and the router learns from every expert's
+        output. "switch" weighs it by its probability, which costs the same at any number of
+        experts. "soft" runs and mixes all experts, in plain PyTorch.
+    activation: "swiglu" (`gate_up_proj`, gate rows first) or "gelu" (`up_proj`).
+    backend: "auto", "triton", "native" or "torch".
+    """
+
+    def __init__(
+        self,
+        d_model: int,
+        d_hidden: int,
+        num_experts: int,
+        *,
+        gate: str = "ste",
+        activation: str = "swiglu",
+        backend: str = "auto",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        check_size("d_model", d_model)
+        check_size("d_hidden", d_hidden)
+        check_size("num_experts", num_experts)
+        check_choice("gate", gate, GATES)
+        check_choice("activation", activation, ACTIVATIONS)
+        check_choice("backend", backend, backends.NAMES)
+        self.d_model, self.d_hidden, self.num_experts = d_model, d_hidden, num_experts
+        self.gate, self.activation, self.backend = gate, activation, backend
+
+        def parameter(*shape: int) -> nn.Parameter:
+            return nn.Parameter(torch.empty(num_experts, *shape, device=device, dtype=dtype))
+
+        self.router_weight = parameter(d_model)
+        if activation == "swiglu":
+            self.gate_up_proj = parameter(2 * d_hidden, d_model)
+        else:
+            self.up_proj = parameter(d_hidden, d_model)
+        self.down_proj = parameter(d_model, d_hidden)
+        self._last_forward = LastForward()
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Draws each matrix as `nn.Linear` would."""
+        for weight in self.parameters(recurse=False):
+            bound = weight.shape[-1] ** -0.5
+            nn.init.uniform_(weight, -bound, bound)
+
+    def extra_repr(self) -> str:
+        names = ("d_model", "d_hidden", "num_experts", "gate", "activation", "backend")
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+    @overload
+    def forward(
+        self, x: Tensor, mask: Tensor | None = ..., *, return_routing: Literal[False] = ...
+    ) -> Tensor: ...
+    @overload
+    def forward(
+        self, x: Tensor, mask: Tensor | None = ..., *, return_routing: Literal[True]
+    ) -> tuple[Tensor, Routing]: ...
+    def forward(
+        self, x: Tensor, mask: Tensor | None = None, *, return_routing: bool = False
+    ) -> Tensor | tuple[Tensor, Routing]:
+        """[..., d] -> [..., d]. Where `mask` [...] is False, y is 0 and nothing is counted."""
+        router, w_out = self.router_weight, self.down_proj
+        w_in = self.gate_up_proj if self.activation == "swiglu" else self.up_proj
+        dtype = self._compute_type(x, w_out)
+        if mask is not None:
+            check_tensor("mask", mask, x.shape[:-1], (torch.bool,), x.device)
+            mask = mask.reshape(-1)
+        inputs = x.reshape(-1, self.d_model), router, w_in.to(dtype), w_out.to(dtype)
+
+        if self.gate == "soft":
+            y, probs, expert, counts = _soft_mixture(*inputs, mask)
+        else:
+            refuse_forward_mode(*inputs)
+            y, probs, expert, counts, _ = moe(*inputs, mask, self.gate == "switch", self.backend)
+        self._last_forward.remember(probs, counts, self.training or router.requires_grad)
+
+        y = y.view(x.shape)
+        if not return_routing:
+            return y
+        shape, loss = x.shape[:-1], kl_to_uniform(probs, counts)
+        return y, Routing(expert.view(shape), probs.view(*shape, self.num_experts), counts, loss)
+
+    def _compute_type(self, x: Tensor, weight: Tensor) -> torch.dtype:
+        """Checks x, and returns the type that `nn.Linear` would give."""
+        if x.dim() == 0 or x.shape[-1] != self.d_model:
+            found = f"last dimension {x.shape[-1]}" if x.dim() else "no dimensions"
+            raise ValueError(f"x has {found}, but this SwitchMoE has d_model={self.d_model}")
+        device = x.device
+        if device != weight.device:
+            raise ValueError(f"x is on {device}, but this SwitchMoE is on {weight.device}")
+        castable = x.dtype in FLOATS[:3] and weight.dtype in FLOATS[:3] and device.type != "meta"
+        if castable and torch.is_autocast_enabled(device.type):
+            return torch.get_autocast_dtype(device.type)
+        if x.dtype != weight.dtype:
+            raise TypeError(f"x has type {x.dtype}, but this SwitchMoE has {weight.dtype}")
+        return weight.dtype
+
+    @classmethod
+    def from_dense(
+        cls,
+        gate: nn.Linear | Tensor,
+        up: nn.Linear | Tensor,
+        down: nn.Linear | Tensor,
+        num_experts: int,
+        *,
+        backend: str = "auto",
+    ) -> SwitchMoE:
+        """Starts every expert from down(silu(gate(x)) * up(x)), so the output stays the same."""
+        check_size("num_experts", num_experts)
+        gate_up, down_proj = convert.dense_weights(gate, up, down)
+        experts = (w.expand(num_experts, *w.shape) for w in (gate_up, down_proj))
+        return cls._from_weights(None, *experts, gate="ste", backend=backend)
+
+    @classmethod
+    def from_transformers(
+        cls, block: nn.Module, *, force_top1: bool = False, backend: str = "auto"
+    ) -> SwitchMoE:
+        """Copies a Mixtral- or Qwen-style sparse block of transformers 5.
+
+        A block that sends a token to several experts is refused, unless `force_top1` accepts that
+        the output changes.
+        """
+        router, gate_up, down_proj, gate = convert.transformers_weights(block, force_top1)
+        layer = cls._from_weights(router, gate_up, down_proj, gate=gate, backend=backend)
+        return layer.train(block.training)
+
+    @classmethod
+    def _from_weights(
+        cls, router: Tensor | None, gate_up: Tensor, down: Tensor, *, gate: str, backend: str
+    ) -> SwitchMoE:
+        experts, d, h = down.shape
+        layer = cls(d, h, experts, gate=gate, backend=backend, device=down.device, dtype=down.dtype)
+        with torch.no_grad():
+            layer.gate_up_proj.copy_(gate_up)
+            layer.down_proj.copy_(down)
+            if router is not None:
+                layer.router_weight.copy_(router)
+        return layer
+
+
+def _soft_mixture(
+    x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, mask: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """y = sum_e p_e f_e(x), with probs, expert and counts as the sparse op gives them."""
+    (experts, _, h), wide = w_out.shape, accumulator(x)
+    kept = torch.ones_like(x[:, :1], dtype=torch.bool) if mask is None else mask[:, None]
+    x = torch.where(kept, x, 0)
+    with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
+        probs = (x.to(wide) @ router.to(wide).T).softmax(-1) * kept
+        pre = (x.to(w_in.dtype) @ w_in.flatten(0, 1).T).unflatten(1, w_in.shape[:2])
+        hidden = F.gelu(pre) if w_in.shape[1] == h else F.silu(pre[..., :h]) * pre[..., h:]
+        y = (hidden * probs[..., None]).to(pre.dtype).flatten(1) @ w_out.mT.flatten(0, 1)
+    expert = torch.where(kept[:, 0], probs.argmax(-1), -1)
+    return y, probs, expert, (expert[:, None] == torch.arange(experts, device=x.device)).sum(0)

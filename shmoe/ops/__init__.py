@@ -1,0 +1,1 @@
+"""Custom ops: argument checks, the choice of backend, and autograd, written once for all three."""

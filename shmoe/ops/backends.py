@@ -1,0 +1,125 @@
+"""Chooses a backend. One asked for by name never falls back; "auto" falls back and warns once."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import platform
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar, cast
+
+import torch
+
+from shmoe.errors import BackendError
+from shmoe_kernels import Backend
+from shmoe_kernels.native import loader
+
+T = TypeVar("T")
+NAMES = ("auto", "triton", "native", "torch")
+FASTEST = {"cpu": "native", "cuda": "triton"}
+
+_warned: set[str] = set()
+_triton_failed: set[torch.device] = set()
+
+
+@functools.cache
+def _module(name: str) -> Backend:
+    return cast(Backend, importlib.import_module(f"shmoe_kernels.{name}"))
+
+
+@functools.cache
+def _missing(name: str) -> str | None:
+    try:
+        loader.core() if name == "native" else _module(name)
+    except OSError as error:
+        return str(error)
+    except ImportError as error:
+        return f"Triton cannot be imported ({error}); install shmoe's `triton` extra"
+    return None
+
+
+def obstacle(name: str, device: torch.device, dtype: torch.dtype = torch.float32) -> str | None:
+    """Why a backend cannot run such tensors, or None if it can."""
+    if name == "torch":
+        return None
+    if dtype == torch.float64:
+        return "it has no float64; use backend='torch'"
+    if name == "native":
+        return _missing(name) if device.type == "cpu" else "it runs only on the CPU"
+    if missing := _missing(name):
+        return missing
+    from shmoe_kernels.triton.launch import INTERPRETED
+
+    if device.type == "cuda" or (INTERPRETED and device.type == "cpu"):
+        return None
+    return "it needs CUDA tensors, or TRITON_INTERPRET=1"
+
+
+def _fall_back(name: str, reason: str) -> str:
+    if name not in _warned:
+        _warned.add(name)
+        message = f"shmoe takes its slower portable path, as the {name} backend fails: {reason}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return "torch"
+
+
+def resolve(name: str, device: torch.device, dtype: torch.dtype = torch.float32) -> str:
+    """The backend that runs such tensors when `name` is asked for."""
+    if name != "auto":
+        if reason := obstacle(name, device, dtype):
+            raise BackendError(f"backend={name!r} cannot run {dtype} on {device}: {reason}")
+        return name
+    name = FASTEST.get(device.type, "torch")
+    if dtype == torch.float64 or device in _triton_failed:
+        return "torch"
+    reason = obstacle(name, device, dtype)
+    return _fall_back(name, reason) if reason else name
+
+
+def run(name: str, device: torch.device, dtype: torch.dtype, call: Callable[[Backend], T]) -> T:
+    chosen = resolve(name, device, dtype)
+    if chosen == "triton":
+        from shmoe_kernels.triton.launch import CompileError
+
+        try:
+            return call(_module(chosen))
+        except CompileError as error:
+            if name != "auto":
+                raise BackendError(str(error)) from error
+            _triton_failed.add(device)
+            chosen = _fall_back(chosen, str(error))
+    if chosen == "torch" and torch.amp.is_autocast_available(device.type):
+        with torch.autocast(device.type, enabled=False):  # the caller has settled the types
+            return call(_module(chosen))
+    return call(_module(chosen))
+
+
+_HAS_NATIVE = _missing("native") is None  # a constant, so that torch.compile can trace `is_native`
+
+
+def is_native(name: str, device: torch.device, dtype: torch.dtype) -> bool:
+    """Whether to use the ops that only the native backend has: attention and the rollout."""
+    suits = dtype == torch.float32 and device.type == "cpu"
+    return suits and name in ("auto", "native") and _HAS_NATIVE
+
+
+def describe(name: str) -> str:
+    """A usable backend's name, with what sets its speed."""
+    if name != "native":
+        return {"torch": "torch (portable)"}.get(name, name)
+    threads = torch.get_num_threads() if loader.core().shmoe_has_openmp() else "no OpenMP, so 1"
+    return f"native ({loader.instruction_set()}, {threads} threads)"
+
+
+def device_name(device: torch.device) -> str:
+    if device.type == "cuda":
+        major, minor = torch.cuda.get_device_capability(device)
+        return f"{torch.cuda.get_device_name(device)} (capability {major}.{minor})"
+    if device.type != "cpu":
+        return device.type
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return model[1] if model else platform.processor() or platform.machine()

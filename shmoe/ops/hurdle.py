@@ -1,0 +1,176 @@
+"""The hurdle negative binomial's likelihood. One kernel gives the value and all three gradients."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from shmoe.ops import backends
+from shmoe.ops.checks import (
+    FLOATS,
+    check_choice,
+    check_rank,
+    check_tensor,
+    contiguous,
+    refuse_forward_mode,
+    refuse_second_derivative,
+)
+from shmoe_kernels.interface import accumulator
+from shmoe_kernels.torch.hurdle import is_count
+
+
+def _refuse_non_counts(target: Tensor, mask: Tensor | None) -> None:
+    bad = ~is_count(target) if mask is None else mask & ~is_count(target)
+    if bad.any():
+        index = int(bad.nonzero()[0])
+        raise ValueError(
+            f"target holds {target[index].item():g} at flat index {index}, but must be a whole "
+            "number from 0 up; mask the elements that are unknown"
+        )
+
+
+def _check(logits: Tensor, *rest: Any) -> None:
+    mu, alpha, target, mask, scale, _, backend = rest
+    check_choice("backend", backend, backends.NAMES)
+    check_rank("logits", logits, "N")
+    shape, dtype, device = logits.shape, accumulator(logits), logits.device
+    named = {"logits": logits, "mu": mu, "alpha": alpha, "target": target, "scale": scale}
+    for name, tensor in named.items():
+        check_tensor(name, tensor, shape, (dtype,), device)
+    check_tensor("mask", mask, shape, (torch.bool,), device)
+
+
+@torch.library.custom_op("shmoe::hurdle_nll", mutates_args=())
+def hurdle_nll(
+    logits: Tensor,
+    mu: Tensor,
+    alpha: Tensor,
+    target: Tensor,
+    mask: Tensor | None,
+    scale: Tensor | None,
+    with_grads: bool,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
+    """`shmoe_kernels.Backend.hurdle_nll` on flat float32 or float64 tensors."""
+    _check(logits, mu, alpha, target, mask, scale, with_grads, backend)
+    logits, mu, alpha, target = (t.contiguous() for t in (logits, mu, alpha, target))
+    nll, grads = backends.run(
+        backend,
+        logits.device,
+        logits.dtype,
+        lambda kernels: kernels.hurdle_nll(
+            logits, mu, alpha, target, contiguous(mask), contiguous(scale), with_grads
+        ),
+    )
+    if nll.is_cpu and nll.sum().isnan():  # on a GPU this look would be a sync, so NaN stays
+        _refuse_non_counts(target, mask)
+    return nll, grads
+
+
+@hurdle_nll.register_fake
+def _hurdle_nll_fake(logits: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+    _check(logits, *rest)
+    n, with_grads = logits.shape[0], rest[-2]
+    return logits.new_empty(n), logits.new_empty(3 if with_grads else 0, n)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.with_grads, ctx.backend = inputs[6:]
+    ctx.save_for_backward(*(output[1:] if ctx.with_grads else inputs[:6]))
+    ctx.set_materialize_grads(False)
+
+
+def _backward(ctx: Any, dnll: Tensor | None, dgrads: Tensor | None) -> tuple[Any, ...]:
+    if dgrads is not None and ctx.with_grads:
+        refuse_second_derivative()
+    if any(ctx.needs_input_grad[3:6]):
+        raise NotImplementedError("the likelihood has no gradient in target or scale; detach them")
+    if dnll is None:
+        return (None,) * 8
+    saved = ctx.saved_tensors
+    # A graph traced without gradients can still be differentiated later.
+    grads = saved[0] if ctx.with_grads else hurdle_nll(*saved, True, ctx.backend)[1]
+    needs = ctx.needs_input_grad[:3]
+    return *(grads[i] * dnll if needs[i] else None for i in range(3)), *(None,) * 5
+
+
+hurdle_nll.register_autograd(_backward, setup_context=_save)
+
+
+def _nll(
+    params: dict[str, Tensor],
+    target: Tensor,
+    mask: Tensor | None,
+    scale: Tensor | None,
+    reduction: str,
+    backend: str,
+) -> Tensor:
+    check_choice("reduction", reduction, ("mean", "sum", "none"))
+    given = {**params, "target": target, "mask": mask, "scale": scale}
+    named = {name: t for name, t in given.items() if t is not None}
+    for name, tensor in named.items():
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"{name} is a {type(tensor).__name__}, but must be a tensor")
+        if (name in params and tensor.dtype not in FLOATS) or tensor.is_complex():
+            raise TypeError(f"{name} has type {tensor.dtype}, but needs a real float type")
+    try:
+        shape = torch.broadcast_shapes(*(t.shape for t in named.values()))
+    except RuntimeError:
+        shapes = ", ".join(f"{name} {list(t.shape)}" for name, t in named.items())
+        raise ValueError(f"these shapes do not broadcast: {shapes}") from None
+    refuse_forward_mode(*params.values())
+
+    dtype = accumulator(*params.values())
+    logits, mu, alpha, target = (
+        t.to(dtype).expand(shape).reshape(-1) for t in (*params.values(), target)
+    )
+    mask = None if mask is None else mask.expand(shape).reshape(-1)
+    scale = None if scale is None else scale.to(dtype).expand(shape).reshape(-1)
+    with_grads = torch.is_grad_enabled() and any(t.requires_grad for t in params.values())
+    nll, _ = hurdle_nll(logits, mu, alpha, target, mask, scale, with_grads, backend)
+    if reduction == "none":
+        return nll.view(shape)
+    if reduction == "sum":
+        return nll.sum()
+    return nll.sum() / (max(nll.shape[0], 1) if mask is None else mask.count_nonzero().clamp(min=1))
+
+
+def hurdle_nb_nll(
+    logits: Tensor,
+    mu: Tensor,
+    alpha: Tensor,
+    target: Tensor,
+    *,
+    mask: Tensor | None = None,
+    reduction: str = "mean",
+    backend: str = "auto",
+) -> Tensor:
+    """-log P(target), where P(0) = 1 - p, P(y) = p NB(y) / (1 - NB(0)) and p = sigmoid(logits).
+
+    NB has mean `mu` and variance mu + alpha mu^2. All tensors broadcast. Elements where `mask` is
+    False add nothing, get no gradient and may hold NaN; "mean" divides by the number of others.
+    The result is float32, or float64 if a parameter is. A target that is no count raises on the
+    CPU and gives NaN on a GPU.
+    """
+    params = {"logits": logits, "mu": mu, "alpha": alpha}
+    return _nll(params, target, mask, None, reduction, backend)
+
+
+def hurdle_nb_nll_from_raw(
+    logits: Tensor,
+    raw_mu: Tensor,
+    raw_alpha: Tensor,
+    target: Tensor,
+    *,
+    scale: Tensor | None = None,
+    mask: Tensor | None = None,
+    reduction: str = "mean",
+    backend: str = "auto",
+) -> Tensor:
+    """`hurdle_nb_nll` with mu = scale * softplus(raw_mu) and alpha = softplus(raw_alpha).
+
+    The gradients stay finite and point back even where softplus underflows.
+    """
+    params = {"logits": logits, "raw_mu": raw_mu, "raw_alpha": raw_alpha}
+    scale = torch.ones((), device=logits.device) if scale is None else scale
+    return _nll(params, target, mask, scale, reduction, backend)

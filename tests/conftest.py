@@ -1,0 +1,66 @@
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+import torch
+
+from shmoe_kernels.native import loader
+
+CUDA = torch.cuda.is_available()
+if not CUDA:
+    os.environ["TRITON_INTERPRET"] = "1"  # before anything imports Triton
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # Test processes share the cores, so idle threads of their children must not spin.
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+    torch.set_num_threads(1)
+
+DATA = Path(os.environ.get("SHMOE_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+class Where(NamedTuple):
+    name: str
+    device: str
+
+
+@pytest.fixture(
+    params=["torch", *(f"native-{isa}" for isa in loader.builds()), "triton"]
+    + ["torch-cuda"] * CUDA
+)
+def backend(request):
+    """Each backend, each instruction set that this processor has, and CUDA where it exists."""
+    name, _, variant = request.param.partition("-")
+    if name == "native":
+        with loader.using(loader.builds()[variant]):
+            yield Where(name, "cpu")
+    else:
+        if name == "triton":
+            pytest.importorskip("triton")
+        yield Where(name, "cuda" if CUDA and (name == "triton" or variant) else "cpu")
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def poisoned_memory():
+    """Fresh tensors hold NaN or the largest integer, so reading what nobody wrote shows."""
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture
+def set_threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    if not DATA.is_dir():
+        pytest.skip(f"the public data sets are not at {DATA}; set SHMOE_DATA")
+    return DATA

@@ -1,0 +1,136 @@
+import itertools
+import math
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+import shmoe
+import shmoe_reference as reference
+from tests.parity import assert_close, gradients
+
+pytestmark = pytest.mark.usefixtures("poisoned_memory")
+
+
+def sample(shape=(7, 11), device="cpu"):
+    params = torch.randn(shape), 0.1 + 5 * torch.rand(shape), 0.05 + 2 * torch.rand(shape)
+    target = torch.poisson(3 * torch.rand(shape))
+    return [p.to(device).requires_grad_() for p in params], target.to(device)
+
+
+def with_gradients(loss, params):
+    weights = torch.linspace(1, 2, loss.numel()).view(loss.shape).to(loss)
+    return dict(enumerate([loss, *torch.autograd.grad(loss, params, weights)]))
+
+
+@pytest.mark.parametrize("reduction", ["none", "sum", "mean"])
+def test_masks_broadcasting_and_reductions(backend, reduction):
+    (logits, mu, alpha), target = sample(device=backend.device)
+    params = [logits.T.contiguous().T, mu[:, :1], alpha[0]]
+    mask = torch.arange(11, device=backend.device) % 3 > 0
+    options = {"mask": mask, "reduction": reduction, "backend": backend.name}
+    actual = shmoe.hurdle_nb_nll(*params, torch.where(mask, target, math.nan), **options)
+
+    each = reference.hurdle_nll(*(p.double() for p in params), target.double()) * mask
+    expected = {"none": each, "sum": each.sum(), "mean": each[:, mask].mean()}[reduction]
+    assert_close(with_gradients(actual, params), with_gradients(expected, params))
+
+
+def test_the_raw_form_and_the_head(backend):
+    head = shmoe.HurdleHead(8, backend=backend.name, device=backend.device)
+    h, scale = torch.randn(5, 9, 8).to(backend.device), (0.1 + torch.rand(5, 1)).to(backend.device)
+    target, params = sample((5, 9), backend.device)[1], list(head.parameters())
+    logits, mu, alpha = head.proj(h).double().unbind(-1)
+    expected = reference.hurdle_nll(
+        logits + scale.log(), scale * F.softplus(mu), F.softplus(alpha), target.double()
+    )
+    expected = with_gradients(expected.mean(), params)
+    assert_close(with_gradients(head.loss(h, target, scale), params), expected)
+    assert_close(with_gradients(-head(h, scale).log_prob(target).mean(), params), expected)
+
+
+def test_the_head_ignores_nan_under_its_mask():
+    head, h, mask = shmoe.HurdleHead(4), torch.randn(6, 4), torch.arange(6) > 1
+    h[:2] = math.nan
+    head.loss(h, torch.ones(6), mask=mask).backward()
+    assert all(grad.isfinite().all() for grad in gradients(head).values())
+
+
+@pytest.mark.parametrize("loss", [shmoe.hurdle_nb_nll, shmoe.hurdle_nb_nll_from_raw])
+def test_gradcheck(loss):
+    params, target = sample((4, 5))
+    params = [p.detach().double().requires_grad_() for p in params]
+    mask = torch.rand(4, 5) < 0.8
+    assert torch.autograd.gradcheck(
+        lambda *p: loss(*p, target, mask=mask, reduction="none"), params
+    )
+
+
+@pytest.mark.parametrize("n", [0, 5])
+def test_nothing_to_count(backend, n):
+    params = [torch.full((n,), math.nan, device=backend.device, requires_grad=True)] * 3
+    mask = torch.zeros(n, dtype=bool, device=backend.device)
+    loss = shmoe.hurdle_nb_nll(*params, params[0].detach(), mask=mask, backend=backend.name)
+    loss.backward()
+    assert loss.item() == 0
+    assert not params[0].grad.any()
+
+
+def test_raw_outputs_of_100_give_gradients_that_point_back(backend):
+    cases = torch.tensor(list(itertools.product(*[[-100.0, 100]] * 3, [0, 1]))).to(backend.device)
+    raw, y = cases[:, :3].clone().requires_grad_(), cases[:, 3]
+    loss = shmoe.hurdle_nb_nll_from_raw(*raw.T, y, reduction="sum", backend=backend.name)
+    loss.backward()
+    assert loss.isfinite()
+    assert raw.grad.isfinite().all()
+    wrong_side = (raw[:, 0] > 0) != (y > 0)
+    assert torch.equal(raw.grad[wrong_side, 0], raw[wrong_side, 0].sign())
+    assert (raw.grad[(y == 1) & (raw[:, 1] > 0), 1] > 0).all()
+
+
+def test_mu_and_alpha_of_zero_are_the_limits(backend):
+    mu, alpha, y = torch.tensor([[0.0, 1, 1], [0, 1, 2], [2, 0, 3]], device=backend.device).T
+    nll = shmoe.hurdle_nb_nll(mu * 0 + 100, mu, alpha, y, reduction="none", backend=backend.name)
+    poisson = -math.log(8 / 6 / math.expm1(2))
+    assert nll.tolist() == pytest.approx([0, math.inf, poisson], abs=2e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_counts_stay_exact_under_autocast(backend, dtype):
+    target = torch.tensor([257, 2049], device=backend.device)
+    params = [torch.tensor(v).to(backend.device, dtype) for v in (1.0, [200.0, 2000], 2.0**-12)]
+    with torch.autocast(backend.device, dtype):
+        nll = shmoe.hurdle_nb_nll(*params, target, reduction="none", backend=backend.name)
+    assert nll.dtype == torch.float32
+    assert_close(nll, reference.hurdle_nll(*(p.double() for p in params), target.double()))
+
+
+@pytest.mark.parametrize("bad", [-1, 0.5, 2.5, math.nan, math.inf])
+def test_a_target_that_is_no_count(backend, bad):
+    params, target = sample((40,), backend.device)
+    target[21] = bad
+    if backend.device == "cuda":
+        assert shmoe.hurdle_nb_nll(*params, target, backend=backend.name).isnan()
+    else:
+        with pytest.raises(ValueError, match=f"target holds {bad:g} at flat index 21"):
+            shmoe.hurdle_nb_nll(*params, target, backend=backend.name)
+
+
+@pytest.mark.parametrize(
+    "params", [(math.nan, 1, 1), (0, math.nan, 1), (0, 1, math.nan), (0, -1, 1), (0, 1, -0.1)]
+)
+def test_a_bad_parameter_gives_nan(backend, params):
+    values = torch.tensor([*params, 2.0], device=backend.device)
+    assert shmoe.hurdle_nb_nll(*values, backend=backend.name).isnan()
+
+
+def test_bad_arguments_are_named():
+    params, target = sample()
+    with pytest.raises(ValueError, match=r"do not broadcast.*target \[3\]"):
+        shmoe.hurdle_nb_nll(*params, torch.ones(3))
+    with pytest.raises(ValueError, match="reduction is 'max'"):
+        shmoe.hurdle_nb_nll(*params, target, reduction="max")
+    with pytest.raises(TypeError, match=r"mask has type torch\.float32"):
+        shmoe.hurdle_nb_nll(*params, target, mask=target)
+    with pytest.raises(NotImplementedError, match="no gradient in target or scale"):
+        shmoe.hurdle_nb_nll_from_raw(*params, target, scale=params[1]).backward()
