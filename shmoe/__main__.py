@@ -1,0 +1,5 @@
+import sys
+
+from shmoe.cli import main
+
+sys.exit(main())

@@ -1,0 +1,40 @@
+"""The `shmoe` command."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from shmoe import __version__
+from shmoe.commands import demo, doctor, forecast, m5
+from shmoe.errors import BackendError, InputError, TrainingDiverged
+
+COMMANDS = {"demo": demo, "forecast": forecast, "m5": m5, "doctor": doctor}
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"shmoe: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser("shmoe", description="Forecasts of intermittent demand.")
+    parser.add_argument("--version", action="version", version=f"shmoe {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, command in COMMANDS.items():
+        command.add_arguments(
+            commands.add_parser(name, help=command.__doc__, description=command.__doc__)
+        )
+    args = parser.parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return COMMANDS[args.command].run(args) or 0
+    except (InputError, BackendError, TrainingDiverged, OSError) as error:
+        print(f"shmoe: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("shmoe: interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,57 @@
+"""What the training commands share."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from typing import Any
+
+import pandas as pd
+
+from shmoe.forecast import distributed
+from shmoe.forecast.files.dates import FLAGS
+from shmoe.forecast.settings import Settings
+from shmoe.ops import backends
+
+
+def add_training_arguments(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("training")
+    group.add_argument("--steps", type=int, dest="max_steps", metavar="N", help="training steps")
+    group.add_argument("--seed", type=int, metavar="S", help="default: 0")
+    group.add_argument("--backend", choices=backends.NAMES, help="default: auto")
+    group.add_argument("--device", help="default: cuda if there is one, else cpu")
+    return group
+
+
+def add_spelling_arguments(group: Any) -> None:
+    """The flags that settle what a file leaves ambiguous."""
+    group.add_argument("--encoding", help="such as cp1250")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
+    orders = group.add_mutually_exclusive_group()
+    for order, flag in FLAGS.items():
+        meaning = f"dates like 01/02/03 are {'/'.join(order)}"
+        orders.add_argument(
+            flag, dest="date_order", action="store_const", const=order, help=meaning
+        )
+
+
+def with_arguments(settings: Settings, args: argparse.Namespace, **changes: Any) -> Settings:
+    """Applies each flag that was given and is named like a setting."""
+    given = {k: v for k, v in vars(args).items() if k in vars(settings) and v is not None}
+    return settings.replace(**{**given, **changes})
+
+
+def say(*lines: object) -> None:
+    if distributed.is_main():
+        encoding = sys.stdout.encoding or "utf-8"
+        text = "\n".join(map(str, lines)).encode(encoding, "backslashreplace").decode(encoding)
+        print(text, flush=True)
+
+
+def describe_backend(settings: Settings) -> str:
+    device = distributed.pick_device(settings.device)
+    return f"backend: {backends.describe(backends.resolve(settings.backend, device))} on {device}"
+
+
+def format_scores(scores: pd.DataFrame) -> str:
+    return str(scores.to_string(float_format="{:.3f}".format, na_rep="-"))

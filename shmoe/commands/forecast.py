@@ -1,0 +1,207 @@
+"""Forecast a CSV, TSV, xlsx or Parquet file: long, one column a period, or one row a sale."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import io
+from pathlib import Path
+
+import pandas as pd
+
+from shmoe.commands import common
+from shmoe.errors import InputError
+from shmoe.forecast import distributed, frames, plots
+from shmoe.forecast.files.atomic import check_writable, replacing
+from shmoe.forecast.files.long_form import ReadOptions
+from shmoe.forecast.files.output import check_output, write_table
+from shmoe.forecast.files.sales import Sales, read_future, read_sales
+from shmoe.forecast.files.tables import about
+from shmoe.forecast.forecaster import Forecaster, run_backtest
+from shmoe.forecast.panel import Panel
+from shmoe.forecast.prediction import check_levels
+from shmoe.forecast.settings import CHOICES, Settings
+
+ROLES = {"futr": "known in advance", "hist": "known only afterwards", "stat": "one value a series"}
+STANDARD_NAMES = {"id_col": "unique_id", "time_col": "ds", "target_col": "y"}
+TRAINING_ONLY = ("max_steps", "seed", "freq", "val_size", "checkpoint", "backtest", "save")
+
+
+def _freq(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("sales", metavar="SALES", nargs="?", help="the sales file; optional with --model")
+    add("--horizon", type=int, dest="h", metavar="H", help="how many periods to forecast")
+    add("--out", metavar="F.csv", help="the forecast, as .csv, .tsv, .xlsx or .parquet")
+    add("--level", type=float, nargs="+", default=[80], help="bands, in per cent (default: 80)")
+    add("--backtest", type=int, nargs="?", const=1, metavar="N", help="score the last N horizons")
+    add("--plot", metavar="F.png", help="draw the six largest forecasts")
+    add("--save", metavar="MODEL", help="save the trained model")
+    add("--model", metavar="MODEL", help="forecast from a saved model, without training")
+
+    add = parser.add_argument_group("columns (by default, found by name and contents)").add_argument
+    add("--id-col", dest="ids", nargs="+", metavar="NAME", help="several are joined by slashes")
+    add("--time-col", dest="time", metavar="NAME")
+    add("--target-col", dest="target", metavar="NAME")
+    add("--count-rows", action="store_true", help="each row is one sale")
+    add("--mask-col", metavar="NAME", help="1 when on sale, 0 when out of stock")
+    for role, meaning in ROLES.items():
+        meaning = f"covariates, {meaning}: columns of SALES, or of FILE"
+        add(
+            f"--{role}-exog",
+            nargs="+",
+            action="extend",
+            default=[],
+            metavar="NAME[=FILE]",
+            help=meaning,
+        )
+    add("--categorical", nargs="+", dest="cat_exog_list", metavar="NAME", help="numbers as labels")
+    add("--future", metavar="FILE", help="the next H periods of the --futr-exog covariates")
+
+    reading = parser.add_argument_group("reading")
+    add = reading.add_argument
+    add("--freq", type=_freq, help="h, D, B, W, MS, ...; finer data is summed (default: inferred)")
+    common.add_spelling_arguments(reading)
+    add("--sheet", help="the xlsx sheet's name")
+    add("--gaps", choices=CHOICES["gaps"], help="periods with no row (default: zero)")
+    add("--ends", choices=CHOICES["ends"], help="series end at their own last row, or the file's")
+    add("--negative", choices=CHOICES["negative"], help="negative sales (default: error)")
+    add("--fractional", choices=CHOICES["fractional"], help="fractional sales (default: error)")
+
+    add = common.add_training_arguments(parser).add_argument
+    add("--val-size", type=int, metavar="N", help="stop early, judged on the last N periods")
+    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+
+
+def _check_arguments(args: argparse.Namespace, files: dict[str, str]) -> None:
+    if not args.model and (not args.sales or args.h is None):
+        raise InputError("give a SALES file and --horizon, or --model")
+    if not (args.out or args.plot or args.save or args.backtest is not None):
+        raise InputError("there is nothing to do; give --out, --backtest, --plot or --save")
+    if args.model and any(getattr(args, name) is not None for name in TRAINING_ONLY):
+        raise InputError(
+            "--model does not train, so it takes none of --steps, --seed, --freq, --val-size, "
+            "--checkpoint, --backtest and --save"
+        )
+    inputs = [args.sales, args.model, args.future, *files.values()]
+    used = {Path(path).resolve() for path in inputs if path}
+    for path in filter(None, [args.out, args.plot, args.save, args.checkpoint]):
+        check_writable(path)
+        if Path(path).resolve() in used:
+            raise InputError(f"{path} is named twice, and would be overwritten")
+        used.add(Path(path).resolve())
+    if args.plot and Path(args.plot).suffix[1:].lower() not in ("png", "svg", "pdf", "jpg"):
+        raise InputError(f"--plot is {args.plot}, but must end in .png, .svg, .pdf or .jpg")
+    if args.plot:
+        plots.new_figure()
+
+
+def _open_model(args: argparse.Namespace, names: dict[str, list[str]]) -> Forecaster:
+    """A new or saved model, set to read the frames that `read_sales` makes."""
+    if not args.model:
+        lists = {f"{role}_exog_list": names[role] for role in ROLES}
+        return Forecaster.from_settings(
+            common.with_arguments(Settings(), args, duplicates="sum", **lists)
+        )
+    model = Forecaster.load(args.model, device=args.device)
+    saved, schema = model.settings, model.fitted.schema
+    if args.h not in (None, saved.h):
+        raise InputError(f"--horizon is {args.h}, but {args.model} was trained for {saved.h}")
+    encodings = schema.future | schema.past | schema.static
+    if unknown := [name for role in ROLES for name in names[role] if name not in encodings]:
+        raise InputError(f"{args.model} was trained without the covariate {unknown[0]!r}")
+    labels = [name for name, encoding in encodings.items() if encoding.categories is not None]
+    changes = {"duplicates": "sum", "cat_exog_list": labels, **STANDARD_NAMES}
+    model.settings = common.with_arguments(saved, args, **changes)
+    return model
+
+
+def _read(
+    args: argparse.Namespace, model: Forecaster, options: ReadOptions, files: dict[str, str]
+) -> tuple[Panel, Sales]:
+    schema, remembered = model.fitted[1:] if args.model else (None, None)
+    sales = read_sales(
+        args.sales, options, model.settings, files, schema.frequency if schema else None
+    )
+    if args.ends is None:
+        # A file with no zero leaves them out, so a series' last row is only its last sale.
+        complete = (sales.df["y"] == 0).any() or model.settings.gaps != "zero"
+        model.settings = model.settings.replace(ends="series" if complete else "shared")
+    with about(args.sales):
+        panel, summary = frames.to_panel(
+            sales.df, sales.static_df, model.settings, schema, remembered
+        )
+    common.say(*sales.notes, summary)
+    if early := int((panel.stop < panel.stop.max()).sum()):
+        common.say(f"{early:,} series end early and are forecast from there; see --ends")
+    return panel, sales
+
+
+def _plot(path: str, panel: Panel, forecast: pd.DataFrame) -> bytes:
+    image = io.BytesIO()
+    figure = plots.plot_forecast(frames.history_frame(panel), forecast)
+    figure.savefig(image, format=Path(path).suffix[1:], dpi=110)
+    return image.getvalue()
+
+
+def run(args: argparse.Namespace) -> None:
+    pairs = {
+        role: [item.partition("=") for item in getattr(args, f"{role}_exog")] for role in ROLES
+    }
+    files = {name: file for items in pairs.values() for name, _, file in items if file}
+    _check_arguments(args, files)
+    levels = check_levels(args.level)
+    model = _open_model(args, {role: [item[0] for item in items] for role, items in pairs.items()})
+    options = ReadOptions(
+        args.ids or (),
+        args.time,
+        args.target,
+        args.count_rows,
+        args.date_order,
+        args.decimal,
+        args.encoding,
+        args.sheet,
+        model.settings.cat_exog_list,
+    )
+    panel, futr_df = model.fitted.history if args.model else None, None
+    if args.sales or panel is None:
+        panel, sales = _read(args, model, options, files)
+        futr_df = sales.futr_df
+    settings = model.settings
+    if args.future:
+        if not settings.futr_exog_list:
+            raise InputError("--future needs --futr-exog to name its covariates")
+        futr_df = read_future(args.future, options, settings.futr_exog_list)
+
+    # A plot alone beside --backtest shows the backtest, which needs no future covariates.
+    ahead = args.out or (args.plot and args.backtest is None)
+    if ahead:
+        frames.with_future(panel.tail(1), futr_df, settings)  # fails now rather than after training
+    if args.out:
+        check_output(args.out, len(panel.ids) * settings.h)
+    common.say(common.describe_backend(settings))
+
+    if args.backtest is not None:
+        backtest = run_backtest(panel, settings, args.backtest)
+        common.say(f"backtest on the last {args.backtest * settings.h} periods:")
+        common.say(common.format_scores(backtest.scores(levels[0])))
+        forecast = backtest.to_frame(levels)
+    if not args.model and (ahead or args.save):
+        model.fit_panel(panel)
+    if args.save:
+        model.save(args.save)
+    if ahead:
+        forecast = model.forecast_frame(panel, futr_df, levels)
+    if distributed.is_main():
+        with contextlib.ExitStack() as drafts:
+            if args.plot:
+                drafts.enter_context(replacing(args.plot)).write_bytes(
+                    _plot(args.plot, panel, forecast)
+                )
+            if args.out:
+                write_table(forecast, args.out)
+    for path in filter(None, [args.out, args.plot, args.save]):
+        common.say(f"wrote {path}")

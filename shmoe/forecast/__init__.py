@@ -1,0 +1,1 @@
+"""Forecasting: sales tables in, calibrated forecasts out. Shapes: S series, P periods."""

@@ -1,0 +1,1 @@
+"""Reading sales files as people save them, and writing results safely."""

@@ -1,0 +1,196 @@
+"""Forecaster: frames in, frames out."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shmoe.errors import InputError
+from shmoe.forecast import distributed, frames, prediction, routing, saving
+from shmoe.forecast.backtest import Backtest, Window
+from shmoe.forecast.frames import Summary
+from shmoe.forecast.panel import Panel
+from shmoe.forecast.saving import Fitted
+from shmoe.forecast.settings import Settings
+from shmoe.forecast.training import Trainer
+from shmoe.nn.distribution import HurdleNegativeBinomial
+
+Levels = Sequence[float] | float | None
+
+
+class Forecaster:
+    """Trains Switch-Hurdle on many series of counts, and forecasts each one's next `h` periods.
+
+    `freq`, `input_size` and `max_steps` are taken from the data unless given. `options` are the
+    other fields of `shmoe.forecast.settings.Settings`; docs/forecasting.md describes them.
+    """
+
+    def __init__(
+        self,
+        h: int = 28,
+        freq: str | int | None = None,
+        input_size: int | None = None,
+        max_steps: int | None = None,
+        seed: int = 0,
+        futr_exog_list: Sequence[str] = (),
+        hist_exog_list: Sequence[str] = (),
+        stat_exog_list: Sequence[str] = (),
+        **options: Any,
+    ) -> None:
+        lists = futr_exog_list, hist_exog_list, stat_exog_list
+        self.settings = Settings(h, freq, input_size, max_steps, seed, *lists, **options)
+        self.summary: Summary | None = None  # what was understood of the latest frame
+        self._fitted: Fitted | None = None
+
+    @classmethod
+    def from_settings(cls, settings: Settings) -> Forecaster:
+        return cls(**vars(settings))
+
+    @property
+    def fitted(self) -> Fitted:
+        """The network, its schema, and the end of the history that it was fitted on."""
+        if self._fitted is None:
+            raise InputError("this Forecaster has not been fitted; call fit or load first")
+        return self._fitted
+
+    def fit(
+        self, df: pd.DataFrame, static_df: pd.DataFrame | None = None, **options: Any
+    ) -> Forecaster:
+        """Trains on a long frame. `options` change settings, such as `val_size` or `id_col`."""
+        settings = self.settings.replace(**options)
+        return self.fit_panel(self._read(df, static_df, settings), settings)
+
+    def fit_panel(self, panel: Panel, settings: Settings | None = None) -> Forecaster:
+        trainer = Trainer(panel, settings or self.settings)
+        try:
+            trainer.run()
+        finally:
+            if trainer.state.step:  # a run that stopped early leaves its last good weights
+                self.settings = trainer.settings
+                self._fitted = Fitted(
+                    trainer.result, trainer.schema, panel.tail(trainer.schema.memory)
+                )
+        return self
+
+    def predict(
+        self,
+        futr_df: pd.DataFrame | None = None,
+        level: Levels = (80,),
+        df: pd.DataFrame | None = None,
+        static_df: pd.DataFrame | None = None,
+    ) -> pd.DataFrame:
+        """Forecasts the fitted series, or those of `df`: newer history or new series."""
+        levels, panel = prediction.check_levels(level), self._history(df, static_df)
+        return self.forecast_frame(panel, futr_df, levels)
+
+    def forecast_frame(
+        self, panel: Panel, futr_df: pd.DataFrame | None, levels: list[float]
+    ) -> pd.DataFrame:
+        panel = frames.with_future(panel.tail(self.fitted.schema.memory), futr_df, self.settings)
+        columns = prediction.summarise(self.predict_panel(panel), levels)
+        return frames.to_frame(panel, self.settings, columns)
+
+    def predict_panel(self, panel: Panel) -> HurdleNegativeBinomial:
+        """The distributions [S, h] after a panel whose future covariates reach that far."""
+        return prediction.predict(self.fitted.network, self.fitted.schema, panel)
+
+    def make_future_dataframe(self, df: pd.DataFrame | None = None) -> pd.DataFrame:
+        """The ids and dates that `futr_df` must cover."""
+        return frames.to_frame(self._history(df, None), self.settings, {})
+
+    def cross_validation(
+        self,
+        df: pd.DataFrame,
+        n_windows: int = 1,
+        static_df: pd.DataFrame | None = None,
+        *,
+        step_size: int | None = None,
+        refit: bool = False,
+        level: Levels = (80,),
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Forecasts each series' last `n_windows` horizons, `step_size` (by default h) apart.
+
+        A fresh model trains on what precedes the first cutoff, or each one if `refit`. This one is
+        left as it was. The result has `predict`'s columns, `cutoff` and the actual sales.
+        """
+        levels, settings = prediction.check_levels(level), self.settings.replace(**options)
+        panel = self._read(df, static_df, settings)
+        return run_backtest(panel, settings, n_windows, step_size, refit).to_frame(levels)
+
+    def backtest(
+        self,
+        df: pd.DataFrame,
+        n_windows: int = 1,
+        static_df: pd.DataFrame | None = None,
+        *,
+        step_size: int | None = None,
+        refit: bool = False,
+    ) -> pd.DataFrame:
+        """The scores of `cross_validation`, beside those of a seasonal naive forecast."""
+        panel = self._read(df, static_df, self.settings)
+        return run_backtest(panel, self.settings, n_windows, step_size, refit).scores()
+
+    def routing(
+        self, df: pd.DataFrame | None = None, *, low: float = 0.0, spike: float = 2.0
+    ) -> pd.DataFrame:
+        """Each layer's use of its experts, overall and by regime. See `routing.analyse`."""
+        return routing.analyse(*self.fitted[:2], self._history(df, None), low, spike)
+
+    def save(self, path: str | Path) -> None:
+        """Writes one file atomically. Under `torchrun`, only rank 0 writes."""
+        if distributed.is_main():
+            saving.save(path, self.settings, self.fitted)
+
+    @classmethod
+    def load(
+        cls, path: str | Path, *, device: str | None = None, backend: str = "auto"
+    ) -> Forecaster:
+        settings, fitted = saving.load(path, device=device, backend=backend)
+        model = cls.from_settings(settings)
+        model._fitted = fitted
+        return model
+
+    def _history(self, df: pd.DataFrame | None, static_df: pd.DataFrame | None) -> Panel:
+        _, schema, history = self.fitted
+        if df is None and static_df is not None:
+            raise InputError("static_df describes the series of df, so it needs df too")
+        return history if df is None else self._read(df, static_df, self.settings, schema, history)
+
+    def _read(self, df: pd.DataFrame, static_df: Any, settings: Settings, *fitted: Any) -> Panel:
+        panel, self.summary = frames.to_panel(df, static_df, settings, *fitted)
+        if self.summary.gaps and settings.gaps == "zero":
+            message = f"{self.summary.gaps:,} periods with no row count as zero sales; see `gaps`"
+            warnings.warn(message, stacklevel=3)
+        return panel
+
+
+def run_backtest(
+    panel: Panel,
+    settings: Settings,
+    n_windows: int = 1,
+    step_size: int | None = None,
+    refit: bool = False,
+) -> Backtest:
+    h, step = settings.h, settings.h if step_size is None else step_size
+    if n_windows < 1 or step < 1:
+        raise InputError(f"n_windows is {n_windows} and step_size {step}; both must be 1 or more")
+    if (held := h + (n_windows - 1) * step) >= panel.periods:
+        raise InputError(
+            f"this backtest holds out {held:,} periods, but the history has only {panel.periods:,}"
+        )
+    model = Forecaster.from_settings(settings.replace(checkpoint=None))
+    windows: list[Window] = []
+    for back in range(held, h - 1, -step):
+        history = panel.without_last(back)
+        if refit or not windows:
+            model.fit_panel(history)
+        unborn = np.isnan(history.y).all(axis=1, keepdims=True)
+        actual = np.where(unborn, np.nan, panel.y[:, history.periods : history.periods + h])
+        windows.append(Window(history, model.predict_panel(history), actual))
+    return Backtest(settings, windows)

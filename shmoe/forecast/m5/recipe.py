@@ -1,0 +1,89 @@
+"""M5's inputs and settings. Training and prediction are the Forecaster's own."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import torch
+
+from shmoe.forecast.forecaster import Forecaster
+from shmoe.forecast.frequency import Frequency
+from shmoe.forecast.m5.data import HORIZON, M5Data
+from shmoe.forecast.metrics import known_mean
+from shmoe.forecast.panel import Column, Panel
+from shmoe.forecast.settings import Settings
+from shmoe.nn.distribution import HurdleNegativeBinomial
+
+SETTINGS = Settings(
+    h=HORIZON,
+    input_size=56,
+    max_steps=4000,
+    self_attention=False,
+    learning_rate=8e-3,
+    volume_power=0.75,
+)
+ENSEMBLE = 3
+
+
+def _categorical(labels: pd.Series) -> Column:
+    codes, categories = pd.factorize(labels)
+    return Column(codes.astype(np.int32), list(categories))
+
+
+def _crossed(groups: pd.Series, days: np.ndarray) -> Column:
+    """A category for each group and kind of day. Its embedding learns that group's own pattern
+    far sooner than the network would find the interaction."""
+    (group, names), kinds = pd.factorize(groups), int(days.max()) + 1
+    labels = [f"{name}/{kind}" for name in names for kind in range(kinds)]
+    return Column((kinds * group[:, None] + days).astype(np.int16), labels)
+
+
+def _group_level(y: np.ndarray, keys: pd.Series) -> Column:
+    """Each day's mean sales over the group's series that are on sale."""
+    group = pd.factorize(keys)[0]
+    return Column(pd.DataFrame(y).groupby(group).mean().to_numpy(np.float32)[group] + 0.1)
+
+
+def build_panel(data: M5Data, cutoff: int, group_levels: bool = True) -> Panel:
+    """The sales through d_cutoff, with prices and the calendar 28 days further."""
+    days, series = data.days_through(cutoff), data.series
+    known = slice(days + HORIZON)
+    prices, calendar = data.prices[:, known], data.calendar.iloc[known]
+    y = np.where(np.isnan(prices[:, :days]), np.nan, data.sales[:, :days])
+    dates, snap = calendar["date"].dt, data.snap()[:, known]
+    event = _categorical(calendar["event_name_1"].fillna("none"))
+    store_department = series["store_id"] + "/" + series["dept_id"]
+    groups = {"item level": series["item_id"], "department level": store_department}
+    static = {key: series[key] for key in ("dept_id", "store_id")}
+    return Panel(
+        ids=pd.Index(series["id"]),
+        frequency=Frequency("day"),
+        grid=pd.DatetimeIndex(calendar["date"][:days]),
+        stop=np.full(len(y), days),
+        y=y,
+        future={
+            "price": Column(prices),
+            "snap": Column(snap, ["no", "yes"]),
+            "snap by department": _crossed(store_department, snap),
+            "weekday": _crossed(
+                series["store_id"] + "/" + series["cat_id"], dates.day_of_week.to_numpy()
+            ),
+            "part of month": _crossed(
+                series["state_id"] + "/" + series["cat_id"],
+                np.minimum((dates.day.to_numpy() - 1) // 3, 9),
+            ),
+            "event": Column(np.broadcast_to(event.values, prices.shape), event.categories),
+        },
+        past={name: _group_level(y, keys) for name, keys in groups.items() if group_levels},
+        static={k: _categorical(v) for k, v in {**static, "store_dept": store_department}.items()},
+        unit_value=np.nan_to_num(known_mean(prices[:, :days], axis=1), nan=1),
+    )
+
+
+def forecast(model: Forecaster, panel: Panel) -> HurdleNegativeBinomial:
+    """The model's forecast, with no chance of a sale on a day that has no price."""
+    result = model.predict_panel(panel)
+    unlisted = torch.from_numpy(np.isnan(panel.future["price"].values[:, panel.periods :]))
+    return HurdleNegativeBinomial(
+        result.logits.masked_fill(unlisted, -np.inf), result.mu, result.alpha
+    )

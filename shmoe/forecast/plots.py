@@ -1,0 +1,88 @@
+"""Figures. They need the `plot` extra, and leave matplotlib's global state alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from shmoe.errors import InputError
+from shmoe.forecast.prediction import MODEL
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_PANELS = 24
+
+
+def new_figure(width: float = 6, height: float = 4) -> Figure:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise InputError("plots need matplotlib; install shmoe's `plot` extra") from error
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def plot_forecast(
+    df: pd.DataFrame,
+    forecast: pd.DataFrame,
+    ids: Sequence[Any] | None = None,
+    *,
+    id_col: str = "unique_id",
+    time_col: str = "ds",
+    target_col: str = "y",
+) -> Figure:
+    """Sales, the mean forecast and its bands, for `ids` or else the six largest forecasts."""
+    totals = forecast.groupby(id_col, observed=True)[MODEL].sum()
+    ids = list(totals.nlargest(6).index if ids is None else ids)
+    if not 1 <= len(ids) <= MAX_PANELS:
+        raise InputError(f"{len(ids)} ids are given, but a plot takes 1 to {MAX_PANELS}")
+    if absent := [series for series in ids if series not in totals.index]:
+        raise InputError(f"there is no forecast for series {absent[0]!r}")
+    levels = [name.removeprefix(f"{MODEL}-lo-") for name in forecast if f"{MODEL}-lo-" in name]
+    columns = min(2, len(ids))
+    rows = math.ceil(len(ids) / columns)
+    figure = new_figure(5.5 * columns, 2.2 * rows + 0.4)
+
+    for i, series in enumerate(ids):
+        axes, ahead = figure.add_subplot(rows, columns, i + 1), forecast[forecast[id_col] == series]
+        sales = df.loc[df[id_col] == series].groupby(time_col)[target_col].sum(min_count=1)
+        times = ahead[time_col]
+        if times.dtype.kind == "M":
+            sales.index = pd.to_datetime(sales.index)
+            _date_ticks(axes)
+        sales = sales.loc[: times.max()].tail(max(4 * len(ahead), 60))
+        axes.plot(sales.index, sales, color="0.35", linewidth=0.9, label="sales")
+        for level in levels:
+            band = ahead[f"{MODEL}-lo-{level}"], ahead[f"{MODEL}-hi-{level}"]
+            axes.fill_between(times, *band, color="C0", alpha=0.25, lw=0, label=f"{level}% band")
+        axes.plot(times, ahead[MODEL], color="C0", marker="." * (len(ahead) < 3), label="mean")
+        axes.set_title(str(series), loc="left", fontsize=10, parse_math=False)
+        axes.set_ylim(bottom=0)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=5)
+    return figure
+
+
+def _date_ticks(axes: Any) -> None:
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def plot_routing(table: pd.DataFrame) -> Figure:
+    """Stacked bars of `Forecaster.routing`'s table, a panel for each layer."""
+    layers = table.index.unique("layer")
+    figure = new_figure(4.5 * len(layers) + 1.2, 3)
+    for i, layer in enumerate(layers):
+        axes = figure.add_subplot(1, len(layers), i + 1)
+        shares = 100 * table.loc[layer].drop(columns="tokens").fillna(0)
+        below = shares.cumsum(axis=1) - shares
+        for expert in shares:
+            axes.bar(shares.index, shares[expert], bottom=below[expert], label=expert)
+        axes.set(title=f"layer {layer}", ylabel="% of tokens", ylim=(0, 100))
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
+    return figure

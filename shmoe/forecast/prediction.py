@@ -1,0 +1,66 @@
+"""Runs a trained network over a panel, a chunk of series at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from numbers import Real
+
+import numpy as np
+import torch
+
+from shmoe.errors import InputError
+from shmoe.forecast.panel import Panel
+from shmoe.forecast.schema import Schema
+from shmoe.forecast.windows import Windows
+from shmoe.nn.config import Batch
+from shmoe.nn.distribution import HurdleNegativeBinomial
+from shmoe.nn.model import SwitchHurdle
+
+MODEL = "SwitchHurdle"
+
+
+def latest_batches(model: SwitchHurdle, schema: Schema, panel: Panel) -> Iterator[Batch]:
+    """The window that follows each series' history, on the model's device."""
+    windows, device = Windows(panel, schema), model.head.proj.weight.device
+    size = max(
+        16, (2**14 if device.type == "cpu" else 2**18) // max(schema.context, schema.horizon)
+    )
+    for first in range(0, len(panel.y), size):
+        rows = np.arange(first, min(first + size, len(panel.y)))
+        yield windows.batch(rows, np.full(len(rows), panel.periods)).to(device)
+
+
+def predict(model: SwitchHurdle, schema: Schema, panel: Panel) -> HurdleNegativeBinomial:
+    """The distributions [S, h] that follow each series' history, on the CPU."""
+    params, first = torch.empty(3, len(panel.y), schema.horizon, dtype=torch.float32), 0
+    for batch in latest_batches(model, schema, panel):
+        part = model.predict(batch)
+        params[:, first : first + len(part.mu)] = torch.stack([part.logits, part.mu, part.alpha])
+        first += len(part.mu)
+    logits, mu, alpha = params
+    return HurdleNegativeBinomial(logits, mu, alpha, validate_args=False)
+
+
+def check_levels(level: Sequence[float] | float | None) -> list[float]:
+    levels = [] if level is None else [level] if isinstance(level, int | float) else list(level)
+    for value in levels:
+        if not isinstance(value, Real) or not 0 < value < 100:
+            raise InputError(f"a level is {value!r}, but must be a percentage between 0 and 100")
+    return sorted(set(levels))
+
+
+def quantile(forecast: HurdleNegativeBinomial, q: float) -> np.ndarray:
+    params = (t.double().split(2**14) for t in (forecast.logits, forecast.mu, forecast.alpha))
+    parts = (HurdleNegativeBinomial(*part).icdf(q) for part in zip(*params, strict=True))
+    return torch.cat([part.long() for part in parts]).numpy()
+
+
+def summarise(forecast: HurdleNegativeBinomial, levels: list[float]) -> dict[str, np.ndarray]:
+    """The output columns, each [S, h]."""
+    columns = {
+        MODEL: forecast.mean.numpy(),
+        f"{MODEL}-median": quantile(forecast, 0.5),
+        f"{MODEL}-p-sale": forecast.probs.numpy(),
+    }
+    columns |= {f"{MODEL}-lo-{p:g}": quantile(forecast, 0.5 - p / 200) for p in reversed(levels)}
+    return columns | {f"{MODEL}-hi-{p:g}": quantile(forecast, 0.5 + p / 200) for p in levels}

@@ -1,0 +1,98 @@
+"""What a saved Forecaster holds: settings, schema, weights, and the end of each series' history."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from shmoe.errors import InputError
+from shmoe.forecast import distributed, storage
+from shmoe.forecast.panel import Column, Panel
+from shmoe.forecast.schema import ROLES, Schema
+from shmoe.forecast.settings import Settings
+from shmoe.forecast.windows import Windows
+from shmoe.nn.model import SwitchHurdle
+
+
+class Fitted(NamedTuple):
+    network: SwitchHurdle
+    schema: Schema
+    history: Panel  # the last `schema.memory` periods
+
+
+def _index_to_json(index: pd.Index) -> dict[str, Any]:
+    if isinstance(index, pd.CategoricalIndex):
+        categories = _index_to_json(index.categories)
+        return {"categories": categories, "codes": index.codes.tolist(), "ordered": index.ordered}
+    values = [value.item() if isinstance(value, np.generic) else value for value in index]
+    if odd := [value for value in values if not isinstance(value, str | int | float)]:
+        raise InputError(f"an id like {odd[0]!r} cannot be saved; make the ids text or integers")
+    return {"values": values, "dtype": str(index.dtype)}
+
+
+def _index_from_json(saved: dict[str, Any]) -> pd.Index:
+    if "categories" in saved:
+        categories = _index_from_json(saved["categories"])
+        return pd.Index(pd.Categorical.from_codes(saved["codes"], categories, saved["ordered"]))
+    return pd.Index(saved["values"], dtype=saved["dtype"])
+
+
+def _first_to_json(grid: pd.Index) -> dict[str, Any]:
+    if not isinstance(grid, pd.DatetimeIndex):
+        return _index_to_json(grid[:1])
+    zone = None if grid.tz is None else str(grid.tz)
+    try:
+        pd.Timestamp(0, tz=zone)
+    except (KeyError, ValueError) as error:
+        raise InputError(
+            f"the time zone {zone} cannot be saved; use a name like 'Europe/Rome'"
+        ) from error
+    return {"date": grid[0].isoformat(), "unit": grid.unit, "zone": zone}
+
+
+def _first_from_json(saved: dict[str, Any]) -> pd.Index:
+    if "date" not in saved:
+        return _index_from_json(saved)
+    first = pd.DatetimeIndex([saved["date"]]).as_unit(saved["unit"])
+    return first.tz_convert(saved["zone"]) if saved["zone"] else first
+
+
+def save(path: str | Path, settings: Settings, fitted: Fitted) -> None:
+    network, schema, panel = fitted
+    columns = {f"{role}/{k}": c for role in ROLES for k, c in getattr(panel, role).items()}
+    arrays = {"y": panel.y, "stop": panel.stop} | {k: c.values for k, c in columns.items()}
+    fields = {
+        "settings": settings.portable(),
+        "schema": schema.to_json(),
+        "ids": _index_to_json(panel.ids),
+        "first": _first_to_json(panel.grid),
+        "periods": len(panel.grid),
+        "categories": {name: column.categories for name, column in columns.items()},
+    }
+    tensors = storage.with_prefix("weights", network.state_dict())
+    storage.write(path, "model", fields, tensors | {k: torch.tensor(a) for k, a in arrays.items()})
+
+
+def load(path: str | Path, **local: Any) -> tuple[Settings, Fitted]:
+    fields, tensors = storage.read(path, "model")
+    settings, schema = Settings(**fields["settings"], **local), Schema.from_json(fields["schema"])
+    future, past, static = (
+        {
+            name: Column(tensors[f"{role}/{name}"].numpy(), fields["categories"][f"{role}/{name}"])
+            for name in getattr(schema, role)
+        }
+        for role in ROLES
+    )
+    ids, y, stop = _index_from_json(fields["ids"]), tensors["y"].numpy(), tensors["stop"].numpy()
+    grid = schema.frequency.grid(_first_from_json(fields["first"]), fields["periods"])
+    panel = Panel(ids, schema.frequency, grid, stop, y, future, past, static)
+
+    with torch.random.fork_rng(devices=[]):
+        network = SwitchHurdle(settings.network(**Windows(panel, schema).input_sizes()))
+    network.to(distributed.pick_device(settings.device), torch.float32)
+    network.load_state_dict(storage.under_prefix("weights", tensors))
+    return settings, Fitted(network, schema, panel)

@@ -1,0 +1,138 @@
+"""Everything that a Forecaster can be told. docs/forecasting.md describes each setting."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from shmoe.errors import InputError
+from shmoe.nn.config import SwitchHurdleConfig
+from shmoe.ops.checks import check_choice, check_size
+
+MAX_WINDOW = 2000  # for h and input_size; attention is quadratic in them
+LISTS = ("futr_exog_list", "hist_exog_list", "stat_exog_list", "cat_exog_list")
+CHOICES = {
+    "gaps": ("zero", "mask", "error"),
+    "ends": ("series", "shared"),
+    "duplicates": ("error", "sum"),
+    "negative": ("error", "clip"),
+    "fractional": ("error", "round"),
+    "objective": ("probabilistic", "hybrid"),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    h: int = 28
+    freq: str | int | None = None
+    input_size: int | None = None
+    max_steps: int | None = None
+    seed: int = 0
+
+    futr_exog_list: Sequence[str] = ()
+    hist_exog_list: Sequence[str] = ()
+    stat_exog_list: Sequence[str] = ()
+    cat_exog_list: Sequence[str] = ()
+    id_col: str = "unique_id"
+    time_col: str = "ds"
+    target_col: str = "y"
+    mask_col: str | None = None
+    gaps: str = "zero"
+    ends: str = "series"
+    duplicates: str = "error"
+    negative: str = "error"
+    fractional: str = "error"
+    long_range: bool = True
+
+    d_model: int = 32
+    d_hidden: int = 64
+    d_decoder: int = 128
+    num_heads: int = 2
+    num_layers: int = 2
+    num_experts: int = 4
+    self_attention: bool = True
+    gate: str = "ste"
+    activation: str = "swiglu"
+
+    objective: str = "probabilistic"
+    balance_weight: float = 0.01
+    epoch_steps: int = 200
+    batch_size: int = 128
+    learning_rate: float = 4e-3
+    weight_decay: float = 0.05
+    forcing_share: float = 0.1
+    averaging_share: float = 0.15
+    unknown_rate: float = 0.05
+    volume_power: float = 0.0
+    recency: float = 1.0
+    val_size: int = 0
+    val_check_steps: int = 100
+    early_stop_patience_steps: int = 3
+
+    backend: str = "auto"
+    device: str | None = None
+    progress: bool = True
+    checkpoint: str | None = None
+    checkpoint_steps: int = 200
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, _plain(field.name, getattr(self, field.name)))
+        try:
+            self._check()
+        except ValueError as error:
+            raise InputError(str(error)) from None
+
+    def _check(self) -> None:
+        for name, allowed in CHOICES.items():
+            check_choice(name, getattr(self, name), allowed)
+        for field in dataclasses.fields(self):
+            name, value = field.name, getattr(self, field.name)
+            if field.type == "int" or (field.type == "int | None" and value is not None):
+                check_size(name, value, least=0 if name in ("seed", "val_size") else 1)
+            if field.type == "float" and not (
+                isinstance(value, int | float) and 0 <= value < math.inf
+            ):
+                raise ValueError(f"{name} is {value!r}, but must be a number from 0 up")
+            if name in ("h", "input_size") and (value or 0) > MAX_WINDOW:
+                raise ValueError(f"{name} is {value:,}, but the limit is {MAX_WINDOW:,} periods")
+        if self.seed >= 2**63:
+            raise ValueError(f"seed is {self.seed}, but must be below 2**63")
+        self.network()
+        covariates = [*self.futr_exog_list, *self.hist_exog_list, *self.stat_exog_list]
+        columns = [self.id_col, self.time_col, self.target_col, *covariates]
+        if twice := [name for name in columns if columns.count(name) > 1]:
+            raise ValueError(f"column {twice[0]!r} is given two roles")
+        if stray := [name for name in self.cat_exog_list if name not in covariates]:
+            raise ValueError(f"cat_exog_list names {stray[0]!r}, which is in no other *_exog_list")
+
+    def network(self, **inputs: Any) -> SwitchHurdleConfig:
+        """The network's config, given the sizes of its inputs."""
+        shared = {f.name for f in dataclasses.fields(SwitchHurdleConfig)} - {"input_size"}
+        own = {name: value for name, value in vars(self).items() if name in shared}
+        return SwitchHurdleConfig(horizon=self.h, **own, **inputs)
+
+    def replace(self, **changes: Any) -> Settings:
+        return dataclasses.replace(self, **changes)
+
+    def portable(self) -> dict[str, Any]:
+        """The settings that shape the model, without those that describe one machine or run."""
+        local = ("backend", "device", "progress", "checkpoint", "checkpoint_steps")
+        return {name: value for name, value in vars(self).items() if name not in local}
+
+
+def _plain(name: str, value: Any) -> Any:
+    """The value as JSON can hold it."""
+    if name in LISTS:
+        return () if value is None else (value,) if isinstance(value, str) else tuple(value)
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, numbers.Real):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    if name in ("freq", "device", "checkpoint"):
+        return getattr(value, "freqstr", str(value))
+    return value

@@ -1,0 +1,159 @@
+"""The training loop."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from shmoe.errors import InputError, TrainingDiverged
+from shmoe.forecast import distributed
+from shmoe.forecast.checkpoint import TrainingState, fingerprint
+from shmoe.forecast.files.atomic import check_writable
+from shmoe.forecast.panel import Panel
+from shmoe.forecast.sampling import Sampler
+from shmoe.forecast.schema import Schema
+from shmoe.forecast.settings import Settings
+from shmoe.forecast.windows import Windows
+from shmoe.nn.config import Batch
+from shmoe.nn.model import SwitchHurdle
+from shmoe.nn.objectives import hurdle_loss, hybrid_objective, probabilistic_objective
+
+VALIDATION_WINDOWS = 2048
+
+
+def default_steps(panel: Panel) -> int:
+    """More data supports more steps before the model learns its noise."""
+    known = sum(np.count_nonzero(~np.isnan(rows)) for rows in np.array_split(panel.y, 64))
+    return int(np.clip(round(2 * math.sqrt(known), -2), 200, 6000))
+
+
+def learning_rate_factor(step: int, steps: int) -> float:
+    """A short warm-up, then a straight line down to zero."""
+    return min((step + 1) / (0.05 * steps + 1), (steps - step) / (0.95 * steps), 1)
+
+
+def _validation_batches(panel: Panel, schema: Schema, settings: Settings) -> list[Batch]:
+    starts = np.arange(panel.periods - settings.val_size, panel.periods, settings.h)
+    rows, origins = (grid.ravel() for grid in np.meshgrid(np.arange(len(panel.y)), starts))
+    chosen = np.random.default_rng(settings.seed).permutation(len(rows))[:VALIDATION_WINDOWS]
+    windows = Windows(panel, schema)
+    parts = np.array_split(chosen, math.ceil(len(chosen) / 256)) if len(chosen) else []
+    batches = [windows.batch(rows[part], origins[part]) for part in parts]
+    if settings.val_size and not any(batch.target_mask.any() for batch in batches):
+        raise InputError(f"the last val_size={settings.val_size} periods hold no known sales")
+    return batches
+
+
+class Trainer:
+    """One run. `result` holds the averaged weights, and is usable whenever `run` stops."""
+
+    def __init__(self, panel: Panel, settings: Settings) -> None:
+        if settings.val_size >= panel.periods:
+            raise InputError(
+                f"val_size is {settings.val_size}, but the history has only {panel.periods} periods"
+            )
+        history = panel.without_last(settings.val_size)
+        self.settings, self.schema = settings, Schema.fit(history, settings)
+        self.steps = settings.max_steps or default_steps(history)
+        self.device = distributed.pick_device(settings.device)
+        self._rank, self._ranks = distributed.join(self.device)
+        if settings.batch_size < self._ranks:
+            raise InputError(f"batch_size is {settings.batch_size}, below the {self._ranks} ranks")
+        self._windows = Windows(history, self.schema)
+        self._sampler = Sampler(history, self.schema, settings)
+        self._validation = _validation_batches(panel, self.schema, settings)
+
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            torch.default_generator.manual_seed(settings.seed)
+            self.result = SwitchHurdle(settings.network(**self._windows.input_sizes()))
+        self.state = TrainingState(self.result.to(self.device, torch.float32), settings)
+        if settings.checkpoint:
+            check_writable(settings.checkpoint)
+            self._run = fingerprint(panel, settings)
+            if Path(settings.checkpoint).exists():
+                self.state.load(settings.checkpoint, self._run)
+
+    @torch.enable_grad()
+    def run(self) -> None:
+        state, settings = self.state, self.settings
+        forward: nn.Module = state.model
+        if self._ranks > 1:
+            forward = nn.parallel.DistributedDataParallel(state.model)
+        quiet = not settings.progress or self._rank > 0
+        options = {"desc": "training", "unit": "step", "mininterval": 1, "leave": False}
+        with tqdm(total=self.steps, initial=state.step, disable=quiet, **options) as bar:
+            while not self._finished():
+                loss = self._step(forward)
+                bar.set_postfix_str(f"loss {loss:.3f}", refresh=False)
+                bar.update()
+                due = state.step % settings.val_check_steps == 0 or state.step == self.steps
+                if self._validation and due:
+                    self._validate()
+                due = state.step % settings.checkpoint_steps == 0 or self._finished()
+                if settings.checkpoint and due and self._rank == 0:
+                    state.save(settings.checkpoint, self._run)
+        if state.best:
+            self.result.load_state_dict(state.best)
+
+    def _finished(self) -> bool:
+        patience = self.settings.early_stop_patience_steps
+        return self.state.step >= self.steps or self.state.checks_since_best >= patience
+
+    def _loss(self, forward: nn.Module) -> Tensor:
+        """Every rank draws the same batch and takes its own share of it."""
+        settings, step, head = self.settings, self.state.step, self.state.model.head
+        rng = np.random.default_rng([settings.seed, step])
+        windows = self._sampler.draw(rng, settings.batch_size)
+        whole = self._windows.batch(*windows, rng, settings.unknown_rate)
+        forcing = 1 - step / max(1, settings.forcing_share * self.steps)
+        forced = torch.from_numpy(rng.random(whole.target.shape) < forcing)
+
+        own = slice(self._rank, None, self._ranks)
+        batch = Batch(*(tensor[own] for tensor in whole))
+        share = self._ranks * int(batch.target_mask.sum()) / max(1, int(whole.target_mask.sum()))
+        batch = batch.to(self.device)
+        output = forward(batch, forced[own].to(self.device) if forcing > 0 else None)
+        if settings.objective == "hybrid":
+            return share * hybrid_objective(head, output, batch, step // settings.epoch_steps)
+        return share * probabilistic_objective(head, output, batch, settings.balance_weight)
+
+    def _step(self, forward: nn.Module) -> float:
+        state, settings = self.state, self.settings
+        weights: list[Tensor] = list(state.model.parameters())
+        loss = self._loss(forward)
+        state.optimizer.zero_grad()
+        loss.backward()
+        norm = nn.utils.clip_grad_norm_(weights, 1.0, foreach=True)
+        if not math.isfinite(float(norm + loss.detach())):
+            raise TrainingDiverged(
+                f"the loss is not finite at step {state.step + 1}; the last good weights are kept. "
+                "Try a lower learning_rate"
+            )
+        # Weights join the average only now that they are known to give a finite loss.
+        with torch.no_grad():
+            share = 1 / (1 + settings.averaging_share * state.step)
+            torch._foreach_lerp_(list(state.average.parameters()), weights, share)
+        for group in state.optimizer.param_groups:
+            group["lr"] = settings.learning_rate * learning_rate_factor(state.step, self.steps)
+        state.optimizer.step()
+        state.step += 1
+        return loss.item()
+
+    @torch.no_grad()
+    def _validate(self) -> None:
+        state, model = self.state, self.result
+        batches = (batch.to(self.device) for batch in self._validation)
+        total = torch.stack(
+            [hurdle_loss(model.head, model(b), b) * b.target_mask.sum() for b in batches]
+        ).sum()
+        if self._ranks > 1:  # ranks must agree on when to stop, whatever their rounding
+            torch.distributed.broadcast(total, 0)
+        state.checks_since_best += 1
+        if total < state.best_loss:
+            state.best = {name: tensor.clone() for name, tensor in model.state_dict().items()}
+            state.best_loss, state.checks_since_best = float(total), 0

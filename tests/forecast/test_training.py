@@ -1,0 +1,166 @@
+"""Saving, resuming, stopping and torchrun. Run as a module, this file is the child process."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from pandas.testing import assert_frame_equal
+
+import shmoe
+from shmoe.forecast import storage
+from shmoe.forecast.frames import to_panel
+from shmoe.forecast.training import Trainer
+from tests.forecast.helpers import COVARIATES, MEAN, plan, quick, sales
+from tests.torchrun import torchrun
+
+RESUMABLE = {
+    **COVARIATES,
+    "max_steps": 20,
+    "checkpoint_steps": 5,
+    "val_size": 7,
+    "val_check_steps": 4,
+}
+
+
+def child(*arguments):
+    command = [sys.executable, "-m", __name__, str(torch.get_num_threads()), *map(str, arguments)]
+    return subprocess.run(command, cwd=Path(__file__).parents[2]).returncode
+
+
+def forecast(model):
+    return model.predict(plan(model))
+
+
+@pytest.fixture
+def saved(tmp_path):
+    model = quick(**COVARIATES).fit(sales())
+    model.save(tmp_path / "model")
+    return model, tmp_path / "model"
+
+
+def test_a_fresh_process_gives_identical_forecasts(saved, tmp_path):
+    assert child("predict", saved[1], tmp_path / "out.parquet") == 0
+    assert_frame_equal(
+        pd.read_parquet(tmp_path / "out.parquet"), forecast(saved[0]), check_exact=True
+    )
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda df: df.assign(unique_id=df["size"].astype("int16")),
+        lambda df: df.assign(unique_id=pd.Categorical(df["unique_id"], ["c", "z", "b", "a"], True)),
+        lambda df: df.assign(ds=df["ds"].dt.tz_localize("America/New_York").dt.as_unit("s")),
+        lambda df: df.assign(ds=df["ds"].dt.day_of_year),
+    ],
+)
+def test_ids_and_dates_keep_their_types(change, tmp_path):
+    model = quick().fit(change(sales()))
+    model.save(tmp_path / "model")
+    loaded = shmoe.Forecaster.load(tmp_path / "model", device="cpu")
+    assert_frame_equal(loaded.predict(), model.predict(), check_exact=True)
+
+
+def test_a_model_of_format_version_1_still_opens():
+    folder = Path(__file__).with_name("saved")
+    expected = pd.read_csv(folder / "version1.csv")
+    actual = forecast(shmoe.Forecaster.load(folder / "version1.safetensors"))
+    np.testing.assert_allclose(actual.iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda data: data[: len(data) // 2], "damaged"),
+        (lambda data: b"", "damaged"),
+        (lambda data: data[:-99] + bytes([data[-99] ^ 1]) + data[-98:], "checksum"),
+        (lambda data: data.replace(b'"version":"1"', b'"version":"2"'), "version 2.*upgrade shmoe"),
+        (lambda data: data.replace(b"shmoe model", b"other model"), "not a shmoe model"),
+    ],
+)
+def test_a_damaged_or_newer_file(saved, spoil, message):
+    saved[1].write_bytes(spoil(saved[1].read_bytes()))
+    with pytest.raises(shmoe.InputError, match=message):
+        shmoe.Forecaster.load(saved[1])
+
+
+def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    before = saved[1].read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        quick().fit(sales()).save(saved[1])
+    assert [path.read_bytes() for path in saved[1].parent.iterdir()] == [before]
+
+
+def test_a_killed_run_resumes_to_the_same_result(tmp_path):
+    path = tmp_path / "checkpoint"
+    assert child("die", path) == -signal.SIGKILL
+    assert storage.read(path, "checkpoint")[0]["counters"][0] == 10
+    resumed = quick(**RESUMABLE, checkpoint=path).fit(sales())
+    assert_frame_equal(
+        forecast(resumed), forecast(quick(**RESUMABLE).fit(sales())), check_exact=True
+    )
+    with pytest.raises(shmoe.InputError, match="other data or settings"):
+        quick(**RESUMABLE, checkpoint=path).fit(sales(periods=61))
+
+
+def test_a_non_finite_loss_keeps_the_last_good_weights():
+    model = quick(learning_rate=1e30)
+    with pytest.raises(shmoe.TrainingDiverged, match="not finite at step 2"):
+        model.fit(sales())
+    assert_frame_equal(model.predict(), quick(learning_rate=0, max_steps=1).fit(sales()).predict())
+
+
+def test_early_stopping_returns_the_best_weights():
+    settings = quick(max_steps=2000, val_size=14, val_check_steps=10, learning_rate=0.05).settings
+    trainer = Trainer(to_panel(sales(), None, settings)[0], settings)
+    trainer.run()
+    assert trainer.state.step < 500
+    assert trainer.state.checks_since_best == 3
+    best, trainer.state.best_loss = trainer.state.best_loss, np.inf
+    trainer._validate()
+    assert trainer.state.best_loss == best
+
+
+def two_rank_model():
+    # The balance loss is per rank, so only the rest of the objective can match one process.
+    return quick(**COVARIATES, balance_weight=0, batch_size=15, val_size=7).fit(sales())
+
+
+def test_two_ranks_train_the_model_of_one(tmp_path):
+    torchrun(__name__, 1, "train", tmp_path / "model")
+    actual = forecast(shmoe.Forecaster.load(tmp_path / "model"))
+    np.testing.assert_allclose(actual[MEAN], forecast(two_rank_model())[MEAN], rtol=1e-4)
+
+
+def main(threads, task, path, out=None):
+    torch.set_num_threads(int(threads))
+    if task == "predict":
+        forecast(shmoe.Forecaster.load(path, device="cpu")).to_parquet(out)
+    elif task == "train":
+        model = two_rank_model()
+        assert torch.distributed.get_world_size() == 2
+        model.save(path)
+    else:
+        step = Trainer._step
+
+        def die_midway(trainer, forward):
+            if trainer.state.step == 13:
+                os.kill(os.getpid(), signal.SIGKILL)
+            return step(trainer, forward)
+
+        Trainer._step = die_midway
+        quick(**RESUMABLE, checkpoint=path).fit(sales())
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
