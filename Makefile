@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: env demo test test-install lint bench
+env: $(READY)
+
+# Reinstalling is also what rebuilds the C++ core.
+$(READY): pyproject.toml setup.py constraints.txt $(wildcard kernels/shmoe_kernels/native/csrc/*)
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+demo: $(READY)
+	$(BIN)/shmoe demo
+
+test: $(READY)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+
+test-install: $(READY)
+	$(BIN)/pytest --numprocesses 2 -m install tests/integration/test_install.py
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(READY)
+	mkdir -p runs
+	$(BIN)/pytest benchmarks/ --benchmark-only --benchmark-json=runs/benchmarks.json

@@ -1,0 +1,158 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from torch import nn
+from torch._dynamo.testing import CompileCounterWithBackend
+from torch.utils.checkpoint import checkpoint
+
+import shmoe
+from shmoe.ops.attention import native_attention, native_attention_backward
+from shmoe.ops.hurdle import hurdle_nll
+from shmoe.ops.moe import moe, moe_backward
+from shmoe.ops.rollout import native_rollout
+from shmoe_kernels.native.rollout import weight_shapes
+from tests.model.helpers import make_batch, make_model
+from tests.parity import assert_close, gradients, inputs, make_layer
+
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+one_of_each = pytest.mark.parametrize(
+    "backend", ["torch", "native-generic", "triton"], indirect=True
+)
+
+
+@pytest.fixture(autouse=True)
+def _fresh_compiler():
+    torch.compiler.reset()
+
+
+class Network(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.moe, self.head = shmoe.SwitchMoE(16, 24, 3), shmoe.HurdleHead(16)
+
+    def forward(self, x, target, mask):
+        return self.head.loss(x + self.moe(x, mask), target, mask=mask)
+
+
+def network_inputs(n):
+    tensors = torch.randn(n, 16), torch.poisson(torch.ones(n)), torch.rand(n) < 0.8
+    return tuple(t.to(DEVICE) for t in tensors)
+
+
+def step(module, forward, *arguments):
+    module.zero_grad()
+    loss = forward(*arguments) + shmoe.balance_loss(module)
+    loss.backward()
+    return {"loss": loss, **gradients(module)}
+
+
+def test_inductor_fullgraph_with_a_changing_token_count():
+    network, counter = Network().to(DEVICE), CompileCounterWithBackend("inductor")
+    compiled = torch.compile(network, backend=counter, fullgraph=True, dynamic=True)
+    for n in (40, 17, 1000):
+        arguments = network_inputs(n)
+        assert_close(step(network, compiled, *arguments), step(network, network, *arguments))
+    assert counter.frame_count == 1
+
+
+def test_balance_loss_and_routing_inside_the_compiled_function():
+    layer, x = shmoe.SwitchMoE(16, 24, 3, device=DEVICE), network_inputs(30)[0]
+
+    def loss(x):
+        y, routing = layer(x, return_routing=True)
+        return y.square().mean() + routing.balance_loss + shmoe.balance_loss(layer)
+
+    compiled = torch.compile(loss, backend="aot_eager", fullgraph=True)
+    assert_close(step(layer, compiled, x), step(layer, loss, x))
+
+
+def test_a_compiled_layer_remembers_each_threads_own_forward():
+    layer = shmoe.SwitchMoE(16, 24, 3, device=DEVICE)
+    compiled = torch.compile(layer, backend="eager", fullgraph=True)
+
+    def balance(x):
+        return compiled(x, return_routing=True)[1].balance_loss, shmoe.balance_loss(layer)
+
+    here, _ = balance(network_inputs(30)[0])
+    with ThreadPoolExecutor(1) as pool:
+        assert_close(*pool.submit(balance, network_inputs(30)[0]).result())
+    assert_close(shmoe.balance_loss(layer), here)
+
+
+def test_a_checkpoint_inside_a_compiled_function():
+    layer, x = shmoe.SwitchMoE(16, 24, 3, device=DEVICE), network_inputs(30)[0]
+
+    def loss(x):
+        return checkpoint(layer, x, use_reentrant=False).square().mean()
+
+    assert_close(step(layer, torch.compile(loss, backend="aot_eager"), x), step(layer, loss, x))
+
+
+def test_the_whole_model_compiles():
+    model = make_model().to(DEVICE)
+    batch = make_batch(model.config).to(DEVICE)
+
+    def loss(batch):
+        return model(batch).raw.square().mean()
+
+    compiled = torch.compile(loss, backend="aot_eager", fullgraph=True)
+    assert_close(step(model, compiled, batch), step(model, loss, batch))
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_export(strict, tmp_path):
+    network, n = Network().to(DEVICE), torch.export.Dim("n")
+    program = torch.export.export(
+        network, network_inputs(20), dynamic_shapes=[{0: n}] * 3, strict=strict
+    )
+    torch.export.save(program, tmp_path / "network.pt2")
+    arguments = network_inputs(77)
+    assert_close(
+        torch.export.load(tmp_path / "network.pt2").module()(*arguments), network(*arguments)
+    )
+
+
+def test_a_graph_exported_without_gradients_can_still_train():
+    network, arguments = Network().to(DEVICE), network_inputs(20)
+    with torch.no_grad():
+        exported = torch.export.export(network, arguments).module()
+    actual, expected = (
+        torch.autograd.grad(module(*arguments), module.head.proj.weight)[0]
+        for module in (exported, network)
+    )
+    assert_close(actual, expected)
+
+
+@one_of_each
+def test_opcheck_the_layer(backend):
+    layer = make_layer(backend, 8, 12, 2)
+    (x, dy), weights = inputs(layer, 6), list(layer.parameters())
+    torch.library.opcheck(
+        moe, (x.clone().requires_grad_(), *weights, x[:, 0] > -1, False, backend.name)
+    )
+    weights = [w.detach() for w in weights]
+    _, *routed = moe(x, *weights, None, True, backend.name)
+    needs = [True, False, True, True]
+    torch.library.opcheck(
+        moe_backward, (dy, routed[0], x, *weights, *routed, True, needs, backend.name)
+    )
+
+
+@one_of_each
+def test_opcheck_the_likelihood(backend):
+    params = [torch.rand(9, device=backend.device, requires_grad=True) for _ in range(3)]
+    target = torch.arange(9.0, device=backend.device)
+    torch.library.opcheck(
+        hurdle_nll, (*params, target, target != 3, target + 1, False, backend.name)
+    )
+    params = [p.detach() for p in params]
+    torch.library.opcheck(hurdle_nll, (*params, target, None, None, True, backend.name))
+
+
+def test_opcheck_attention_and_the_rollout():
+    q, kv, mask = torch.randn(2, 3, 8), torch.randn(2, 5, 16), torch.rand(2, 5) < 0.7
+    torch.library.opcheck(native_attention_backward, (q + 1, q, kv, mask, 2))
+    weights = [0.1 * torch.randn(shape) for shape in weight_shapes(8, 6).values()]
+    torch.library.opcheck(native_rollout, (q, kv, mask, *torch.rand(2, 2), None, weights, 2, 6))
+    torch.library.opcheck(native_attention, (q.requires_grad_(), kv.requires_grad_(), mask, 2))

@@ -1,0 +1,84 @@
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from shmoe import SwitchMoE
+from tests.parity import assert_close
+
+
+def dense(bias=False):
+    return nn.Linear(16, 24, bias), nn.Linear(16, 24, bias), nn.Linear(24, 16, bias)
+
+
+def test_from_dense_gives_the_same_output():
+    (gate, up, down), x = dense(), torch.randn(50, 16)
+    for parts in ((gate, up, down), (gate.weight, up.weight, down.weight)):
+        y, routing = SwitchMoE.from_dense(*parts, 4)(x, return_routing=True)
+        assert_close(y, down(F.silu(gate(x)) * up(x)))
+        assert routing.counts.all()
+
+
+def test_from_dense_refuses_what_it_cannot_hold():
+    with pytest.raises(ValueError, match="gate has a bias"):
+        SwitchMoE.from_dense(*dense(bias=True), 4)
+    with pytest.raises(ValueError, match=r"down has shape \[24, 16\]"):
+        SwitchMoE.from_dense(*dense()[:2], dense()[0], 4)
+
+
+def tiny(family, top_k=1, **options):
+    transformers = pytest.importorskip("transformers")
+    experts = {"num_local_experts" if family == "Mixtral" else "num_experts": 4}
+    config = getattr(transformers, f"{family}Config")(
+        vocab_size=20,
+        hidden_size=16,
+        intermediate_size=24,
+        moe_intermediate_size=24,
+        num_hidden_layers=1,
+        num_attention_heads=2,
+        num_key_value_heads=2,
+        num_experts_per_tok=top_k,
+        initializer_range=0.3,
+        **experts,
+        **options,
+    )
+    return transformers.AutoModel.from_config(config).eval()
+
+
+@pytest.mark.parametrize(
+    ("family", "options", "gate"),
+    [
+        ("Mixtral", {}, "ste"),
+        ("Qwen3Moe", {"norm_topk_prob": True}, "ste"),
+        ("Qwen3Moe", {"norm_topk_prob": False}, "switch"),
+        ("Olmoe", {"pad_token_id": 0, "eos_token_id": 1}, "switch"),
+    ],
+)
+def test_a_converted_block_drops_into_its_model(family, options, gate):
+    model, tokens = tiny(family, **options), torch.randint(20, (3, 9))
+    expected = model(tokens).last_hidden_state
+    model.layers[0].mlp = SwitchMoE.from_transformers(model.layers[0].mlp)
+    assert model.layers[0].mlp.gate == gate
+    assert_close(model(tokens).last_hidden_state, expected)
+
+
+@pytest.mark.parametrize(
+    ("family", "options", "message"),
+    [
+        ("Mixtral", {"top_k": 2}, "mixes 2 experts a token"),
+        ("Mixtral", {"hidden_act": "gelu"}, "needs SiLU"),
+        ("Qwen2Moe", {"shared_expert_intermediate_size": 8}, "no shared expert"),
+    ],
+)
+def test_what_top_1_cannot_reproduce_is_refused(family, options, message):
+    with pytest.raises(ValueError, match=message):
+        SwitchMoE.from_transformers(tiny(family, **options).layers[0].mlp)
+
+
+def test_force_top1_keeps_the_weights():
+    block = tiny("Mixtral", top_k=2).layers[0].mlp
+    layer, x = SwitchMoE.from_transformers(block, force_top1=True), torch.randn(1, 9, 16)
+    block.gate.top_k = 1
+    assert_close(layer(x), block(x))
+    with pytest.raises(TypeError, match="block is a Linear"):
+        SwitchMoE.from_transformers(nn.Linear(2, 2))

@@ -1,0 +1,67 @@
+"""DDP and FSDP2 on two gloo ranks. Run as a module, this file is one rank."""
+
+import sys
+
+import torch
+import torch.distributed as dist
+from torch import nn
+
+import shmoe
+from tests.parity import assert_close, gradients
+from tests.torchrun import torchrun
+
+
+class Network(nn.Module):
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.moe, self.head = shmoe.SwitchMoE(8, 12, 4), shmoe.HurdleHead(8)
+        with torch.no_grad():
+            self.moe.router_weight[:2, 0] = torch.tensor([1, -1])
+
+    def forward(self, x, target):
+        return self.head.loss(x + self.moe(x), target)
+
+
+def loss_of_rank(forward, network, rank):
+    """Each rank's tokens all go to an expert that the other rank never uses."""
+    generator = torch.Generator().manual_seed(rank)
+    x = 0.3 * torch.randn(20, 8, generator=generator)
+    x[:, 0] = 2 - 4 * rank
+    return forward(x, torch.arange(20) % 3) + 0.5 * shmoe.balance_loss(network)
+
+
+def test_gradients_match_one_process(tmp_path):
+    torchrun(__name__, tmp_path / "gradients.pt")
+    network = Network()
+    (sum(loss_of_rank(network, network, rank) for rank in range(2)) / 2).backward()
+    assert network.moe.down_proj.grad.flatten(1).any(1).tolist() == [True, True, False, False]
+    results = torch.load(tmp_path / "gradients.pt")
+    assert_close(results["ddp"], gradients(network))
+    assert_close(results["fsdp"], gradients(network))
+
+
+def main():
+    from torch.distributed.fsdp import fully_shard
+
+    dist.init_process_group("gloo")
+    plain, sharded = Network(), Network()
+    mesh = dist.init_device_mesh("cpu", (2,))
+    for module in (sharded.moe, sharded):
+        fully_shard(module, mesh=mesh)
+    for forward, network in (
+        (nn.parallel.DistributedDataParallel(plain), plain),
+        (sharded, sharded),
+    ):
+        for _ in range(2):  # an unused parameter would fail the second step
+            network.zero_grad()
+            loss_of_rank(forward, network, dist.get_rank()).backward()
+    whole = {name: grad.full_tensor() for name, grad in gradients(sharded).items()}
+    if dist.get_rank() == 0:
+        torch.save({"ddp": gradients(plain), "fsdp": whole}, sys.argv[1])
+    dist.barrier()
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main()

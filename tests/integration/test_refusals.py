@@ -1,0 +1,132 @@
+"""Bad arguments never reach a kernel, and backends fall back only under "auto"."""
+
+import warnings
+
+import pytest
+import torch
+
+import shmoe
+from shmoe.ops import backends
+from shmoe_kernels.native import loader
+from shmoe_kernels.native.rollout import weight_shapes
+from tests.parity import assert_close
+
+OPS = torch.ops.shmoe
+
+
+def valid_calls():
+    x, weights = torch.randn(6, 8), [w.detach() for w in shmoe.SwitchMoE(8, 5, 3).parameters()]
+    mask = torch.ones(6, dtype=torch.bool)
+    _, *routed = OPS.moe(x, *weights, mask, False, "native")
+    attention = [torch.randn(2, 3, 8), torch.randn(2, 5, 16), torch.ones(2, 5, dtype=torch.bool)]
+    decoder = [torch.randn(shape) for shape in weight_shapes(8, 6).values()]
+    return {
+        "moe": [x, *weights, mask, False, "native"],
+        "moe_backward": [x, routed[0], x, *weights, *routed, False, [True] * 4, "native"],
+        "hurdle_nll": [*torch.ones(4, 6), mask, torch.ones(6), True, "native"],
+        "attention": [*attention, 2],
+        "attention_backward": [attention[0], *attention, 2],
+        "rollout": [*attention, *torch.ones(2, 2), torch.ones(2, 3), decoder, 2, 6],
+    }
+
+
+@pytest.mark.parametrize("op", list(valid_calls()))
+@pytest.mark.parametrize(
+    "spoil",
+    [lambda t: t[..., :-1], lambda t: t[:-1], lambda t: t[None], lambda t: t.to(torch.int16)],
+    ids=["narrower", "shorter", "rank", "type"],
+)
+def test_each_tensor_of_each_op_is_checked(op, spoil):
+    arguments = valid_calls()[op]
+    getattr(OPS, op)(*arguments)
+    for i, value in enumerate(arguments):
+        if isinstance(value, torch.Tensor):
+            with pytest.raises((ValueError, TypeError), match=r"has (shape|type)|multiple of"):
+                getattr(OPS, op)(*arguments[:i], spoil(value), *arguments[i + 1 :])
+
+
+@pytest.mark.parametrize("op", list(valid_calls()))
+def test_an_op_refuses_mixed_devices(op):
+    first, second, *rest = valid_calls()[op]
+    with pytest.raises(ValueError, match="is on"):
+        getattr(OPS, op)(first, second.to("meta"), *rest)
+
+
+@pytest.mark.parametrize(("position", "value"), [(8, 7), (8, -1), (9, 6), (9, -1)])
+def test_a_forged_routing_is_refused(position, value):
+    arguments = valid_calls()["moe_backward"]
+    arguments[position][0] = value
+    with pytest.raises(ValueError, match="do not describe 6 tokens"):
+        OPS.moe_backward(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("x", "mask", "message"),
+    [
+        (torch.ones(4, 96), None, "x has last dimension 96, but this SwitchMoE has d_model=8"),
+        (torch.ones(()), None, "x has no dimensions"),
+        (torch.ones(4, 8).double(), None, "x has type torch.float64"),
+        (torch.ones(4, 8, device="meta"), None, "x is on meta"),
+        (torch.ones(4, 8), torch.ones(4), "mask has type torch.float32"),
+        (torch.ones(2, 3, 8), torch.ones(3, 2, dtype=bool), r"mask has shape \[3, 2\]"),
+    ],
+)
+def test_the_layer_names_a_bad_input(x, mask, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        shmoe.SwitchMoE(8, 8, 2)(x, mask)
+
+
+@pytest.mark.parametrize(
+    "option", [{"num_experts": 0}, {"d_hidden": 2.5}, {"gate": "top2"}, {"backend": "gpu"}]
+)
+def test_the_layer_names_a_bad_setting(option):
+    with pytest.raises(ValueError, match=f"{next(iter(option))} is"):
+        shmoe.SwitchMoE(**{"d_model": 8, "d_hidden": 8, "num_experts": 2, **option})
+
+
+def test_a_named_backend_never_falls_back():
+    with pytest.raises(shmoe.BackendError, match="no float64"):
+        shmoe.SwitchMoE(8, 8, 2, backend="native").double()(torch.ones(3, 8).double())
+
+
+@pytest.fixture
+def forgetful(monkeypatch):
+    monkeypatch.setattr(backends, "_warned", set())
+    monkeypatch.setattr(backends, "_triton_failed", set())
+    backends._missing.cache_clear()
+    yield
+    backends._missing.cache_clear()
+
+
+def assert_warns_once_then_works(named, message):
+    layer, x = shmoe.SwitchMoE(8, 8, 2, backend="torch"), torch.randn(5, 8)
+    expected, layer.backend = layer(x), "auto"
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(2):
+            assert_close(layer(x), expected, 0)
+    assert [message in str(w.message) for w in caught] == [True]
+    layer.backend = named
+    with pytest.raises(shmoe.BackendError, match=message):
+        layer(x)
+
+
+def test_without_the_native_core(forgetful, monkeypatch):
+    def missing():
+        raise OSError("its C++ core was not built")
+
+    monkeypatch.setattr(loader, "core", missing)
+    assert_warns_once_then_works("native", "was not built")
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="stands the CPU in for a GPU")
+def test_when_a_triton_kernel_does_not_fit_the_device(forgetful, monkeypatch):
+    triton = pytest.importorskip("triton")
+    from shmoe_kernels.triton import routing
+
+    def too_large(*_, **__):
+        raise triton.OutOfResources(200_000, 65_536, "shared memory")
+
+    monkeypatch.setattr(routing.route, "run", too_large)
+    monkeypatch.setitem(backends.FASTEST, "cpu", "triton")
+    assert_warns_once_then_works("triton", "out of resource")
