@@ -49,7 +49,7 @@ def run(args: argparse.Namespace, name: str, seed: int) -> dict[str, float | str
     data = load_once(args.dir)
     budget = {"max_steps": args.steps, "epoch_steps": max(1, args.steps // EPOCHS)}
     settings = recipe.SETTINGS.replace(seed=seed, progress=False, **budget, **VARIANTS[name])
-    panel = recipe.build_panel(data, args.cutoff, group_levels=settings.long_range)
+    panel = recipe.build_panel(data, args.cutoff, item_level=settings.long_range)
     start = busy_minutes()
     model = Forecaster.from_settings(settings).fit_panel(panel)
     seconds = 60 * (busy_minutes() - start)

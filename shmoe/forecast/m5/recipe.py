@@ -44,7 +44,7 @@ def _group_level(y: np.ndarray, keys: pd.Series) -> Column:
     return Column(pd.DataFrame(y).groupby(group).mean().to_numpy(np.float32)[group] + 0.1)
 
 
-def build_panel(data: M5Data, cutoff: int, group_levels: bool = True) -> Panel:
+def build_panel(data: M5Data, cutoff: int, item_level: bool = True) -> Panel:
     """The sales through d_cutoff, with prices and the calendar 28 days further."""
     days, series = data.days_through(cutoff), data.series
     known = slice(days + HORIZON)
@@ -53,7 +53,6 @@ def build_panel(data: M5Data, cutoff: int, group_levels: bool = True) -> Panel:
     dates, snap = calendar["date"].dt, data.snap()[:, known]
     event = _categorical(calendar["event_name_1"].fillna("none"))
     store_department = series["store_id"] + "/" + series["dept_id"]
-    groups = {"item level": series["item_id"], "department level": store_department}
     static = {key: series[key] for key in ("dept_id", "store_id")}
     return Panel(
         ids=pd.Index(series["id"]),
@@ -74,7 +73,7 @@ def build_panel(data: M5Data, cutoff: int, group_levels: bool = True) -> Panel:
             ),
             "event": Column(np.broadcast_to(event.values, prices.shape), event.categories),
         },
-        past={name: _group_level(y, keys) for name, keys in groups.items() if group_levels},
+        past={"item level": _group_level(y, series["item_id"])} if item_level else {},
         static={k: _categorical(v) for k, v in {**static, "store_dept": store_department}.items()},
         unit_value=np.nan_to_num(known_mean(prices[:, :days], axis=1), nan=1),
     )
