@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from shmoe_kernels.native import loader
+from tests.interpreter import patch_once_a_launch
 
 CUDA = torch.cuda.is_available()
 if not CUDA:
@@ -36,6 +37,7 @@ def backend(request):
     else:
         if name == "triton":
             pytest.importorskip("triton")
+            patch_once_a_launch()
         yield Where(name, "cuda" if CUDA and (name == "triton" or variant) else "cpu")
 
 

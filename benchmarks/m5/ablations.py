@@ -71,7 +71,7 @@ def run(args: argparse.Namespace, name: str, seed: int) -> dict[str, float | str
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dir")
-    parser.add_argument("--steps", type=int, default=500)
+    parser.add_argument("--steps", type=int, default=400)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--cutoff", type=int, default=1913)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())

@@ -40,7 +40,7 @@ class Panel:
     future: dict[str, Column] = field(default_factory=dict)  # [S, P or more]: known in advance
     past: dict[str, Column] = field(default_factory=dict)  # [S, P]
     static: dict[str, Column] = field(default_factory=dict)  # [S]
-    unit_value: np.ndarray | None = None  # [S]: what a sale is worth, when drawing training windows
+    weight: np.ndarray | None = None  # [S]: how often each series is drawn in training
 
     @property
     def periods(self) -> int:

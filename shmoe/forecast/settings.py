@@ -67,7 +67,6 @@ class Settings:
     forcing_share: float = 0.1
     averaging_share: float = 0.15
     unknown_rate: float = 0.05
-    volume_power: float = 0.0
     recency: float = 1.0
     val_size: int = 0
     val_check_steps: int = 100

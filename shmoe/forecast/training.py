@@ -65,7 +65,7 @@ class Trainer:
         if settings.batch_size < self._ranks:
             raise InputError(f"batch_size is {settings.batch_size}, below the {self._ranks} ranks")
         self._windows = Windows(history, self.schema)
-        self._sampler = Sampler(history, self.schema, settings)
+        self._sampler = Sampler(history, self.schema, settings.recency)
         self._validation = _validation_batches(panel, self.schema, settings)
 
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):

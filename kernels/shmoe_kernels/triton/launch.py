@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import functools
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from subprocess import CalledProcessError
 from typing import Any, NamedTuple
 
 import torch
@@ -40,11 +41,30 @@ class Launch(NamedTuple):
     stages: int = 2
 
 
+@contextlib.contextmanager
+def _compiling(what: str, device: torch.device) -> Iterator[None]:
+    try:
+        yield
+    except (
+        CompilationError,
+        OutOfResources,
+        PTXASError,
+        CalledProcessError,
+        RuntimeError,
+    ) as error:
+        # Failed compiler passes and a missing C compiler both arrive as RuntimeError.
+        # A fault on the device is no reason to try another backend.
+        if "Triton Error" in str(error):
+            raise
+        raise CompileError(f"{what} cannot run on {device}: {error}") from error
+
+
 @functools.cache
 def _hardware(device: torch.device) -> Target:
     if device.type != "cuda":
         return Target(shared=99 * 1024, processors=2)
-    limits = triton.runtime.driver.active.utils.get_device_properties(device.index)
+    with _compiling("Triton's driver", device):
+        limits = triton.runtime.driver.active.utils.get_device_properties(device.index)
     half_cores = bool(torch.version.hip) or torch.cuda.get_device_capability(device) >= (8, 0)
     return Target(limits["max_shared_mem"], limits["multiprocessor_count"], half_cores)
 
@@ -63,11 +83,5 @@ def run(launches: Iterable[Launch], device: torch.device) -> None:
         for kernel, programs, arguments, warps, stages in launches:
             if programs == 0:
                 continue
-            try:
+            with _compiling(kernel.__name__, device):
                 kernel[(programs,)](**arguments, num_warps=warps, num_stages=stages)
-            except (CompilationError, OutOfResources, PTXASError, RuntimeError) as error:
-                # Failed compiler passes and a missing C compiler both arrive as RuntimeError.
-                # A fault on the device is no reason to try another backend.
-                if "Triton Error" in str(error):
-                    raise
-                raise CompileError(f"{kernel.__name__} cannot run on {device}: {error}") from error

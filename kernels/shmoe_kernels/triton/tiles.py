@@ -68,15 +68,16 @@ def choose(target: Target, dtype: torch.dtype, d: int, h: int) -> Tiles:
         stages = 3 if target.shared >= 99 * KIB else 2
         fused = None
         if width <= 128:
-            fused = Tile(64, 32, width, 4, stages)
+            tight = width == 128 and target.shared == 99 * KIB  # four warps spill on sm_120
+            fused = Tile(64, 32, width, 8 if tight else 4, stages)
         elif width == 256 and target.shared >= 99 * KIB:
-            fused = Tile(64, 32, width, 8, 2)
+            fused = Tile(64, 32 if target.shared > 99 * KIB else 16, width, 8, 2)
         tiles = Tiles(
             fused=fused,
             up=Tile(128, 64, 64, 8, stages),
             down=Tile(128, 128, 64, 8, stages),
-            scores=Tile(64, 32, width, 4, 2) if width <= 128 else Tile(64, 64, 32, 8, stages),
-            weights=Tile(128, 128, 32, 8, stages),
+            scores=Tile(64, 32, width, 4, 2) if width <= 128 else Tile(128, 32, 32, 8, stages),
+            weights=Tile(128, 128, 32, 4, stages),
         )
     return Tiles(
         tiles.fused and tiles.fused.fit(n=h),

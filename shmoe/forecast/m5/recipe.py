@@ -20,7 +20,6 @@ SETTINGS = Settings(
     max_steps=4000,
     self_attention=False,
     learning_rate=8e-3,
-    volume_power=0.75,
 )
 ENSEMBLE = 3
 
@@ -54,6 +53,8 @@ def build_panel(data: M5Data, cutoff: int, item_level: bool = True) -> Panel:
     event = _categorical(calendar["event_name_1"].fillna("none"))
     store_department = series["store_id"] + "/" + series["dept_id"]
     static = {key: series[key] for key in ("dept_id", "store_id")}
+    # WRMSSE weighs series by dollar sales, so training leans the same way.
+    dollars = known_mean(y[:, -364:], axis=1) * known_mean(prices[:, :days], axis=1)
     return Panel(
         ids=pd.Index(series["id"]),
         frequency=Frequency("day"),
@@ -75,7 +76,7 @@ def build_panel(data: M5Data, cutoff: int, item_level: bool = True) -> Panel:
         },
         past={"item level": _group_level(y, series["item_id"])} if item_level else {},
         static={k: _categorical(v) for k, v in {**static, "store_dept": store_department}.items()},
-        unit_value=np.nan_to_num(known_mean(prices[:, :days], axis=1), nan=1),
+        weight=(np.nan_to_num(dollars) + 0.3) ** 0.75,
     )
 
 
