@@ -13,7 +13,7 @@ import torch
 from shmoe_kernels.native import loader
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-SECONDS_A_CASE = 6
+SECONDS_A_CASE = 3
 
 
 class Contender(NamedTuple):

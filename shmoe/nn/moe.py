@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from shmoe.nn import convert
 from shmoe.nn.balance import LastForward, kl_to_uniform
 from shmoe.ops import backends
-from shmoe.ops.checks import FLOATS, check_choice, check_size, check_tensor, refuse_forward_mode
-from shmoe.ops.moe import moe
+from shmoe.ops.checks import FLOATS, check_choice, check_size, check_tensor
+from shmoe.ops.moe import run_moe
 from shmoe_kernels.interface import accumulator
 
 GATES = ("ste", "switch", "soft")
@@ -98,16 +98,17 @@ class SwitchMoE(nn.Module):
         if mask is not None:
             check_tensor("mask", mask, x.shape[:-1], (torch.bool,), x.device)
             mask = mask.reshape(-1)
-        inputs = x.reshape(-1, self.d_model), router, w_in.to(dtype), w_out.to(dtype)
+        if dtype != w_out.dtype:
+            w_in, w_out = w_in.to(dtype), w_out.to(dtype)
+        inputs = x if x.dim() == 2 else x.reshape(-1, self.d_model), router, w_in, w_out
 
         if self.gate == "soft":
             y, probs, expert, counts = _soft_mixture(*inputs, mask)
         else:
-            refuse_forward_mode(*inputs)
-            y, probs, expert, counts, _ = moe(*inputs, mask, self.gate == "switch", self.backend)
+            y, probs, expert, counts, _ = run_moe(inputs, mask, self.gate == "switch", self.backend)
         self._last_forward.remember(probs, counts, self.training or router.requires_grad)
 
-        y = y.view(x.shape)
+        y = y if x.dim() == 2 else y.view(x.shape)
         if not return_routing:
             return y
         shape, loss = x.shape[:-1], kl_to_uniform(probs, counts)

@@ -12,6 +12,7 @@ from shmoe.ops.checks import (
     check_rank,
     check_tensor,
     contiguous,
+    refuse_forward_mode,
     refuse_second_derivative,
 )
 from shmoe_kernels import Needs, Routed
@@ -35,8 +36,7 @@ def _check_layer(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, backend
     check_tensor("x", x, (x.shape[0], d), floats, device)
 
 
-@torch.library.custom_op("shmoe::moe", mutates_args=())
-def moe(
+def _forward(
     x: Tensor,
     router: Tensor,
     w_in: Tensor,
@@ -58,6 +58,27 @@ def moe(
         lambda kernels: kernels.moe_forward(x, router, w_in, w_out, contiguous(mask), scaled),
     )
     return y, *routed
+
+
+moe = torch.library.custom_op("shmoe::moe", _forward, mutates_args=())
+
+
+def run_moe(
+    tensors: tuple[Tensor, Tensor, Tensor, Tensor], mask: Tensor | None, scaled: bool, backend: str
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """`moe`. When nothing records or traces the call it skips the dispatcher, which costs more
+    than a lone token does."""
+    watched = (
+        torch.compiler.is_compiling()
+        or torch.is_grad_enabled()
+        or torch.jit.is_tracing()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._are_functorch_transforms_active()
+        or torch.overrides.has_torch_function(tensors)
+        or any(type(t) not in (Tensor, torch.nn.Parameter) or t.is_meta for t in tensors)
+    )
+    refuse_forward_mode(*tensors)
+    return (moe if watched else _forward)(*tensors, mask, scaled, backend)
 
 
 @moe.register_fake

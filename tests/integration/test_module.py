@@ -12,6 +12,7 @@ import pytest
 import torch
 from torch import nn
 from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -210,6 +211,16 @@ def test_calls_from_several_threads(backend):
     with ThreadPoolExecutor(4) as pool:
         for i, result in enumerate(pool.map(work, batches * 2)):
             assert_close(result, expected[i % 4])
+
+
+def test_inference_gives_the_same_output_and_stays_traceable(layer):
+    x, other = torch.randn(2, 9, 16)
+    expected = layer(other)
+    with torch.inference_mode():
+        assert torch.equal(layer(other), expected)
+    with torch.no_grad():
+        assert torch.equal(make_fx(layer)(x)(other), expected)
+        assert torch.equal(torch.vmap(layer)(other[None])[0], expected)
 
 
 def test_in_place_changes(layer):

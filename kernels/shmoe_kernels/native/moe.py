@@ -38,7 +38,7 @@ def moe_forward(
     library.shmoe_moe_forward(
         layer, x.data_ptr(), pointer(mask), y.data_ptr(), routing, scratch.data_ptr()
     )
-    return y.to(dtype), routed
+    return y if dtype == y.dtype else y.to(dtype), routed
 
 
 def moe_backward(
