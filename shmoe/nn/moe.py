@@ -92,8 +92,9 @@ class SwitchMoE(nn.Module):
         self, x: Tensor, mask: Tensor | None = None, *, return_routing: bool = False
     ) -> Tensor | tuple[Tensor, Routing]:
         """[..., d] -> [..., d]. Where `mask` [...] is False, y is 0 and nothing is counted."""
-        router, w_out = self.router_weight, self.down_proj
-        w_in = self.gate_up_proj if self.activation == "swiglu" else self.up_proj
+        router = self.router_weight
+        w_out: Tensor = self.down_proj
+        w_in: Tensor = self.gate_up_proj if self.activation == "swiglu" else self.up_proj
         dtype = self._compute_type(x, w_out)
         if mask is not None:
             check_tensor("mask", mask, x.shape[:-1], (torch.bool,), x.device)

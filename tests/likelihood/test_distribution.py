@@ -65,4 +65,4 @@ def test_it_composes_with_torchs_distributions():
     d = torch.distributions.Independent(random_distribution(3).expand((2, 3)), 1)
     assert d.log_prob(d.sample()).shape == (2,)
     with pytest.raises(ValueError, match="mu"):
-        HurdleNegativeBinomial(0.0, -1.0, 1.0)
+        HurdleNegativeBinomial(0.0, -1.0, 1.0, validate_args=True)
