@@ -1,4 +1,4 @@
-"""Time and peak memory of Forecaster on M5 as a long frame, with its series repeated.
+"""Processor time and peak memory of Forecaster on M5 as a long frame, with its series repeated.
 
     python -m benchmarks.m5.scale DIR [--copies 10] [--days 1941]
 
@@ -42,13 +42,13 @@ def main() -> None:
     del data
 
     model = shmoe.Forecaster(max_steps=10, futr_exog_list=["price"], progress=False)
-    start = time.perf_counter()
+    start = time.process_time()
     model.fit(df)
-    fitted = time.perf_counter()
+    fitted = time.process_time()
     forecast = model.predict(model.make_future_dataframe().assign(price=3.0))
     print(
         f"{len(forecast) // 28:,} series, {len(df):,} rows: fit {fitted - start:.0f} s, "
-        f"predict {time.perf_counter() - fitted:.0f} s, "
+        f"predict {time.process_time() - fitted:.0f} s, "
         f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.1f} GB"
     )
 
