@@ -50,7 +50,7 @@ def summary(cases: list[Case]) -> str:
     rows = [
         [
             c["title"],
-            f"{1e3 * c['rows'][0]['seconds']:.3g}",
+            f"{1e3 * c['rows'][0]['seconds']:,.1f}",
             _share(c["rows"][0]),
             r["name"],
             f"**{r['ratio']:.2f}×**",
