@@ -124,7 +124,7 @@ def gate_value(
     SCALED: tl.constexpr,
 ) -> tl.tensor:
     """The factor on each token's output, as a column. Like 1 + p - p, it is NaN when p is."""
-    p = tl.load(probs + rows * E + expert, ok & (expert < E), other=0.0)
+    p = tl.load(probs + rows * E + expert, tl.where(ok, expert, E) < E, other=0.0)
     if not SCALED:
         p = tl.where(p == p, 1.0, p)
     return p[:, None]
