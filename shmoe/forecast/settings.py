@@ -48,15 +48,15 @@ class Settings:
     fractional: str = "error"
     long_range: bool = True
 
-    d_model: int = 32
-    d_hidden: int = 64
-    d_decoder: int = 128
-    num_heads: int = 2
-    num_layers: int = 2
-    num_experts: int = 4
-    self_attention: bool = True
-    gate: str = "ste"
-    activation: str = "swiglu"
+    d_model: int = SwitchHurdleConfig.d_model
+    d_hidden: int = SwitchHurdleConfig.d_hidden
+    d_decoder: int = SwitchHurdleConfig.d_decoder
+    num_heads: int = SwitchHurdleConfig.num_heads
+    num_layers: int = SwitchHurdleConfig.num_layers
+    num_experts: int = SwitchHurdleConfig.num_experts
+    self_attention: bool = SwitchHurdleConfig.self_attention
+    gate: str = SwitchHurdleConfig.gate
+    activation: str = SwitchHurdleConfig.activation
 
     objective: str = "probabilistic"
     balance_weight: float = 0.01

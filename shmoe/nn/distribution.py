@@ -11,8 +11,9 @@ from torch.distributions.utils import broadcast_all
 
 from shmoe.ops.hurdle import hurdle_nb_nll
 from shmoe_kernels.interface import accumulator
+from shmoe_kernels.torch.hurdle import FLOOR as FLOORS
 
-FLOOR = 1e-15  # as in the float32 kernels: below it, mu and alpha have reached their limits at 0
+FLOOR = FLOORS[torch.float32]  # below it, mu and alpha have reached their limits at 0
 
 
 def _truncated_mean(mu: Tensor, alpha: Tensor) -> Tensor:
