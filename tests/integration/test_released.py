@@ -1,0 +1,37 @@
+"""What format version 1 (commit e633603) saved still opens, and gives the numbers it gave."""
+
+from pathlib import Path
+
+import pytest
+import torch
+
+import shmoe
+from tests.parity import assert_close
+
+SAVED = Path(__file__).with_name("saved")
+
+
+@pytest.fixture
+def saved():
+    return torch.load(SAVED / "version1_layers.pt", weights_only=False)
+
+
+@pytest.mark.parametrize("gate", ["ste", "switch", "soft"])
+def test_pickled_layers_and_their_state_dicts(saved, gate):
+    pickled, x = saved["layers"][gate], saved["x"].requires_grad_()
+    fresh = shmoe.SwitchMoE(8, 6, 3, gate=gate, activation=pickled.activation)
+    fresh.load_state_dict(pickled.state_dict())
+    assert repr(pickled) == repr(fresh)
+    for layer in (pickled, fresh):
+        y, routing = layer(x, return_routing=True)
+        loss = (y * saved["dy"]).sum() + routing.balance_loss
+        results = [y, *torch.autograd.grad(loss, [x, *layer.parameters()])]
+        assert_close(dict(enumerate(results)), dict(enumerate(saved["results"][gate])))
+
+
+def test_an_exported_program_runs_and_trains(saved):
+    program = torch.export.load(SAVED / "version1_program.pt2").module()
+    loss = program(saved["x"], torch.arange(10.0) % 4)
+    loss.sum().backward()
+    results = {"loss": loss, **{name: p.grad for name, p in program.named_parameters()}}
+    assert_close(results, torch.load(SAVED / "version1_program_results.pt"))
