@@ -5,7 +5,7 @@ Parameter names match shmoe's, so each module loads the fast one's state dict.
 
 from shmoe_reference.hurdle import hurdle_mean, hurdle_nll, nb_log_pmf
 from shmoe_reference.model import SwitchHurdle
-from shmoe_reference.moe import SwitchMoE, balance_loss, expert, switch_moe
+from shmoe_reference.moe import SwitchMoE, balance_loss, expert, grouped_experts, switch_moe
 from shmoe_reference.objectives import hybrid_objective, probabilistic_objective
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "SwitchMoE",
     "balance_loss",
     "expert",
+    "grouped_experts",
     "hurdle_mean",
     "hurdle_nll",
     "hybrid_objective",

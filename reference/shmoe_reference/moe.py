@@ -15,12 +15,35 @@ def expert(x: Tensor, w_in: Tensor, w_out: Tensor, activation: str = "swiglu") -
     return (F.silu(x @ w1.T) * (x @ w2.T)) @ w_out.T
 
 
-def gate_weights(p: Tensor, gate: str) -> Tensor:
-    """g = one_hot(argmax p) + (p - stopgrad(p)), or one of the two gates it is compared with."""
-    one_hot = F.one_hot(p.argmax(-1), p.shape[-1]).to(p.dtype)
+def grouped_experts(
+    x: Tensor,
+    index: Tensor,
+    weights: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    activation: str = "swiglu",
+) -> Tensor:
+    """y[n] = sum_j weights[n, j] f_index[n, j](x[n]). An index that is no expert's adds nothing."""
+    terms = [
+        torch.where(index == e, weights, 0).sum(-1, keepdim=True) * expert(x, w1, w3, activation)
+        for e, (w1, w3) in enumerate(zip(w_in, w_out, strict=True))
+    ]
+    return sum(terms[1:], terms[0])
+
+
+def gate_weights(p: Tensor, gate: str, top_k: int = 1, renormalize: bool = False) -> Tensor:
+    """g = one_hot(argmax p) + (p - stopgrad(p)), or one of the two gates it is compared with.
+
+    With k experts, t keeps the k largest of p, and w = t / sum(t) takes the place of the one-hot.
+    """
+    best = p.argsort(dim=-1, descending=True, stable=True)[..., :top_k]
+    t = F.one_hot(best, p.shape[-1]).sum(-2) * p
+    w = t / t.sum(-1, keepdim=True)
     if gate == "ste":
-        return one_hot + (p - p.detach())
-    return one_hot * p if gate == "switch" else p
+        return w.detach() + (p - p.detach())
+    if gate == "switch":
+        return w if renormalize else t
+    return p
 
 
 def balance_loss(p: Tensor) -> Tensor:
@@ -39,16 +62,15 @@ def switch_moe(
     mask: Tensor | None = None,
     gate: str = "ste",
     activation: str = "swiglu",
+    top_k: int = 1,
+    renormalize: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """x' = sum_e g_e f_e(x), and the probabilities [N, E] of the tokens that count."""
     tokens = x.reshape(-1, x.shape[-1]) if mask is None else x[mask]
     p = torch.softmax(tokens @ router.T, dim=-1)
-    g = gate_weights(p, gate)
-    terms = [
-        g[:, e, None] * expert(tokens, w1, w3, activation)
-        for e, (w1, w3) in enumerate(zip(w_in, w_out, strict=True))
-    ]
-    y = sum(terms[1:], terms[0])
+    g = gate_weights(p, gate, top_k, renormalize)
+    every_expert = torch.arange(len(router), device=x.device).expand_as(g)
+    y = grouped_experts(tokens, every_expert, g, w_in, w_out, activation)
     if mask is None:
         return y.view(x.shape), p
     return torch.zeros_like(x).index_put((mask,), y), p
@@ -58,10 +80,18 @@ class SwitchMoE(nn.Module):
     """`switch_moe` with parameters. They start at zero: load a state dict."""
 
     def __init__(
-        self, d: int, h: int, experts: int, gate: str = "ste", activation: str = "swiglu"
+        self,
+        d: int,
+        h: int,
+        experts: int,
+        gate: str = "ste",
+        activation: str = "swiglu",
+        top_k: int = 1,
+        renormalize: bool = False,
     ) -> None:
         super().__init__()
         self.gate, self.activation = gate, activation
+        self.top_k, self.renormalize = top_k, renormalize
         self.router_weight = nn.Parameter(torch.zeros(experts, d))
         if activation == "swiglu":
             self.gate_up_proj = nn.Parameter(torch.zeros(experts, 2 * h, d))
@@ -72,7 +102,6 @@ class SwitchMoE(nn.Module):
     def forward(self, x: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The output and the balance loss."""
         w_in = self.gate_up_proj if self.activation == "swiglu" else self.up_proj
-        y, p = switch_moe(
-            x, self.router_weight, w_in, self.down_proj, mask, self.gate, self.activation
-        )
+        options = self.gate, self.activation, self.top_k, self.renormalize
+        y, p = switch_moe(x, self.router_weight, w_in, self.down_proj, mask, *options)
         return y, balance_loss(p)
