@@ -9,6 +9,8 @@ from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.nn.head import HurdleHead
 from shmoe.nn.model import SwitchHurdle
 from shmoe.nn.moe import Routing, SwitchMoE
+from shmoe.ops import moe as _  # noqa: F401  (registers the ops that older exported programs name)
+from shmoe.ops.experts import grouped_experts
 from shmoe.ops.hurdle import hurdle_nb_nll, hurdle_nb_nll_from_raw
 
 if TYPE_CHECKING:
@@ -29,6 +31,7 @@ __all__ = [
     "SwitchMoE",
     "TrainingDiverged",
     "balance_loss",
+    "grouped_experts",
     "hurdle_nb_nll",
     "hurdle_nb_nll_from_raw",
 ]

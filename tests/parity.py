@@ -52,7 +52,8 @@ def run_layer(layer, x, dy, mask=None, x_grad=True):
 
 def twin_of(layer):
     sizes = layer.d_model, layer.d_hidden, layer.num_experts
-    twin = reference.SwitchMoE(*sizes, layer.gate, layer.activation).double()
+    options = layer.gate, layer.activation, layer.top_k, layer.renormalize
+    twin = reference.SwitchMoE(*sizes, *options).double()
     twin.load_state_dict(layer.state_dict())
     for name, p in layer.named_parameters():
         twin.get_parameter(name).requires_grad_(p.requires_grad)

@@ -2,9 +2,10 @@
 
 `torch`, `native` and `triton` each offer the functions of `Backend`.
 
-Shapes: N tokens, d model width, h expert width, E experts.
+Shapes: N tokens, d model width, h expert width, E experts, k experts a token. Slot n * k + j is
+token n's j-th expert and its weight.
 """
 
-from shmoe_kernels.interface import Backend, Needs, Routed
+from shmoe_kernels.interface import Backend, Grouped, Needs, Options, Routed
 
-__all__ = ["Backend", "Needs", "Routed"]
+__all__ = ["Backend", "Grouped", "Needs", "Options", "Routed"]

@@ -2,23 +2,46 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 
+class Grouped(NamedTuple):
+    """The slots, by expert."""
+
+    counts: Tensor  # [E] int64
+    order: Tensor  # [N * k] int32: slot indices, stably sorted by expert, the empty ones last
+
+
 class Routed(NamedTuple):
-    """Where the tokens went."""
+    """Where the tokens went. It ends with the fields of `Grouped`."""
 
     probs: Tensor  # [N, E] float32 or float64; 0 for a masked token
-    expert: Tensor  # [N] int64; -1 for a masked token
-    counts: Tensor  # [E] int64
-    order: Tensor  # [N] int32: token indices, stably sorted by expert, the masked ones last
+    expert: Tensor  # [N * k] int64, each token's best first; -1 for a masked token
+    counts: Tensor
+    order: Tensor
+
+
+class Options(NamedTuple):
+    """The same in a forward pass and its backward pass."""
+
+    top_k: int = 1
+    renormalize: bool = False
+    # The type of y, if not the weights'. The experts run in it, or in a wider one.
+    dtype: torch.dtype | None = None
+    # [N * k, rows of w_in], of `kept_type`. Forward fills it with the pre-activations in grouped
+    # order, or 0 for an empty slot, and backward then need not recompute them.
+    kept: Tensor | None = None
+
+
+TOP_1 = Options()
 
 
 class Needs(NamedTuple):
-    """Which gradients to compute."""
+    """Which gradients to compute. For the experts alone, `router` stands for the slots' weights."""
 
     x: bool
     router: bool
@@ -40,6 +63,37 @@ Gradients = tuple[Tensor | None, Tensor | None, Tensor | None, Tensor | None]
 
 
 class Backend(Protocol):
+    def experts_forward(
+        self,
+        x: Tensor,
+        index: Tensor,
+        weights: Tensor,
+        w_in: Tensor,
+        w_out: Tensor,
+        options: Options,
+    ) -> tuple[Tensor, Grouped]:
+        """y[n] = sum_j weights[n, j] * f_index[n, j](x[n]), added in a fixed order.
+
+        x: [N, d]. index: [N, k] int64. weights: [N, k] float32 or float64. w_out: [E, d, h].
+        w_in: [E, 2h, d] for SwiGLU experts, gate rows first, or [E, h, d] for GELU experts.
+        An index of -1 or E leaves its slot empty. Any other outside the experts makes y[n] NaN,
+        except on the native backend, whose caller has refused it.
+        """
+
+    def experts_backward(
+        self,
+        dy: Tensor,
+        x: Tensor,
+        index: Tensor,
+        weights: Tensor,
+        w_in: Tensor,
+        w_out: Tensor,
+        grouped: Grouped,
+        needs: Needs,
+        options: Options,
+    ) -> Gradients:
+        """The gradients of x, weights, w_in and w_out, each in its own tensor's type."""
+
     def moe_forward(
         self,
         x: Tensor,
@@ -48,11 +102,12 @@ class Backend(Protocol):
         w_out: Tensor,
         mask: Tensor | None,
         scaled: bool,
+        options: Options = TOP_1,
     ) -> tuple[Tensor, Routed]:
-        """y[n] = f_e(x[n]) for e = argmax(x[n] router'), times probs[n, e] if `scaled`.
+        """Routing, then the experts. A token's slots are the k largest of softmax(x router').
 
-        x: [N, d]. router: [E, d]. w_out: [E, d, h]. w_in: [E, 2h, d] for SwiGLU experts, gate rows
-        first, or [E, h, d] for GELU experts. The experts run in their weights' type, and y has it.
+        router: [E, d]. The slots' weights are those probabilities, divided by their sum if
+        `normalizes(scaled, options)`. `scaled` is the switch gate, and its absence the exact one.
         """
 
     def moe_backward(
@@ -66,11 +121,12 @@ class Backend(Protocol):
         routed: Routed,
         scaled: bool,
         needs: Needs,
+        options: Options = TOP_1,
     ) -> Gradients:
         """The gradients of x, router, w_in and w_out, each in its own tensor's type.
 
-        The gate's gradient is dprobs[n, e] + <dy[n], f_e(x[n])>. The second term covers every
-        expert, or only the chosen one if `scaled`.
+        The probabilities' gradient is dprobs plus what passes through the weights if `scaled`,
+        and otherwise plus <dy[n], f_e(x[n])> for every expert e.
         """
 
     def hurdle_nll(
@@ -95,5 +151,22 @@ def accumulator(*tensors: Tensor) -> torch.dtype:
     return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
 
 
+def kept_type(w_in: Tensor, dtype: torch.dtype) -> torch.dtype:
+    """A GPU keeps pre-activations in y's type. The CPU computes wider, and rounds nothing."""
+    return accumulator(w_in) if w_in.is_cpu else dtype
+
+
 def is_gelu(w_in: Tensor, w_out: Tensor) -> bool:
     return w_in.shape[1] == w_out.shape[2]
+
+
+def normalizes(scaled: bool, options: Options) -> bool:
+    """Whether a token's weights add up to 1."""
+    return options.renormalize or not scaled
+
+
+def typed_like(grads: Iterable[Tensor | None], *inputs: Tensor) -> Gradients:
+    first, second, third, fourth = (
+        None if grad is None else grad.to(t.dtype) for grad, t in zip(grads, inputs, strict=True)
+    )
+    return first, second, third, fourth

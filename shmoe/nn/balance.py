@@ -10,9 +10,10 @@ import torch
 from torch import Tensor, nn
 
 
-def kl_to_uniform(probs: Tensor, counts: Tensor) -> Tensor:
+def kl_to_uniform(probs: Tensor, counts: Tensor, top_k: int = 1) -> Tensor:
     """sum_e p_e log(p_e E), with p the mean of `probs` [N, E] over the tokens that were counted."""
-    mean = probs.sum(0) / counts.sum().clamp(min=1)
+    tokens = counts.sum() if top_k == 1 else counts.sum() // top_k
+    mean = probs.sum(0) / tokens.clamp(min=1)
     # The clamp keeps the gradient finite for an expert whose probability underflows to 0.
     return (mean * torch.log(mean.clamp(min=1e-30) * probs.shape[1])).sum()
 
@@ -20,8 +21,8 @@ def kl_to_uniform(probs: Tensor, counts: Tensor) -> Tensor:
 class _Record:
     """One forward pass. `gap` says why it has no graph, when it ought to have one."""
 
-    def __init__(self, probs: Tensor, counts: Tensor, gap: str | None) -> None:
-        self.probs, self.counts, self.gap = probs, counts, gap
+    def __init__(self, probs: Tensor, counts: Tensor, top_k: int, gap: str | None) -> None:
+        self.probs, self.counts, self.top_k, self.gap = probs, counts, top_k, gap
 
 
 class _Slot:
@@ -41,13 +42,13 @@ class LastForward(threading.local):
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return LastForward, ()
 
-    def remember(self, probs: Tensor, counts: Tensor, trainable: bool) -> None:
+    def remember(self, probs: Tensor, counts: Tensor, trainable: bool, top_k: int = 1) -> None:
         gap = NO_GRAPH if trainable and not torch.is_grad_enabled() else None
         if torch.compiler.is_compiling():
             if not torch.compiler.is_exporting():
-                self.slot.record = _Record(probs, counts, gap)
+                self.slot.record = _Record(probs, counts, top_k, gap)
         elif torch._C._current_graph_task_id() == -1:  # else a checkpoint is recomputing
-            self.slot.record = _Record(probs, counts, gap)
+            self.slot.record = _Record(probs, counts, top_k, gap)
             if probs.grad_fn is not None:
                 reference = weakref.ref(self.slot.record)
                 probs.grad_fn.register_hook(lambda *_: _release(reference()))
@@ -94,7 +95,7 @@ def balance_loss(model: nn.Module) -> Tensor:
         raise RuntimeError("no SwitchMoE of this model has run a forward pass on this thread")
     losses = []
     for record in records:
-        loss = kl_to_uniform(record.probs, record.counts)
+        loss = kl_to_uniform(record.probs, record.counts, record.top_k)
         if record.gap and torch.is_grad_enabled():
             loss = _ValueOnly.apply(loss.requires_grad_(), record.gap)
         losses.append(loss.to(records[0].probs.device))

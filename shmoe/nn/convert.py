@@ -61,14 +61,19 @@ def transformers_weights(block: Any, force_top1: bool) -> tuple[Tensor, Tensor, 
     probe = torch.linspace(-3, 3, 7)
     if not torch.allclose(block.experts.act_fn(probe), F.silu(probe)):
         raise ValueError(f"this {kind} uses {block.experts.act_fn}, but SwiGLU needs SiLU")
-    if block.gate.top_k != 1 and not force_top1:
-        raise ValueError(
-            f"this {kind} mixes {block.gate.top_k} experts a token, which Top-1 cannot reproduce. "
-            "Pass force_top1=True to keep the weights and accept a different output"
-        )
     if getattr(block, "jitter_noise", 0):
         warnings.warn(f"SwitchMoE leaves out this {kind}'s training jitter", stacklevel=3)
     # Renormalised over one expert, the weight is exactly 1.
-    gate = "ste" if getattr(block.gate, "norm_topk_prob", True) else "switch"
+    lone = transformers_routing(block, force_top1)[0] == 1
     router, gate_up, down = (weights[name] for name in names)
-    return router, gate_up, down, gate
+    return router, gate_up, down, "ste" if lone and _renormalizes(block) else "switch"
+
+
+def _renormalizes(block: Any) -> bool:
+    return bool(getattr(block.gate, "norm_topk_prob", True))  # Mixtral always does
+
+
+def transformers_routing(block: Any, force_top1: bool) -> tuple[int, bool]:
+    """SwitchMoE's `top_k` and `renormalize` for the block."""
+    top_k = 1 if force_top1 else block.gate.top_k
+    return top_k, top_k > 1 and _renormalizes(block)

@@ -1,8 +1,8 @@
-"""SwitchMoE: a Top-1 mixture of experts that stands in for a feed-forward block."""
+"""SwitchMoE: a mixture of experts that stands in for a feed-forward block."""
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple, overload
+from typing import Any, Literal, NamedTuple, overload
 
 import torch
 import torch.nn.functional as F
@@ -11,30 +11,35 @@ from torch import Tensor, nn
 from shmoe.nn import convert
 from shmoe.nn.balance import LastForward, kl_to_uniform
 from shmoe.ops import backends
-from shmoe.ops.checks import FLOATS, check_choice, check_size, check_tensor
-from shmoe.ops.moe import run_moe
+from shmoe.ops.checks import check_choice, check_size, check_tensor
+from shmoe.ops.experts import ACTIVATIONS, compute_type
+from shmoe.ops.mixture import run_mixture
 from shmoe_kernels.interface import accumulator
+from shmoe_kernels.torch.moe import best_experts
 
 GATES = ("ste", "switch", "soft")
-ACTIVATIONS = ("swiglu", "gelu")
 
 
 class Routing(NamedTuple):
-    expert: Tensor  # [...] int64; -1 for padding
+    expert: Tensor  # [...] int64, or [..., k] with the best first; -1 for padding
     probs: Tensor  # [..., E] float32 or float64; 0 for padding
-    counts: Tensor  # [E] int64
+    counts: Tensor  # [E] int64: the tokens that chose each expert
     balance_loss: Tensor
 
 
 class SwitchMoE(nn.Module):
-    """Sends each token to one of `num_experts` feed-forward experts. No token is dropped.
+    """Sends each token to its `top_k` likeliest of `num_experts` feed-forward experts. No token is
+    dropped.
 
-    gate: "ste" weighs the chosen expert by exactly 1, and the router learns from every expert's
-        output. "switch" weighs it by its probability, which costs the same at any number of
-        experts. "soft" runs and mixes all experts, in plain PyTorch.
+    gate: "ste" weighs the chosen experts by their shares of the chosen probability, which is
+        exactly 1 for a lone one, and the router learns from every expert's output. "switch" weighs
+        them by their probabilities, or with `renormalize` by those shares; it costs the same at
+        any number of experts. "soft" runs and mixes all experts, in plain PyTorch.
     activation: "swiglu" (`gate_up_proj`, gate rows first) or "gelu" (`up_proj`).
     backend: "auto", "triton", "native" or "torch".
     """
+
+    top_k, renormalize = 1, False  # for a layer that was pickled without them
 
     def __init__(
         self,
@@ -42,6 +47,8 @@ class SwitchMoE(nn.Module):
         d_hidden: int,
         num_experts: int,
         *,
+        top_k: int = 1,
+        renormalize: bool = False,
         gate: str = "ste",
         activation: str = "swiglu",
         backend: str = "auto",
@@ -52,10 +59,14 @@ class SwitchMoE(nn.Module):
         check_size("d_model", d_model)
         check_size("d_hidden", d_hidden)
         check_size("num_experts", num_experts)
+        check_size("top_k", top_k)
+        if top_k > num_experts:
+            raise ValueError(f"top_k is {top_k}, but there are only {num_experts} experts")
         check_choice("gate", gate, GATES)
         check_choice("activation", activation, ACTIVATIONS)
         check_choice("backend", backend, backends.NAMES)
         self.d_model, self.d_hidden, self.num_experts = d_model, d_hidden, num_experts
+        self.top_k, self.renormalize = int(top_k), bool(renormalize)
         self.gate, self.activation, self.backend = gate, activation, backend
 
         def parameter(*shape: int) -> nn.Parameter:
@@ -77,7 +88,8 @@ class SwitchMoE(nn.Module):
             nn.init.uniform_(weight, -bound, bound)
 
     def extra_repr(self) -> str:
-        names = ("d_model", "d_hidden", "num_experts", "gate", "activation", "backend")
+        names = ["d_model", "d_hidden", "num_experts", "gate", "activation", "backend"]
+        names += ["top_k"] * (self.top_k != 1) + ["renormalize"] * self.renormalize
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
     @overload
@@ -95,40 +107,31 @@ class SwitchMoE(nn.Module):
         router = self.router_weight
         w_out: Tensor = self.down_proj
         w_in: Tensor = self.gate_up_proj if self.activation == "swiglu" else self.up_proj
-        dtype = self._compute_type(x, w_out)
+        if x.dim() == 0 or x.shape[-1] != self.d_model:
+            found = f"last dimension {x.shape[-1]}" if x.dim() else "no dimensions"
+            raise ValueError(f"x has {found}, but this SwitchMoE has d_model={self.d_model}")
+        dtype, k = compute_type(x, w_out, "this SwitchMoE"), self.top_k
         if mask is not None:
             check_tensor("mask", mask, x.shape[:-1], (torch.bool,), x.device)
             mask = mask.reshape(-1)
-        if dtype != w_out.dtype:
-            w_in, w_out = w_in.to(dtype), w_out.to(dtype)
-        inputs = x if x.dim() == 2 else x.reshape(-1, self.d_model), router, w_in, w_out
+        tokens = x if x.dim() == 2 else x.reshape(-1, self.d_model)
 
         if self.gate == "soft":
-            y, probs, expert, counts = _soft_mixture(*inputs, mask)
+            weights = router, w_in.to(dtype), w_out.to(dtype)
+            y, probs, expert, counts = _soft_mixture(tokens, *weights, mask, k)
         else:
-            y, probs, expert, counts, _ = run_moe(inputs, mask, self.gate == "switch", self.backend)
-        self._last_forward.remember(probs, counts, self.training or router.requires_grad)
+            gate = self.gate == "switch", k, self.renormalize
+            y, (probs, expert, counts, _) = run_mixture(
+                (tokens, router, w_in, w_out), mask, *gate, dtype, self.backend
+            )
+        self._last_forward.remember(probs, counts, self.training or router.requires_grad, k)
 
         y = y if x.dim() == 2 else y.view(x.shape)
         if not return_routing:
             return y
-        shape, loss = x.shape[:-1], kl_to_uniform(probs, counts)
-        return y, Routing(expert.view(shape), probs.view(*shape, self.num_experts), counts, loss)
-
-    def _compute_type(self, x: Tensor, weight: Tensor) -> torch.dtype:
-        """Checks x, and returns the type that `nn.Linear` would give."""
-        if x.dim() == 0 or x.shape[-1] != self.d_model:
-            found = f"last dimension {x.shape[-1]}" if x.dim() else "no dimensions"
-            raise ValueError(f"x has {found}, but this SwitchMoE has d_model={self.d_model}")
-        device = x.device
-        if device != weight.device:
-            raise ValueError(f"x is on {device}, but this SwitchMoE is on {weight.device}")
-        castable = x.dtype in FLOATS[:3] and weight.dtype in FLOATS[:3] and device.type != "meta"
-        if castable and torch.is_autocast_enabled(device.type):
-            return torch.get_autocast_dtype(device.type)
-        if x.dtype != weight.dtype:
-            raise TypeError(f"x has type {x.dtype}, but this SwitchMoE has {weight.dtype}")
-        return weight.dtype
+        shape, loss = x.shape[:-1], kl_to_uniform(probs, counts, k)
+        expert = expert.view(shape if k == 1 else (*shape, k))
+        return y, Routing(expert, probs.view(*shape, self.num_experts), counts, loss)
 
     @classmethod
     def from_dense(
@@ -138,13 +141,14 @@ class SwitchMoE(nn.Module):
         down: nn.Linear | Tensor,
         num_experts: int,
         *,
+        top_k: int = 1,
         backend: str = "auto",
     ) -> SwitchMoE:
         """Starts every expert from down(silu(gate(x)) * up(x)), so the output stays the same."""
         check_size("num_experts", num_experts)
         gate_up, down_proj = convert.dense_weights(gate, up, down)
         experts = (w.expand(num_experts, *w.shape) for w in (gate_up, down_proj))
-        return cls._from_weights(None, *experts, gate="ste", backend=backend)
+        return cls._from_weights(None, *experts, top_k=top_k, backend=backend)
 
     @classmethod
     def from_transformers(
@@ -152,19 +156,20 @@ class SwitchMoE(nn.Module):
     ) -> SwitchMoE:
         """Copies a Mixtral- or Qwen-style sparse block of transformers 5.
 
-        A block that sends a token to several experts is refused, unless `force_top1` accepts that
-        the output changes.
+        `force_top1` keeps the weights but sends each token to one expert, which changes the output.
         """
         router, gate_up, down_proj, gate = convert.transformers_weights(block, force_top1)
-        layer = cls._from_weights(router, gate_up, down_proj, gate=gate, backend=backend)
+        top_k, renormalize = convert.transformers_routing(block, force_top1)
+        routing = {"gate": gate, "top_k": top_k, "renormalize": renormalize}
+        layer = cls._from_weights(router, gate_up, down_proj, backend=backend, **routing)
         return layer.train(block.training)
 
     @classmethod
     def _from_weights(
-        cls, router: Tensor | None, gate_up: Tensor, down: Tensor, *, gate: str, backend: str
+        cls, router: Tensor | None, gate_up: Tensor, down: Tensor, **options: Any
     ) -> SwitchMoE:
         experts, d, h = down.shape
-        layer = cls(d, h, experts, gate=gate, backend=backend, device=down.device, dtype=down.dtype)
+        layer = cls(d, h, experts, device=down.device, dtype=down.dtype, **options)
         with torch.no_grad():
             layer.gate_up_proj.copy_(gate_up)
             layer.down_proj.copy_(down)
@@ -174,7 +179,7 @@ class SwitchMoE(nn.Module):
 
 
 def _soft_mixture(
-    x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, mask: Tensor | None
+    x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, mask: Tensor | None, top_k: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """y = sum_e p_e f_e(x), with probs, expert and counts as the sparse op gives them."""
     (experts, _, h), wide = w_out.shape, accumulator(x)
@@ -185,5 +190,5 @@ def _soft_mixture(
         pre = (x.to(w_in.dtype) @ w_in.flatten(0, 1).T).unflatten(1, w_in.shape[:2])
         hidden = F.gelu(pre) if w_in.shape[1] == h else F.silu(pre[..., :h]) * pre[..., h:]
         y = (hidden * probs[..., None]).to(pre.dtype).flatten(1) @ w_out.mT.flatten(0, 1)
-    expert = torch.where(kept[:, 0], probs.argmax(-1), -1)
+    expert = torch.where(kept, best_experts(probs, top_k), -1).flatten()
     return y, probs, expert, (expert[:, None] == torch.arange(experts, device=x.device)).sum(0)

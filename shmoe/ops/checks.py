@@ -22,6 +22,12 @@ def check_size(name: str, value: object, least: int = 1) -> None:
         raise ValueError(f"{name} is {value!r}, but must be a whole number from {least} up")
 
 
+def check_types(**tensors: object) -> None:
+    for name, tensor in tensors.items():
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"{name} is a {type(tensor).__name__}, but must be a tensor")
+
+
 def check_rank(name: str, tensor: Tensor, dims: Sequence[str]) -> None:
     if tensor.dim() != len(dims):
         raise ValueError(f"{name} has shape {list(tensor.shape)}, but must be [{', '.join(dims)}]")

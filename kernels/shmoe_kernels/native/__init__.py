@@ -1,6 +1,7 @@
 """The CPU backend: a small C++ core (csrc/) called through ctypes. It computes in float32."""
 
 from shmoe_kernels.native.attention import attention_backward, attention_forward
+from shmoe_kernels.native.experts import experts_backward, experts_forward
 from shmoe_kernels.native.hurdle import hurdle_nll
 from shmoe_kernels.native.moe import moe_backward, moe_forward
 from shmoe_kernels.native.rollout import rollout
@@ -8,6 +9,8 @@ from shmoe_kernels.native.rollout import rollout
 __all__ = [
     "attention_backward",
     "attention_forward",
+    "experts_backward",
+    "experts_forward",
     "hurdle_nll",
     "moe_backward",
     "moe_forward",

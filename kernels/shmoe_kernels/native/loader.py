@@ -14,16 +14,21 @@ import torch  # loaded before the core, so that the core binds to torch's OpenMP
 from torch import Tensor
 
 INSTRUCTION_SETS = ("generic", "avx2", "avx512")
+FORMATS = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}  # mirrors Format in formats.h
 
 _POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
 _SIGNATURES: dict[str, list[type]] = {
     "cpu_level": [],
     "has_openmp": [],
-    "moe_forward_scratch": [_POINTER],
-    "moe_forward": [_POINTER] * 6,
-    "moe_backward_scratch": [_POINTER],
-    "moe_backward": [_POINTER] * 5,
-    "routing_in_range": [_POINTER] * 2,
+    "slots_in_range": [_POINTER],
+    "experts_forward_scratch": [_POINTER] * 2,
+    "experts_forward": [_POINTER] * 5,
+    "experts_backward_scratch": [_POINTER] * 3,
+    "experts_backward": [_POINTER] * 5,
+    "moe_forward_scratch": [_POINTER] * 3,
+    "moe_forward": [_POINTER] * 7,
+    "moe_backward_scratch": [_POINTER] * 4,
+    "moe_backward": [_POINTER] * 8,
     "hurdle_nll": [_POINTER],
     "attention_scratch": [_POINTER],
     "attention_forward": [_POINTER] * 3,

@@ -1,6 +1,7 @@
 """The portable backend: sparse PyTorch for any device and float type."""
 
+from shmoe_kernels.torch.experts import experts_backward, experts_forward
 from shmoe_kernels.torch.hurdle import hurdle_nll
 from shmoe_kernels.torch.moe import moe_backward, moe_forward
 
-__all__ = ["hurdle_nll", "moe_backward", "moe_forward"]
+__all__ = ["experts_backward", "experts_forward", "hurdle_nll", "moe_backward", "moe_forward"]

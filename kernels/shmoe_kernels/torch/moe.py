@@ -1,63 +1,74 @@
-"""The Top-1 layer as a loop over experts and tiles of their tokens. Reading the counts waits for
-the device."""
+"""The layer in plain PyTorch: the router, and its gradients, around the experts."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from shmoe_kernels.interface import Gradients, Needs, Routed, accumulator, is_gelu
+from shmoe_kernels.interface import (
+    TOP_1,
+    Gradients,
+    Grouped,
+    Needs,
+    Options,
+    Routed,
+    accumulator,
+    is_gelu,
+    normalizes,
+    typed_like,
+)
+from shmoe_kernels.torch.experts import activate, group, run_experts, tiles, wide_gradients
 
 
-def route(x: Tensor, router: Tensor, mask: Tensor | None) -> Routed:
-    dtype, experts = accumulator(x, router), len(router)
+def best_experts(scores: Tensor, k: int) -> Tensor:
+    """Each row's k largest, [N, k]. Unlike `topk`, it gives a tie to the lowest index."""
+    if k == 1:
+        return scores.argmax(-1, keepdim=True)
+    return scores.argsort(dim=-1, descending=True, stable=True)[:, :k].contiguous()
+
+
+def route(x: Tensor, router: Tensor, mask: Tensor | None, top_k: int = 1) -> Routed:
+    dtype = accumulator(x, router)
     logits = x.to(dtype) @ router.to(dtype).T
-    probs, expert = logits.softmax(-1), logits.argmax(-1)
-    bucket = expert
+    probs, index = logits.softmax(-1), best_experts(logits, top_k)
     if mask is not None:
-        probs = torch.where(mask[:, None], probs, 0)
-        bucket, expert = torch.where(mask, expert, experts), torch.where(mask, expert, -1)
-    counts = torch.bincount(bucket, minlength=experts + 1)[:experts].clone()
-    return Routed(probs, expert, counts, bucket.argsort(stable=True).int())
+        probs, index = torch.where(mask[:, None], probs, 0), torch.where(mask[:, None], index, -1)
+    return Routed(probs, index.flatten(), *group(index, len(router)))
 
 
-def _tiles(routed: Routed, w_in: Tensor) -> Iterator[tuple[int, Tensor]]:
-    """Each expert with a run of its tokens, short enough to bound the hidden activations."""
-    size = max(256, (2**20 if w_in.is_cpu else 2**26) // w_in.shape[1])
-    order, start = routed.order.long(), 0
-    for e, count in enumerate(routed.counts.tolist()):
-        for first in range(start, start + count, size):
-            yield e, order[first : min(first + size, start + count)]
-        start += count
+def _slots(routed: Routed, scaled: bool, options: Options) -> tuple[Tensor, Tensor, Tensor]:
+    """The slots' experts and weights, [N, k], and what was divided by to give the weights."""
+    index = routed.expert.view(-1, options.top_k)
+    top = routed.probs.gather(1, index.clamp(min=0))
+    total = top.sum(1, keepdim=True) if normalizes(scaled, options) else top.new_ones(())
+    return index, top / total, total  # like the paper's 1 + p - p, p / p is NaN when p is
 
 
-def _activate(pre: Tensor, gelu: bool) -> Tensor:
-    if gelu:
-        return F.gelu(pre)
-    gate, up = pre.chunk(2, dim=1)
-    return F.silu(gate).mul_(up)
-
-
-def _activate_backward(dact: Tensor, pre: Tensor, gelu: bool) -> Tensor:
-    if gelu:
-        return torch.ops.aten.gelu_backward(dact, pre)
-    gate, up = pre.chunk(2, dim=1)
-    return torch.cat([torch.ops.aten.silu_backward(dact * up, gate), dact * F.silu(gate)], dim=1)
+def _unchosen_scores(dy: Tensor, x: Tensor, index: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
+    """<dy[n], f_e(x[n])> [N, E], or 0 if token n chose e or is masked."""
+    experts, gelu = len(w_in), is_gelu(w_in, w_out)
+    others = torch.arange(experts, device=x.device).repeat(len(x), 1)
+    others = others.scatter_(1, index.clamp(min=0), -1).masked_fill_(index[:, :1] < 0, -1)
+    scores = x.new_zeros(others.shape, dtype=accumulator(x))
+    for e, _, slots in tiles(group(others, experts), w_in):
+        rows = slots // experts
+        values = activate(x[rows].to(dy.dtype) @ w_in[e].to(dy.dtype).T, gelu).to(scores.dtype)
+        scores[rows, e] = values.mul_(dy[rows] @ w_out[e].to(dy.dtype)).sum(1)
+    return scores
 
 
 def moe_forward(
-    x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, mask: Tensor | None, scaled: bool
+    x: Tensor,
+    router: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    mask: Tensor | None,
+    scaled: bool,
+    options: Options = TOP_1,
 ) -> tuple[Tensor, Routed]:
-    routed, gelu = route(x, router, mask), is_gelu(w_in, w_out)
-    y = w_in.new_zeros(x.shape)
-    for e, rows in _tiles(routed, w_in):
-        out = _activate(x[rows].to(y.dtype) @ w_in[e].T, gelu) @ w_out[e].T
-        p = routed.probs[rows, e, None]
-        y[rows] = out.mul_(p if scaled else 1 + (p - p))  # NaN where p is, as in the paper's gate
-    return y, routed
+    routed = route(x, router, mask, options.top_k)
+    index, weights, _ = _slots(routed, scaled, options)
+    return run_experts(x, index, weights, w_in, w_out, Grouped(*routed[2:]), options), routed
 
 
 def moe_backward(
@@ -70,41 +81,25 @@ def moe_backward(
     routed: Routed,
     scaled: bool,
     needs: Needs,
+    options: Options = TOP_1,
 ) -> Gradients:
-    inputs, gelu, wide = (x, router, w_in, w_out), is_gelu(w_in, w_out), routed.probs.dtype
-    dx, drouter, dw_in, dw_out = grads = [
-        torch.zeros_like(t, dtype=wide) if needed else None
-        for t, needed in zip(inputs, needs, strict=True)
-    ]
-    for e, rows in _tiles(routed, w_in):
-        tokens, dy_tile, p = x[rows], dy[rows], routed.probs[rows]
-        x_tile = tokens.to(w_in.dtype)
-        pre, back = x_tile @ w_in[e].T, dy_tile @ w_out[e]
-        act = _activate(pre, gelu)
-
-        if needs.scores:
-            scores = torch.zeros_like(p) if dprobs is None else dprobs[rows]
-            scores[:, e] += (back.to(wide) * act).sum(1)
-            for other in () if scaled else range(len(router)):
-                if other != e:
-                    values = _activate(x_tile @ w_in[other].T, gelu).to(wide)
-                    scores[:, other] += values.mul_(dy_tile @ w_out[other]).sum(1)
-            dlogits = p * (scores - (p * scores).sum(1, keepdim=True))
-            if drouter is not None:
-                drouter.addmm_(dlogits.T, tokens.to(wide))
-
-        if scaled:
-            back, act = back.mul_(p[:, e, None]), act.mul_(p[:, e, None])
-        if dw_out is not None:
-            dw_out[e].addmm_(dy_tile.T.to(wide), act.to(wide))
-        if needs.x or needs.w_in:
-            dpre = _activate_backward(back, pre, gelu)
-        if dw_in is not None:
-            dw_in[e].addmm_(dpre.T.to(wide), x_tile.to(wide))
-        if dx is not None:
-            dx[rows] = dpre @ w_in[e] + dlogits @ router.to(wide)
-
-    dx, drouter, dw_in, dw_out = (
-        None if grad is None else grad.to(t.dtype) for grad, t in zip(grads, inputs, strict=True)
+    (index, weights, total), p = _slots(routed, scaled, options), routed.probs
+    grouped, expert_needs = Grouped(*routed[2:]), needs._replace(router=needs.scores)
+    dx, dweights, dw_in, dw_out = wide_gradients(
+        dy, x, index, weights, w_in, w_out, grouped, expert_needs, options
     )
-    return dx, drouter, dw_in, dw_out
+    drouter = None
+    if dweights is not None:
+        if scaled and options.renormalize:
+            dweights = (dweights - (weights * dweights).sum(1, keepdim=True)) / total
+        scores = torch.zeros_like(p) if scaled else _unchosen_scores(dy, x, index, w_in, w_out)
+        scores.scatter_(1, index.clamp(min=0), dweights)
+        if dprobs is not None:
+            scores += dprobs
+        unmasked = index[:, :1] >= 0
+        dlogits = torch.where(unmasked, p * (scores - (p * scores).sum(1, keepdim=True)), 0)
+        if needs.router:
+            drouter = dlogits.T @ torch.where(unmasked, x, 0).to(p.dtype)
+        if dx is not None:
+            dx.addmm_(dlogits, router.to(p.dtype))
+    return typed_like((dx, drouter, dw_in, dw_out), x, router, w_in, w_out)

@@ -1,4 +1,7 @@
-"""Device functions that the layer's kernels share. Row indices are int64 throughout."""
+"""Device functions that the layer's kernels share. Row indices are int64 throughout.
+
+`n` counts slots. A place is a position in `order`, which lists the slots by expert.
+"""
 
 import triton
 import triton.language as tl
@@ -39,16 +42,21 @@ def store_block(
 
 
 @triton.jit
-def token_rows(
-    order: tl.tensor, slots: tl.tensor, end: tl.tensor, n: tl.tensor
+def slots_at(
+    order: tl.tensor, places: tl.tensor, end: tl.tensor, n: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
-    """The tokens in `slots` of the grouped order, and which slots are before `end`.
+    """The slots at `places`, and which places are before `end`.
 
     The range checks keep a forged routing inside the tensors; the host cannot look without a sync.
     """
-    ok = (slots >= 0) & (slots < tl.minimum(end, n))
-    rows = tl.load(order + slots, ok, other=0)
-    return rows.to(tl.int64), ok & (rows >= 0) & (rows < n)
+    ok = (places >= 0) & (places < tl.minimum(end, n))
+    slots = tl.load(order + places, ok, other=0)
+    return slots.to(tl.int64), ok & (slots >= 0) & (slots < n)
+
+
+@triton.jit
+def token_of(slots: tl.tensor, K: tl.constexpr) -> tl.tensor:
+    return (slots.to(tl.int32) // K).to(tl.int64)  # a 64-bit division is far slower
 
 
 @triton.jit
@@ -60,9 +68,9 @@ def find_tile(
     E: tl.constexpr,
     BM: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
-    """A tile's expert, its slots in the grouped order, their tokens, and which of them exist.
+    """A tile's expert, its places, their slots, and which of them exist.
 
-    Masked tokens form group E. The grid is a bound, so the last tiles may be empty.
+    Empty slots form group E. The grid is a bound, so the last tiles may have no slot at all.
     """
     groups = tl.arange(0, triton.next_power_of_2(E + 1))
     sizes = tl.load(counts + groups, groups < E, other=0).to(tl.int32)
@@ -70,9 +78,9 @@ def find_tile(
     tiles = (sizes + BM - 1) // BM
     earlier = tl.cumsum(tiles) <= tile
     expert = tl.sum(earlier.to(tl.int32))
-    slots = tl.sum(tl.where(earlier, sizes - tiles * BM, 0)) + tile * BM + tl.arange(0, BM)
-    rows, ok = token_rows(order, slots, tl.sum(tl.where(groups <= expert, sizes, 0)), n)
-    return expert.to(tl.int64), slots, rows, ok
+    places = tl.sum(tl.where(earlier, sizes - tiles * BM, 0)) + tile * BM + tl.arange(0, BM)
+    slots, ok = slots_at(order, places, tl.sum(tl.where(groups <= expert, sizes, 0)), n)
+    return expert.to(tl.int64), places, slots, ok
 
 
 @triton.jit
@@ -115,16 +123,38 @@ def activate(gate: tl.tensor, up: tl.tensor, GELU: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def gate_value(
-    probs: tl.tensor,
-    rows: tl.tensor,
+def store_units(
+    matrix: tl.tensor,
+    places: tl.tensor,
     ok: tl.tensor,
-    expert: tl.tensor,
-    E: tl.constexpr,
-    SCALED: tl.constexpr,
-) -> tl.tensor:
-    """The factor on each token's output, as a column. Like 1 + p - p, it is NaN when p is."""
-    p = tl.load(probs + rows * E + expert, tl.where(ok, expert, E) < E, other=0.0)
-    if not SCALED:
-        p = tl.where(p == p, 1.0, p)
-    return p[:, None]
+    units: tl.tensor,
+    gate: tl.tensor,
+    up: tl.tensor,
+    H: tl.constexpr,
+    GELU: tl.constexpr,
+) -> None:
+    """Writes a matrix that is shaped like the pre-activations: [n, h] or [n, 2h]."""
+    if GELU:
+        store_block(matrix, places, ok, units, H, gate)
+    else:
+        halves = 2 * places.to(tl.int64)  # [n, 2h] seen as [2n, h]
+        store_block(matrix, halves, ok, units, H, gate)
+        store_block(matrix, halves + 1, ok, units, H, up)
+
+
+@triton.jit
+def load_units(
+    matrix: tl.tensor,
+    places: tl.tensor,
+    ok: tl.tensor,
+    units: tl.tensor,
+    H: tl.constexpr,
+    GELU: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:
+    """The inverse of `store_units`, in float32."""
+    rows = places.to(tl.int64) * (1 if GELU else 2)
+    gate = load_block(matrix, rows, ok, units, H).to(tl.float32)
+    up = gate
+    if not GELU:
+        up = load_block(matrix, rows + 1, ok, units, H).to(tl.float32)
+    return gate, up

@@ -1,4 +1,4 @@
-"""Grouped expert matmuls. Each reads its tokens through `order` and writes them back in place."""
+"""Grouped expert matmuls. Each reads its tokens through `order`, and writes a row for each slot."""
 
 import triton
 import triton.language as tl
@@ -7,11 +7,13 @@ from shmoe_kernels.triton.blocks import (
     activate,
     dot,
     find_tile,
-    gate_value,
     load_block,
     project_in,
     store_block,
+    store_units,
+    token_of,
 )
+from shmoe_kernels.triton.gates import nan_if_unknown, slot_weights
 
 
 @triton.jit(do_not_specialize=["n"])
@@ -19,30 +21,33 @@ def fused_experts(
     x: tl.tensor,
     w_in: tl.tensor,
     w_out: tl.tensor,
+    weights: tl.tensor,
     probs: tl.tensor,
+    index: tl.tensor,
     counts: tl.tensor,
     order: tl.tensor,
-    y: tl.tensor,
+    out: tl.tensor,
     n: tl.tensor,
     D: tl.constexpr,
     H: tl.constexpr,
     E: tl.constexpr,
+    K: tl.constexpr,
     GELU: tl.constexpr,
-    SCALED: tl.constexpr,
+    NORMALIZE: tl.constexpr,
     PRECISION: tl.constexpr,
     BM: tl.constexpr,
     BN: tl.constexpr,
     BK: tl.constexpr,
 ) -> None:
-    """y = activation(x W_in') W_out', for d <= BK.
+    """out = weight * activation(x W_in') W_out', for d <= BK.
 
-    One program owns a tile of tokens and walks h, so the hidden activations never reach memory.
+    One program owns a tile of slots and walks h, so the hidden activations never reach memory.
     """
-    expert, _, rows, ok = find_tile(tl.program_id(0), counts, order, n, E, BM)
+    expert, _, slots, ok = find_tile(tl.program_id(0), counts, order, n, E, BM)
     cols = tl.arange(0, BK)
-    out = tl.zeros((BM, BK), tl.float32)
+    acc = tl.zeros((BM, BK), tl.float32)
     if expert < E:
-        tokens = load_block(x, rows, ok, cols, D)
+        tokens = load_block(x, token_of(slots, K), ok, cols, D)
         zero = tl.zeros((BM, BN), tl.float32)
         for first in range(0, H, BN):
             units = first + tl.arange(0, BN)
@@ -50,8 +55,9 @@ def fused_experts(
                 tokens, w_in, expert, units, cols, zero, zero, D, H, GELU, PRECISION
             )
             down = load_block(w_out + expert * D * H, cols, cols < D, units, H)
-            out = dot(activate(gate, up, GELU).to(down.dtype), tl.trans(down), out, PRECISION)
-    store_block(y, rows, ok, cols, D, out * gate_value(probs, rows, ok, expert, E, SCALED))
+            acc = dot(activate(gate, up, GELU).to(down.dtype), tl.trans(down), acc, PRECISION)
+    acc *= slot_weights(weights, probs, index, slots, ok, E, K, NORMALIZE)
+    store_block(out, slots, ok, cols, D, acc)
 
 
 @triton.jit(do_not_specialize=["n"])
@@ -61,36 +67,65 @@ def project_up(
     counts: tl.tensor,
     order: tl.tensor,
     hidden: tl.tensor,
+    kept: tl.tensor,
     n: tl.tensor,
     D: tl.constexpr,
     H: tl.constexpr,
     E: tl.constexpr,
+    K: tl.constexpr,
     GELU: tl.constexpr,
     PRECISION: tl.constexpr,
     BM: tl.constexpr,
     BN: tl.constexpr,
     BK: tl.constexpr,
 ) -> None:
-    """hidden = activation(x W_in'), [N, h] in grouped order. One program owns tokens x units."""
+    """hidden = activation(x W_in') and kept = x W_in', both in grouped order.
+
+    One program owns slots x units.
+    """
     STRIPS: tl.constexpr = (H + BN - 1) // BN
-    expert, slots, rows, ok = find_tile(tl.program_id(0) // STRIPS, counts, order, n, E, BM)
+    expert, places, slots, ok = find_tile(tl.program_id(0) // STRIPS, counts, order, n, E, BM)
+    units = tl.program_id(0) % STRIPS * BN + tl.arange(0, BN)
+    gate, up = tl.zeros((BM, BN), tl.float32), tl.zeros((BM, BN), tl.float32)
     if expert < E:
-        units = tl.program_id(0) % STRIPS * BN + tl.arange(0, BN)
-        gate, up = tl.zeros((BM, BN), tl.float32), tl.zeros((BM, BN), tl.float32)
+        rows = token_of(slots, K)
         for k in range(0, D, BK):
             cols = k + tl.arange(0, BK)
             tokens = load_block(x, rows, ok, cols, D)
             gate, up = project_in(
                 tokens, w_in, expert, units, cols, gate, up, D, H, GELU, PRECISION
             )
-        store_block(hidden, slots, ok, units, H, activate(gate, up, GELU))
+        store_block(hidden, places, ok, units, H, activate(gate, up, GELU))
+    if kept is not None:
+        store_units(kept, places, ok, units, gate, up, H, GELU)
+
+
+@triton.jit
+def _add_router_term(
+    acc: tl.tensor,
+    dlogits: tl.tensor,
+    router: tl.tensor,
+    rows: tl.tensor,
+    ok: tl.tensor,
+    cols: tl.tensor,
+    D: tl.constexpr,
+    E: tl.constexpr,
+) -> tl.tensor:
+    """acc + dlogits router."""
+    for e in range(E):
+        slope = tl.load(dlogits + rows * E + e, ok, other=0.0)
+        direction = tl.load(router + e * D + cols, cols < D, other=0.0)
+        acc += slope[:, None] * direction.to(tl.float32)[None, :]
+    return acc
 
 
 @triton.jit(do_not_specialize=["n"])
 def project_down(
     hidden: tl.tensor,
-    weight: tl.tensor,
+    matrix: tl.tensor,
+    weights: tl.tensor,
     probs: tl.tensor,
+    index: tl.tensor,
     dlogits: tl.tensor,
     router: tl.tensor,
     counts: tl.tensor,
@@ -100,36 +135,62 @@ def project_down(
     D: tl.constexpr,
     H: tl.constexpr,
     E: tl.constexpr,
-    SCALED: tl.constexpr,
+    K: tl.constexpr,
+    BACKWARD: tl.constexpr,
+    NORMALIZE: tl.constexpr,
     PRECISION: tl.constexpr,
     BM: tl.constexpr,
     BN: tl.constexpr,
     BK: tl.constexpr,
 ) -> None:
-    """y = hidden W_out', or, given dlogits, dx = hidden W_in + dlogits router.
+    """out = weight * hidden W_out', or BACKWARD, out = hidden W_in + dlogits router.
 
-    hidden: [N, H] in grouped order. For dx it holds the gradients of gate and up side by side,
-    so each loop pass has one dot: two into one accumulator miscompile on Blackwell.
-    One program owns tokens x columns of the output.
+    hidden: [n, H] in grouped order. Going backward it holds the gradients of gate and up side by
+    side, so each loop pass has one dot: two into one accumulator miscompile on Blackwell.
+    dlogits is given only where a slot is a token. One program owns slots x columns.
     """
     STRIPS: tl.constexpr = (D + BN - 1) // BN
-    expert, slots, rows, ok = find_tile(tl.program_id(0) // STRIPS, counts, order, n, E, BM)
+    expert, places, slots, ok = find_tile(tl.program_id(0) // STRIPS, counts, order, n, E, BM)
     cols = tl.program_id(0) % STRIPS * BN + tl.arange(0, BN)
     acc = tl.zeros((BM, BN), tl.float32)
     if expert < E:
-        w = weight + expert * D * H
+        w = matrix + expert * D * H
         for k in range(0, H, BK):
             units = k + tl.arange(0, BK)
-            if dlogits is None:
-                block = tl.trans(load_block(w, cols, cols < D, units, H))
-            else:
+            if BACKWARD:
                 block = load_block(w, units, units < H, cols, D)
-            acc = dot(load_block(hidden, slots, ok, units, H), block, acc, PRECISION)
-        if dlogits is None:
-            acc *= gate_value(probs, rows, ok, expert, E, SCALED)
-        else:
-            for e in range(E):
-                slope = tl.load(dlogits + rows * E + e, ok, other=0.0)
-                direction = tl.load(router + e * D + cols, cols < D, other=0.0)
-                acc += slope[:, None] * direction.to(tl.float32)[None, :]
+            else:
+                block = tl.trans(load_block(w, cols, cols < D, units, H))
+            acc = dot(load_block(hidden, places, ok, units, H), block, acc, PRECISION)
+        if dlogits is not None:
+            acc = _add_router_term(acc, dlogits, router, slots, ok, cols, D, E)
+    if not BACKWARD:
+        acc *= slot_weights(weights, probs, index, slots, ok, E, K, NORMALIZE)
+    elif weights is not None:
+        acc += nan_if_unknown(index, slots, ok, E)[:, None]
+    store_block(out, slots, ok, cols, D, acc)
+
+
+@triton.jit(do_not_specialize=["tokens"])
+def add_slots(
+    parts: tl.tensor,
+    dlogits: tl.tensor,
+    router: tl.tensor,
+    out: tl.tensor,
+    tokens: tl.tensor,
+    D: tl.constexpr,
+    E: tl.constexpr,
+    K: tl.constexpr,
+    BM: tl.constexpr,
+    BN: tl.constexpr,
+) -> None:
+    """out[t] = sum_j parts[t * K + j] + dlogits[t] router. One program owns tokens x columns."""
+    STRIPS: tl.constexpr = (D + BN - 1) // BN
+    rows = (tl.program_id(0) // STRIPS).to(tl.int64) * BM + tl.arange(0, BM)
+    cols, ok = tl.program_id(0) % STRIPS * BN + tl.arange(0, BN), rows < tokens
+    acc = tl.zeros((BM, BN), tl.float32)
+    for j in range(K):
+        acc += load_block(parts, rows * K + j, ok, cols, D).to(tl.float32)
+    if dlogits is not None:
+        acc = _add_router_term(acc, dlogits, router, rows, ok, cols, D, E)
     store_block(out, rows, ok, cols, D, acc)

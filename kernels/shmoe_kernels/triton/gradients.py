@@ -1,4 +1,4 @@
-"""The backward kernels, apart from dx, which is `experts.project_down`."""
+"""The experts' backward kernels, apart from dx, which is `experts.project_down`."""
 
 import triton
 import triton.language as tl
@@ -7,13 +7,16 @@ from shmoe_kernels.triton.blocks import (
     activate,
     dot,
     find_tile,
-    gate_value,
     load_block,
+    load_units,
     project_in,
+    slots_at,
     squash,
     store_block,
-    token_rows,
+    store_units,
+    token_of,
 )
+from shmoe_kernels.triton.gates import nan_if_unknown, slot_expert, slot_weights
 
 
 @triton.jit(do_not_specialize=["n"])
@@ -22,7 +25,10 @@ def expert_scores(
     dy: tl.tensor,
     w_in: tl.tensor,
     w_out: tl.tensor,
+    kept: tl.tensor,
+    weights: tl.tensor,
     probs: tl.tensor,
+    index: tl.tensor,
     counts: tl.tensor,
     order: tl.tensor,
     scores: tl.tensor,
@@ -32,30 +38,41 @@ def expert_scores(
     D: tl.constexpr,
     H: tl.constexpr,
     E: tl.constexpr,
+    K: tl.constexpr,
     VISITS: tl.constexpr,
     SPLITS: tl.constexpr,
     GELU: tl.constexpr,
-    SCALED: tl.constexpr,
+    NORMALIZE: tl.constexpr,
     PRECISION: tl.constexpr,
     BM: tl.constexpr,
     BN: tl.constexpr,
     BK: tl.constexpr,
 ) -> None:
-    """sum_s scores[s, n, e] = <dy[n], f_e(x[n])>, the router's straight-through gradient.
+    """sum_s scores[s, t, e] = <dy[t], f_e(x[t])>, the gradient of token t's weight on expert e.
 
-    One program owns a tile of tokens, one expert and one of SPLITS ranges of h, so no [N, E, h]
+    One program owns a tile of slots, one expert and one of SPLITS ranges of h, so no [N, E, h]
     tensor exists. A tile visits E experts, or its own alone. On its own expert it also writes the
-    activations `hidden` [N, h] and their inputs' gradient `dpre` [N, 2h], both in grouped order.
+    weighted activations `hidden` [n, h] and their inputs' gradient `dpre` [n, 2h], both in grouped
+    order. With a caller's `weights` the scores are [s, slot]. Without `order` the tiles are plain
+    runs of tokens.
     """
     program = tl.program_id(0)
-    own, slots, rows, ok = find_tile(program // (VISITS * SPLITS), counts, order, n, E, BM)
+    tile = program // (VISITS * SPLITS)
+    if order is None:
+        places = tile.to(tl.int64) * BM + tl.arange(0, BM)
+        own, slots, ok = tl.zeros((), tl.int64), places, places < n
+    else:
+        own, places, slots, ok = find_tile(tile, counts, order, n, E, BM)
     if own < E:
-        expert = (own + program // SPLITS % VISITS) % E
+        rows, expert = token_of(slots, K), (own + program // SPLITS % VISITS) % E
         split = program % SPLITS
         SPAN: tl.constexpr = (H + SPLITS * BN - 1) // (SPLITS * BN) * BN
         if D <= BK:
             tokens = load_block(x, rows, ok, tl.arange(0, BK), D)
             upstream = load_block(dy, rows, ok, tl.arange(0, BK), D)
+        IS_ONE: tl.constexpr = K == 1 and NORMALIZE
+        if not IS_ONE:
+            weight = slot_weights(weights, probs, index, slots, ok, E, K, NORMALIZE)
         score = tl.zeros((BM,), tl.float32)
         for first in range(0, SPAN, BN):
             units = split * SPAN + first + tl.arange(0, BN)
@@ -66,103 +83,67 @@ def expert_scores(
                 if D > BK:
                     tokens = load_block(x, rows, ok, cols, D)
                     upstream = load_block(dy, rows, ok, cols, D)
-                gate, up = project_in(
-                    tokens, w_in, expert, units, cols, gate, up, D, H, GELU, PRECISION
-                )
+                if kept is None:
+                    gate, up = project_in(
+                        tokens, w_in, expert, units, cols, gate, up, D, H, GELU, PRECISION
+                    )
                 down = load_block(w_out + expert * D * H, cols, cols < D, units, H)
                 back = dot(upstream, down, back, PRECISION)
+            if kept is not None:
+                gate, up = load_units(kept, places, ok, units, H, GELU)
             value = activate(gate, up, GELU)
             score += tl.sum(value * back, 1)
 
             if expert == own:
-                if SCALED:
-                    factor = gate_value(probs, rows, ok, own, E, SCALED)
-                    value, back = value * factor, back * factor
+                if not IS_ONE:
+                    value, back = value * weight, back * weight
                 if hidden is not None:
-                    store_block(hidden, slots, ok, units, H, value)
+                    store_block(hidden, places, ok, units, H, value)
                 if dpre is not None:
-                    _store_dpre(dpre, slots, ok, units, gate, up, back, H, GELU)
+                    dgate, dup = _activate_backward(gate, up, back, GELU)
+                    store_units(dpre, places, ok, units, dgate, dup, H, GELU)
         if scores is not None:
-            tl.store(scores + (split.to(tl.int64) * n + rows) * E + expert, score, ok)
+            if weights is None:
+                tl.store(scores + (split.to(tl.int64) * (n // K) + rows) * E + expert, score, ok)
+            else:
+                tl.store(scores + split.to(tl.int64) * n + slots, score, ok)
 
 
 @triton.jit
-def _store_dpre(
-    dpre: tl.tensor,
-    slots: tl.tensor,
-    ok: tl.tensor,
-    units: tl.tensor,
-    gate: tl.tensor,
-    up: tl.tensor,
-    back: tl.tensor,
-    H: tl.constexpr,
-    GELU: tl.constexpr,
-) -> None:
+def _activate_backward(
+    gate: tl.tensor, up: tl.tensor, back: tl.tensor, GELU: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
     s = squash(gate, GELU)
     if GELU:
-        slope = s + 0.3989422804 * gate * tl.exp(-0.5 * gate * gate)
-        store_block(dpre, slots, ok, units, H, back * slope)
+        return back * (s + 0.3989422804 * gate * tl.exp(-0.5 * gate * gate)), back
     else:
-        halves = 2 * slots.to(tl.int64)  # [N, 2h] seen as [2N, h]
-        store_block(dpre, halves, ok, units, H, back * up * s * (1 + gate * (1 - s)))
-        store_block(dpre, halves + 1, ok, units, H, back * gate * s)
-
-
-@triton.jit
-def _gate_gradient(
-    scores: tl.tensor,
-    dprobs: tl.tensor,
-    rows: tl.tensor,
-    own: tl.tensor,
-    experts: tl.tensor,
-    n: tl.tensor,
-    E: tl.constexpr,
-    SPLITS: tl.constexpr,
-    SCALED: tl.constexpr,
-) -> tl.tensor:
-    total = tl.zeros((rows.shape[0], experts.shape[0]), tl.float32)
-    for split in tl.static_range(SPLITS):
-        total += load_block(scores, split * n.to(tl.int64) + rows, own >= 0, experts, E)
-    if SCALED:  # the other experts' scores were never written
-        total = tl.where(experts[None, :] == own[:, None], total, 0.0)
-    if dprobs is not None:
-        total += load_block(dprobs, rows, own >= 0, experts, E)
-    return total
+        return back * up * s * (1 + gate * (1 - s)), back * gate * s
 
 
 @triton.jit(do_not_specialize=["n"])
-def logit_gradients(
+def add_scores(
     scores: tl.tensor,
-    dprobs: tl.tensor,
-    probs: tl.tensor,
-    expert: tl.tensor,
-    dlogits: tl.tensor,
+    index: tl.tensor,
+    dweights: tl.tensor,
     n: tl.tensor,
     E: tl.constexpr,
     SPLITS: tl.constexpr,
-    SCALED: tl.constexpr,
-    BM: tl.constexpr,
-    BE: tl.constexpr,
+    BLOCK: tl.constexpr,
 ) -> None:
-    """dlogits = p * (g - <p, g>) with g = scores + dprobs. One program owns a block of tokens."""
-    rows = tl.program_id(0).to(tl.int64) * BM + tl.arange(0, BM)
-    own = tl.load(expert + rows, rows < n, other=-1)
-    mean = tl.zeros((BM,), tl.float32)
-    for first in range(0, E, BE):
-        experts = first + tl.arange(0, BE)
-        g = _gate_gradient(scores, dprobs, rows, own, experts, n, E, SPLITS, SCALED)
-        mean += tl.sum(load_block(probs, rows, own >= 0, experts, E) * g, 1)
-    for first in range(0, E, BE):
-        experts = first + tl.arange(0, BE)
-        g = _gate_gradient(scores, dprobs, rows, own, experts, n, E, SPLITS, SCALED)
-        p = load_block(probs, rows, own >= 0, experts, E)
-        store_block(dlogits, rows, rows < n, experts, E, p * (g - mean[:, None]))
+    """dweights[slot] = sum_s scores[s, slot], or 0 if it is empty. One program owns BLOCK slots."""
+    slots = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    _, filled = slot_expert(index, slots, slots < n, E)
+    total = nan_if_unknown(index, slots, slots < n, E)
+    for split in tl.static_range(SPLITS):
+        total += tl.load(scores + split * n.to(tl.int64) + slots, filled, other=0.0)
+    tl.store(dweights + slots, total, slots < n)
 
 
 @triton.jit(do_not_specialize=["n"])
 def weight_gradient(
     a: tl.tensor,
     b: tl.tensor,
+    index: tl.tensor,
     counts: tl.tensor,
     order: tl.tensor,
     out: tl.tensor,
@@ -172,6 +153,7 @@ def weight_gradient(
     A_GROUPED: tl.constexpr,
     B_GROUPED: tl.constexpr,
     E: tl.constexpr,
+    K: tl.constexpr,
     GROUPS: tl.constexpr,
     SPLITS: tl.constexpr,
     PRECISION: tl.constexpr,
@@ -179,10 +161,11 @@ def weight_gradient(
     BN: tl.constexpr,
     BK: tl.constexpr,
 ) -> None:
-    """sum_s out[s, g] = a[tokens of g]' b[tokens of g], for a [N, A] and b [N, B].
+    """sum_s out[s, g] = a[slots of g]' b[slots of g], for a [., A] and b [., B].
 
-    A group is one expert, or all of them when GROUPS is 1. One program owns a block of one
-    group's result over one of SPLITS ranges of its tokens.
+    Each has a row for each token, or is GROUPED. A group is an expert's slots, or without `order`
+    all the unmasked tokens. One program owns a block of one group's result over one of SPLITS
+    ranges of its slots.
     """
     DOWN: tl.constexpr = (A + BM - 1) // BM
     ACROSS: tl.constexpr = (B + BN - 1) // BN
@@ -192,19 +175,27 @@ def weight_gradient(
     matrix = program // (DOWN * ACROSS)
     group, split = matrix % GROUPS, matrix // GROUPS
 
-    experts = tl.arange(0, triton.next_power_of_2(E))
-    sizes = tl.load(counts + experts, experts < E, other=0).to(tl.int32)
-    start = tl.sum(tl.where(experts < group, sizes, 0))
-    size = tl.sum(tl.where(experts % GROUPS == group, sizes, 0))
+    if order is None:
+        start, size = 0, n // K
+    else:
+        experts = tl.arange(0, triton.next_power_of_2(E))
+        sizes = tl.load(counts + experts, experts < E, other=0).to(tl.int32)
+        start = tl.sum(tl.where(experts < group, sizes, 0))
+        size = tl.sum(tl.where(experts == group, sizes, 0))
     span = tl.cdiv(size, SPLITS * BK) * BK
     end = start + tl.minimum(size, (split + 1) * span)
 
     acc = tl.zeros((BM, BN), tl.float32)
     for first in range(start + split * span, end, BK):
-        slots = first + tl.arange(0, BK)
-        rows, ok = token_rows(order, slots, end, n)
-        left = load_block(a, slots if A_GROUPED else rows, ok, i, A)
-        right = load_block(b, slots if B_GROUPED else rows, ok, j, B)
+        places = first + tl.arange(0, BK)
+        if order is None:
+            rows = places.to(tl.int64)
+            _, ok = slot_expert(index, rows * K, places < end, E)
+        else:
+            slots, ok = slots_at(order, places, end, n)
+            rows = token_of(slots, K)
+        left = load_block(a, places if A_GROUPED else rows, ok, i, A)
+        right = load_block(b, places if B_GROUPED else rows, ok, j, B)
         acc = dot(tl.trans(left), right, acc, PRECISION)
     store_block(out + matrix.to(tl.int64) * A * B, i, i < A, j, B, acc)
 

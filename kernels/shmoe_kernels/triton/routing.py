@@ -1,9 +1,11 @@
-"""Kernels that choose each token's expert and group the tokens by a stable counting sort."""
+"""The router's kernels: each token's probabilities and best experts, and the logits' gradient."""
 
 import triton
 import triton.language as tl
 
 from shmoe_kernels.triton.blocks import dot, load_block, store_block
+from shmoe_kernels.triton.gates import chosen_probability, slot_expert
+from shmoe_kernels.triton.sorting import store_histogram
 
 
 @triton.jit
@@ -25,103 +27,157 @@ def _logits(
     return tl.where((experts < E)[None, :], logits, float("-inf"))
 
 
-@triton.jit(do_not_specialize=["n"])
+@triton.jit(do_not_specialize=["tokens"])
 def route(
     x: tl.tensor,
     router: tl.tensor,
     mask: tl.tensor,
     probs: tl.tensor,
-    expert: tl.tensor,
+    index: tl.tensor,
     histogram: tl.tensor,
-    n: tl.tensor,
+    tokens: tl.tensor,
     D: tl.constexpr,
     E: tl.constexpr,
+    K: tl.constexpr,
     BM: tl.constexpr,
     BE: tl.constexpr,
     BK: tl.constexpr,
 ) -> None:
-    """probs = softmax(x router'), expert = its argmax, histogram[e, block] = the block's count.
+    """probs = softmax(x router'), and index = its K largest, a tie going to the lowest.
 
-    One program owns a block of BM tokens. Row E of the histogram counts the masked ones.
+    One program owns a block of BM tokens. At K = 1 those are a block of slots too, so it does
+    `sorting.count`'s job. With more than BE experts, each pass over the logits recomputes them.
     """
-    block, blocks = tl.program_id(0), tl.num_programs(0).to(tl.int64)
-    rows = block.to(tl.int64) * BM + tl.arange(0, BM)
-    inside = rows < n
+    rows = tl.program_id(0).to(tl.int64) * BM + tl.arange(0, BM)
+    inside = rows < tokens
     kept = inside
     if mask is not None:
         kept = tl.load(mask + rows, inside, other=0) != 0
 
-    top = tl.full((BM,), float("-inf"), tl.float32)
-    total, best = tl.zeros((BM,), tl.float32), tl.zeros((BM,), tl.int32)
+    top, total = tl.full((BM,), float("-inf"), tl.float32), tl.zeros((BM,), tl.float32)
     logits = tl.zeros((BM, BE), tl.float32)
     for first in range(0, E, BE):
-        experts = first + tl.arange(0, BE)
-        logits = _logits(x, router, rows, kept, experts, D, E, BK)
-        local = tl.max(logits, 1)
-        lowest = tl.min(tl.where(logits == local[:, None], experts[None, :], E), 1)
-        best = tl.where((local > top) & (lowest < E), lowest, best)
-        new_top = tl.maximum(top, local)
+        logits = _logits(x, router, rows, kept, first + tl.arange(0, BE), D, E, BK)
+        new_top = tl.maximum(top, tl.max(logits, 1))
         total = total * tl.exp(top - new_top) + tl.sum(tl.exp(logits - new_top[:, None]), 1)
         top = new_top
-
-    best = tl.where(kept, best, -1)
-    tl.store(expert + rows, best, inside)
-    tl.store(histogram + E * blocks + block, tl.sum((inside & (best < 0)).to(tl.int32)))
     for first in range(0, E, BE):
         experts = first + tl.arange(0, BE)
         if E > BE:
             logits = _logits(x, router, rows, kept, experts, D, E, BK)
         p = tl.exp(logits - top[:, None]) / total[:, None]
         store_block(probs, rows, inside, experts, E, tl.where(kept[:, None], p, 0.0))
-        chosen = tl.sum((best[:, None] == experts[None, :]).to(tl.int32), 0)
-        tl.store(histogram + experts * blocks + block, chosen, experts < E)
+
+    last, last_expert = tl.full((BM,), float("inf"), tl.float32), tl.full((BM,), -1, tl.int32)
+    for j in range(K):
+        top, best = tl.full((BM,), float("-inf"), tl.float32), tl.full((BM,), E, tl.int32)
+        for first in range(0, E, BE):
+            experts = first + tl.arange(0, BE)
+            if E > BE:
+                logits = _logits(x, router, rows, kept, experts, D, E, BK)
+            local, lowest = _next_best(logits, experts, last, last_expert, E)
+            better = (local > top) | (best == E)
+            top, best = tl.where(better, local, top), tl.where(better, lowest, best)
+        tl.store(index + rows * K + j, tl.where(kept, best, -1), inside)
+        last, last_expert = top, best
+    if K == 1:
+        store_histogram(histogram, tl.where(kept, last_expert, E), inside, E, BE)
 
 
-@triton.jit(do_not_specialize=["blocks"])
-def scan(
-    histogram: tl.tensor,
-    offsets: tl.tensor,
-    counts: tl.tensor,
-    blocks: tl.tensor,
+@triton.jit
+def _next_best(
+    logits: tl.tensor, experts: tl.tensor, last: tl.tensor, last_expert: tl.tensor, E: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """The largest logit that ranks after the last one chosen, and its expert, or E if none does."""
+    logits = tl.where(logits == logits, logits, float("inf"))  # a NaN needs some place in the order
+    tied = (logits == last[:, None]) & (experts[None, :] > last_expert[:, None])
+    remains = ((logits < last[:, None]) | tied) & (experts < E)[None, :]
+    top = tl.max(tl.where(remains, logits, float("-inf")), 1)
+    return top, tl.min(tl.where(remains & (logits == top[:, None]), experts[None, :], E), 1)
+
+
+@triton.jit
+def _gate_gradient(
+    scores: tl.tensor,
+    dprobs: tl.tensor,
+    index: tl.tensor,
+    rows: tl.tensor,
+    ok: tl.tensor,
+    experts: tl.tensor,
+    shift: tl.tensor,
+    divisor: tl.tensor,
+    tokens: tl.tensor,
     E: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    """offsets[e, b] = sum(histogram[e, :b]) and counts[e] = sum(histogram[e]). One program an e."""
-    e = tl.program_id(0).to(tl.int64)
-    total = 0
-    for first in range(0, blocks, BLOCK):
-        at = first + tl.arange(0, BLOCK)
-        sizes = tl.load(histogram + e * blocks + at, at < blocks, other=0)
-        tl.store(offsets + e * blocks + at, total + tl.cumsum(sizes) - sizes, at < blocks)
-        total += tl.sum(sizes)
-    tl.store(counts + e, total, e < E)
+    K: tl.constexpr,
+    SPLITS: tl.constexpr,
+    SCALED: tl.constexpr,
+) -> tl.tensor:
+    total = tl.zeros((rows.shape[0], experts.shape[0]), tl.float32)
+    for split in tl.static_range(SPLITS):
+        total += load_block(scores, split * tokens.to(tl.int64) + rows, ok, experts, E)
+    if SCALED:  # the other experts' scores were never written
+        chosen = tl.zeros(total.shape, tl.int1)
+        for j in range(K):
+            chosen |= experts[None, :] == tl.load(index + rows * K + j, ok, other=-1)[:, None]
+        total = tl.where(chosen, (total - shift[:, None]) / divisor[:, None], 0.0)
+    if dprobs is not None:
+        total += load_block(dprobs, rows, ok, experts, E)
+    return total
 
 
-@triton.jit(do_not_specialize=["n"])
-def place(
-    expert: tl.tensor,
-    offsets: tl.tensor,
-    counts: tl.tensor,
-    order: tl.tensor,
-    n: tl.tensor,
+@triton.jit(do_not_specialize=["tokens"])
+def logit_gradients(
+    scores: tl.tensor,
+    dprobs: tl.tensor,
+    probs: tl.tensor,
+    index: tl.tensor,
+    dlogits: tl.tensor,
+    tokens: tl.tensor,
     E: tl.constexpr,
+    K: tl.constexpr,
+    SPLITS: tl.constexpr,
+    SCALED: tl.constexpr,
+    NORMALIZE: tl.constexpr,
     BM: tl.constexpr,
     BE: tl.constexpr,
 ) -> None:
-    """order[slot] = token, where slot counts earlier groups, earlier blocks and earlier neighbours.
+    """dlogits = p * (g - <p, g>), where g is dprobs plus what the gate makes of the scores.
 
-    One program owns the same block of tokens as in `route`.
+    One program owns a block of tokens.
     """
-    block, lanes = tl.program_id(0), tl.arange(0, BM)
-    rows = block.to(tl.int64) * BM + lanes
-    chosen = tl.load(expert + rows, rows < n, other=-1).to(tl.int32)
-    group = tl.where(chosen < 0, E, chosen)
+    rows = tl.program_id(0).to(tl.int64) * BM + tl.arange(0, BM)
+    ok = tl.load(index + rows * K, rows < tokens, other=-1) >= 0
+    shift, divisor = tl.zeros((BM,), tl.float32), tl.full((BM,), 1.0, tl.float32)
+    if SCALED and NORMALIZE:  # w = t / sum(t) turns scores s into (s - <w, s>) / sum(t)
+        divisor = chosen_probability(probs, index, rows, ok, E, K)
+        for j in range(K):
+            expert, filled = slot_expert(index, rows * K + j, ok, E)
+            at, score = rows * E + expert, tl.zeros((BM,), tl.float32)
+            for split in tl.static_range(SPLITS):
+                score += tl.load(scores + split * tokens.to(tl.int64) * E + at, filled, other=0.0)
+            shift += tl.div_rn(tl.load(probs + at, filled, other=0.0), divisor) * score
 
-    slot = tl.load(offsets + group.to(tl.int64) * tl.num_programs(0) + block)
-    for first in range(0, E, BE):
-        experts = first + tl.arange(0, BE)
-        sizes = tl.load(counts + experts, experts < E, other=0).to(tl.int32)
-        slot += tl.sum(tl.where(experts[None, :] < group[:, None], sizes[None, :], 0), 1)
-    neighbours = (group[None, :] == group[:, None]) & (lanes[None, :] < lanes[:, None])
-    slot += tl.sum(neighbours.to(tl.int32), 1)
-    tl.store(order + slot, rows.to(tl.int32), rows < n)
+    mean = tl.zeros((BM,), tl.float32)
+    for writing in tl.static_range(2):
+        for first in range(0, E, BE):
+            experts = first + tl.arange(0, BE)
+            p = load_block(probs, rows, ok, experts, E)
+            g = _gate_gradient(
+                scores,
+                dprobs,
+                index,
+                rows,
+                ok,
+                experts,
+                shift,
+                divisor,
+                tokens,
+                E,
+                K,
+                SPLITS,
+                SCALED,
+            )
+            if writing:
+                store_block(dlogits, rows, rows < tokens, experts, E, p * (g - mean[:, None]))
+            else:
+                mean += tl.sum(p * g, 1)

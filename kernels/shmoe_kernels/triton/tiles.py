@@ -51,6 +51,16 @@ SCALAR = Tiles(
 )
 
 
+ADD = Tile(m=16, n=128, k=16, warps=4, stages=2)  # tokens x d
+ROUTER_GRADIENT = Tile(m=16, n=64, k=16, warps=4, stages=2)  # experts x d, over tokens
+
+
+def for_router(experts: int, d: int) -> Tile:
+    """Tokens x experts, over d. It holds all the logits of up to 128 experts, for fewer tokens."""
+    tile = Tile(m=64, n=128, k=32, warps=4, stages=2).fit(n=experts, k=d)
+    return tile.fit(m=2048 // tile.n)
+
+
 def choose(target: Target, dtype: torch.dtype, d: int, h: int) -> Tiles:
     width = max(16, next_power_of_2(d))
     if dtype == torch.float32 or not target.half_cores:

@@ -2,7 +2,7 @@
 // One worker owns one series. The backward pass recomputes the weights.
 #pragma once
 
-#include "panel.h"
+#include "matmul.h"
 #include "workers.h"
 
 // Mirrors `_Attention` in attention.py. q is [B, queries, d]; kv is [B, keys, 2d], keys first.
@@ -15,17 +15,14 @@ struct Attention {
 };
 
 struct AttentionScratch {
-  i64 padded;  // a head's width in whole vectors
-  Panels q, dout, result, p, dp;
-  float *q_rows, *dout_rows, *dk, *dv;
+  Panels q, dout, result, p, dp, strips;
 
-  AttentionScratch(Arena& arena, const Attention& a) : padded(round_up(a.width(), W)) {
+  AttentionScratch(Arena& arena, const Attention& a) {
     const i64 n = round_up(a.queries, LANES);
     auto panels = [&](i64 features) { return Panels{arena.take(n * features), features}; };
     q = panels(a.d), dout = panels(a.d), result = panels(a.d);
     p = panels(a.keys), dp = panels(a.keys);
-    q_rows = arena.take(n * padded), dout_rows = arena.take(n * padded);
-    dk = arena.take(2 * a.keys * padded), dv = dk ? dk + a.keys * padded : nullptr;
+    strips = {arena.take(n * round_up(a.width(), LANES)), n};
   }
 };
 
@@ -72,17 +69,11 @@ inline void attention_backward(const Attention& a, const float* dout, float* dq,
       for (i64 t = 0; t < n; t += W) softmax_backward(s.p.lane(t), s.dp.lane(t), a.keys, scale);
       matmul_transposed(k, 2 * d, width, a.keys, s.dp, s.result.from_feature(head), n, false);
 
-      gather_rows({a.q + rows + head, d, n}, width, s.q_rows);
-      gather_rows({dout + rows + head, d, n}, width, s.dout_rows);
-      std::fill_n(s.dk, 2 * a.keys * s.padded, 0.0f);
-      add_outer(s.dp, a.keys, s.q_rows, s.dk, s.padded, n);
-      add_outer(s.p, a.keys, s.dout_rows, s.dv, s.padded, n);
-      for (i64 key = 0; key < a.keys; ++key)
-        for (i64 j = 0; j < width; j += W) {
-          float* to = dkv + memory + key * 2 * d + head + j;
-          store(to, load(s.dk + key * s.padded + j), width - j);
-          store(to + d, load(s.dv + key * s.padded + j), width - j);
-        }
+      const Sum dk{{}, {dkv + memory + head, 2 * d, FLOAT32}};
+      gather_strips({a.q + rows + head, d, n}, width, s.strips);
+      add_outer(s.dp, a.keys, s.strips, width, n, dk);
+      gather_strips({dout + rows + head, d, n}, width, s.strips);
+      add_outer(s.p, a.keys, s.strips, width, n, dk.at(0, d));
     }
     scatter(s.result, d, {dq + rows, d, n});
   });

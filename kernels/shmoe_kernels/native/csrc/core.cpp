@@ -1,13 +1,14 @@
-// The C interface that ctypes loads. Arguments are checked in Python; tensors are contiguous float32.
+// The C interface that ctypes loads. Arguments are checked in Python; tensors are contiguous,
+// and float32 unless a format goes with them.
 // A `buffer` is 64-byte aligned and holds as many floats as the matching *_scratch asks for.
 #include "attention.h"
 #include "hurdle.h"
-#include "moe_backward.h"
+#include "moe.h"
 #include "rollout.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
-// 2 for AVX-512, 1 for AVX2, else 0. Only the generic build is asked.
+// 2 for AVX-512, 1 for AVX2, else 0. Only the generic build is asked. F16C is older than AVX2.
 EXPORT i64 shmoe_cpu_level() {
 #if defined(__x86_64__)
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
@@ -25,27 +26,42 @@ EXPORT i64 shmoe_has_openmp() {
 #endif
 }
 
-EXPORT i64 shmoe_moe_forward_scratch(const Layer* l) { return moe_forward_scratch(*l); }
-EXPORT void shmoe_moe_forward(const Layer* l, const float* x, const uint8_t* mask, float* y,
-                              const Routing* routing, float* buffer) {
-  moe_forward(*l, x, mask, y, *routing, buffer);
+EXPORT i64 shmoe_slots_in_range(const Slots* s) { return slots_in_range(*s); }
+
+// Groups the slots, and then runs them.
+EXPORT i64 shmoe_experts_forward_scratch(const Experts* l, const Slots* s) {
+  return scratch_size<ForwardScratch>(*l, *s);
+}
+EXPORT void shmoe_experts_forward(const Experts* l, const Slots* s, const float* x, float* y,
+                                  float* buffer) {
+  group_slots(*s);
+  experts_forward(*l, *s, x, y, scratch_of<ForwardScratch>(0, buffer, *l, *s));
 }
 
-EXPORT i64 shmoe_moe_backward_scratch(const Layer* l) { return moe_backward_scratch(*l); }
-EXPORT void shmoe_moe_backward(const Layer* l, const float* x, const Routing* routing,
-                               const Gradients* gradients, float* buffer) {
-  moe_backward(*l, x, *routing, *gradients, buffer);
+EXPORT i64 shmoe_experts_backward_scratch(const Experts* l, const Slots* s, const Gradients* g) {
+  return scratch_size<BackwardScratch>(*l, *s, *g);
+}
+EXPORT void shmoe_experts_backward(const Experts* l, const Slots* s, const Gradients* g,
+                                   const float* x, float* buffer) {
+  experts_backward(*l, *s, x, *g, scratch_of<BackwardScratch>(0, buffer, *l, *s, *g));
 }
 
-// Whether `counts` fit N tokens and `order` holds only their indices: all that moe_backward trusts.
-EXPORT i64 shmoe_routing_in_range(const Layer* l, const Routing* routing) {
-  i64 left = l->n;
-  for (i64 e = 0; e < l->experts; ++e) {
-    if (routing->counts[e] < 0 || routing->counts[e] > left) return 0;
-    left -= routing->counts[e];
-  }
-  return std::all_of(routing->order, routing->order + l->n,
-                     [&](int32_t token) { return token >= 0 && token < l->n; });
+EXPORT i64 shmoe_moe_forward_scratch(const Router* r, const Experts* l, const Slots* s) {
+  return scratch_size<LayerForwardScratch>(*r, *l, *s);
+}
+EXPORT void shmoe_moe_forward(const Router* r, const Experts* l, const Slots* s, const float* x,
+                              const uint8_t* mask, float* y, float* buffer) {
+  moe_forward(*r, *l, *s, x, mask, y, scratch_of<LayerForwardScratch>(0, buffer, *r, *l, *s));
+}
+
+EXPORT i64 shmoe_moe_backward_scratch(const Router* r, const Experts* l, const Slots* s,
+                                      const Gradients* g) {
+  return scratch_size<LayerBackwardScratch>(*r, *l, *s, *g);
+}
+EXPORT void shmoe_moe_backward(const Router* r, const Experts* l, const Slots* s, const Gradients* g,
+                               const float* x, const float* dprobs, float* drouter, float* buffer) {
+  moe_backward(*r, *l, *s, x, *g, {dprobs, drouter},
+               scratch_of<LayerBackwardScratch>(0, buffer, *r, *l, *s, *g));
 }
 
 EXPORT void shmoe_hurdle_nll(const Hurdle* a) {

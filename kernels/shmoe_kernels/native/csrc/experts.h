@@ -1,71 +1,120 @@
 // One expert on one tile of tokens: f(x) = activation(x W_in') W_out'.
 #pragma once
 
-#include "panel.h"
+#include "project.h"
+#include "slots.h"
 
-constexpr i64 LONG_TILE = 192;  // tokens; whole panels on every target
+// Mirrors `_Experts` in experts.py.
+struct Experts {
+  i64 d, h, gelu, format, threads;
+  void *w_in, *w_out;  // [E, h or 2h, d], [E, d, h]
+  float* kept;         // the pre-activations [N * k, h or 2h] in grouped order, or null
 
-// A layer's sizes and weights. Mirrors `_Layer` in moe.py.
-struct Layer {
-  i64 n, d, h, experts, gelu, scaled, threads;
-  const float *router, *w_in, *w_out;  // [E, d], [E, h or 2h, d], [E, d, h]
+  i64 halves() const { return gelu ? 1 : 2; }
+  i64 in_rows() const { return halves() * h; }
+  i64 size() const { return (in_rows() + h) * d; }
 
-  i64 in_rows() const { return gelu ? h : 2 * h; }
-  const float* in(i64 e) const { return w_in + e * in_rows() * d; }
-  const float* out(i64 e) const { return w_out + e * d * h; }
+  // Expert e's part of the weights, or of a tensor like them.
+  Matrix in(i64 e, void* all) const { return Matrix{all, d, format}.from(e * in_rows()); }
+  Matrix out(i64 e, void* all) const { return Matrix{all, h, format}.from(e * d); }
+  Matrix in(i64 e) const { return in(e, w_in); }
+  Matrix out(i64 e) const { return out(e, w_out); }
+  Matrix kept_rows(i64 first) const { return Matrix{kept, in_rows(), FLOAT32}.from(first); }
 
   // Hidden units are taken a chunk at a time, so that they stay in cache until they are used.
-  i64 chunk() const { return std::min<i64>(round_up(h, ROWS), 256); }
-  // A small expert stays in cache, so one panel a tile is best. A large one is streamed from
-  // memory once a tile, which more tokens amortise.
-  i64 tile() const { return 3 * d * h <= 200'000 ? LANES : LONG_TILE; }
+  i64 chunk() const { return std::min(h, DEPTH); }
+  // A small expert stays in cache, and so do a short tile's activations. A large one is streamed
+  // from memory once a tile, which more tokens amortise.
+  i64 tile() const { return size() <= 200'000 && format == FLOAT32 ? 48 : TILE; }
 };
 
-// The standard normal CDF, by Abramowitz and Stegun 7.1.26 (error below 1e-7).
-INLINE vec normal_cdf(vec x) {
+// The standard normal CDF, by Abramowitz and Stegun 7.1.26 (error below 1e-7), from exp(-x^2 / 2).
+INLINE vec normal_cdf(vec x, vec bell) {
   vec t = 1.0f / (1.0f + 0.231641888f * vabs(x));
-  vec tail = t * vexp(-0.5f * x * x) *
+  vec tail = t * bell *
              polynomial(t, 0.127414796f, -0.142248368f, 0.710706871f, -0.726576014f, 0.530702715f);
   return x < 0.0f ? tail : 1.0f - tail;
 }
-INLINE vec gelu(vec x) { return x * normal_cdf(x); }
-INLINE vec swiglu(vec gate, vec up) { return gate * up / (1.0f + vexp2(gate * -LOG2E)); }
 
-// Calls emit(panel, unit - first, lane, gate, up) for the hidden units from `first` on, while
-// their pre-activations are still in registers. A GELU unit passes its one value twice. The last
-// block runs on to a multiple of ROWS at most, with repeats of the last unit.
-template <bool GELU, class Emit>
-INLINE void project_in(const Layer& layer, i64 e, i64 first, i64 units, Panels x, i64 n, Emit emit) {
-  constexpr int STEP = GELU ? ROWS : ROWS / 2;
-  const i64 d = layer.d;
-  for (i64 j = 0; j < units; j += STEP) {
-    Rows rows;
-    UNROLL for (int r = 0; r < ROWS; ++r)
-      rows.at[r] = layer.in(e) + (r / STEP * layer.h + first + std::min(j + r % STEP, units - 1)) * d;
-    for (i64 p = 0; p * LANES < n; ++p)
-      with_vectors(n - p * LANES, [&](auto vectors) INLINED {
-        constexpr int V = decltype(vectors)::value;
-        vec acc[ROWS][V] = {};
-        accumulate_weights(acc, rows, x(p), d, n > LANES && d >= 64, p == 0 ? STEP * d : 0);
-        UNROLL for (int r = 0; r < STEP; ++r)
-          UNROLL for (int v = 0; v < V; ++v)
-            emit(p, j + r, v * W, acc[r][v], acc[(r + STEP) % ROWS][v]);
-      });
+// The exponential in each activation: exp(-x^2 / 2) for GELU, and exp(-x) for SwiGLU.
+template <bool GELU, int N, class Gate>
+INLINE void decays(vec (&decay)[N], Gate gate) {
+  in_step(decay, [&](int i) INLINED { return GELU ? gate(i) * gate(i) * (-0.5f * LOG2E) : gate(i) * -LOG2E; });
+  exp2_each(decay);
+}
+
+// A GELU unit ignores `up`.
+template <bool GELU>
+INLINE vec activation(vec gate, vec up, vec decay) {
+  return GELU ? gate * normal_cdf(gate, decay) : gate * up / (1.0f + decay);
+}
+template <bool GELU>
+INLINE vec activation(vec gate, vec up) {
+  vec decay[1];
+  decays<GELU>(decay, [&](int) INLINED { return gate; });
+  return activation<GELU>(gate, up, decay[0]);
+}
+
+// Calls body(at, decay) for the offsets of one vector's lanes in `units` rows of a panel.
+template <bool GELU, class Body>
+INLINE void for_units(const float* gates, i64 units, Body body) {
+  i64 at = 0;
+  auto run = [&](auto count) INLINED {
+    constexpr int N = decltype(count)::value;
+    for (; at + N * LANES <= units * LANES; at += N * LANES) {
+      vec decay[N];
+      decays<GELU>(decay, [&](int i) INLINED { return load(gates + at + i * LANES); });
+      UNROLL for (int i = 0; i < N; ++i) body(at + i * LANES, decay[i]);
+    }
+  };
+  run(Int<4>{}), run(Int<1>{});
+}
+
+// What a worker needs to run the first projection on a tile.
+struct TileScratch {
+  i64 tokens;
+  float* packed;
+  Panels x, pre;  // pre holds a chunk's gate units, then its up units
+
+  TileScratch(Arena& arena, const Experts& l, i64 most)
+      : tokens(round_up(most, LANES)), packed(arena.take(PACKED_FLOATS)), x(panels(arena, l.d)),
+        pre(panels(arena, l.halves() * l.chunk())) {}
+
+  Panels panels(Arena& arena, i64 features) const { return {arena.take(tokens * features), features}; }
+};
+
+// s.pre = the pre-activations of hidden units first ... first + units - 1.
+inline void project_in(const Experts& l, i64 e, i64 first, i64 units, const TileScratch& s, i64 n) {
+  for (i64 half = 0; half < l.halves(); ++half)
+    project(l.in(e).from(half * l.h + first), units, l.d, s.x, s.pre.from_feature(half * units), n,
+            s.packed);
+}
+
+// Moves those pre-activations from s.pre to the kept ones, or back.
+template <bool STORE>
+void exchange_kept(const Experts& l, Tile tile, i64 first, i64 units, const TileScratch& s) {
+  for (i64 half = 0; half < l.halves(); ++half) {
+    float* data = l.kept + tile.first * l.in_rows() + half * l.h + first;
+    const Panels pre = s.pre.from_feature(half * units);
+    if constexpr (STORE) scatter(pre, units, {data, l.in_rows(), tile.n});
+    else gather({data, l.in_rows(), tile.n}, units, pre);
   }
 }
 
 template <bool GELU>
-void activations(const Layer& layer, i64 e, i64 first, i64 units, Panels x, Panels act, i64 n) {
-  project_in<GELU>(layer, e, first, units, x, n, [=](i64 p, i64 j, int lane, vec g, vec u) INLINED {
-    store(act(p, j) + lane, GELU ? gelu(g) : swiglu(g, u));
-  });
+OUTLINED void activate_panels(Panels pre, i64 units, const float* weights, Panels act, i64 n) {
+  for (i64 t = 0; t < n; t += W) {
+    const float *gates = pre.lane(t), *ups = gates + (GELU ? 0 : units * LANES);
+    const vec weight = weights ? load(weights + t) : splat(1);
+    float* to = act.lane(t);
+    for_units<GELU>(gates, units, [&](i64 at, vec decay) INLINED {
+      store(to + at, activation<GELU>(load(gates + at), load(ups + at), decay) * weight);
+    });
+  }
 }
 
-// y = f_e(x) for n tokens.
-inline void run_expert(const Layer& layer, i64 e, Panels x, Panels act, Panels y, i64 n) {
-  for (i64 first = 0; first < layer.h; first += layer.chunk()) {
-    i64 units = std::min(layer.chunk(), layer.h - first);
-    (layer.gelu ? activations<true> : activations<false>)(layer, e, first, units, x, act, n);
-    matmul(layer.out(e) + first, layer.h, layer.d, units, act, y, n, first > 0);
-  }
+// act = activation(s.pre), times each token's weight if there are any.
+inline void activate(const Experts& l, const TileScratch& s, i64 units, const float* weights,
+                     Panels act, i64 n) {
+  (l.gelu ? activate_panels<true> : activate_panels<false>)(s.pre, units, weights, act, n);
 }

@@ -1,72 +1,10 @@
-// Matmuls on panels. A panel is [features][LANES]: up to LANES tokens side by side, one a lane.
-// With tokens in the lanes, weights are read as scalars where they lie, so they are never packed,
-// and any width works without padding.
+// Panels, and the moves between them and rows. A panel is [features][LANES]: up to LANES tokens side
+// by side, one a lane. With tokens in the lanes, any width works without padding.
 #pragma once
 
-#include "simd.h"
+#include "formats.h"
 
 constexpr int LANES = VECS * W;
-
-template <int N>
-using Int = std::integral_constant<int, N>;
-
-// Calls body(Int<vectors>) with the fewest vectors that hold min(lanes, LANES) lanes.
-template <class Body>
-INLINE void with_vectors(i64 lanes, Body body) {
-  if (lanes > 2 * W) body(Int<3>{});
-  else if (lanes > W) body(Int<2>{});
-  else body(Int<1>{});
-}
-
-// ROWS rows of a matrix with m rows. Those past the end repeat the last, and are not stored.
-struct Rows {
-  const float* at[ROWS];
-
-  Rows() = default;
-  INLINE Rows(const float* a, i64 stride, i64 first, i64 m) {
-    UNROLL for (int r = 0; r < ROWS; ++r) at[r] = a + std::min(first + r, m - 1) * stride;
-  }
-};
-
-// acc[r][v] += sum_k a.at[r][k * step] * b[k * ldb + v * W]. All matmul flops happen here.
-// FAR says that b lies in the second cache, and is fetched a few rows ahead.
-template <bool FAR = false, int V>
-INLINE void accumulate(vec (&acc)[ROWS][V], const Rows& a, const float* b, i64 ldb, i64 begin,
-                       i64 end, i64 step = 1) {
-  b += begin * ldb;
-  _Pragma("GCC unroll 2") for (i64 k = begin; k < end; ++k, b += ldb) {
-    vec column[V];
-    UNROLL for (int v = 0; v < V; ++v) column[v] = load(b + v * W);
-    UNROLL for (int lane = 0; lane < FAR * V * W; lane += 16) __builtin_prefetch(b + 6 * ldb + lane);
-    UNROLL for (int r = 0; r < ROWS; ++r) {
-      vec scalar = splat(a.at[r][k * step]);
-      UNROLL for (int v = 0; v < V; ++v) acc[r][v] += scalar * column[v];
-    }
-  }
-}
-
-// The same for weights against a panel. When several panels take turns (`far`), the weights come
-// from memory, and those `ahead` floats on are fetched meanwhile.
-template <int V>
-INLINE void accumulate_weights(vec (&acc)[ROWS][V], const Rows& a, const float* panel, i64 depth,
-                               bool far, i64 ahead) {
-  if (!far) return accumulate(acc, a, panel, LANES, 0, depth);
-  i64 k = 0;
-  for (; ahead && k + 16 <= depth; k += 16) {
-    UNROLL for (int r = 0; r < ROWS; ++r) __builtin_prefetch(a.at[r] + k + ahead);
-    accumulate<true>(acc, a, panel, LANES, k, k + 16);
-  }
-  accumulate<true>(acc, a, panel, LANES, k, depth);
-}
-
-template <int V>
-INLINE void store_block(const vec (&acc)[ROWS][V], float* c, i64 ldc, i64 rows, bool add) {
-  UNROLL for (int r = 0; r < ROWS; ++r, c += ldc) {
-    if (r >= rows) break;
-    if (add) UNROLL for (int v = 0; v < V; ++v) store(c + v * W, load(c + v * W) + acc[r][v]);
-    else UNROLL for (int v = 0; v < V; ++v) store(c + v * W, acc[r][v]);
-  }
-}
 
 // Consecutive panels of `features` rows each.
 struct Panels {
@@ -81,52 +19,6 @@ struct Panels {
   Panels from_feature(i64 f) const { return {data + f * LANES, features}; }
   Panels from_token(i64 t) const { return {lane(t), features}; }
 };
-
-// c[i] (+)= sum_k a[i * lda + k] * b[k], for i < m, k < depth and n tokens.
-inline void matmul(const float* a, i64 lda, i64 m, i64 depth, Panels b, Panels c, i64 n, bool add) {
-  for (i64 i = 0; i < m; i += ROWS) {
-    Rows rows(a, lda, i, m);
-    for (i64 p = 0; p * LANES < n; ++p)
-      with_vectors(n - p * LANES, [&](auto vectors) INLINED {
-        constexpr int V = decltype(vectors)::value;
-        vec acc[ROWS][V] = {};
-        accumulate_weights(acc, rows, b(p), depth, n > LANES && depth >= 64, p == 0 ? ROWS * lda : 0);
-        store_block(acc, c(p, i), LANES, m - i, add);
-      });
-  }
-}
-
-// c[i] (+)= sum_k a[k * lda + i] * b[k], for a matrix small enough to stay in the first cache.
-inline void matmul_transposed(const float* a, i64 lda, i64 m, i64 depth, Panels b, Panels c, i64 n,
-                              bool add) {
-  for (i64 p = 0; p * LANES < n; ++p)
-    for (i64 i = 0; i < m; i += ROWS)
-      with_vectors(n - p * LANES, [&](auto vectors) INLINED {
-        constexpr int V = decltype(vectors)::value;
-        vec acc[ROWS][V] = {};
-        accumulate(acc, Rows(a, 1, i, m), b(p), LANES, 0, depth, lda);
-        store_block(acc, c(p, i), LANES, m - i, add);
-      });
-}
-
-// c[i][j] += sum_t a[i][t] * b[t][j] over n tokens: a weight gradient. Rows of b and c hold
-// `width` floats, a multiple of W.
-inline void add_outer(Panels a, i64 m, const float* b, float* c, i64 width, i64 n) {
-  for (i64 j = 0, span; j < width; j += span) {
-    span = width - j == 4 * W ? 2 * W : std::min<i64>(LANES, width - j);  // 2 + 2 beats 3 + 1
-    for (i64 i = 0; i < m; i += ROWS)
-      with_vectors(span, [&](auto vectors) INLINED {
-        constexpr int V = decltype(vectors)::value;
-        vec acc[ROWS][V] = {};
-        UNROLL for (int r = 0; r < ROWS; ++r)
-          UNROLL for (int v = 0; v < V; ++v) __builtin_prefetch(c + (i + r) * width + j + v * W);
-        for (i64 t = 0; t < n; t += LANES)
-          accumulate(acc, Rows(a(t / LANES), LANES, i, m), b + t * width + j, width, 0,
-                     std::min<i64>(LANES, n - t));
-        store_block(acc, c + i * width + j, width, m - i, true);
-      });
-  }
-}
 
 // to[j * ldt + i] = row(i)[j] for i < n <= W and j < width. The remaining lanes get 0.
 template <class Row>
@@ -147,22 +39,25 @@ INLINE void rows_to_lanes(Row row, i64 n, i64 width, float* to, i64 ldt) {
   }
 }
 
-// The inverse of rows_to_lanes.
-template <class Row>
+// The inverse of rows_to_lanes, which may ADD to the rows.
+template <bool ADD = false, class Row>
 INLINE void lanes_to_rows(const float* from, i64 ldf, i64 n, i64 width, Row row) {
+  auto put = [](float* to, vec values, i64 count) INLINED {
+    store(to, ADD ? load(to, count) + values : values, count);
+  };
   i64 j = 0;
   vec block[W];
   if (n >= W)
     for (; j + W <= width; j += W) {
       UNROLL for (int i = 0; i < W; ++i) block[i] = load(from + (j + i) * ldf);
       transpose(block);
-      UNROLL for (int i = 0; i < W; ++i) store(row(i) + j, block[i]);
+      UNROLL for (int i = 0; i < W; ++i) put(row(i) + j, block[i], W);
     }
   for (; j < width; j += W) {
     vec edge[W] = {};
     for (i64 i = 0; i < std::min<i64>(width - j, W); ++i) edge[i] = load(from + (j + i) * ldf);
     transpose(edge);
-    for (i64 i = 0; i < std::min<i64>(n, W); ++i) store(row(i) + j, edge[i], width - j);
+    for (i64 i = 0; i < std::min<i64>(n, W); ++i) put(row(i) + j, edge[i], width - j);
   }
 }
 
@@ -184,40 +79,35 @@ INLINE void prefetch_rows(Tokens<T> rows, i64 first, i64 width) {
     for (i64 j = 0; j < std::min<i64>(width, 128); j += 16) __builtin_prefetch(rows[t] + j, 0, 2);
 }
 
-inline void gather(Tokens<const float> from, i64 width, Panels to) {
+OUTLINED void gather(Tokens<const float> from, i64 width, Panels to) {
   for (i64 t = 0; t < from.n; t += W) {
     prefetch_rows(from, t + W, width);
     rows_to_lanes([&](i64 i) { return from[t + i]; }, from.n - t, width, to.lane(t), LANES);
   }
 }
 
-inline void scatter(Panels from, i64 width, Tokens<float> to) {
+template <bool ADD = false>
+OUTLINED void scatter(Panels from, i64 width, Tokens<float> to) {
   for (i64 t = 0; t < to.n; t += W) {
     prefetch_rows(to, t + W, width);
-    lanes_to_rows(from.lane(t), LANES, to.n - t, width, [&](i64 i) { return to[t + i]; });
+    lanes_to_rows<ADD>(from.lane(t), LANES, to.n - t, width, [&](i64 i) { return to[t + i]; });
   }
 }
 
-// Copies rows next to each other, each padded with zeros to whole vectors.
-inline void gather_rows(Tokens<const float> from, i64 width, float* to) {
-  for (i64 t = 0; t < from.n; ++t)
-    for (i64 j = 0; j < width; j += W, to += W) store(to, load(from[t] + j, width - j));
+// Strips are panels the other way round: columns lie in the lanes, and tokens are the features.
+inline void gather_strips(Tokens<const float> from, i64 width, Panels to) {
+  for (i64 t = 0; t < from.n; ++t) {
+    const float* row = from[t];
+    for (i64 strip = 0, j = 0; j < width; ++strip)
+      for (int v = 0; v < VECS && j < width; ++v, j += W)
+        store(to(strip, t) + v * W, load(row + j, width - j));
+  }
 }
 
-// to[j * ldt + i] (+)= from[i * ldf + j] for i < m and j < width.
-inline void transpose_matrix(const float* from, i64 ldf, i64 m, i64 width, float* to, i64 ldt,
-                             bool add = false) {
-  for (i64 i = 0; i < m; i += W)
-    for (i64 j = 0; j < width; j += W) {
-      vec block[W];
-      UNROLL for (int r = 0; r < W; ++r)
-        block[r] = load(from + std::min(i + r, m - 1) * ldf + j, width - j);
-      transpose(block);
-      for (i64 r = 0; r < std::min<i64>(W, width - j); ++r) {
-        float* row = to + (j + r) * ldt + i;
-        store(row, add ? load(row, m - i) + block[r] : block[r], m - i);
-      }
-    }
+inline void panels_to_strips(Panels from, i64 width, i64 n, Panels to) {
+  for (i64 t = 0; t < n; t += LANES)
+    gather({from(t / LANES), LANES, width}, std::min<i64>(LANES, round_up(n - t, W)),
+           to.from_feature(t));
 }
 
 // Softmax of scale * p over the `rows` vectors p[0], p[ld], ..., lane by lane.

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "hurdle.h"
-#include "panel.h"
+#include "matmul.h"
 
 // Mirrors `_Rollout` in rollout.py, which gives the shapes.
 struct Rollout {

@@ -7,7 +7,7 @@
 #include <cstring>
 #include <utility>
 
-#if defined(__AVX512F__)
+#if defined(__AVX2__)
 #include <immintrin.h>
 #endif
 
@@ -17,12 +17,14 @@
 #define INLINED
 #endif
 #define INLINE inline INLINED
+#define OUTLINED inline __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 32")
 
 using i64 = int64_t;
 
 // W floats a vector. A matmul block keeps ROWS x VECS vectors in registers: 24 of 32, or 12 of 16.
-#if defined(__AVX512F__)
+// Tests define SHMOE_WIDE to get AVX-512's sizes on any processor.
+#if defined(__AVX512F__) || defined(SHMOE_WIDE)
 constexpr int W = 16, ROWS = 8;
 #elif defined(__AVX2__)
 constexpr int W = 8, ROWS = 4;
@@ -33,10 +35,17 @@ constexpr int W = 4, ROWS = 4;
 #endif
 constexpr int VECS = 3;
 
+#if defined(__AVX2__) && !defined(__AVX512F__) && !defined(SHMOE_WIDE)
+#define SHMOE_AVX2
+#endif
+
 typedef float vec __attribute__((vector_size(4 * W)));
 typedef int32_t ivec __attribute__((vector_size(4 * W)));
 typedef uint32_t uvec __attribute__((vector_size(4 * W)));
 typedef float unaligned_vec __attribute__((vector_size(4 * W), aligned(4)));
+
+template <int N>
+using Int = std::integral_constant<int, N>;
 
 constexpr i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
 constexpr i64 round_up(i64 a, i64 b) { return ceil_div(a, b) * b; }
@@ -59,15 +68,27 @@ INLINE void store(float* p, vec v, i64 n) {
   for (i64 i = 0; i < n; ++i) p[i] = lanes[i];
 }
 
-INLINE float sum(vec v) {
-  float total = 0;
-  for (int i = 0; i < W; ++i) total += v[i];
-  return total;
+// values[i] = step(i), computed in this order. Compilers would finish one value's long chain of
+// steps before starting the next, and a processor with a short window would then wait on each.
+template <int N, class Step>
+INLINE void in_step(vec (&values)[N], Step step) {
+  UNROLL for (int i = 0; i < N; ++i) {
+    vec value = step(i);
+#if defined(SHMOE_AVX2) || defined(__AVX512F__)
+    if constexpr (N > 1) asm volatile("" : "+v"(value));
+#endif
+    values[i] = value;
+  }
 }
 
 // A NaN in x comes through both clamps.
+#if defined(SHMOE_AVX2)
+INLINE vec at_least(vec x, vec low) { return _mm256_max_ps(low, x); }
+INLINE vec at_most(vec x, vec high) { return _mm256_min_ps(high, x); }
+#else
 INLINE vec at_least(vec x, vec low) { return low > x ? low : x; }
 INLINE vec at_most(vec x, vec high) { return high < x ? high : x; }
+#endif
 INLINE vec vabs(vec x) { return (vec)((ivec)x & 0x7fffffff); }
 
 // c0 + c1 x + c2 x^2 + ...
@@ -79,21 +100,38 @@ INLINE vec polynomial(vec x, float c0, Rest... rest) {
 
 constexpr float LOG2E = 1.44269504f;
 
-// 2^x. It flushes to 0 near 2^-126, where subnormals would be slow, and may saturate at 2^127.
-INLINE vec vexp2(vec x) {
-  auto fraction = [](vec r) INLINED {  // 2^r for |r| <= 1/2
-    return polynomial(r, 1.0f, 0.693146976f, 0.240222405f, 0.0555073503f, 0.00967161933f,
-                      0.00132645910f);
+// x = 2^x. It flushes to 0 near 2^-126, where subnormals would be slow, and may saturate at 2^127.
+template <int N>
+INLINE void exp2_each(vec (&x)[N]) {
+  vec r[N], power[N];  // 2^r for |r| <= 1/2
+  auto fraction = [&]() INLINED {
+    constexpr float TERMS[] = {0.0555073503f, 0.240222405f, 0.693146976f, 1.0f};
+    in_step(power, [&](int i) INLINED { return 0.00967161933f + r[i] * 0.00132645910f; });
+    UNROLL for (int term = 0; term < 4; ++term)
+      in_step(power, [&](int i) INLINED { return TERMS[term] + r[i] * power[i]; });
   };
 #if defined(__AVX512F__)
-  vec r = _mm512_reduce_ps(x, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC);
-  return _mm512_maskz_scalef_ps(_mm512_cmp_ps_mask(x, splat(-125.0f), _CMP_NLT_UQ), fraction(r), x - r);
+  in_step(r, [&](int i) INLINED {
+    return _mm512_reduce_ps(x[i], _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC);
+  });
+  fraction();
+  UNROLL for (int i = 0; i < N; ++i) {
+    const __mmask16 normal = _mm512_cmp_ps_mask(x[i], splat(-125.0f), _CMP_NLT_UQ);
+    x[i] = _mm512_maskz_scalef_ps(normal, power[i], x[i] - r[i]);
+  }
 #else
   constexpr float ROUND = 12582912.0f + 127;  // leaves the biased exponent in the low bits
-  x = at_most(at_least(x, splat(-127.0f)), splat(127.0f));
-  vec shifted = x + ROUND;
-  return fraction(x - (shifted - ROUND)) * (vec)((uvec)shifted << 23);
+  in_step(r, [&](int i) INLINED { return at_most(at_least(x[i], splat(-127)), splat(127)); });
+  in_step(x, [&](int i) INLINED { return r[i] + ROUND; });
+  in_step(r, [&](int i) INLINED { return r[i] - (x[i] - ROUND); });
+  fraction();
+  UNROLL for (int i = 0; i < N; ++i) x[i] = power[i] * (vec)((uvec)x[i] << 23);
 #endif
+}
+INLINE vec vexp2(vec x) {
+  vec one[] = {x};
+  exp2_each(one);
+  return one[0];
 }
 INLINE vec vexp(vec x) { return vexp2(x * LOG2E); }
 
@@ -131,4 +169,12 @@ INLINE void transpose(vec (&rows)[W]) {
   UNROLL for (int i = 0; i < W; ++i)
     if (!(i & S)) swap_blocks<S>(rows[i], rows[i + S], std::make_integer_sequence<int, W>{});
   if constexpr (S > 1) transpose<S / 2>(rows);
+}
+
+template <int S = W / 2>
+INLINE float sum(vec v) {
+  vec other = v;
+  swap_blocks<S>(v, other, std::make_integer_sequence<int, W>{});
+  if constexpr (S > 1) return sum<S / 2>(v + other);
+  else return v[0] + other[0];
 }

@@ -9,10 +9,16 @@
 #include <sanitizer/asan_interface.h>
 #endif
 
+// How many threads a job of so many multiply-adds is worth. Waking one costs some 100,000.
+inline int workers_for(double work, i64 threads) {
+  return int(std::clamp<double>(work / 200'000, 1, double(threads)));
+}
+
 // Runs body(0) ... body(count - 1) on OpenMP's pool, which torch shares.
 template <class Body>
 void run_workers(int count, Body body) {
-#pragma omp parallel for num_threads(count) schedule(static, 1) if (count > 1)
+  if (count == 1) return body(0);
+#pragma omp parallel for num_threads(count) schedule(static, 1)
   for (int worker = 0; worker < count; ++worker) body(worker);
 }
 
@@ -40,6 +46,11 @@ struct Arena {
 #endif
     return piece;
   }
+
+  template <class T>
+  T* take_array(i64 count) {
+    return reinterpret_cast<T*>(take(ceil_div(count * i64(sizeof(T)), 4)));
+  }
 };
 
 // The floats that one Scratch(arena, args...) takes.
@@ -55,3 +66,21 @@ Scratch scratch_of(int worker, float* buffer, const Args&... args) {
   Arena arena{buffer + worker * scratch_size<Scratch>(args...)};
   return Scratch(arena, args...);
 }
+
+// One Scratch(arena, args...) for each worker, as a part of some larger scratch.
+template <class Scratch>
+struct PerWorker {
+  float* base;
+  i64 size;
+
+  template <class... Args>
+  PerWorker(Arena& arena, i64 workers, const Args&... args) : size(scratch_size<Scratch>(args...)) {
+    base = arena.take(workers * size);
+  }
+
+  template <class... Args>
+  Scratch of(i64 worker, const Args&... args) const {
+    Arena arena{base + worker * size};
+    return Scratch(arena, args...);
+  }
+};

@@ -1,0 +1,124 @@
+// Matrices in float32, bfloat16 or float16. Half types widen as they load and round as they store.
+#pragma once
+
+#include "simd.h"
+
+enum Format : i64 { FLOAT32, BFLOAT16, FLOAT16 };  // mirrors FORMATS in loader.py
+
+enum class bf16 : uint16_t {};
+enum class f16 : uint16_t {};
+
+typedef uint16_t hvec __attribute__((vector_size(2 * W)));
+
+INLINE uvec load_bits(const void* p) {
+  hvec bits;
+  std::memcpy(&bits, p, sizeof bits);
+#if defined(__AVX512F__)  // GCC would convert each half of the vector apart
+  return (uvec)_mm512_cvtepu16_epi32((__m256i)bits);
+#elif defined(SHMOE_AVX2)
+  return (uvec)_mm256_cvtepu16_epi32((__m128i)bits);
+#else
+  return __builtin_convertvector(bits, uvec);
+#endif
+}
+INLINE void store_bits(void* p, uvec v) {
+  const hvec bits = __builtin_convertvector(v, hvec);
+  std::memcpy(p, &bits, sizeof bits);
+}
+
+INLINE vec load(const bf16* p) { return (vec)(load_bits(p) << 16); }
+INLINE void store(bf16* p, vec v) {
+  const uvec bits = (uvec)v, nearest_even = (bits + 0x7fff + (bits >> 16 & 1)) >> 16;
+  store_bits(p, v == v ? nearest_even : 0x7fc0 + uvec{});
+}
+
+#if defined(__AVX512F__)
+INLINE vec load(const f16* p) { return _mm512_cvtph_ps(_mm256_loadu_si256((const __m256i*)p)); }
+INLINE void store(f16* p, vec v) {
+  _mm256_storeu_si256((__m256i*)p, _mm512_cvtps_ph(v, _MM_FROUND_TO_NEAREST_INT));
+}
+#elif defined(SHMOE_AVX2) && defined(__F16C__)
+INLINE vec load(const f16* p) { return _mm256_cvtph_ps(_mm_loadu_si128((const __m128i*)p)); }
+INLINE void store(f16* p, vec v) {
+  _mm_storeu_si128((__m128i*)p, _mm256_cvtps_ph(v, _MM_FROUND_TO_NEAREST_INT));
+}
+#elif defined(__aarch64__) && !defined(SHMOE_WIDE)
+#include <arm_neon.h>
+INLINE vec load(const f16* p) {
+  float16x4_t halves;
+  std::memcpy(&halves, p, sizeof halves);
+  return vcvt_f32_f16(halves);
+}
+INLINE void store(f16* p, vec v) {
+  const float16x4_t halves = vcvt_f16_f32(v);
+  std::memcpy(p, &halves, sizeof halves);
+}
+#else
+constexpr uint32_t REBIAS = (127 - 15) << 23;  // float32's exponent bias less float16's
+
+INLINE vec load(const f16* p) {
+  const uvec bits = load_bits(p), sign = (bits & 0x8000) << 16;
+  const ivec size = (ivec)(bits & 0x7fff);
+  const uvec normal = ((uvec)size << 13) + REBIAS, not_finite = normal + REBIAS;
+  const uvec subnormal = (uvec)(__builtin_convertvector(size, vec) * 0x1p-24f);
+  return (vec)(sign | (size < 0x400 ? subnormal : size < 0x7c00 ? normal : not_finite));
+}
+INLINE void store(f16* p, vec v) {
+  const vec size = at_most(vabs(v), splat(65536));  // which rounds to infinity
+  const uvec bits = (uvec)size, normal = (bits - REBIAS + 0xfff + (bits >> 13 & 1)) >> 13;
+  const uvec subnormal = (uvec)(size + 0.5f) & 0x7ff;  // the last bit of 0.5 is worth 2^-24
+  const uvec number = size < 0x1p-14f ? subnormal : normal;
+  store_bits(p, ((uvec)v >> 16 & 0x8000) | (v == v ? number : 0x7e00 + uvec{}));
+}
+#endif
+
+// These two touch only the first n values. The other lanes load as 0.
+template <class Half>
+INLINE vec load(const Half* p, i64 n) {
+  if (n >= W) return load(p);
+  Half lanes[W] = {};
+  for (i64 i = 0; i < n; ++i) lanes[i] = p[i];
+  return load(lanes);
+}
+template <class Half>
+INLINE void store(Half* p, vec v, i64 n) {
+  if (n >= W) return store(p, v);
+  Half lanes[W];
+  store(lanes, v);
+  for (i64 i = 0; i < n; ++i) p[i] = lanes[i];
+}
+
+struct Matrix {
+  void* data;
+  i64 stride, format;  // the stride counts values
+
+  i64 item_size() const { return format == FLOAT32 ? 4 : 2; }
+  Matrix from(i64 row, i64 column = 0) const {
+    if (!data) return *this;
+    return {static_cast<char*>(data) + (row * stride + column) * item_size(), stride, format};
+  }
+  void zero_rows(i64 rows) const {
+    if (data) std::memset(data, 0, rows * stride * item_size());
+  }
+
+  // Calls body(data), typed as the format says.
+  template <class Body>
+  INLINE void visit(Body body) const {
+    if (format == FLOAT32) body(static_cast<float*>(data));
+    else if (format == BFLOAT16) body(static_cast<bf16*>(data));
+    else body(static_cast<f16*>(data));
+  }
+};
+
+// to = from + extra, over rows x width. `extra` is float32, and may be null or `to` itself.
+OUTLINED void write_rows(const float* from, i64 ldf, Matrix extra, Matrix to, i64 rows, i64 width) {
+  to.visit([&](auto* row) INLINED {
+    const float* other = static_cast<const float*>(extra.data);
+    for (i64 i = 0; i < rows; ++i, from += ldf, row += to.stride)
+      for (i64 j = 0; j < width; j += W) {
+        vec values = load(from + j, width - j);
+        if (other) values += load(other + i * extra.stride + j, width - j);
+        store(row + j, values, width - j);
+      }
+  });
+}

@@ -1,0 +1,95 @@
+// Weights of any format and size against panels. They are taken a block at a time, and the next
+// block comes in from memory while this one is multiplied.
+#pragma once
+
+#include "matmul.h"
+
+// Packed rows are a cache line longer than they need be, so that they fall in different cache sets.
+constexpr i64 PACKED_ROW = DEPTH + 16, PACKED_FLOATS = HEIGHT * PACKED_ROW;
+
+// Asks for a block of a matrix, a few cache lines at each step.
+struct Fetcher {
+  const char* row = nullptr;
+  i64 stride = 0, bytes = 0, rows = 0, at = 0, lines_a_step = 0;
+
+  Fetcher() = default;
+  Fetcher(Matrix block, i64 height, i64 width, i64 steps)
+      : row(static_cast<char*>(block.data)), stride(block.stride * block.item_size()),
+        bytes(width * block.item_size()), rows(height),
+        lines_a_step(ceil_div(rows * ceil_div(bytes, 64), steps)) {}
+
+  INLINE void step() {
+    for (i64 line = 0; line < lines_a_step && rows; ++line) {
+      __builtin_prefetch(row + at, 0, 2);
+      if ((at += 64) >= bytes) at = 0, row += stride, --rows;
+    }
+  }
+};
+constexpr i64 FETCH_EVERY = 64;  // terms
+
+// packed[i][k] = a[i][k]
+OUTLINED void pack_rows(Matrix a, i64 m, i64 depth, float* packed) {
+  a.visit([&](const auto* row) INLINED {
+    for (i64 i = 0; i < m; ++i, row += a.stride, packed += PACKED_ROW) {
+      i64 k = 0;
+      _Pragma("GCC unroll 4") for (; k + W <= depth; k += W) store(packed + k, load(row + k));
+      if (k < depth) store(packed + k, load(row + k, depth - k));
+    }
+  });
+}
+
+// packed[i / ROWS][k][i % ROWS] = a[k][i], which is the order in which `accumulate` reads them.
+OUTLINED void pack_columns(Matrix a, i64 m, i64 depth, float* packed) {
+  a.visit([&](const auto* row) INLINED {
+    constexpr int PIECE = std::min(ROWS, W);
+    for (i64 k = 0; k < depth; ++k, row += a.stride, packed += ROWS)
+      for (i64 i = 0; i < m; i += W) {
+        const vec values = load(row + i, m - i);
+        float* to = packed + i / ROWS * ROWS * PACKED_ROW + i % ROWS;
+        UNROLL for (int lane = 0; lane < W; lane += PIECE)
+          std::memcpy(to + lane * PACKED_ROW, (const float*)&values + lane, 4 * PIECE);
+      }
+  });
+}
+
+// One block against one panel. Row i of the block starts at a + i * lda, or as pack_columns left it.
+template <bool COLUMNS, int V>
+OUTLINED void project_block(const float* a, i64 lda, i64 m, i64 depth, const float* b, float* c,
+                            bool add, Fetcher& next) {
+  for (i64 i = 0; i < m; i += ROWS) {
+    const Rows rows(a + i * lda, COLUMNS ? 1 : lda, 0, m - i);
+    vec acc[ROWS][V] = {};
+    for (i64 k = 0; k < depth; k += FETCH_EVERY) {
+      next.step();
+      accumulate(acc, rows, b, k, std::min(depth, k + FETCH_EVERY), COLUMNS ? ROWS : 1);
+    }
+    store_block(acc, c + i * LANES, LANES, m - i, add);
+  }
+}
+
+// c[i] (+)= sum_k a[i][k] * b[k], or a[k][i] if TRANSPOSED, for i < m, k < depth and n tokens.
+template <bool TRANSPOSED = false>
+void project(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, float* packed, bool add = false) {
+  const i64 panels = ceil_div(n, LANES);
+  const bool packs = TRANSPOSED || a.format != FLOAT32;
+  auto block = [&](i64 i, i64 k) { return TRANSPOSED ? a.from(k, i) : a.from(i, k); };
+  for (i64 i = 0; i < m; i += HEIGHT)
+    for (i64 k = 0; k < depth; k += DEPTH) {
+      const i64 rows = std::min(HEIGHT, m - i), terms = std::min(DEPTH, depth - k);
+      const i64 next_k = k + DEPTH < depth ? k + DEPTH : 0, next_i = next_k ? i : i + HEIGHT;
+      Fetcher next;
+      if (next_i < m) {
+        i64 height = std::min(HEIGHT, m - next_i), width = std::min(DEPTH, depth - next_k);
+        if (TRANSPOSED) std::swap(height, width);
+        const i64 steps = panels * ceil_div(rows, ROWS) * ceil_div(terms, FETCH_EVERY);
+        next = Fetcher(block(next_i, next_k), height, width, steps);
+      }
+      if (packs) (TRANSPOSED ? pack_columns : pack_rows)(block(i, k), rows, terms, packed);
+      const float* source = packs ? packed : static_cast<float*>(block(i, k).data);
+      for (i64 p = 0; p < panels; ++p)
+        with_vectors(n - p * LANES, [&](auto vectors) INLINED {
+          project_block<TRANSPOSED, decltype(vectors)::value>(
+              source, packs ? PACKED_ROW : a.stride, rows, terms, b(p, k), c(p, i), add || k, next);
+        });
+    }
+}

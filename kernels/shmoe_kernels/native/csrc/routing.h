@@ -1,0 +1,164 @@
+// The router: probs = softmax(x router'), each token's k best experts, and their gradients.
+#pragma once
+
+#include "dots.h"
+#include "project.h"
+#include "slots.h"
+
+// Mirrors `_Router` in moe.py.
+struct Router {
+  i64 d, format, exact, normalizes, threads;  // exact: the straight-through gate
+  void* weight;                               // [E, d]
+  float* probs;                               // [N, E]
+
+  Matrix matrix() const { return {weight, d, format}; }
+};
+
+struct RouterWorker {
+  float* packed;
+  Panels x, logits, strips;
+  float *arranged, *drouter;
+
+  RouterWorker(Arena& arena, const Router& r, const Slots& s)
+      : packed(arena.take(PACKED_FLOATS)), x{arena.take(LANES * r.d), r.d},
+        logits{arena.take(LANES * s.experts), s.experts},
+        strips{arena.take(round_up(r.d, LANES) * LANES), LANES},
+        arranged(arena.take(W * arranged_size(r.d))), drouter(arena.take(s.experts * r.d)) {}
+};
+
+// Writes the k largest logits' experts for n <= W tokens, a tie going to the lowest index.
+inline void choose_experts(const float* logits, const Slots& s, i64 first, i64 n) {
+  vec last = splat(INFINITY);
+  ivec last_expert = -1 + ivec{};
+  for (i64 j = 0; j < s.k; ++j) {
+    vec top = {};
+    ivec best = -1 + ivec{};
+    for (int e = 0; e < s.experts; ++e) {
+      vec logit = load(logits + i64(e) * LANES);
+      logit = logit == logit ? logit : splat(INFINITY);  // a NaN needs some place in the order
+      const ivec remains = (logit < last) | ((logit == last) & (e > last_expert));
+      const ivec better = remains & ((logit > top) | (best < 0));
+      best = better ? e + ivec{} : best, top = better ? logit : top;
+    }
+    int32_t chosen[W];
+    std::memcpy(chosen, &best, sizeof best);
+    for (i64 t = 0; t < n; ++t) s.expert[(first + t) * s.k + j] = chosen[t];
+    last = top, last_expert = best;
+  }
+}
+
+// Routes the panel of tokens that starts at `first`.
+inline void route_panel(const Router& r, const Slots& slots, const float* x, const uint8_t* mask,
+                        i64 first, const RouterWorker& s) {
+  const i64 n = std::min<i64>(LANES, slots.n - first), E = slots.experts;
+  const Tokens<float> probs{r.probs + first * E, E, n};
+  if (slots.n <= W / 2) {
+    float* out[W];
+    for (i64 t = 0; t < n; ++t) {
+      arrange(x + t * r.d, r.d, r.format, s.arranged + t * arranged_size(r.d));
+      out[t] = probs[t];
+    }
+    dots(r.matrix(), E, s.arranged, n, out);
+    gather({r.probs, E, n}, E, s.logits);
+  } else {
+    gather({x + first * r.d, r.d, n}, r.d, s.x);
+    project(r.matrix(), E, r.d, s.x, s.logits, n, s.packed);
+  }
+  for (i64 t = 0; t < n; t += W) {
+    choose_experts(s.logits.lane(t), slots, first + t, std::min<i64>(W, n - t));
+    softmax(s.logits.lane(t), E, LANES);
+  }
+  for (i64 e = 0; e < E; ++e)
+    for (i64 t = 0; t < n; ++t) probs[t][e] = s.logits(0, e)[t];
+  for (i64 t = first; t < first + n && mask; ++t)
+    if (!mask[t]) std::fill_n(slots.expert + t * slots.k, slots.k, -1), std::fill_n(r.probs + t * E, E, 0.0f);
+}
+
+// Fills r.probs and slots.expert.
+inline void route(const Router& r, const Slots& slots, const float* x, const uint8_t* mask,
+                  const PerWorker<RouterWorker>& scratch) {
+  constexpr i64 RUN = 4 * LANES;  // long enough for the processor to see a stream
+  const int workers = workers_for(double(slots.n) * r.d * (slots.experts + 16), r.threads);
+  run_items(workers, ceil_div(slots.n, RUN), [&](int worker, i64 run) {
+    const auto s = scratch.of(worker, r, slots);
+    for (i64 first = run * RUN; first < std::min(slots.n, (run + 1) * RUN); first += LANES)
+      route_panel(r, slots, x, mask, first, s);
+  });
+}
+
+// The probability of a token's j-th expert.
+INLINE float chosen_probability(const Router& r, const Slots& s, i64 token, i64 j) {
+  const i64 e = s.expert[token * s.k + j];
+  return s.is_expert(e) ? r.probs[token * s.experts + e] : 0;
+}
+
+// What a token's probabilities are divided by to give its weights.
+INLINE float divisor(const Router& r, const Slots& s, i64 token) {
+  float total = 0;
+  for (i64 j = 0; j < s.k; ++j) total += chosen_probability(r, s, token, j);
+  return r.normalizes ? total : 1;
+}
+
+// Fills s.weights. Like the paper's 1 + p - p, a lone weight p / p is NaN when p is.
+inline void weigh_slots(const Router& r, const Slots& s) {
+  for (i64 token = 0; token < s.n; ++token) {
+    const float total = divisor(r, s, token);
+    for (i64 j = 0; j < s.k; ++j) s.weights[token * s.k + j] = chosen_probability(r, s, token, j) / total;
+  }
+}
+
+// Either may be null.
+struct RouterGradients {
+  const float* dprobs;
+  float* drouter;
+};
+
+// Turns a token's `scores` [E] into its logits' gradient, in a lane of `dlogits`. With the exact
+// gate they arrive holding the unchosen experts' scores.
+inline void logit_gradients(const Router& r, const Slots& s, i64 token, const float* dweights,
+                            const float* dprobs, float* scores, float* dlogits) {
+  const i64 E = s.experts, slot = token * s.k;
+  const float* p = r.probs + token * E;
+  float shift = 0, total = 1;
+  if (!r.exact) std::fill_n(scores, E, 0.0f);
+  if (!r.exact && r.normalizes) {
+    total = divisor(r, s, token);
+    for (i64 j = slot; j < slot + s.k; ++j) shift += s.weights[j] * dweights[j];
+  }
+  for (i64 j = slot; j < slot + s.k; ++j)
+    if (s.is_expert(s.expert[j])) scores[s.expert[j]] = (dweights[j] - shift) / total;
+  float mean = 0;
+  for (i64 e = 0; e < E; ++e) mean += p[e] * (scores[e] += dprobs ? dprobs[token * E + e] : 0);
+  for (i64 e = 0; e < E; ++e) dlogits[e * LANES] = p[e] * (scores[e] - mean);
+}
+
+// drouter = dlogits' x, and dx += dlogits router. Each worker owns a fixed range of tokens.
+inline void route_backward(const Router& r, const Slots& slots, const float* x, const float* dweights,
+                           float* scores, const RouterGradients& g, float* dx,
+                           const PerWorker<RouterWorker>& scratch) {
+  const i64 E = slots.experts, d = r.d;
+  const int workers = workers_for(2.0 * slots.n * d * (E + 16), r.threads);
+  run_workers(workers, [&](int worker) {
+    const auto s = scratch.of(worker, r, slots);
+    const Matrix sums{s.drouter, d, FLOAT32};
+    sums.zero_rows(E);
+    auto unmasked = [&](i64 token) { return slots.expert[token * slots.k] >= 0; };
+    auto batch = [&](const int32_t* tokens, i64 n) {
+      std::fill_n(s.logits.data, E * LANES, 0.0f);
+      for (i64 t = 0; t < n; ++t)
+        logit_gradients(r, slots, tokens[t], dweights, g.dprobs, scores + tokens[t] * E, s.logits.lane(t));
+      if (g.drouter) {
+        gather_strips({x, d, n, tokens}, d, s.strips);
+        add_outer(s.logits, E, s.strips, d, n, {sums, sums});
+      }
+      if (dx) {
+        project<true>(r.matrix(), d, E, s.logits, s.x, n, s.packed);
+        scatter<true>(s.x, d, {dx, d, n, tokens});
+      }
+    };
+    for_batches(slots.n * worker / workers, slots.n * (worker + 1) / workers, LANES, unmasked, batch);
+  });
+  const Matrix result{g.drouter, d, FLOAT32};
+  for (int worker = 0; worker < workers && g.drouter; ++worker)
+    write_rows(scratch.of(worker, r, slots).drouter, d, worker ? result : Matrix{}, result, E, d);
+}

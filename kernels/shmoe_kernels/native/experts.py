@@ -1,0 +1,82 @@
+"""The experts on the C++ core. Weights are read in their own type, and all else is float32."""
+
+from __future__ import annotations
+
+from ctypes import byref
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from shmoe_kernels.interface import Gradients, Grouped, Needs, Options, typed_like
+from shmoe_kernels.native.loader import FORMATS, core, floats, pointer, struct
+
+_Experts = struct(sizes="d h gelu format threads", pointers="w_in w_out kept")
+_Slots = struct(sizes="n k experts", pointers="expert weights counts order")
+_Gradients = struct(pointers="dy dx dweights dw_in dw_out")
+
+
+def describe_experts(w_in: Tensor, w_out: Tensor, kept: Tensor | None) -> Any:
+    _, d, h = w_out.shape
+    sizes = d, h, w_in.shape[1] == h, FORMATS[w_in.dtype], torch.get_num_threads()
+    return byref(_Experts(*sizes, w_in.data_ptr(), w_out.data_ptr(), pointer(kept)))
+
+
+def describe_slots(
+    n: int, k: int, expert: Tensor, weights: Tensor | None, counts: Tensor, order: Tensor
+) -> Any:
+    pointers = expert.data_ptr(), pointer(weights), counts.data_ptr(), order.data_ptr()
+    return byref(_Slots(n, k, counts.shape[0], *pointers))
+
+
+def check_slots(slots: Any, n: int) -> None:
+    if not core().shmoe_slots_in_range(slots):
+        raise ValueError(f"counts and order do not describe {n} tokens")
+
+
+def new_gradients(needs: Needs, *inputs: Tensor) -> list[Tensor | None]:
+    """Uninitialised. The core writes the expert weights' in their own type."""
+    types = torch.float32, torch.float32, inputs[2].dtype, inputs[3].dtype
+    return [
+        t.new_empty(t.shape, dtype=dtype) if needed else None
+        for t, dtype, needed in zip(inputs, types, needs, strict=True)
+    ]
+
+
+def describe_gradients(*tensors: Tensor | None) -> Any:
+    return byref(_Gradients(*map(pointer, tensors)))
+
+
+def experts_forward(
+    x: Tensor, index: Tensor, weights: Tensor, w_in: Tensor, w_out: Tensor, options: Options
+) -> tuple[Tensor, Grouped]:
+    (n, k), library, x = index.shape, core(), x.float()
+    grouped = Grouped(index.new_empty(w_in.shape[0]), index.new_empty(n * k, dtype=torch.int32))
+    experts = describe_experts(w_in, w_out, options.kept)
+    slots = describe_slots(n, k, index, weights, *grouped)
+    y = torch.empty_like(x)
+    scratch = x.new_empty(library.shmoe_experts_forward_scratch(experts, slots))
+    library.shmoe_experts_forward(experts, slots, x.data_ptr(), y.data_ptr(), scratch.data_ptr())
+    dtype = options.dtype or w_in.dtype
+    return y if dtype == y.dtype else y.to(dtype), grouped
+
+
+def experts_backward(
+    dy: Tensor,
+    x: Tensor,
+    index: Tensor,
+    weights: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    grouped: Grouped,
+    needs: Needs,
+    options: Options,
+) -> Gradients:
+    inputs, (n, k), library = (x, weights, w_in, w_out), index.shape, core()
+    slots = describe_slots(n, k, index, weights, *grouped)
+    check_slots(slots, n)
+    dy, x, grads = dy.float(), x.float(), new_gradients(needs, *inputs)
+    arguments = describe_experts(w_in, w_out, options.kept), slots, describe_gradients(dy, *grads)
+    scratch = floats(library.shmoe_experts_backward_scratch(*arguments))
+    library.shmoe_experts_backward(*arguments, x.data_ptr(), scratch.data_ptr())
+    return typed_like(grads, *inputs)
