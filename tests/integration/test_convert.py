@@ -13,8 +13,8 @@ def dense(bias=False):
 
 def test_from_dense_gives_the_same_output():
     (gate, up, down), x = dense(), torch.randn(50, 16)
-    for parts in ((gate, up, down), (gate.weight, up.weight, down.weight)):
-        y, routing = SwitchMoE.from_dense(*parts, 4)(x, return_routing=True)
+    for parts, k in (((gate, up, down), 1), ((gate.weight, up.weight, down.weight), 3)):
+        y, routing = SwitchMoE.from_dense(*parts, 4, top_k=k)(x, return_routing=True)
         assert_close(y, down(F.silu(gate(x)) * up(x)))
         assert routing.counts.all()
 
@@ -62,15 +62,35 @@ def test_a_converted_block_drops_into_its_model(family, options, gate):
     assert_close(model(tokens).last_hidden_state, expected)
 
 
+@pytest.mark.parametrize("top_k", [2, 4])
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("Mixtral", {}),
+        ("Qwen3Moe", {"norm_topk_prob": True}),
+        ("Qwen3Moe", {"norm_topk_prob": False}),
+        ("Olmoe", {"pad_token_id": 0, "eos_token_id": 1}),
+    ],
+)
+def test_any_k_is_copied_with_its_gradients(family, options, top_k):
+    block, (x, dy) = tiny(family, top_k, **options).layers[0].mlp, torch.randn(2, 1, 30, 16)
+    layer, x = SwitchMoE.from_transformers(block), x.clone().requires_grad_()
+    theirs = block.gate.weight, block.experts.gate_up_proj, block.experts.down_proj
+    actual, expected = (
+        dict(enumerate([y, *torch.autograd.grad(y, [x, *weights], dy)]))
+        for y, weights in ((layer(x), layer.parameters()), (block(x), theirs))
+    )
+    assert_close(actual, expected)
+
+
 @pytest.mark.parametrize(
     ("family", "options", "message"),
     [
-        ("Mixtral", {"top_k": 2}, "mixes 2 experts a token"),
         ("Mixtral", {"hidden_act": "gelu"}, "needs SiLU"),
         ("Qwen2Moe", {"shared_expert_intermediate_size": 8}, "no shared expert"),
     ],
 )
-def test_what_top_1_cannot_reproduce_is_refused(family, options, message):
+def test_what_the_layer_cannot_reproduce_is_refused(family, options, message):
     with pytest.raises(ValueError, match=message):
         SwitchMoE.from_transformers(tiny(family, **options).layers[0].mlp)
 

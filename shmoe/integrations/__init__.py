@@ -1,0 +1,1 @@
+"""One thin module for each outside library. Nothing inside shmoe imports them."""
