@@ -5,17 +5,33 @@ import os
 import pytest
 import torch
 
-from benchmarks import report
+from benchmarks import measure, report
 
 os.environ.pop("TRITON_INTERPRET", None)  # the interpreter is never timed
 
 CASES = pytest.StashKey[list]()
 
 
+def pytest_addoption(parser):
+    parser.addoption("--sweep", action="store_true", help="also run the sweep and the slow cases")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "sweep: runs only with --sweep")
+    measure.keep_freed_memory()
+    # Compiled rivals are shared between cases, and must never fall back to eager in silence.
+    torch._dynamo.config.recompile_limit = 64
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("sweep", False):
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("sweep")])
+        items[:] = [item for item in items if not item.get_closest_marker("sweep")]
+
+
 @pytest.fixture(autouse=True)
 def _case(request, benchmark):
     torch.manual_seed(0)
-    torch.compiler.reset()
     yield
     if "rows" in benchmark.extra_info and not benchmark.disabled:
         request.config.stash.setdefault(CASES, []).append(benchmark.extra_info)
@@ -29,5 +45,5 @@ def pytest_benchmark_update_machine_info(config, machine_info):
 def pytest_terminal_summary(terminalreporter, config):
     result = yield
     if cases := config.stash.get(CASES, None):
-        terminalreporter.write_line(f"\n{report.environment()}\n\n{report.details(cases)}")
+        terminalreporter.write_line(f"\n{report.environment()}\n\n{report.summary(cases)}")
     return result

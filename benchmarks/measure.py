@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-import functools
+import ctypes
+import math
+import platform
 import statistics
 import time
 from collections.abc import Callable
@@ -13,15 +15,27 @@ import torch
 from shmoe_kernels.native import loader
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-SECONDS_A_CASE = 3
+SECONDS_A_CASE, LEAST_ROUNDS, MOST_ROUNDS = 4, 5, 40
+OUT_OF_REACH = 1.4  # a rival that takes this many times the best one's time is not timed further
+SHORT = 0.005  # seconds; a shorter call is repeated
 
 
 class Contender(NamedTuple):
     name: str
     run: Callable[[], Any]
     flops: float = 0  # of the matmuls that it performs
-    note: str = ""
+    note: str = ""  # marks one that does another job, and so is no rival
     peak: Callable[[], float] | None = None  # where the machine's is not its own
+    compiles: bool = False  # on its first call, which then says nothing of its time
+
+
+def keep_freed_memory() -> bool:
+    """Stops glibc from handing freed memory back to the system. Otherwise a contender pays page
+    faults for every large temporary, which a tuned deployment would not."""
+    if platform.libc_ver()[0] != "glibc":
+        return False
+    trim_threshold, mmap_max, mallopt = -1, -4, ctypes.CDLL(None).mallopt
+    return bool(mallopt(mmap_max, 0) and mallopt(trim_threshold, -1))
 
 
 def seconds(run: Callable[[], Any], repeats: int = 1) -> float:
@@ -41,7 +55,7 @@ def peak_flops() -> float:
         a = torch.ones(4096, 4096, device=DEVICE)
         return 2 * 4096**3 / seconds(lambda: a @ a)
     start = time.perf_counter()
-    flops = loader.core().shmoe_fma_burst(torch.get_num_threads(), 2_000_000)
+    flops = loader.core().shmoe_fma_burst(torch.get_num_threads(), 500_000)
     return flops / (time.perf_counter() - start)
 
 
@@ -76,48 +90,101 @@ def peak_bytes(run: Callable[[], Any]) -> int:
     return most
 
 
+def geometric_mean(values: list[float]) -> float:
+    return math.exp(statistics.fmean(map(math.log, values)))
+
+
+class Race:
+    """Contenders that take turns. The first is ours, and runs in every round."""
+
+    def __init__(self, contenders: list[Contender]) -> None:
+        self.contenders, self.running = contenders, list(contenders)
+        self.times: dict[str, list[float]] = {c.name: [] for c in contenders}
+        self.repeats = dict.fromkeys(self.times, 1)
+        self.peaks: dict[Any, list[float]] = {peak_flops: []}
+        self.peaks |= {c.peak: [] for c in contenders if c.peak}
+        for contender in contenders:
+            if seconds(contender.run) < SHORT or contender.compiles:
+                self.repeats[contender.name] = max(1, int(SHORT / seconds(contender.run)))
+
+    def one_round(self) -> None:
+        rounds = len(self.times[self.contenders[0].name])
+        for contender in self.running[:: -1 if rounds % 2 else 1]:
+            times, repeats = self.times[contender.name], self.repeats[contender.name]
+            if repeats > 1 or (times and times[-1] < 10 * SHORT):
+                # Until the last contender's threads stop spinning, they are in this one's way.
+                settled = time.perf_counter() + 2 * SHORT
+                while time.perf_counter() < settled:
+                    seconds(contender.run)
+            times.append(seconds(contender.run, repeats))
+        for measure, found in self.peaks.items():
+            found.append(max(measure(), measure()))
+
+    def ratios(self, contender: Contender) -> list[float]:
+        """Its time over ours, in each round that it ran."""
+        ours = self.times[self.contenders[0].name]
+        return [a / b for a, b in zip(self.times[contender.name], ours, strict=False)]
+
+    def screen(self, budget: float) -> int:
+        """Runs the first rounds, retires the slow, and says how many more rounds there should be."""
+        start, rounds = time.perf_counter(), 0
+        while rounds < 1 or (rounds < 5 and time.perf_counter() - start < budget / 2):
+            self.one_round()
+            rounds += 1
+        best = {c.name: min(self.times[c.name]) for c in self.contenders}
+        rivals = [best[c.name] for c in self.contenders[1:] if not c.note]
+        reach = OUT_OF_REACH * min(rivals, default=math.inf)
+        self.running[1:] = [c for c in self.contenders[1:] if best[c.name] <= reach]
+        each = sum(max(best[c.name], 3 * SHORT) for c in self.running)
+        return max(1, LEAST_ROUNDS - rounds, min(MOST_ROUNDS, int(budget / each)))
+
+    def row(self, contender: Contender) -> dict[str, Any]:
+        """Times and ratios are geometric means, so the ratio of two times is the mean ratio."""
+        ratios, ours = self.ratios(contender), self.times[self.contenders[0].name]
+        taken = geometric_mean(ours) * geometric_mean(ratios)
+        quartiles = statistics.quantiles(ratios, method="inclusive") if len(ratios) > 2 else None
+        return {
+            "name": contender.name,
+            "seconds": taken,
+            "ratio": geometric_mean(ratios),
+            "spread": quartiles and quartiles[::2],
+            "rounds": len(ratios),
+            "finished": contender in self.running,
+            "share": contender.flops
+            / taken
+            / geometric_mean(self.peaks[contender.peak or peak_flops]),
+            "note": contender.note,
+        }
+
+
 def compare(
     benchmark: Any,
     title: str,
     items: int,
     contenders: list[Contender],
-    memory: Callable[[Callable[[], Any]], int] = peak_bytes,
+    memory: Callable[[Callable[[], Any]], int] | None = peak_bytes,
+    budget: float = SECONDS_A_CASE,
+    **extra: Any,
 ) -> None:
-    """pytest-benchmark times the first contender. All of them, and the peak, run in turn before
-    each of its rounds, and `extra_info` gets a row for each."""
-    for contender in contenders:
-        contender.run()  # compiles and warms up
-    sizes, rough = [], []
-    for contender in contenders:
-        rough.append(seconds(lambda c=contender: sizes.append(memory(c.run))))
-        rough[-1] = seconds(contender.run) if rough[-1] < 0.5 else rough[-1]
-    times: list[list[float]] = [[] for _ in contenders]
-    peaks: dict[Any, list[float]] = {c.peak or peak_flops: [] for c in contenders}
-
-    def one_round() -> None:
-        for contender, taken, estimate in zip(contenders, times, rough, strict=True):
-            taken.append(seconds(contender.run, repeats=max(1, int(0.005 / estimate))))
-        for measure, found in peaks.items():
-            found.append(max(measure(), measure()))
-
-    rounds = max(3, min(25, int(SECONDS_A_CASE / sum(rough))))
-    benchmark.pedantic(
-        functools.partial(seconds, contenders[0].run), setup=one_round, rounds=rounds
-    )
-
-    median = statistics.median
-    rows = [
-        {
-            "name": c.name,
-            "seconds": median(taken),
-            "ratio": median(a / b for a, b in zip(taken, times[0], strict=True)),
-            "share": c.flops / median(taken) / median(peaks[c.peak or peak_flops]),
-            "bytes": size,
-            "note": c.note,
-        }
-        for c, taken, size in zip(contenders, times, sizes, strict=True)
-    ]
-    memory_name = "Kept for backward" if memory is kept_bytes else "Peak memory"
+    """Races the contenders, and gives `extra_info` a row for each. pytest-benchmark's own figure is
+    the time of a whole round."""
+    race = Race(contenders)
+    if benchmark.disabled:
+        benchmark(race.one_round)
+        return
+    benchmark.pedantic(race.one_round, rounds=race.screen(budget))
+    rows = [race.row(contender) for contender in contenders]
+    finalists = [row for row in rows[1:] if row["finished"] and not row["note"]]
+    fastest = min(finalists, key=lambda row: row["ratio"], default=None)
+    for contender, row in zip(contenders, rows, strict=True):
+        measured = memory and (row is rows[0] or row is fastest or row["seconds"] < 0.5)
+        row["bytes"] = memory(contender.run) if measured else None
     benchmark.extra_info.update(
-        title=title, items=items, rows=rows, memory=memory_name, peak=median(peaks[peak_flops])
+        title=title,
+        items=items,
+        rows=rows,
+        rival=fastest,
+        memory="Kept for backward" if memory is kept_bytes else "Peak memory",
+        peak=geometric_mean(race.peaks[peak_flops]),
+        **extra,
     )

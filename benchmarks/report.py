@@ -1,4 +1,4 @@
-"""Turns the benchmarks' JSON into the tables and the chart of docs/performance.md.
+"""Prints every contender's figures from the benchmarks' JSON, or rewrites the docs' table and plots.
 
 pytest benchmarks/ --benchmark-only --benchmark-json=runs/benchmarks.json
 python -m benchmarks.report runs/benchmarks.json
@@ -15,8 +15,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from benchmarks import plots
 from benchmarks.measure import DEVICE
-from shmoe.forecast.plots import new_figure
 from shmoe.ops import backends
 
 Case = dict[str, Any]
@@ -28,7 +28,7 @@ def environment() -> str:
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     backend = backends.describe(backends.resolve("auto", DEVICE))
     python = f"Python {platform.python_version()}"
-    return f"{backends.device_name(DEVICE)}; {backend}; float32; {versions}; {python}"
+    return f"{backends.device_name(DEVICE)}; {backend}; {versions}; {python}"
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -39,66 +39,56 @@ def _share(row: dict[str, Any]) -> str:
     return f"{row['share']:.0%}" if row["share"] >= 0.005 else ""
 
 
-def _rival(case: Case) -> dict[str, Any] | None:
-    """The fastest rival that does the same job."""
-    rows = case["rows"][1:]
-    peers = [r for r in rows if r["note"] in ("sparse", "same gradient")]
-    return min(peers or [r for r in rows if not r["note"]], key=lambda r: r["ratio"], default=None)
+def _spread(row: dict[str, Any]) -> str:
+    return "{:.2f}–{:.2f}".format(*row["spread"]) if row["spread"] else ""
+
+
+def _limit(case: Case) -> str:
+    """How near we come to what bounds the case."""
+    for row in case["rows"]:
+        if row["note"] == "memory speed":
+            return f"{row['ratio']:.0%} of memory speed"
+    share = _share(case["rows"][0])
+    return share and f"{share} of peak"
 
 
 def summary(cases: list[Case]) -> str:
+    header = ["Case (N, d, h, E)", "shmoe, ms", "Reaches", "Fastest rival", "Speed-up", "Quartiles"]
     rows = [
         [
-            c["title"],
-            f"{1e3 * c['rows'][0]['seconds']:,.1f}",
-            _share(c["rows"][0]),
-            r["name"],
-            f"**{r['ratio']:.2f}×**",
+            case["title"],
+            f"{1e3 * case['rows'][0]['seconds']:,.2f}",
+            _limit(case),
+            rival["name"],
+            f"**{rival['ratio']:.2f}×**",
+            _spread(rival),
         ]
-        for c in cases
-        if (r := _rival(c))
+        for case in cases
+        if (rival := case["rival"])
     ]
-    return markdown(
-        ["Case (N, d, h, E)", "shmoe, ms", "Of peak", "Fastest rival", "Speed-up"], rows
-    )
+    return markdown(header, rows)
 
 
 def details(cases: list[Case]) -> str:
     parts = []
     for case in cases:
-        header = ["", "Tokens/s", "Time / shmoe's", "Of peak", f"{case['memory']}, MB", "Note"]
+        header = ["", "Tokens/s", "Time / shmoe's", "Quartiles", "Rounds", "Of peak"]
         rows = [
             [
                 r["name"],
                 f"{case['items'] / r['seconds']:,.0f}",
                 f"{r['ratio']:.2f}",
+                _spread(r),
+                str(r["rounds"]),
                 _share(r),
-                f"{r['bytes'] / 1e6:.1f}",
+                "" if r["bytes"] is None else f"{r['bytes'] / 1e6:.1f}",
                 r["note"],
             ]
             for r in case["rows"]
         ]
-        parts.append(
-            f"**{case['title']}** (peak {case['peak'] / 1e9:.0f} GFLOP/s)\n\n"
-            + markdown(header, rows)
-        )
+        table = markdown([*header, f"{case['memory']}, MB", "Note"], rows)
+        parts.append(f"**{case['title']}** (peak {case['peak'] / 1e9:.0f} GFLOP/s)\n\n{table}")
     return "\n\n".join(parts)
-
-
-def chart(cases: list[Case], machine: str, path: Path) -> None:
-    ratios = {case["title"]: rival["ratio"] for case in cases if (rival := _rival(case))}
-    colours = [f"C{list(dict.fromkeys(t[:5] for t in ratios)).index(t[:5])}" for t in ratios]
-    figure = new_figure(9, 0.28 * len(ratios) + 1.2)
-    axes = figure.add_subplot()
-    axes.bar_label(
-        axes.barh(list(ratios), list(ratios.values()), color=colours), fmt="%.1f×", padding=3
-    )
-    axes.axvline(1, color="0.3", linewidth=0.8)
-    axes.set_xlabel("speed-up over the fastest rival")
-    axes.margins(x=0.08, y=0.01)
-    axes.invert_yaxis()
-    figure.suptitle(machine, fontsize=8)
-    figure.savefig(path, dpi=100)
 
 
 def fill(page: Path, name: str, text: str) -> None:
@@ -113,16 +103,25 @@ def fill(page: Path, name: str, text: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("json", type=Path)
-    parser.add_argument("--docs", type=Path, default=DOCS)
+    parser.add_argument(
+        "--docs",
+        type=Path,
+        nargs="?",
+        const=DOCS,
+        help="rewrite the summary and the plots in this folder (default: the project's docs)",
+    )
     args = parser.parse_args()
     results = json.loads(args.json.read_text())
-    cases, machine = (
-        [b["extra_info"] for b in results["benchmarks"]],
-        results["machine_info"]["shmoe"],
-    )
-    fill(args.docs / "performance.md", "summary", f"{machine}.\n\n{summary(cases)}")
-    fill(args.docs / "performance.md", "details", details(cases))
-    chart(cases, machine, args.docs / "images" / "performance.png")
+    cases = [benchmark["extra_info"] for benchmark in results["benchmarks"]]
+    machine = results["machine_info"]["shmoe"]
+    print(f"{machine}.\n\n{details(cases)}")
+    if args.docs is None:
+        return
+    if named := [case for case in cases if "sweep" not in case]:
+        fill(args.docs / "performance.md", "summary", f"{machine}.\n\n{summary(named)}")
+        plots.speed_ups(named, machine, args.docs / "images" / "performance.png")
+    if swept := [case for case in cases if "sweep" in case]:
+        plots.sweep(swept, machine, args.docs / "images" / "sweep.png")
 
 
 if __name__ == "__main__":

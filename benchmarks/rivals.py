@@ -5,8 +5,9 @@ All take (x, router, w_in, w_out) in SwitchMoE's layout.
 
 from __future__ import annotations
 
-import importlib.util
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -21,11 +22,11 @@ def swiglu(pre: Tensor) -> Tensor:
 
 
 def dense(x: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
-    return swiglu(x @ w_in.T) @ w_out.T
+    return F.linear(swiglu(F.linear(x, w_in)), w_out)
 
 
 def _mix(x: Tensor, weights: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
-    """All experts in two large matmuls, which beats a loop over them."""
+    """All experts in two large matmuls."""
     hidden = swiglu((x @ w_in.flatten(0, 1).T).unflatten(1, w_in.shape[:2]))
     return (hidden * weights[..., None]).flatten(1) @ w_out.mT.flatten(0, 1)
 
@@ -34,92 +35,114 @@ def soft_gate(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
     return _mix(x, (x @ router.T).softmax(-1), w_in, w_out)
 
 
-def autograd_gate(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
+def _straight_through(x: Tensor, router: Tensor) -> Tensor:
     p = (x @ router.T).softmax(-1)
-    return _mix(x, F.one_hot(p.argmax(-1), len(router)) + (p - p.detach()), w_in, w_out)
+    return F.one_hot(p.argmax(-1), len(router)) + (p - p.detach())
 
 
-def _route(x: Tensor, router: Tensor) -> tuple[Tensor, Tensor | None]:
-    """Each token's expert. In training also a factor of 1 that carries the cheaper gradient."""
-    logits = x @ router.T
-    if not torch.is_grad_enabled():
-        return logits.argmax(-1), None
-    top, expert = logits.softmax(-1).max(-1)
-    return expert, (1 + top - top.detach())[:, None]
+def autograd_gate(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
+    return _mix(x, _straight_through(x, router), w_in, w_out)
 
 
-def _sorted(x: Tensor, router: Tensor, experts: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    expert, factor = _route(x, router)
-    order = expert.argsort()
-    grouped = experts(x.index_select(0, order), expert.bincount(minlength=len(router)))
-    y = torch.empty_like(x).index_copy_(0, order, grouped)
-    return y if factor is None else y * factor
+def autograd_gate_loop(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
+    """The same, an expert at a time, whose activations stay nearer the cache."""
+    experts = zip(_straight_through(x, router).split(1, 1), w_in, w_out, strict=True)
+    terms = [gate * dense(x, *weights) for gate, *weights in experts]
+    return sum(terms[1:], terms[0])
 
 
-def loop(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
+class Gate(NamedTuple):
+    """A sparse router. Unless it is `scaled`, its lone expert has weight 1, for inference."""
+
+    k: int
+    scaled: bool
+
+    def __call__(self, x: Tensor, router: Tensor) -> tuple[Tensor, Tensor | None]:
+        logits = F.linear(x.float(), router.float())
+        if not self.scaled:
+            return logits.argmax(-1, keepdim=True), None
+        if self.k == 1:
+            top, index = logits.softmax(-1).max(-1, keepdim=True)
+            return index, top
+        top, index = logits.topk(self.k)
+        return index, top.softmax(-1)  # which renormalises
+
+
+def _sorted(
+    gate: Gate, x: Tensor, router: Tensor, experts: Callable[[Tensor, Tensor], Tensor]
+) -> Tensor:
+    index, weights = gate(x, router)
+    order = index.flatten().argsort()
+    tokens = order if gate.k == 1 else order // gate.k
+    rows = experts(x.index_select(0, tokens), index.flatten().bincount(minlength=len(router)))
+    if weights is not None:
+        rows = rows * weights.view(-1, 1)[order].to(rows.dtype)
+    if gate.k == 1:
+        return rows.new_empty(x.shape).index_copy_(0, tokens, rows)
+    return rows.new_zeros(x.shape).index_add_(0, tokens, rows)
+
+
+def _each(weights: Tensor) -> Tensor | tuple[Tensor, ...]:
+    """Indexing is quicker, but its backward pass would fill a whole gradient for each expert."""
+    return weights.unbind() if torch.is_grad_enabled() else weights
+
+
+def loop(
+    gate: Gate, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, expert: Callable = dense
+) -> Tensor:
+    ups, downs = _each(w_in), _each(w_out)
+    if len(x) == 1:  # nothing to sort
+        index, weights = gate(x, router)
+        rows = [expert(x, ups[e], downs[e]) for e in index[0].tolist()]
+        return rows[0] if weights is None else weights.to(rows[0].dtype) @ torch.cat(rows)
+
     def experts(tokens: Tensor, counts: Tensor) -> Tensor:
-        groups = zip(tokens.split(counts.tolist()), w_in.unbind(), w_out.unbind(), strict=True)
-        return torch.cat([dense(*group) for group in groups if len(group[0])])
+        groups = enumerate(tokens.split(counts.tolist()))
+        return torch.cat([expert(group, ups[e], downs[e]) for e, group in groups if len(group)])
 
-    return _sorted(x, router, experts)
+    return _sorted(gate, x, router, experts)
 
 
-def grouped_mm(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
+def widened_loop(gate: Gate, x: Tensor, *weights: Tensor) -> Tensor:
+    """Each chosen expert in float32: the faster way on a processor with no half-type matmul."""
+    return loop(gate, x.float(), *weights, lambda x, a, b: dense(x, a.float(), b.float())).to(
+        x.dtype
+    )
+
+
+@functools.cache
+def compiled_dense() -> Callable:
+    return torch.compile(dense, dynamic=True)
+
+
+def grouped_mm(gate: Gate, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
     def experts(tokens: Tensor, counts: Tensor) -> Tensor:
         ends = counts.cumsum(0, dtype=torch.int32)
         return F.grouped_mm(swiglu(F.grouped_mm(tokens, w_in.mT, offs=ends)), w_out.mT, offs=ends)
 
-    return _sorted(x, router, experts)
+    return _sorted(gate, x, router, experts)
 
 
-def onednn_loop(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, tile: int) -> Tensor:
+def onednn_loop(
+    gate: Gate, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, tile: int
+) -> Tensor:
     """Inference only. Weights are packed once an expert; SiLU and the product are fused in."""
-    expert, y = _route(x, router)[0], torch.empty_like(x)
+    (index, weights), k = gate(x, router), gate.k
+    y = torch.empty_like(x) if k == 1 else torch.zeros_like(x)
     linear, pack = torch.ops.mkldnn._linear_pointwise, torch.ops.mkldnn._reorder_linear_weight
-    groups = expert.argsort().split(expert.bincount(minlength=len(router)).tolist())
+    groups = index.flatten().argsort().split(index.flatten().bincount().tolist())
     for e, group in enumerate(groups):
-        gate, up, down = (*w_in[e].chunk(2), w_out[e])
+        if not len(group):
+            continue
+        w_gate, up, down = (*w_in[e].chunk(2), w_out[e])
         if len(group) > tile:
-            gate, up, down = (pack(weight, tile) for weight in (gate, up, down))
-        for rows in group.split(tile) if len(group) else ():
+            w_gate, up, down = (pack(weight, tile) for weight in (w_gate, up, down))
+        for slots in group.split(tile):
+            rows = slots if k == 1 else slots // k
             tokens = x.index_select(0, rows)
-            hidden = linear.binary(
-                tokens, linear(tokens, gate, None, "swish", [], ""), up, None, "mul"
-            )
-            y.index_copy_(0, rows, linear(hidden, down, None, "none", [], ""))
+            silu = linear(tokens, w_gate, None, "swish", [], "")
+            out = linear(linear.binary(tokens, silu, up, None, "mul"), down, None, "none", [], "")
+            if weights is not None:
+                out.mul_(weights.view(-1, 1)[slots])
+            y.index_copy_(0, rows, out) if k == 1 else y.index_add_(0, rows, out)
     return y
-
-
-def _top_k_style(experts: Callable[..., Tensor]) -> Layer:
-    def layer(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
-        expert, factor = _route(x, router)
-        weights = x.new_ones(len(x), 1) if factor is None else factor
-        return experts(x, w_in, w_out, expert[:, None], weights)
-
-    return layer
-
-
-def installed_libraries(d: int, h: int, experts: int, device: torch.device) -> dict[str, Layer]:
-    found = {}
-    if importlib.util.find_spec("transformers"):
-        from transformers.models.mixtral.modeling_mixtral import MixtralConfig, MixtralExperts
-
-        with torch.device("meta"):
-            module = MixtralExperts(
-                MixtralConfig(hidden_size=d, intermediate_size=h, num_local_experts=experts)
-            )
-
-        def run(x: Tensor, w_in: Tensor, w_out: Tensor, *routing: Tensor) -> Tensor:
-            module.gate_up_proj, module.down_proj = w_in, w_out
-            return module(x, *routing)
-
-        found["transformers' experts"] = _top_k_style(run)
-    if device.type == "cuda" and importlib.util.find_spec("liger_kernel"):
-        from liger_kernel.ops.fused_moe import LigerFusedMoEFunction
-
-        found["Liger"] = _top_k_style(
-            lambda x, w_in, w_out, expert, weights: LigerFusedMoEFunction.apply(
-                x, w_in, w_out, expert.int(), weights
-            )
-        )
-    return found

@@ -1,0 +1,56 @@
+"""A four-layer Qwen3-MoE in bfloat16, on our experts and on each of transformers' own."""
+
+import pytest
+import torch
+
+from benchmarks.measure import DEVICE, Contender, compare
+
+transformers = pytest.importorskip("transformers")
+
+import shmoe.integrations.transformers  # noqa: E402, F401
+
+PROMPT, NEW_TOKENS = 64, 16
+
+
+@pytest.fixture(scope="module")
+def model(request):
+    d = 64 if request.config.getoption("benchmark_disable") else 1024
+    config = transformers.Qwen3MoeConfig(
+        vocab_size=4096,
+        hidden_size=d,
+        moe_intermediate_size=d // 2,
+        num_experts=32,
+        num_experts_per_tok=8,
+        num_hidden_layers=4,
+        num_attention_heads=d // 64,
+        num_key_value_heads=max(1, d // 256),
+    )
+    with DEVICE:
+        return transformers.AutoModelForCausalLM.from_config(config).bfloat16().eval()
+
+
+def contenders(model, call):
+    def on(implementation):
+        @torch.no_grad()
+        def run():
+            model.config._experts_implementation = implementation
+            call()
+
+        return run
+
+    theirs = [Contender(f"transformers, {name}", on(name)) for name in ("eager", "grouped_mm")]
+    return [Contender("shmoe", on("shmoe")), *theirs]
+
+
+def test_prompt(benchmark, model):
+    tokens = torch.randint(4096, (1, PROMPT), device=DEVICE)
+    found = contenders(model, lambda: model(tokens, logits_to_keep=1))
+    compare(benchmark, f"Four-layer model, bfloat16, prompt of {PROMPT}", PROMPT, found, None)
+
+
+def test_generation(benchmark, model):
+    start = torch.ones(1, 1, dtype=torch.long, device=DEVICE)
+    lengths = {"min_new_tokens": NEW_TOKENS, "max_new_tokens": NEW_TOKENS}
+    found = contenders(model, lambda: model.generate(start, do_sample=False, **lengths))
+    title = f"Four-layer model, bfloat16, generating {NEW_TOKENS}"
+    compare(benchmark, title, NEW_TOKENS, found, None)
