@@ -1,4 +1,4 @@
-"""What every backend implements. All tensors are contiguous and on one device."""
+"""What every backend implements. Tensors are on one device, and contiguous unless it says not."""
 
 from __future__ import annotations
 
@@ -141,8 +141,9 @@ class Backend(Protocol):
     ) -> tuple[Tensor, Tensor]:
         """-log P(target) [N], and its gradients [3, N] (or [0, N]) in logits, mu and alpha.
 
-        With `scale`, the distribution has scale * softplus(mu) and softplus(alpha). A masked
-        element gives 0. A target that is no count, or a negative mu or alpha at a sale, gives NaN.
+        The inputs may have any stride. With `scale`, the distribution has scale * softplus(mu) and
+        softplus(alpha). A masked element gives 0. A target that is no count, or a negative mu or
+        alpha at a sale, gives NaN.
         """
 
 

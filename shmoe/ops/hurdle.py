@@ -1,5 +1,6 @@
 """The hurdle negative binomial's likelihood. One kernel gives the value and all three gradients."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from shmoe.ops.checks import (
     check_choice,
     check_rank,
     check_tensor,
-    contiguous,
+    check_types,
     refuse_forward_mode,
     refuse_second_derivative,
 )
@@ -53,14 +54,11 @@ def hurdle_nll(
 ) -> tuple[Tensor, Tensor]:
     """`shmoe_kernels.Backend.hurdle_nll` on flat float32 or float64 tensors."""
     _check(logits, mu, alpha, target, mask, scale, with_grads, backend)
-    logits, mu, alpha, target = (t.contiguous() for t in (logits, mu, alpha, target))
     nll, grads = backends.run(
         backend,
         logits.device,
         logits.dtype,
-        lambda kernels: kernels.hurdle_nll(
-            logits, mu, alpha, target, contiguous(mask), contiguous(scale), with_grads
-        ),
+        lambda kernels: kernels.hurdle_nll(logits, mu, alpha, target, mask, scale, with_grads),
     )
     if nll.is_cpu and nll.sum().isnan():  # on a GPU this look would be a sync, so NaN stays
         _refuse_non_counts(target, mask)
@@ -97,6 +95,18 @@ def _backward(ctx: Any, dnll: Tensor | None, dgrads: Tensor | None) -> tuple[Any
 hurdle_nll.register_autograd(_backward, setup_context=_save)
 
 
+def _memory_order(params: Iterable[Tensor], shape: torch.Size) -> list[int] | None:
+    """The dimensions as the parameters lie in memory, outermost first, if that is not as they stand.
+
+    Flattened in this order, transposed tensors are not copied.
+    """
+    whole = next((t for t in params if t.shape == shape), None)
+    if whole is None or torch.compiler.is_compiling() or 0 in whole.stride():
+        return None
+    order = sorted(range(len(shape)), key=lambda dim: -whole.stride(dim))
+    return None if order == sorted(order) else order
+
+
 def _nll(
     params: dict[str, Tensor],
     target: Tensor,
@@ -108,9 +118,8 @@ def _nll(
     check_choice("reduction", reduction, ("mean", "sum", "none"))
     given = {**params, "target": target, "mask": mask, "scale": scale}
     named = {name: t for name, t in given.items() if t is not None}
+    check_types(**named)
     for name, tensor in named.items():
-        if not isinstance(tensor, Tensor):
-            raise TypeError(f"{name} is a {type(tensor).__name__}, but must be a tensor")
         if (name in params and tensor.dtype not in FLOATS) or tensor.is_complex():
             raise TypeError(f"{name} has type {tensor.dtype}, but needs a real float type")
     try:
@@ -121,15 +130,22 @@ def _nll(
     refuse_forward_mode(*params.values())
 
     dtype = accumulator(*params.values())
-    logits, mu, alpha, target = (
-        t.to(dtype).expand(shape).reshape(-1) for t in (*params.values(), target)
-    )
-    mask = None if mask is None else mask.expand(shape).reshape(-1)
-    scale = None if scale is None else scale.to(dtype).expand(shape).reshape(-1)
+    order = _memory_order(params.values(), shape)
+
+    def flat(tensor: Tensor) -> Tensor:
+        tensor = tensor if tensor.shape == shape else tensor.expand(shape)
+        return (tensor if order is None else tensor.permute(order)).reshape(-1)
+
+    logits, mu, alpha, target = (flat(t.to(dtype)) for t in (*params.values(), target))
+    mask = None if mask is None else flat(mask)
+    scale = None if scale is None else flat(scale.to(dtype))
     with_grads = torch.is_grad_enabled() and any(t.requires_grad for t in params.values())
     nll, _ = hurdle_nll(logits, mu, alpha, target, mask, scale, with_grads, backend)
-    if reduction == "none":
+    if reduction == "none" and order is None:
         return nll.view(shape)
+    if reduction == "none":
+        back = [order.index(dim) for dim in range(len(shape))]
+        return nll.view([shape[dim] for dim in order]).permute(back).contiguous()
     if reduction == "sum":
         return nll.sum()
     return nll.sum() / (max(nll.shape[0], 1) if mask is None else mask.count_nonzero().clamp(min=1))

@@ -7,9 +7,11 @@ from ctypes import byref
 import torch
 from torch import Tensor
 
-from shmoe_kernels.native.loader import core, floats, pointer, struct
+from shmoe_kernels.native.loader import core, floats, pointer, strided, struct
 
-_Hurdle = struct(sizes="n threads", pointers="logits mu alpha target scale mask nll grads")
+_Hurdle = struct(
+    sizes="n threads", strided="logits mu alpha target scale mask", pointers="nll grads"
+)
 
 
 def hurdle_nll(
@@ -23,6 +25,7 @@ def hurdle_nll(
 ) -> tuple[Tensor, Tensor]:
     n = len(target)
     nll, grads = floats(n), floats(3 if with_grads else 0, n)
-    tensors = (logits, mu, alpha, target, scale, mask, nll, grads if with_grads else None)
-    core().shmoe_hurdle_nll(byref(_Hurdle(n, torch.get_num_threads(), *map(pointer, tensors))))
+    inputs = map(strided, (logits, mu, alpha, target, scale, mask))
+    outputs = pointer(nll), pointer(grads if with_grads else None)
+    core().shmoe_hurdle_nll(byref(_Hurdle(n, torch.get_num_threads(), *inputs, *outputs)))
     return nll, grads

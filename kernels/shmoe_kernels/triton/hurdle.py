@@ -12,6 +12,8 @@ from shmoe_kernels.triton.launch import Launch, run
 
 FLOOR = tl.constexpr(1e-15)  # below it, mu and alpha have reached their limits at 0
 LOG_FLOOR = tl.constexpr(-34.53877639)
+# Each is compiled for: a broadcast number, a plain tensor, the head's outputs. Others are copied.
+READ_IN_PLACE = (0, 1, 3)
 BLOCK = 256
 
 
@@ -98,16 +100,22 @@ def hurdle(
     nll: tl.tensor,
     grads: tl.tensor,
     n: tl.tensor,
+    STRIDES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """nll = -log P(target) and grads [3, N] = its gradients. One program owns BLOCK elements."""
+    """nll = -log P(target) and grads [3, N] = its gradients. One program owns BLOCK elements.
+
+    STRIDES are those of the six inputs.
+    """
     at = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     inside = at < n
     kept = inside
     if mask is not None:
-        kept = tl.load(mask + at, inside, other=0) != 0
-    logit, target = tl.load(logits + at, kept, other=0.0), tl.load(targets + at, kept, other=0.0)
-    mu, alpha = tl.load(mus + at, kept, other=1.0), tl.load(alphas + at, kept, other=1.0)
+        kept = tl.load(mask + at * STRIDES[4], inside, other=0) != 0
+    logit = tl.load(logits + at * STRIDES[0], kept, other=0.0)
+    target = tl.load(targets + at * STRIDES[3], kept, other=0.0)
+    mu = tl.load(mus + at * STRIDES[1], kept, other=1.0)
+    alpha = tl.load(alphas + at * STRIDES[2], kept, other=1.0)
     sold, y = target > 0, _at_least(target, 1.0)
 
     if scales is None:
@@ -115,7 +123,7 @@ def hurdle(
         mu_slope = 1 / tl.where(y > 1, mu, _at_least(mu, FLOOR))
         alpha_slope = 1 / _at_least(alpha, FLOOR)
     else:
-        raw, scale = mu, tl.load(scales + at, kept, other=1.0)
+        raw, scale = mu, tl.load(scales + at * STRIDES[5], kept, other=1.0)
         mu, _, mu_slope = _softplus(raw)
         alpha, _, alpha_slope = _softplus(alpha)
         mu *= scale
@@ -139,8 +147,12 @@ def plan_hurdle(
 ) -> tuple[list[Launch], Tensor, Tensor]:
     """`inputs` are the kernel's first six arguments."""
     n = len(target)
-    nll, grads = torch.empty_like(target), target.new_empty(3 if with_grads else 0, n)
-    values = (*inputs, nll, grads if with_grads else None, n, BLOCK)
+    nll, grads = target.new_empty(n), target.new_empty(3 if with_grads else 0, n)
+    inputs = tuple(
+        t if t is None or t.stride(0) in READ_IN_PLACE else t.contiguous() for t in inputs
+    )
+    strides = tuple(1 if t is None or n < 2 else t.stride(0) for t in inputs)
+    values = (*inputs, nll, grads if with_grads else None, n, strides, BLOCK)
     arguments = dict(zip(hurdle.arg_names, values, strict=True))
     return [Launch(hurdle, triton.cdiv(n, BLOCK), arguments)], nll, grads
 

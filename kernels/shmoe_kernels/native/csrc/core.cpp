@@ -64,9 +64,7 @@ EXPORT void shmoe_moe_backward(const Router* r, const Experts* l, const Slots* s
                scratch_of<LayerBackwardScratch>(0, buffer, *r, *l, *s, *g));
 }
 
-EXPORT void shmoe_hurdle_nll(const Hurdle* a) {
-  a->scale ? hurdle_nll<true>(*a) : hurdle_nll<false>(*a);
-}
+EXPORT void shmoe_hurdle_nll(const Hurdle* a) { hurdle_nll(*a); }
 
 EXPORT i64 shmoe_attention_scratch(const Attention* a) {
   return a->threads * scratch_size<AttentionScratch>(*a);

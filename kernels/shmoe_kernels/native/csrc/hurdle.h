@@ -32,7 +32,11 @@ struct Softplus {
   vec value, sigmoid, log_slope;  // log_slope = d log(value) / dx
 
   INLINE explicit Softplus(vec x) {
-    vec e = vexp(-vabs(x)), ratio = log1p_over(e), inverse = 1.0f / (1.0f + e);
+    // log(1 + e) = 2 atanh(s) with s = e / (2 + e) <= 1 / 3. One division serves both quotients.
+    const vec e = vexp(-vabs(x)), both = 1.0f / ((1.0f + e) * (2.0f + e));
+    const vec inverse = both * (2.0f + e), half = both * (1.0f + e), s2 = e * half * (e * half);
+    const vec s4 = s2 * s2, even = polynomial(s4, 2.0f, 2 / 5.0f, 2 / 9.0f, 2 / 13.0f);
+    const vec ratio = half * (even + s2 * polynomial(s4, 2 / 3.0f, 2 / 7.0f, 2 / 11.0f, 2 / 15.0f));
     value = at_least(x, vec{}) + e * ratio;
     sigmoid = x < 0.0f ? e * inverse : inverse;
     log_slope = inverse / (x < 0.0f ? ratio : value);
@@ -82,65 +86,120 @@ INLINE Term truncated_nll(vec y, vec mu, vec alpha) {
           (y == 1.0f) & (nb.t < 0.5f) ? nb.z * over_z - nb.mean * nb.slope : spread};
 }
 
+// Every `stride`-th value. A stride of 0 repeats one.
+template <class T>
+struct Strided {
+  const T* data;
+  i64 stride;
+
+  INLINE T operator[](i64 i) const { return data[i * stride]; }
+};
+
 // Mirrors `_Hurdle` in hurdle.py. With `scale`, mu and alpha are the head's raw outputs.
 struct Hurdle {
   i64 n, threads;
-  const float *logits, *mu, *alpha, *target, *scale;
-  const uint8_t* mask;
+  Strided<float> logits, mu, alpha, target, scale;
+  Strided<uint8_t> mask;
   float *nll, *grads;  // [n], and [3, n] or null
 };
 
-// Handles n <= W elements from i on.
-template <bool RAW>
-INLINE void hurdle_vector(const Hurdle& a, i64 i, i64 n) {
-  uint8_t bytes[W] = {};
-  if (!a.mask) std::fill_n(bytes, n, 1);
-  else std::copy_n(a.mask + i, n, bytes);
-  ivec kept;
-  UNROLL for (int lane = 0; lane < W; ++lane) kept[lane] = bytes[lane];
-  kept = kept != 0;
+// A run of elements. Only a sale needs the costly formulas, so the sales are set side by side.
+struct HurdleRun {
+  static constexpr int SIZE = 512;
 
-  const vec target = load(a.target + i, n), logit = load(a.logits + i, n);
+  int32_t at[SIZE];  // -1 for each element that is a sale, and then the sales' places
+  float y[SIZE + W], mu[SIZE + W], alpha[SIZE + W], scale[SIZE + W];
+};
+
+// Whether there was a sale, for n <= W elements from i on: all that there is to say of the others.
+INLINE void event_terms(const Hurdle& a, i64 i, i64 n, i64 first, HurdleRun& run) {
+  auto fetch = [&](Strided<float> from) INLINED {
+    if (from.stride == 1) return load(from.data + i, n);
+    vec values = {};
+    UNROLL for (int lane = 0; lane < W; ++lane) values[lane] = from[i + std::min<i64>(lane, n - 1)];
+    return values;
+  };
+  ivec kept = -1 + ivec{};
+  if (a.mask.data)
+    UNROLL for (int lane = 0; lane < W; ++lane) kept[lane] = -(a.mask[i + std::min<i64>(lane, n - 1)] != 0);
+
+  const vec target = fetch(a.target), logit = fetch(a.logits);
   const vec whole = target < 8388608.0f ? (target + 8388608.0f) - 8388608.0f : target;
   const ivec is_count = (target >= 0.0f) & (target == whole) & (target < INFINITY);
   const ivec sold = target > 0.0f;
-  const vec y = at_least(target, splat(1));
+  const Softplus event(sold ? -logit : logit);
+  auto finish = [&](float* to, vec value) INLINED {
+    store(to + i, kept ? (is_count ? value : splat(NAN)) : vec{}, n);
+  };
+  finish(a.nll, event.value);
+  if (a.grads) {
+    finish(a.grads, sold ? -event.sigmoid : event.sigmoid);
+    finish(a.grads + a.n, vec{}), finish(a.grads + 2 * a.n, vec{});
+  }
 
-  vec mu = load(a.mu + i, n), alpha = load(a.alpha + i, n), log_mu = {}, mu_slope, alpha_slope;
+  const ivec is_sale = kept & is_count & sold;
+  std::memcpy(run.at + (i - first), &is_sale, sizeof is_sale);
+}
+
+// The size of W sales from the j-th on. It leaves the three results in place of y, mu and alpha,
+// and in `scale` 0, or NaN where a parameter is negative.
+template <bool RAW>
+INLINE void size_terms(HurdleRun& run, int j) {
+  const vec y = load(run.y + j);
+  vec mu = load(run.mu + j), alpha = load(run.alpha + j), mu_slope, alpha_slope;
+  const vec given_mu = mu;
   if constexpr (RAW) {
     const Softplus raw_mu(mu), raw_alpha(alpha);
-    const vec scale = load(a.scale + i, n);
-    log_mu = mu < -20.0f ? mu + vlog(scale) : vlog(scale * raw_mu.value);
-    mu = scale * raw_mu.value, alpha = raw_alpha.value;
+    mu = load(run.scale + j) * raw_mu.value, alpha = raw_alpha.value;
     mu_slope = raw_mu.log_slope, alpha_slope = raw_alpha.log_slope;
   } else {
-    log_mu = mu == 0.0f ? splat(-INFINITY) : vlog(at_most(mu, splat(1)) * 0x1p30f) - 20.7944154f;
     mu_slope = 1.0f / (y > 1.0f ? mu : at_least(mu, splat(FLOOR)));
     alpha_slope = 1.0f / at_least(alpha, splat(FLOOR));
   }
   Term term = truncated_nll(y, at_least(mu, splat(FLOOR)), at_least(alpha, splat(FLOOR)));
-  term.nll += (mu < FLOOR) & (y > 1.0f) ? (y - 1.0f) * (std::log(FLOOR) - log_mu) : vec{};
-
-  const Softplus event(sold ? -logit : logit);
-  const ivec valid = is_count & (~sold | ((mu >= 0.0f) & (alpha >= 0.0f)));
-  auto finish = [&](float* to, vec value) INLINED {
-    store(to + i, kept ? (valid ? value : splat(NAN)) : vec{}, n);
-  };
-  finish(a.nll, event.value + (sold ? term.nll : vec{}));
-  if (a.grads) {
-    finish(a.grads, sold ? -event.sigmoid : event.sigmoid);
-    finish(a.grads + a.n, sold ? term.dlog_mu * mu_slope : vec{});
-    finish(a.grads + 2 * a.n, sold ? term.dlog_alpha * alpha_slope : vec{});
+  if (const ivec floored = (mu < FLOOR) & (y > 1.0f); sum(floored ? splat(1) : vec{})) {
+    vec log_mu;
+    if constexpr (RAW) log_mu = given_mu < -20.0f ? given_mu + vlog(load(run.scale + j)) : vlog(mu);
+    else log_mu = mu == 0.0f ? splat(-INFINITY) : vlog(at_most(mu, splat(1)) * 0x1p30f) - 20.7944154f;
+    term.nll += floored ? (y - 1.0f) * (std::log(FLOOR) - log_mu) : vec{};
   }
+  const vec fault = (mu >= 0.0f) & (alpha >= 0.0f) ? vec{} : splat(NAN);
+  store(run.y + j, term.nll + fault), store(run.scale + j, fault);
+  store(run.mu + j, term.dlog_mu * mu_slope + fault);
+  store(run.alpha + j, term.dlog_alpha * alpha_slope + fault);
 }
 
 template <bool RAW>
-void hurdle_nll(const Hurdle& a) {
-  constexpr i64 RUN = 4096;
-  run_items(int(a.threads), ceil_div(a.n, RUN), [&](int, i64 run) {
-    i64 i = run * RUN;
-    const i64 end = std::min(a.n, i + RUN);
-    for (; i + W <= end; i += W) hurdle_vector<RAW>(a, i, W);
-    if (i < end) hurdle_vector<RAW>(a, i, end - i);
+void hurdle_run(const Hurdle a, i64 first, i64 end) {
+  HurdleRun run;
+  i64 i = first;
+  for (; i + W <= end; i += W) event_terms(a, i, W, first, run);
+  if (i < end) event_terms(a, i, end - i, first, run);
+
+  int sales = 0;
+  _Pragma("GCC unroll 4") for (int j = 0; j < end - first; ++j) {
+    const int32_t is_sale = run.at[j];
+    run.at[sales] = j, sales -= is_sale;
+  }
+  for (int j = 0; j < sales; ++j) {
+    i = first + run.at[j];
+    run.y[j] = a.target[i], run.mu[j] = a.mu[i], run.alpha[j] = a.alpha[i];
+    if constexpr (RAW) run.scale[j] = a.scale[i];
+  }
+  for (float* values : {run.y, run.mu, run.alpha, run.scale}) store(values + sales, splat(1));
+  for (int j = 0; j < sales; j += W) size_terms<RAW>(run, j);
+  for (int j = 0; j < sales; ++j) {
+    i = first + run.at[j];
+    a.nll[i] += run.y[j];
+    if (a.grads) a.grads[i] += run.scale[j], a.grads[a.n + i] = run.mu[j], a.grads[2 * a.n + i] = run.alpha[j];
+  }
+}
+
+inline void hurdle_nll(const Hurdle& a) {
+  constexpr i64 ITEM = 8 * HurdleRun::SIZE;
+  run_items(int(a.threads), ceil_div(a.n, ITEM), [&](int, i64 item) {
+    const i64 end = std::min(a.n, (item + 1) * ITEM);
+    for (i64 first = item * ITEM; first < end; first += HurdleRun::SIZE)
+      (a.scale.data ? hurdle_run<true> : hurdle_run<false>)(a, first, std::min(end, first + HurdleRun::SIZE));
   });
 }
