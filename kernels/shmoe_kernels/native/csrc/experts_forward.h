@@ -91,13 +91,15 @@ struct ForwardScratch {
   PerWorker<ForwardWorker> workers;
   Tile* tiles;
   float *wave, *acts;
+  i64 in_flight;  // the tiles that `acts` has room for
 
   ForwardScratch(Arena& arena, const Experts& l, const Slots& s) : workers(arena, l.threads, l, s) {
     const i64 capacity = Collector::capacity(s, l.d);
     const i64 most_tiles = std::min(capacity, s.experts + capacity / l.tile());
     tiles = arena.take_array<Tile>(most_tiles);
     wave = arena.take(s.k == 1 ? 0 : capacity * l.d);
-    const i64 in_flight = std::min(most_tiles, TILES_A_WORKER * l.threads);
+    const bool plenty = s.k == 1 && s.n >= TILES_A_WORKER * l.threads * l.tile();
+    in_flight = std::min(most_tiles, plenty ? l.threads : TILES_A_WORKER * l.threads);
     acts = arena.take(in_flight * round_up(longest_tile(l, s), LANES) * l.h);
   }
 };
@@ -107,7 +109,7 @@ inline void forward_wave(const Experts& l, const Slots& slots, const float* x, c
   // Reading a weight costs about as much as using it on four tokens.
   const int workers = workers_for(double(l.size()) * (filled + 4 * tiles), l.threads);
   const i64 act_size = round_up(longest_tile(l, slots), LANES) * l.h;
-  if (workers == 1 || tiles >= TILES_A_WORKER * workers)
+  if (workers == 1 || tiles >= TILES_A_WORKER * workers || tiles > scratch.in_flight)
     return run_items(workers, tiles, [&](int worker, i64 i) {
       const auto s = scratch.workers.of(worker, l, slots);
       const TilePass pass{l, s, scratch.tiles[i], scratch.acts + worker * act_size};

@@ -25,13 +25,11 @@ struct Rows {
   }
 };
 
-// acc[r][v] += sum_k a.at[r][k * step] * b[k * LANES + v * W] for first <= k < end. Every panel's
-// flops happen here.
+// acc[r][v] += sum_k a.at[r][k * step] * b[k * LANES + v * W] for k < terms. Every panel's flops
+// happen here.
 template <int V>
-INLINE void accumulate(vec (&acc)[ROWS][V], const Rows& a, const float* b, i64 first, i64 end,
-                       i64 step = 1) {
-  b += first * LANES;
-  _Pragma("GCC unroll 2") for (i64 k = first; k < end; ++k, b += LANES) {
+INLINE void accumulate(vec (&acc)[ROWS][V], const Rows& a, const float* b, i64 terms, i64 step = 1) {
+  _Pragma("GCC unroll 4") for (i64 k = 0; k < terms; ++k, b += LANES) {
     vec column[V];
     UNROLL for (int v = 0; v < V; ++v) column[v] = load(b + v * W);
     UNROLL for (int r = 0; r < ROWS; ++r) {
@@ -58,7 +56,7 @@ INLINE void matmul_strided(const float* a, i64 lda, i64 step, i64 m, i64 depth, 
     with_vectors(n - p * LANES, [&](auto vectors) INLINED {
       for (i64 i = 0; i < m; i += ROWS) {
         vec acc[ROWS][decltype(vectors)::value] = {};
-        accumulate(acc, Rows(a, lda, i, m), b(p), 0, depth, step);
+        accumulate(acc, Rows(a, lda, i, m), b(p), depth, step);
         store_block(acc, c(p, i), LANES, m - i, add);
       }
     });
@@ -79,35 +77,40 @@ struct Sum {
   Sum at(i64 row, i64 column = 0) const { return {from.from(row, column), to.from(row, column)}; }
 };
 
-// One block of add_outer.
+// HEIGHT rows of add_outer against one strip.
 template <int V>
-OUTLINED void outer_block(Panels a, i64 rows, const float* strip, i64 columns, i64 n, const Sum& c) {
-  const i64 row_bytes = c.to.stride * c.to.item_size();
-  UNROLL for (int r = 0; r < ROWS; ++r)
-    UNROLL for (int byte = 0; byte < 4 * V * W + 32; byte += 64)
-      __builtin_prefetch(static_cast<char*>(c.to.data) + r * row_bytes + byte);
-  vec acc[ROWS][V] = {};
-  Rows factors(a.data, LANES, 0, rows);
-  for (i64 t = 0; t < n; t += LANES) {
-    accumulate(acc, factors, strip + t * LANES, 0, std::min<i64>(LANES, n - t));
-    UNROLL for (int r = 0; r < ROWS; ++r) factors.at[r] += a.features * LANES;
-  }
+OUTLINED void outer_block(Panels a, i64 m, const float* strip, i64 columns, i64 n, const Sum& c) {
   const bool in_place = !c.from.data || c.from.data == c.to.data;
-  if (in_place && c.to.format == FLOAT32 && columns == V * W)
-    return store_block(acc, static_cast<float*>(c.to.data), c.to.stride, rows, c.from.data);
-  float block[ROWS * LANES];
-  store_block(acc, block, LANES, ROWS, false);
-  write_rows(block, LANES, c.from, c.to, rows, columns);
+  const bool direct = in_place && c.to.format == FLOAT32 && columns == V * W;
+  const i64 panel_size = a.features * LANES;
+  for (i64 i = 0; i < m; i += ROWS) {
+    float* to = static_cast<float*>(c.to.data) + (direct ? i * c.to.stride : 0);
+    UNROLL for (int r = 0; r < ROWS; ++r)
+      UNROLL for (int j = 0; j < V * W + 8; j += 16) __builtin_prefetch(to + r * c.to.stride + j);
+    vec acc[ROWS][V] = {};
+    const float* factors = a(0, i);
+    i64 t = 0;
+    for (; t + LANES <= n && i + ROWS <= m; t += LANES, factors += panel_size)  // at constant sizes
+      accumulate(acc, Rows(factors, LANES, 0, ROWS), strip + t * LANES, LANES);
+    for (; t < n; t += LANES, factors += panel_size)
+      accumulate(acc, Rows(factors, LANES, 0, m - i), strip + t * LANES, std::min<i64>(LANES, n - t));
+    if (direct) {
+      store_block(acc, to, c.to.stride, m - i, c.from.data);
+    } else {
+      float block[ROWS * LANES];
+      store_block(acc, block, LANES, ROWS, false);
+      write_rows(block, LANES, c.from.from(i), c.to.from(i), std::min<i64>(ROWS, m - i), columns);
+    }
+  }
 }
 
 // c[i][j] gains sum_t a[i][t] * strips[t][j], for i < m, j < width and n tokens: a weight gradient.
 inline void add_outer(Panels a, i64 m, Panels strips, i64 width, i64 n, Sum c) {
-  for (i64 first = 0; first < m; first += HEIGHT)
+  for (i64 i = 0; i < m; i += HEIGHT)
     for (i64 j = 0; j < width; j += LANES)
       with_vectors(width - j, [&](auto vectors) INLINED {
-        for (i64 i = first; i < std::min(m, first + HEIGHT); i += ROWS)
-          outer_block<decltype(vectors)::value>(a.from_feature(i), std::min<i64>(ROWS, m - i),
-                                                strips(j / LANES), std::min<i64>(LANES, width - j),
-                                                n, c.at(i, j));
+        outer_block<decltype(vectors)::value>(a.from_feature(i), std::min(HEIGHT, m - i),
+                                              strips(j / LANES), std::min<i64>(LANES, width - j), n,
+                                              c.at(i, j));
       });
 }

@@ -52,18 +52,29 @@ OUTLINED void pack_columns(Matrix a, i64 m, i64 depth, float* packed) {
   });
 }
 
+INLINE const float* opaque(const float* pointer) {
+  asm("" : "+r"(pointer));
+  return pointer;
+}
+
 // One block against one panel. Row i of the block starts at a + i * lda, or as pack_columns left it.
 template <bool COLUMNS, int V>
 OUTLINED void project_block(const float* a, i64 lda, i64 m, i64 depth, const float* b, float* c,
                             bool add, Fetcher& next) {
-  for (i64 i = 0; i < m; i += ROWS) {
-    const Rows rows(a + i * lda, COLUMNS ? 1 : lda, 0, m - i);
+  for (i64 i = 0; i < m; i += ROWS, a += ROWS * lda, c += ROWS * LANES) {
     vec acc[ROWS][V] = {};
-    for (i64 k = 0; k < depth; k += FETCH_EVERY) {
+    auto run = [&](i64 k, i64 terms, i64 height) INLINED {
+      constexpr i64 STEP = COLUMNS ? ROWS : 1;
+      Rows rows(a + k * STEP, COLUMNS ? 1 : lda, 0, height);
+      // Hides how the rows are related, or GCC would work out each address afresh for every term.
+      if constexpr (!COLUMNS) UNROLL for (int r = 0; r < ROWS; ++r) rows.at[r] = opaque(rows.at[r]);
       next.step();
-      accumulate(acc, rows, b, k, std::min(depth, k + FETCH_EVERY), COLUMNS ? ROWS : 1);
-    }
-    store_block(acc, c + i * LANES, LANES, m - i, add);
+      accumulate(acc, rows, b + k * LANES, terms, STEP);
+    };
+    i64 k = 0;
+    for (; k + FETCH_EVERY <= depth && i + ROWS <= m; k += FETCH_EVERY) run(k, FETCH_EVERY, ROWS);
+    if (k < depth) run(k, depth - k, m - i);
+    store_block(acc, c, LANES, m - i, add);
   }
 }
 
@@ -72,13 +83,15 @@ template <bool TRANSPOSED = false>
 void project(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, float* packed, bool add = false) {
   const i64 panels = ceil_div(n, LANES);
   const bool packs = TRANSPOSED || a.format != FLOAT32;
+  // A small matrix is in cache already, or is one run that the processor fetches by itself.
+  const bool large = (TRANSPOSED ? depth : m) * a.stride > 4 * HEIGHT * DEPTH || depth > DEPTH;
   auto block = [&](i64 i, i64 k) { return TRANSPOSED ? a.from(k, i) : a.from(i, k); };
   for (i64 i = 0; i < m; i += HEIGHT)
     for (i64 k = 0; k < depth; k += DEPTH) {
       const i64 rows = std::min(HEIGHT, m - i), terms = std::min(DEPTH, depth - k);
       const i64 next_k = k + DEPTH < depth ? k + DEPTH : 0, next_i = next_k ? i : i + HEIGHT;
       Fetcher next;
-      if (next_i < m) {
+      if (next_i < m && large) {
         i64 height = std::min(HEIGHT, m - next_i), width = std::min(DEPTH, depth - next_k);
         if (TRANSPOSED) std::swap(height, width);
         const i64 steps = panels * ceil_div(rows, ROWS) * ceil_div(terms, FETCH_EVERY);

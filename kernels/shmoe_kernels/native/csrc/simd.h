@@ -166,9 +166,26 @@ INLINE void swap_blocks(vec& a, vec& b, std::integer_sequence<int, I...>) {
 
 template <int S = W / 2>
 INLINE void transpose(vec (&rows)[W]) {
+#if defined(SHMOE_AVX2)  // a third of the generic form's operations on AMD
+  vec pairs[W];
+  UNROLL for (int i = 0; i < W; i += 2) {
+    pairs[i] = _mm256_unpacklo_ps(rows[i], rows[i + 1]);
+    pairs[i + 1] = _mm256_unpackhi_ps(rows[i], rows[i + 1]);
+  }
+  UNROLL for (int i = 0; i < 4; ++i) {
+    auto quad = [&](int row) INLINED {
+      const vec a = pairs[row + i / 2], b = pairs[row + i / 2 + 2];
+      return i % 2 ? _mm256_shuffle_ps(a, b, 0xee) : _mm256_shuffle_ps(a, b, 0x44);
+    };
+    const vec top = quad(0), bottom = quad(4);
+    rows[i] = _mm256_insertf128_ps(top, _mm256_castps256_ps128(bottom), 1);
+    rows[i + 4] = _mm256_blend_ps(_mm256_castps128_ps256(_mm256_extractf128_ps(top, 1)), bottom, 0xf0);
+  }
+#else
   UNROLL for (int i = 0; i < W; ++i)
     if (!(i & S)) swap_blocks<S>(rows[i], rows[i + S], std::make_integer_sequence<int, W>{});
   if constexpr (S > 1) transpose<S / 2>(rows);
+#endif
 }
 
 template <int S = W / 2>
