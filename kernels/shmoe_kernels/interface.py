@@ -168,6 +168,7 @@ def normalizes(scaled: bool, options: Options) -> bool:
 
 def typed_like(grads: Iterable[Tensor | None], *inputs: Tensor) -> Gradients:
     first, second, third, fourth = (
-        None if grad is None else grad.to(t.dtype) for grad, t in zip(grads, inputs, strict=True)
+        grad if grad is None or grad.dtype == t.dtype else grad.to(t.dtype)
+        for grad, t in zip(grads, inputs, strict=True)
     )
     return first, second, third, fourth

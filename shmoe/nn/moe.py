@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from shmoe.nn import convert
 from shmoe.nn.balance import LastForward, kl_to_uniform
-from shmoe.ops import backends
+from shmoe.ops import backends, prepared
 from shmoe.ops.checks import check_choice, check_size, check_tensor
 from shmoe.ops.experts import ACTIVATIONS, compute_type
 from shmoe.ops.mixture import run_mixture
@@ -107,10 +107,26 @@ class SwitchMoE(nn.Module):
         router = self.router_weight
         w_out: Tensor = self.down_proj
         w_in: Tensor = self.gate_up_proj if self.activation == "swiglu" else self.up_proj
+        layer, k, trainable = (
+            (x, router, w_in, w_out),
+            self.top_k,
+            self.training or router.requires_grad,
+        )
+        plain = mask is None and not return_routing
+        key = (
+            prepared.signature(layer, self.gate, k, self.renormalize, self.backend)
+            if plain
+            else None
+        )
+        if call := prepared.find(key):
+            y, probs, counts = call(*layer)
+            self._last_forward.remember(probs, counts, trainable, k)
+            return y
+
         if x.dim() == 0 or x.shape[-1] != self.d_model:
             found = f"last dimension {x.shape[-1]}" if x.dim() else "no dimensions"
             raise ValueError(f"x has {found}, but this SwitchMoE has d_model={self.d_model}")
-        dtype, k = compute_type(x, w_out, "this SwitchMoE"), self.top_k
+        dtype = compute_type(x, w_out, "this SwitchMoE")
         if mask is not None:
             check_tensor("mask", mask, x.shape[:-1], (torch.bool,), x.device)
             mask = mask.reshape(-1)
@@ -124,7 +140,9 @@ class SwitchMoE(nn.Module):
             y, (probs, expert, counts, _) = run_mixture(
                 (tokens, router, w_in, w_out), mask, *gate, dtype, self.backend
             )
-        self._last_forward.remember(probs, counts, self.training or router.requires_grad, k)
+            if key is not None:
+                prepared.prepare(key, layer, *gate, self.backend)
+        self._last_forward.remember(probs, counts, trainable, k)
 
         y = y if x.dim() == 2 else y.view(x.shape)
         if not return_routing:

@@ -73,9 +73,9 @@ def resolve(name: str, device: torch.device, dtype: torch.dtype = torch.float32)
             raise BackendError(f"backend={name!r} cannot run {dtype} on {device}: {reason}")
         return name
     name = FASTEST.get(device.type, "torch")
-    if dtype == torch.float64 or device in _triton_failed:
+    if dtype == torch.float64 or (_triton_failed and device in _triton_failed):
         return "torch"
-    reason = obstacle(name, device, dtype)
+    reason = _missing(name) if name == "native" else obstacle(name, device, dtype)
     return _fall_back(name, reason) if reason else name
 
 
@@ -97,13 +97,13 @@ def run(name: str, device: torch.device, dtype: torch.dtype, call: Callable[[Bac
     return call(_module(chosen))
 
 
-_HAS_NATIVE = _missing("native") is None  # a constant, so that torch.compile can trace `is_native`
+HAS_NATIVE = _missing("native") is None  # a constant, so that torch.compile can trace `is_native`
 
 
 def is_native(name: str, device: torch.device, dtype: torch.dtype) -> bool:
     """Whether to use the ops that only the native backend has: attention and the rollout."""
     suits = dtype == torch.float32 and device.type == "cpu"
-    return suits and name in ("auto", "native") and _HAS_NATIVE
+    return suits and name in ("auto", "native") and HAS_NATIVE
 
 
 def describe(name: str) -> str:

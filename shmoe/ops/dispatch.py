@@ -1,8 +1,13 @@
-"""When an op's function may be called without the dispatcher, which costs more than a lone token."""
+"""The way past the dispatcher, which costs far more than a few tokens do.
+
+When nothing traces a call, an op's function is called directly, and in training under a plain
+`autograd.Function` with the op's own `setup_context` and `backward`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,17 +20,40 @@ def needs_gradient(tensors: Sequence[Tensor]) -> bool:
 
 
 def is_watched(tensors: Sequence[Tensor]) -> bool:
-    """Whether something traces the call or stands in for its tensors, or the tensors' memory does
-    not hold their values."""
+    """Whether something traces or profiles the call or stands in for its tensors, or the tensors'
+    memory does not hold their values."""
     if (
         torch.compiler.is_compiling()
         or torch._C._get_tracing_state()
         or torch._C._len_torch_dispatch_stack()
         or torch._C._are_functorch_transforms_active()
         or torch.overrides.has_torch_function(tensors)
+        or torch.autograd.profiler._is_profiler_enabled
     ):
         return True
     for t in tensors:
         if type(t) not in _PLAIN or t.is_meta or t.is_neg() or t._is_zerotensor():
             return True
     return False
+
+
+def run_backward(op: Callable[..., Any], function: Callable[..., Any], *arguments: Any) -> Any:
+    """A backward op, or its `function`. With `create_graph` the op must run, to refuse the rest."""
+    tensors = [t for t in arguments if isinstance(t, Tensor)]
+    direct = not torch.is_grad_enabled() and not is_watched(tensors)
+    # `is_grads_batched` hands in tensors that look plain, but have no memory.
+    direct = direct and all(map(torch._C._has_storage, tensors[:2]))
+    return (function if direct else op)(*arguments)
+
+
+def with_autograd(
+    name: str, forward: Callable[..., Any], save: Callable[..., None], backward: Callable[..., Any]
+) -> Callable[..., Any]:
+    def recorded(ctx: Any, *inputs: Any) -> Any:
+        output = forward(*inputs)
+        save(ctx, inputs, output)
+        return output
+
+    methods = {"forward": staticmethod(recorded), "backward": staticmethod(backward)}
+    function: Any = type(name, (torch.autograd.Function,), methods)
+    return function.apply

@@ -17,7 +17,7 @@ from shmoe.ops.checks import (
     refuse_forward_mode,
     refuse_second_derivative,
 )
-from shmoe.ops.dispatch import is_watched, needs_gradient
+from shmoe.ops.dispatch import is_watched, needs_gradient, run_backward, with_autograd
 from shmoe_kernels import Grouped, Needs, Options
 from shmoe_kernels.interface import accumulator, kept_type
 
@@ -38,9 +38,10 @@ def compute_type(x: Tensor, weight: Tensor, owner: str) -> torch.dtype:
     device, dtype = x.device, weight.dtype
     if device != weight.device:
         raise ValueError(f"x is on {device}, but {owner} is on {weight.device}")
-    castable = x.dtype in FLOATS[:3] and dtype in FLOATS[:3] and not x.is_meta
-    if castable and torch.is_autocast_enabled(device.type):
-        return torch.get_autocast_dtype(device.type)
+    if torch._C._is_any_autocast_enabled() and not x.is_meta:
+        castable = x.dtype in FLOATS[:3] and dtype in FLOATS[:3]
+        if castable and torch.is_autocast_enabled(device.type):
+            return torch.get_autocast_dtype(device.type)
     if x.dtype != dtype:
         raise TypeError(f"x has type {x.dtype}, but {owner} has {dtype}")
     return dtype
@@ -112,7 +113,7 @@ def _refuse_unknown_experts(index: Tensor, experts: int) -> None:
 
 
 def _run(tensors: Sequence[Tensor], options: Options, backend: str) -> tuple[Tensor, Grouped]:
-    x, index, weights, w_in, w_out = (t.contiguous() for t in tensors)
+    x, index, weights, w_in, w_out = map(Tensor.contiguous, tensors)
     if index.is_cpu:  # on a GPU this look would be a sync, so the kernels give NaN
         _refuse_unknown_experts(index, w_in.shape[0])
     return backends.run(
@@ -123,8 +124,7 @@ def _run(tensors: Sequence[Tensor], options: Options, backend: str) -> tuple[Ten
     )
 
 
-@torch.library.custom_op("shmoe::experts", mutates_args=())
-def experts(
+def _experts(
     x: Tensor,
     index: Tensor,
     weights: Tensor,
@@ -140,6 +140,9 @@ def experts(
     kept = new_kept(w_in, index.numel(), dtype, keep)
     y, grouped = _run(tensors, Options(dtype=dtype, kept=kept if keep else None), backend)
     return y, *grouped, kept
+
+
+experts = torch.library.custom_op("shmoe::experts", _experts, mutates_args=())
 
 
 @experts.register_fake
@@ -161,8 +164,7 @@ def _check_backward(dy: Tensor, x: Tensor, index: Tensor, *rest: Any) -> None:
     check_saved(dy, w_in, index.numel(), *saved)
 
 
-@torch.library.custom_op("shmoe::experts_backward", mutates_args=())
-def experts_backward(
+def _experts_backward(
     dy: Tensor,
     x: Tensor,
     index: Tensor,
@@ -178,7 +180,7 @@ def experts_backward(
     """The gradients of those of x, weights, w_in and w_out that `needs` marks."""
     tensors = dy, x, index, weights, w_in, w_out
     _check_backward(*tensors, counts, order, kept, needs, backend)
-    dy, x, index, weights, w_in, w_out = (t.contiguous() for t in tensors)
+    dy, x, index, weights, w_in, w_out = map(Tensor.contiguous, tensors)
     grouped = Grouped(counts.contiguous(), order.contiguous())
     options = Options(dtype=dy.dtype, kept=contiguous(kept))
     grads = backends.run(
@@ -190,6 +192,11 @@ def experts_backward(
         ),
     )
     return [grad for grad in grads if grad is not None]
+
+
+experts_backward = torch.library.custom_op(
+    "shmoe::experts_backward", _experts_backward, mutates_args=()
+)
 
 
 @experts_backward.register_fake
@@ -209,12 +216,14 @@ def _backward(ctx: Any, dy: Tensor | None, *_: Any) -> tuple[Any, ...]:
     if dy is None:
         return (None,) * 8
     needs = [ctx.needs_input_grad[0], *ctx.needs_input_grad[2:5]]
-    dx, *others = spread(experts_backward(dy, *ctx.saved_tensors, needs, ctx.backend), needs)
+    arguments = dy, *ctx.saved_tensors, needs, ctx.backend
+    dx, *others = spread(run_backward(experts_backward, _experts_backward, *arguments), needs)
     return dx, None, *others, None, None, None
 
 
 experts.register_autograd(_backward, setup_context=_save)
 experts_backward.register_autograd(refuse_second_derivative)
+_recorded = with_autograd("Experts", _experts, _save, _backward)
 
 
 def grouped_experts(
@@ -249,7 +258,9 @@ def grouped_experts(
 
     tensors = x, index, weights, gate_up_proj, down_proj
     refuse_forward_mode(*tensors)
-    if (training := needs_gradient(tensors)) or is_watched(tensors):
-        return experts(*tensors, dtype, training and d >= KEEP_FROM, backend)[0]
-    _check(*tensors, dtype, backend)
-    return _run(tensors, Options(dtype=dtype), backend)[0]
+    training, watched = needs_gradient(tensors), is_watched(tensors)
+    if not training and not watched:
+        _check(*tensors, dtype, backend)
+        return _run(tensors, Options(dtype=dtype), backend)[0]
+    op = experts if watched else _recorded
+    return op(*tensors, dtype, training and d >= KEEP_FROM, backend)[0]

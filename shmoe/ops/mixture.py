@@ -13,7 +13,7 @@ from shmoe.ops.checks import (
     refuse_forward_mode,
     refuse_second_derivative,
 )
-from shmoe.ops.dispatch import is_watched, needs_gradient
+from shmoe.ops.dispatch import is_watched, needs_gradient, run_backward, with_autograd
 from shmoe.ops.experts import (
     KEEP_FROM,
     check_experts,
@@ -43,7 +43,7 @@ def _check(layer: Layer, mask: Tensor | None, top_k: int, dtype: torch.dtype, ba
 def _run(
     layer: Layer, mask: Tensor | None, scaled: bool, options: Options, backend: str
 ) -> tuple[Tensor, Routed]:
-    x, router, w_in, w_out = (t.contiguous() for t in layer)
+    x, router, w_in, w_out = map(Tensor.contiguous, layer)
     mask = contiguous(mask)
     return backends.run(
         backend,
@@ -53,8 +53,7 @@ def _run(
     )
 
 
-@torch.library.custom_op("shmoe::mixture", mutates_args=())
-def mixture(
+def _mixture(
     x: Tensor,
     router: Tensor,
     w_in: Tensor,
@@ -76,25 +75,7 @@ def mixture(
     return y, *routed, kept
 
 
-def run_mixture(
-    layer: Layer,
-    mask: Tensor | None,
-    scaled: bool,
-    top_k: int,
-    renormalize: bool,
-    dtype: torch.dtype,
-    backend: str,
-) -> tuple[Tensor, Routed]:
-    """`mixture`, past the dispatcher when nothing records or traces the call."""
-    refuse_forward_mode(*layer)
-    training = needs_gradient(layer)
-    if training or is_watched(layer if mask is None else (*layer, mask)):
-        # Most of the exact gate's backward pass is the unchosen experts, so it would gain little.
-        keep = training and scaled and layer[3].shape[1] >= KEEP_FROM
-        y, *routed, _ = mixture(*layer, mask, scaled, top_k, renormalize, dtype, keep, backend)
-        return y, Routed(*routed)
-    _check(layer, mask, top_k, dtype, backend)
-    return _run(layer, mask, scaled, Options(top_k, renormalize, dtype), backend)
+mixture = torch.library.custom_op("shmoe::mixture", _mixture, mutates_args=())
 
 
 @mixture.register_fake
@@ -123,8 +104,7 @@ def _check_backward(dy: Tensor, dprobs: Tensor | None, *rest: Any) -> None:
     check_saved(dy, w_in, n * top_k, counts, order, kept, needs)
 
 
-@torch.library.custom_op("shmoe::mixture_backward", mutates_args=())
-def mixture_backward(
+def _mixture_backward(
     dy: Tensor,
     dprobs: Tensor | None,
     x: Tensor,
@@ -159,6 +139,11 @@ def mixture_backward(
     return [grad for grad in grads if grad is not None]
 
 
+mixture_backward = torch.library.custom_op(
+    "shmoe::mixture_backward", _mixture_backward, mutates_args=()
+)
+
+
 @mixture_backward.register_fake
 def _mixture_backward_fake(dy: Tensor, dprobs: Tensor | None, *rest: Any) -> list[Tensor]:
     _check_backward(dy, dprobs, *rest)
@@ -176,9 +161,33 @@ def _backward(ctx: Any, dy: Tensor | None, dprobs: Tensor | None, *_: Any) -> tu
     saved, needs = ctx.saved_tensors, list(ctx.needs_input_grad[:4])
     if dy is None:
         dy = saved[0].new_zeros(saved[0].shape, dtype=ctx.dtype)
-    grads = mixture_backward(dy, dprobs, *saved, *ctx.gate, needs, ctx.backend)
+    arguments = dy, dprobs, *saved, *ctx.gate, needs, ctx.backend
+    grads = run_backward(mixture_backward, _mixture_backward, *arguments)
     return *spread(grads, needs), *(None,) * 7
 
 
 mixture.register_autograd(_backward, setup_context=_save)
 mixture_backward.register_autograd(refuse_second_derivative)
+_recorded = with_autograd("Mixture", _mixture, _save, _backward)
+
+
+def run_mixture(
+    layer: Layer,
+    mask: Tensor | None,
+    scaled: bool,
+    top_k: int,
+    renormalize: bool,
+    dtype: torch.dtype,
+    backend: str,
+) -> tuple[Tensor, Routed]:
+    """`mixture`, past the dispatcher where that is the same."""
+    refuse_forward_mode(*layer)
+    training, watched = needs_gradient(layer), is_watched(layer if mask is None else (*layer, mask))
+    if not training and not watched:
+        _check(layer, mask, top_k, dtype, backend)
+        return _run(layer, mask, scaled, Options(top_k, renormalize, dtype), backend)
+    # Most of the exact gate's backward pass is the unchosen experts, so it would gain little.
+    keep = training and scaled and layer[3].shape[1] >= KEEP_FROM
+    op = mixture if watched else _recorded
+    y, *routed, _ = op(*layer, mask, scaled, top_k, renormalize, dtype, keep, backend)
+    return y, Routed(*routed)

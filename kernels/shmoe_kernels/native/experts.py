@@ -2,34 +2,37 @@
 
 from __future__ import annotations
 
-from ctypes import byref
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from shmoe_kernels.interface import Gradients, Grouped, Needs, Options, typed_like
-from shmoe_kernels.native.loader import FORMATS, core, floats, pointer, struct
+from shmoe_kernels.native.loader import FORMATS, core, packer
 
-_Experts = struct(sizes="d h gelu format threads", pointers="w_in w_out kept")
-_Slots = struct(sizes="n k experts", pointers="expert weights counts order")
-_Gradients = struct(pointers="dy dx dweights dw_in dw_out")
+pack_experts = packer(sizes="d h gelu format threads", pointers="w_in w_out kept")
+pack_slots = packer(sizes="n k experts", pointers="expert weights counts order")
+pack_gradients = packer(sizes="", pointers="dy dx dweights dw_in dw_out")
 
 
-def describe_experts(w_in: Tensor, w_out: Tensor, kept: Tensor | None) -> Any:
+def expert_sizes(w_in: Tensor, w_out: Tensor) -> tuple[int, ...]:
     _, d, h = w_out.shape
-    sizes = d, h, w_in.shape[1] == h, FORMATS[w_in.dtype], torch.get_num_threads()
-    return byref(_Experts(*sizes, w_in.data_ptr(), w_out.data_ptr(), pointer(kept)))
+    return d, h, w_in.shape[1] == h, FORMATS[w_in.dtype], torch.get_num_threads()
+
+
+def describe_experts(w_in: Tensor, w_out: Tensor, kept: Tensor | None) -> bytes:
+    pointers = w_in.data_ptr(), w_out.data_ptr(), 0 if kept is None else kept.data_ptr()
+    return pack_experts(*expert_sizes(w_in, w_out), *pointers)
 
 
 def describe_slots(
     n: int, k: int, expert: Tensor, weights: Tensor | None, counts: Tensor, order: Tensor
-) -> Any:
-    pointers = expert.data_ptr(), pointer(weights), counts.data_ptr(), order.data_ptr()
-    return byref(_Slots(n, k, counts.shape[0], *pointers))
+) -> bytes:
+    given = 0 if weights is None else weights.data_ptr()
+    return pack_slots(
+        n, k, counts.numel(), expert.data_ptr(), given, counts.data_ptr(), order.data_ptr()
+    )
 
 
-def check_slots(slots: Any, n: int) -> None:
+def check_slots(slots: bytes, n: int) -> None:
     if not core().shmoe_slots_in_range(slots):
         raise ValueError(f"counts and order do not describe {n} tokens")
 
@@ -38,13 +41,13 @@ def new_gradients(needs: Needs, *inputs: Tensor) -> list[Tensor | None]:
     """Uninitialised. The core writes the expert weights' in their own type."""
     types = torch.float32, torch.float32, inputs[2].dtype, inputs[3].dtype
     return [
-        t.new_empty(t.shape, dtype=dtype) if needed else None
+        torch.empty_like(t, dtype=dtype) if needed else None
         for t, dtype, needed in zip(inputs, types, needs, strict=True)
     ]
 
 
-def describe_gradients(*tensors: Tensor | None) -> Any:
-    return byref(_Gradients(*map(pointer, tensors)))
+def describe_gradients(*tensors: Tensor | None) -> bytes:
+    return pack_gradients(*[0 if t is None else t.data_ptr() for t in tensors])
 
 
 def experts_forward(
@@ -77,6 +80,6 @@ def experts_backward(
     check_slots(slots, n)
     dy, x, grads = dy.float(), x.float(), new_gradients(needs, *inputs)
     arguments = describe_experts(w_in, w_out, options.kept), slots, describe_gradients(dy, *grads)
-    scratch = floats(library.shmoe_experts_backward_scratch(*arguments))
+    scratch = x.new_empty(library.shmoe_experts_backward_scratch(*arguments))
     library.shmoe_experts_backward(*arguments, x.data_ptr(), scratch.data_ptr())
     return typed_like(grads, *inputs)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import ctypes
 import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
+from struct import Struct
 
 import torch  # loaded before the core, so that the core binds to torch's OpenMP runtime
 from torch import Tensor
@@ -97,6 +98,11 @@ def struct(**fields: str) -> type[ctypes.Structure]:
     kinds = {"sizes": _INTEGER, "strided": _Strided, "pointers": _POINTER}
     layout = [(name, kinds[kind]) for kind, names in fields.items() for name in names.split()]
     return type("Arguments", (ctypes.Structure,), {"_fields_": layout})
+
+
+def packer(sizes: str, pointers: str) -> Callable[..., bytes]:
+    """`struct` for calls that are over in microseconds: it packs the fields, with 0 for null."""
+    return Struct(f"{len(sizes.split())}q{len(pointers.split())}P").pack
 
 
 def pointer(tensor: Tensor | None) -> int | None:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from ctypes import byref
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -22,21 +21,27 @@ from shmoe_kernels.native.experts import (
     describe_experts,
     describe_gradients,
     describe_slots,
+    expert_sizes,
     new_gradients,
+    pack_experts,
+    pack_slots,
 )
-from shmoe_kernels.native.loader import FORMATS, core, floats, pointer, struct
+from shmoe_kernels.native.loader import FORMATS, core, packer, pointer
 
-_Router = struct(sizes="d format exact normalizes threads", pointers="weight probs")
+pack_router = packer(sizes="d format exact normalizes threads", pointers="weight probs")
+
+
+def _router_sizes(router: Tensor, scaled: bool, options: Options) -> tuple[int, ...]:
+    gate = not scaled, normalizes(scaled, options)
+    return router.shape[1], FORMATS[router.dtype], *gate, torch.get_num_threads()
 
 
 def _describe(
     router: Tensor, w_in: Tensor, w_out: Tensor, routed: Routed, scaled: bool, options: Options
-) -> tuple[Any, Any, Any]:
+) -> tuple[bytes, bytes, bytes]:
     probs, expert, counts, order = routed
-    gate = not scaled, normalizes(scaled, options)
-    sizes = router.shape[1], FORMATS[router.dtype], *gate, torch.get_num_threads()
     return (
-        byref(_Router(*sizes, router.data_ptr(), probs.data_ptr())),
+        pack_router(*_router_sizes(router, scaled, options), router.data_ptr(), probs.data_ptr()),
         describe_experts(w_in, w_out, options.kept),
         describe_slots(probs.shape[0], options.top_k, expert, None, counts, order),
     )
@@ -65,6 +70,49 @@ def moe_forward(
     return y if dtype == y.dtype else y.to(dtype), routed
 
 
+class Inference:
+    """`moe_forward` without a mask, for tensors like these, on this build and thread count.
+
+    x may have any leading dimensions. It gives y, probs and counts; the slots stay in the scratch.
+    """
+
+    def __init__(
+        self, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, scaled: bool, options: Options
+    ) -> None:
+        (self.experts, d), k, library = router.shape, options.top_k, core()
+        self.n, self.is_half, self.run = (
+            x.numel() // d,
+            x.dtype != torch.float32,
+            library.shmoe_moe_forward,
+        )
+        self.router = partial(pack_router, *_router_sizes(router, scaled, options))
+        self.weights = partial(pack_experts, *expert_sizes(w_in, w_out))
+        self.slots = partial(pack_slots, self.n, k, self.experts)
+        sizes = self.router(0, 0), self.weights(0, 0, 0), self.slots(0, 0, 0, 0)
+        self.expert_at = 4 * library.shmoe_moe_forward_scratch(*sizes)  # bytes into the scratch
+        self.order_at = self.expert_at + 8 * self.n * k
+        self.floats = self.order_at // 4 + self.n * k
+
+    def __call__(
+        self, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        x = (x.float() if self.is_half else x).contiguous()
+        router, w_in, w_out = router.contiguous(), w_in.contiguous(), w_out.contiguous()
+        y, probs = torch.empty_like(x), x.new_empty(self.n, self.experts)
+        counts, scratch = x.new_empty(self.experts, dtype=torch.int64), x.new_empty(self.floats)
+        start = scratch.data_ptr()
+        self.run(
+            self.router(router.data_ptr(), probs.data_ptr()),
+            self.weights(w_in.data_ptr(), w_out.data_ptr(), 0),
+            self.slots(start + self.expert_at, 0, counts.data_ptr(), start + self.order_at),
+            x.data_ptr(),
+            None,
+            y.data_ptr(),
+            start,
+        )
+        return y.to(w_in.dtype) if self.is_half else y, probs, counts
+
+
 def moe_backward(
     dy: Tensor,
     dprobs: Tensor | None,
@@ -83,6 +131,6 @@ def moe_backward(
     dy, x = dy.float(), x.float()
     dx, drouter, dw_in, dw_out = grads = new_gradients(needs, *inputs)
     arguments = *layer, describe_gradients(dy, dx, None, dw_in, dw_out)
-    scratch = floats(library.shmoe_moe_backward_scratch(*arguments))
+    scratch = x.new_empty(library.shmoe_moe_backward_scratch(*arguments))
     library.shmoe_moe_backward(*arguments, *map(pointer, (x, dprobs, drouter, scratch)))
     return typed_like(grads, *inputs)

@@ -4,7 +4,7 @@
 #include "project.h"
 #include "slots.h"
 
-// Mirrors `_Experts` in experts.py.
+// Mirrors `pack_experts` in experts.py.
 struct Experts {
   i64 d, h, gelu, format, threads;
   void *w_in, *w_out;  // [E, h or 2h, d], [E, d, h]

@@ -6,7 +6,7 @@
 
 #include "experts.h"
 
-// Mirrors `_Gradients` in experts.py. A null output is not computed. dw_in and dw_out have the
+// Mirrors `pack_gradients` in experts.py. A null output is not computed. dw_in and dw_out have the
 // weights' format.
 struct Gradients {
   const float* dy;

@@ -88,6 +88,20 @@ INLINE void store(Half* p, vec v, i64 n) {
   for (i64 i = 0; i < n; ++i) p[i] = lanes[i];
 }
 
+// Large runs go past the caches, which would otherwise read every line before writing it.
+inline void zero_bytes(char* p, i64 bytes) {
+#if defined(__AVX2__)
+  if (bytes >= 1 << 17) {
+    const i64 head = -reinterpret_cast<uintptr_t>(p) & 63;
+    std::memset(p, 0, head);
+    for (p += head, bytes -= head; bytes >= 32; p += 32, bytes -= 32)
+      _mm256_stream_ps(reinterpret_cast<float*>(p), _mm256_setzero_ps());
+    _mm_sfence();
+  }
+#endif
+  std::memset(p, 0, bytes);
+}
+
 struct Matrix {
   void* data;
   i64 stride, format;  // the stride counts values
@@ -98,7 +112,7 @@ struct Matrix {
     return {static_cast<char*>(data) + (row * stride + column) * item_size(), stride, format};
   }
   void zero_rows(i64 rows) const {
-    if (data) std::memset(data, 0, rows * stride * item_size());
+    if (data) zero_bytes(static_cast<char*>(data), rows * stride * item_size());
   }
 
   // Calls body(data), typed as the format says.

@@ -77,7 +77,7 @@ struct Sum {
   Sum at(i64 row, i64 column = 0) const { return {from.from(row, column), to.from(row, column)}; }
 };
 
-// HEIGHT rows of add_outer against one strip.
+// Some rows of add_outer against one strip.
 template <int V>
 OUTLINED void outer_block(Panels a, i64 m, const float* strip, i64 columns, i64 n, const Sum& c) {
   const bool in_place = !c.from.data || c.from.data == c.to.data;
@@ -106,10 +106,12 @@ OUTLINED void outer_block(Panels a, i64 m, const float* strip, i64 columns, i64 
 
 // c[i][j] gains sum_t a[i][t] * strips[t][j], for i < m, j < width and n tokens: a weight gradient.
 inline void add_outer(Panels a, i64 m, Panels strips, i64 width, i64 n, Sum c) {
-  for (i64 i = 0; i < m; i += HEIGHT)
+  // With few tokens the time goes to writing c, which is quickest in a few long runs.
+  const i64 height = n <= W ? 8 : HEIGHT;
+  for (i64 i = 0; i < m; i += height)
     for (i64 j = 0; j < width; j += LANES)
       with_vectors(width - j, [&](auto vectors) INLINED {
-        outer_block<decltype(vectors)::value>(a.from_feature(i), std::min(HEIGHT, m - i),
+        outer_block<decltype(vectors)::value>(a.from_feature(i), std::min(height, m - i),
                                               strips(j / LANES), std::min<i64>(LANES, width - j), n,
                                               c.at(i, j));
       });

@@ -5,7 +5,7 @@
 #include "project.h"
 #include "slots.h"
 
-// Mirrors `_Router` in moe.py.
+// Mirrors `pack_router` in moe.py.
 struct Router {
   i64 d, format, exact, normalizes, threads;  // exact: the straight-through gate
   void* weight;                               // [E, d]

@@ -6,7 +6,7 @@
 
 constexpr i64 TILE = 240;  // the most slots that run together; whole panels on every target
 
-// Mirrors `_Slots` in experts.py.
+// Mirrors `pack_slots` in experts.py.
 struct Slots {
   i64 n, k, experts;
   i64* expert;     // [N, k]; a value outside 0 ... E - 1 means none
