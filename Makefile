@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: env demo test test-install lint bench
+.PHONY: env demo test test-install test-ports lint bench
 env: $(READY)
 
 # Reinstalling is also what rebuilds the C++ core.
@@ -19,6 +19,10 @@ test: $(READY)
 
 test-install: $(READY)
 	$(BIN)/pytest --numprocesses 2 -m install tests/integration/test_install.py
+
+# Needs the packages that .ci/run names.
+test-ports: $(READY)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m ports tests/core
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -3,7 +3,6 @@
 Special functions are built from core operations, because the interpreter cannot run libdevice.
 """
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor

@@ -83,7 +83,7 @@ INLINE Term truncated_nll(vec y, vec mu, vec alpha) {
   const vec rest = 0.5f * vlog(6.28318531f * y * (1.0f + ay)) + vlog(mu / nb.mean);
   const vec spread = 0.5f * ay * over_ay - w * gap_u + ds_sum - ds_r - nb.p0 * nb.mean * nb.slope;
   return {w * (gap_u - gap_v) + rest + s_r + stirling(over_y) - stirling(over_sum), excess * over_z,
-          (y == 1.0f) & (nb.t < 0.5f) ? nb.z * over_z - nb.mean * nb.slope : spread};
+          ((y == 1.0f) & (nb.t < 0.5f)) ? nb.z * over_z - nb.mean * nb.slope : spread};
 }
 
 // Every `stride`-th value. A stride of 0 repeats one.
@@ -163,7 +163,7 @@ INLINE void size_terms(HurdleRun& run, int j) {
     else log_mu = mu == 0.0f ? splat(-INFINITY) : vlog(at_most(mu, splat(1)) * 0x1p30f) - 20.7944154f;
     term.nll += floored ? (y - 1.0f) * (std::log(FLOOR) - log_mu) : vec{};
   }
-  const vec fault = (mu >= 0.0f) & (alpha >= 0.0f) ? vec{} : splat(NAN);
+  const vec fault = ((mu >= 0.0f) & (alpha >= 0.0f)) ? vec{} : splat(NAN);
   store(run.y + j, term.nll + fault), store(run.scale + j, fault);
   store(run.mu + j, term.dlog_mu * mu_slope + fault);
   store(run.alpha + j, term.dlog_alpha * alpha_slope + fault);

@@ -1,0 +1,117 @@
+// The experts and the layer against scalar code.
+#pragma once
+
+#include "harness.h"
+
+struct LayerCase {
+  Experts l;
+  Slots s;
+  Gradients g;
+  float *x, *y;
+  Values w_in, w_out, want_y, want_dx, want_dw_in, want_dw_out;
+
+  explicit LayerCase(bool large) {
+    const i64 n = upto(chance(3) ? 6 : large ? 30 : 280) - 1, E = upto(5), k = upto(E);
+    const i64 d = upto(60) + 260 * large, h = upto(40) + 260 * large;
+    l = {d, h, chance(2), upto(3) - 1, upto(4), nullptr, nullptr, nullptr};
+    const i64 in = E * l.in_rows() * d, out = E * d * h;
+    l.w_in = weights_of(l.format, in, d), l.w_out = weights_of(l.format, out, h);
+    l.kept = chance(2) ? array(n * k * l.in_rows()) : nullptr;
+    s = {n, k, E, array<i64>(n * k), nullptr, array<i64>(E), array<int32_t>(n * k)};
+    g = {filled(n * d), maybe(array(n * d)), nullptr, maybe(array_of(l.format, in)),
+         maybe(array_of(l.format, out))};
+    x = filled(n * d, -2, 2), y = array(n * d);
+    w_in = decode(l.w_in, l.format, in), w_out = decode(l.w_out, l.format, out);
+    want_y = want_dx = Values(n * d), want_dw_in = Values(in), want_dw_out = Values(out);
+  }
+
+  // Adds one slot's share of every result, and returns <dy, f_e(x)>.
+  double add_slot(i64 token, i64 e, double weight) {
+    const i64 d = l.d, h = l.h;
+    const float *xt = x + token * d, *dy = g.dy + token * d;
+    double score = 0;
+    for (i64 j = 0; j < h; ++j) {
+      const i64 rows[] = {(e * l.in_rows() + j) * d, ((e + 1) * l.in_rows() - h + j) * d};
+      const double gate = dot(&w_in[rows[0]], xt, d), up = l.gelu ? 1 : dot(&w_in[rows[1]], xt, d);
+      const double squash = l.gelu ? std::erfc(-gate / M_SQRT2) / 2 : 1 / (1 + std::exp(-gate));
+      const double slope = l.gelu ? std::exp(-gate * gate / 2) / std::sqrt(2 * M_PI) : squash * (1 - squash);
+      const double value = gate * squash * up;
+      double back = 0;
+      for (i64 i = 0, at = e * d * h + j; i < d; ++i, at += h) {
+        want_y[token * d + i] += weight * value * w_out[at];
+        want_dw_out[at] += weight * value * dy[i], back += w_out[at] * dy[i];
+      }
+      score += back * value;
+      const double dpre[] = {weight * back * up * (squash + gate * slope), weight * back * gate * squash};
+      for (i64 half = 0; half < l.halves(); ++half)
+        for (i64 i = 0; i < d; ++i) {
+          want_dw_in[rows[half] + i] += dpre[half] * xt[i];
+          want_dx[token * d + i] += dpre[half] * w_in[rows[half] + i];
+        }
+    }
+    return score;
+  }
+
+  void compare_all() const {
+    require(shmoe_slots_in_range(&s), "the slots' order");
+    compare("y", y, want_y), compare("dx", g.dx, want_dx);
+    compare("dw_in", g.dw_in, want_dw_in, l.format), compare("dw_out", g.dw_out, want_dw_out, l.format);
+  }
+};
+
+inline void check_experts(bool large) {
+  LayerCase c(large);
+  Slots& s = c.s;
+  s.weights = filled(s.size()), c.g.dweights = maybe(array(s.size()));
+  Values dweights(s.size());
+  for (i64 slot = 0; slot < s.size(); ++slot) {
+    s.expert[slot] = upto(s.experts + 2) - 2;
+    if (s.is_expert(s.expert[slot])) dweights[slot] = c.add_slot(slot / s.k, s.expert[slot], s.weights[slot]);
+  }
+  shmoe_experts_forward(&c.l, &s, c.x, c.y, array(shmoe_experts_forward_scratch(&c.l, &s)));
+  shmoe_experts_backward(&c.l, &s, &c.g, c.x, array(shmoe_experts_backward_scratch(&c.l, &s, &c.g)));
+  c.compare_all(), compare("dweights", c.g.dweights, dweights);
+}
+
+inline void check_layer(bool large) {
+  LayerCase c(large);
+  const Slots& s = c.s;
+  const i64 n = s.n, d = c.l.d, E = s.experts, exact = chance(2), format = upto(3) - 1;
+  const Router r{d, format, exact, exact || chance(2), c.l.threads, weights_of(format, E * d, d), array(n * E)};
+  const uint8_t* mask = maybe(flags(n));
+  float *dprobs = filled(n * E), *drouter = maybe(array(E * d));
+  const bool poisoned = n && chance(8);  // then it need only stay inside its arrays
+  if (poisoned) c.x[rng() % (n * d)] = chance(2) ? NAN : INFINITY;
+  shmoe_moe_forward(&r, &c.l, &s, c.x, mask, c.y, array(shmoe_moe_forward_scratch(&r, &c.l, &s)));
+  shmoe_moe_backward(&r, &c.l, &s, &c.g, c.x, poisoned ? nullptr : dprobs, drouter,
+                     array(shmoe_moe_backward_scratch(&r, &c.l, &s, &c.g)));
+  if (poisoned) return;
+
+  const Values router = decode(r.weight, format, E * d);
+  Values probs(n * E), want_drouter(E * d);
+  for (i64 t = 0; t < n; ++t) {
+    if (mask && !mask[t]) continue;
+    Values p(E), chosen(E), dp(E);
+    for (i64 e = 0; e < E; ++e) p[e] = dot(&router[e * d], c.x + t * d, d);
+    p = softmax_of(p), std::copy(p.begin(), p.end(), &probs[t * E]);
+    Values left = p;
+    double total = 0, shift = 0, mean = 0;
+    for (i64 j = 0; j < s.k; ++j) {
+      const i64 e = s.expert[t * s.k + j];
+      require(left.at(e) > *std::max_element(left.begin(), left.end()) - 1e-6, "the choice of experts");
+      total += chosen[e] = p[e], left[e] = -1;
+    }
+    if (!r.normalizes) total = 1;
+    for (i64 e = 0; e < E; ++e) shift += chosen[e] / total * (dp[e] = c.add_slot(t, e, chosen[e] / total));
+    for (i64 e = 0; e < E; ++e) {
+      if (!exact) dp[e] = chosen[e] ? (dp[e] - r.normalizes * shift) / total : 0;
+      mean += p[e] * (dp[e] += dprobs[t * E + e]);
+    }
+    for (i64 e = 0; e < E; ++e)
+      for (i64 i = 0; i < d; ++i) {
+        want_drouter[e * d + i] += p[e] * (dp[e] - mean) * c.x[t * d + i];
+        c.want_dx[t * d + i] += p[e] * (dp[e] - mean) * router[e * d + i];
+      }
+  }
+  c.compare_all(), compare("probs", r.probs, probs), compare("drouter", drouter, want_drouter, FLOAT32, 1e-6);
+}
