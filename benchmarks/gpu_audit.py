@@ -21,7 +21,7 @@ import torch
 import triton
 
 from benchmarks.audit.compiler import GPUS, compile_launch
-from benchmarks.audit.steps import EXPERTS, TOKENS, layer_steps, likelihood_steps
+from benchmarks.audit.steps import EXPERTS, TOKENS, VARIANTS, layer_steps, likelihood_steps
 
 # d: h. One pair for each row of the tile table; every d above 256 takes the tiles of 4096.
 WIDTHS = {32: 64, 64: 128, 100: 200, 128: 512, 256: 768, 4096: 14336}
@@ -72,9 +72,9 @@ def main() -> int:
     parser.add_argument(
         "--variants",
         nargs="+",
-        choices=["default", "other"],
+        choices=list(VARIANTS),
         default=["default"],
-        help="other: GELU experts, the switch gate, a mask, and float32 x as under autocast",
+        help="; ".join(f"{name}: {meaning}" for name, meaning in VARIANTS.items()),
     )
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     args = parser.parse_args()

@@ -126,7 +126,7 @@ class Race:
         return [a / b for a, b in zip(self.times[contender.name], ours, strict=False)]
 
     def screen(self, budget: float) -> int:
-        """Runs the first rounds, retires the slow, and says how many more rounds there should be."""
+        """Runs the first rounds, retires the slow, and says how many rounds should follow."""
         start, rounds = time.perf_counter(), 0
         while rounds < 1 or (rounds < 5 and time.perf_counter() - start < budget / 2):
             self.one_round()

@@ -1,4 +1,4 @@
-"""Prints every contender's figures from the benchmarks' JSON, or rewrites the docs' table and plots.
+"""Prints every contender's figures from the benchmarks' JSON. --docs rewrites the docs' too.
 
 pytest benchmarks/ --benchmark-only --benchmark-json=runs/benchmarks.json
 python -m benchmarks.report runs/benchmarks.json

@@ -7,12 +7,21 @@ from typing import NamedTuple
 import torch
 from triton import cdiv
 
-from shmoe_kernels import Needs
+from shmoe.ops.experts import KEEP_FROM
+from shmoe_kernels import Needs, Options
+from shmoe_kernels.triton import grouped
 from shmoe_kernels.triton.hurdle import plan_hurdle
 from shmoe_kernels.triton.launch import Launch, Target
 from shmoe_kernels.triton.moe import plan_backward, plan_forward
 
 TOKENS, EXPERTS = 14336, 4
+VARIANTS = {
+    "default": "Top-1 SwiGLU with the exact gate",
+    "other": "GELU experts, the switch gate, a mask, and float32 x as under autocast",
+    "top-k": "2 experts a token with the exact gate",
+    "top-k-switch": "8 of 128 experts with the switch gate, renormalised",
+    "experts": "grouped_experts with 8 of 128",
+}
 
 
 class Step(NamedTuple):
@@ -55,31 +64,48 @@ def _matmul_flops(launch: Launch) -> int:
             span = cdiv(a["H"], a["SPLITS"] * a["BN"]) * a["BN"]
             each = a["BM"] * span * whole("D", "BK") * (inputs + 1)
         case "weight_gradient":
-            each = a["BM"] * a["BN"] * cdiv(a["n"], a["GROUPS"] * a["SPLITS"] * a["BK"]) * a["BK"]
+            terms = a["n"] // (a["K"] if a["order"] is None else 1)
+            each = a["BM"] * a["BN"] * cdiv(terms, a["GROUPS"] * a["SPLITS"] * a["BK"]) * a["BK"]
         case _:
             each = 0
     return 2 * launch.programs * each
 
 
 def layer_steps(target: Target, dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
-    """ "other" takes the other side of each branch: GELU, switch gate, mask, autocast."""
-    other = variant == "other"
+    other, exact = variant == "other", variant in ("default", "top-k")
+    k, experts = {"top-k": (2, EXPERTS), "top-k-switch": (8, 128), "experts": (8, 128)}.get(
+        variant, (1, EXPERTS)
+    )
     outer, rows = (torch.float32, h) if other else (dtype, 2 * h)
     with torch.device("meta"):
-        x, router = torch.empty(TOKENS, d, dtype=outer), torch.empty(EXPERTS, d, dtype=outer)
-        w_in, w_out = (torch.empty(EXPERTS, *s, dtype=dtype) for s in ((rows, d), (d, h)))
+        x, router = torch.empty(TOKENS, d, dtype=outer), torch.empty(experts, d, dtype=outer)
+        w_in, w_out = (torch.empty(experts, *s, dtype=dtype) for s in ((rows, d), (d, h)))
         mask = torch.empty(TOKENS, dtype=torch.bool) if other else None
-    inputs = x, router, w_in, w_out
-    forward, y, routed = plan_forward(target, *inputs, mask, other)
-    needs = Needs(True, True, True, True)
-    backward, grads = plan_backward(target, y, routed.probs, *inputs, routed, other, needs)
+        slots = torch.empty(TOKENS, k, dtype=torch.int64), torch.empty(TOKENS, k)
+        kept = torch.empty(TOKENS * k, rows, dtype=dtype) if d >= KEEP_FROM and not exact else None
+    needs, options = (
+        Needs(True, True, True, True),
+        Options(k, variant == "top-k-switch", dtype, kept),
+    )
+    if variant == "experts":
+        inputs, most = (x, *slots, w_in, w_out), (6, 7)
+        forward, y, groups = grouped.plan_forward(target, *inputs, options)
+        backward, grads = grouped.plan_backward(target, y, *inputs, groups, needs, options)
+        moved = _size(*inputs, y)
+    else:
+        inputs, most = (x, router, w_in, w_out), (5, 7) if k == 1 else (7, 9)
+        forward, y, routed = plan_forward(target, *inputs, mask, not exact, options)
+        backward, grads = plan_backward(
+            target, y, routed.probs, *inputs, routed, not exact, needs, options
+        )
+        moved = _size(*inputs, y, routed.probs)
 
     one_pass = 2 * TOKENS * d * (rows + h)
-    # The least keeps the activations: the other experts once, and two passes for the chosen one.
-    passes = 2 if other else EXPERTS + 1
+    # The least keeps the activations: two passes for a chosen expert, and one for any other.
+    passes = experts + k if exact else 2 * k
     return [
-        Step("forward", forward, 5, one_pass, _size(*inputs, y, routed.probs)),
-        Step("backward", backward, 7, passes * one_pass, _size(*inputs, y, routed.probs, *grads)),
+        Step("forward", forward, most[0], k * one_pass, moved),
+        Step("backward", backward, most[1], passes * one_pass, moved + _size(*grads)),
     ]
 
 

@@ -27,10 +27,11 @@ def _worst(actual: list[Tensor], expected: list[Tensor]) -> float:
     return float(torch.stack(errors).detach().max())
 
 
-def _plain_layer(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
+def _plain_layer(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, k: int) -> Tensor:
     """The straight-through gate, left to autograd."""
     p = (x @ router.T).softmax(-1)
-    weight = torch.nn.functional.one_hot(p.argmax(-1), len(router)) + (p - p.detach())
+    top = torch.where(p >= p.topk(k).values[:, -1:], p, 0).detach()
+    weight = top / top.sum(-1, keepdim=True) + (p - p.detach())
     gate, up = (x @ w_in.mT).chunk(2, -1)
     return (weight.T[..., None] * ((gate * gate.sigmoid() * up) @ w_out.mT)).sum(0)
 
@@ -38,15 +39,16 @@ def _plain_layer(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor) -> Tens
 def layer_error(backend: str, device: torch.device, dtype: torch.dtype, d: int) -> float:
     """The largest error in output and gradients, as a share of that tensor's largest value."""
     torch.manual_seed(0)
-    layer = shmoe.SwitchMoE(d, 80, 3, backend=backend).to(device, dtype)
-    x, dy = torch.randn(2, 150, d).to(device, dtype)
-    leaves = [x.requires_grad_(), *layer.parameters()]
-    wide = [t.detach().cpu().double().requires_grad_() for t in leaves]
-    y, expected = layer(x), _plain_layer(*wide)
-    return _worst(
-        [y, *torch.autograd.grad(y, leaves, dy)],
-        [expected, *torch.autograd.grad(expected, wide, dy.cpu().double())],
-    )
+    actual, expected = [], []
+    for k in (1, 2):
+        layer = shmoe.SwitchMoE(d, 80, 3, top_k=k, backend=backend).to(device, dtype)
+        x, dy = torch.randn(2, 150, d).to(device, dtype)
+        leaves = [x.requires_grad_(), *layer.parameters()]
+        wide = [t.detach().cpu().double().requires_grad_() for t in leaves]
+        y, plain = layer(x), _plain_layer(wide[0], wide[1], wide[2], wide[3], k)
+        actual += [y, *torch.autograd.grad(y, leaves, dy)]
+        expected += [plain, *torch.autograd.grad(plain, wide, dy.cpu().double())]
+    return _worst(actual, expected)
 
 
 def likelihood_error(backend: str, device: torch.device) -> float:

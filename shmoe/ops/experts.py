@@ -1,4 +1,4 @@
-"""The experts alone as custom ops, for callers who route. `shmoe_kernels.Backend` has the shapes."""
+"""The experts alone as custom ops, for callers who route. `shmoe_kernels.Backend` has more."""
 
 from collections.abc import Sequence
 from typing import Any

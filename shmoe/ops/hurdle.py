@@ -27,7 +27,7 @@ def _refuse_non_counts(target: Tensor, mask: Tensor | None) -> None:
         raise ValueError(
             f"target holds {target[index].item():g} at flat index {index}, but must be a whole "
             "number from 0 up; mask the elements that are unknown"
-        )
+        ) from None
 
 
 def _check(logits: Tensor, *rest: Any) -> None:
@@ -96,7 +96,7 @@ hurdle_nll.register_autograd(_backward, setup_context=_save)
 
 
 def _memory_order(params: Iterable[Tensor], shape: torch.Size) -> list[int] | None:
-    """The dimensions as the parameters lie in memory, outermost first, if that is not as they stand.
+    """The dimensions as the parameters lie in memory, outermost first, or None if they are so.
 
     Flattened in this order, transposed tensors are not copied.
     """
@@ -140,7 +140,15 @@ def _nll(
     mask = None if mask is None else flat(mask)
     scale = None if scale is None else flat(scale.to(dtype))
     with_grads = torch.is_grad_enabled() and any(t.requires_grad for t in params.values())
-    nll, _ = hurdle_nll(logits, mu, alpha, target, mask, scale, with_grads, backend)
+    try:
+        nll, _ = hurdle_nll(logits, mu, alpha, target, mask, scale, with_grads, backend)
+    except ValueError:
+        if order is not None and target.is_cpu:  # count along the caller's dimensions instead
+            order = None
+            _refuse_non_counts(
+                flat(named["target"].to(dtype)), None if mask is None else flat(named["mask"])
+            )
+        raise
     if reduction == "none" and order is None:
         return nll.view(shape)
     if reduction == "none":

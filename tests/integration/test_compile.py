@@ -8,7 +8,9 @@ from torch.utils.checkpoint import checkpoint
 
 import shmoe
 from shmoe.ops.attention import native_attention, native_attention_backward
+from shmoe.ops.experts import experts, experts_backward
 from shmoe.ops.hurdle import hurdle_nll
+from shmoe.ops.mixture import mixture, mixture_backward
 from shmoe.ops.moe import moe, moe_backward
 from shmoe.ops.rollout import native_rollout
 from shmoe_kernels.native.rollout import weight_shapes
@@ -35,6 +37,22 @@ class Network(nn.Module):
         return self.head.loss(x + self.moe(x, mask), target, mask=mask)
 
 
+class TopK(Network):
+    """A top-k layer, and a router of its own over the same experts. Both keep pre-activations."""
+
+    def __init__(self):
+        super().__init__()
+        self.moe = shmoe.SwitchMoE(256, 8, 4, top_k=2, gate="switch", renormalize=True)
+
+    def forward(self, x, target, mask):
+        wide, moe = x.repeat(1, 16), self.moe
+        weights, index = x[:, :5].sigmoid().topk(3)  # 4 is no expert
+        y = moe(wide, mask) + shmoe.grouped_experts(
+            wide, index, weights, moe.gate_up_proj, moe.down_proj
+        )
+        return self.head.loss(y[:, :16], target, mask=mask)
+
+
 def network_inputs(n):
     tensors = torch.randn(n, 16), torch.poisson(torch.ones(n)), torch.rand(n) < 0.8
     return tuple(t.to(DEVICE) for t in tensors)
@@ -47,8 +65,9 @@ def step(module, forward, *arguments):
     return {"loss": loss, **gradients(module)}
 
 
-def test_inductor_fullgraph_with_a_changing_token_count():
-    network, counter = Network().to(DEVICE), CompileCounterWithBackend("inductor")
+@pytest.mark.parametrize("kind", [Network, TopK])
+def test_inductor_fullgraph_with_a_changing_token_count(kind):
+    network, counter = kind().to(DEVICE), CompileCounterWithBackend("inductor")
     compiled = torch.compile(network, backend=counter, fullgraph=True, dynamic=True)
     for n in (40, 17, 1000):
         arguments = network_inputs(n)
@@ -101,8 +120,9 @@ def test_the_whole_model_compiles():
 
 
 @pytest.mark.parametrize("strict", [False, True])
-def test_export(strict, tmp_path):
-    network, n = Network().to(DEVICE), torch.export.Dim("n")
+@pytest.mark.parametrize("kind", [Network, TopK])
+def test_export(kind, strict, tmp_path):
+    network, n = kind().to(DEVICE), torch.export.Dim("n")
     program = torch.export.export(
         network, network_inputs(20), dynamic_shapes=[{0: n}] * 3, strict=strict
     )
@@ -113,12 +133,19 @@ def test_export(strict, tmp_path):
     )
 
 
-def test_a_graph_exported_without_gradients_can_still_train():
-    network, arguments = Network().to(DEVICE), network_inputs(20)
+@pytest.mark.parametrize("kind", [Network, TopK])
+def test_a_graph_exported_without_gradients_can_still_train(kind):
+    network, arguments = kind().to(DEVICE), network_inputs(20)
     with torch.no_grad():
         exported = torch.export.export(network, arguments).module()
     actual, expected = (
-        torch.autograd.grad(module(*arguments), module.head.proj.weight)[0]
+        dict(
+            enumerate(
+                torch.autograd.grad(
+                    module(*arguments), [module.head.proj.weight, module.moe.down_proj]
+                )
+            )
+        )
         for module in (exported, network)
     )
     assert_close(actual, expected)
@@ -137,6 +164,23 @@ def test_opcheck_the_layer(backend):
     torch.library.opcheck(
         moe_backward, (dy, routed[0], x, *weights, *routed, True, needs, backend.name)
     )
+
+
+@one_of_each
+def test_opcheck_top_k_and_the_experts(backend):
+    layer = make_layer(backend, 8, 12, 3)
+    (x, dy), weights = inputs(layer, 3), list(layer.parameters())
+    frozen, last = [w.detach() for w in weights], (torch.float32, True, backend.name)
+    needs = [True, True, False, True], backend.name
+    gate = x[:, 0] > -1, True, 2, True
+    torch.library.opcheck(mixture, (x, *weights, *gate, *last))
+    _, *saved = mixture(x, *frozen, *gate, *last)
+    torch.library.opcheck(mixture_backward, (dy, None, x, *frozen, *saved, *gate[1:], *needs))
+
+    slots = torch.tensor([[0, 0], [3, 1], [2, -1]], device=backend.device), x[:, :2]
+    torch.library.opcheck(experts, (x, *slots, *weights[1:], *last))
+    _, *saved = experts(x, *slots, *frozen[1:], *last)
+    torch.library.opcheck(experts_backward, (dy, x, *slots, *frozen[1:], *saved, *needs))
 
 
 @one_of_each

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import shmoe
-from shmoe_kernels import Needs
+from shmoe_kernels import Needs, Options
 from tests.parity import assert_close, assert_parity, inputs, needs_cuda
 
 triton = pytest.importorskip("triton")
@@ -16,7 +16,7 @@ triton = pytest.importorskip("triton")
 ROOT = Path(__file__).parents[2]
 
 
-def plans(n, needs=(True,) * 4, d=64, tf32=False):
+def plans(n, needs=(True,) * 4, d=64, tf32=False, k=1):
     from shmoe_kernels.triton.launch import Target
     from shmoe_kernels.triton.moe import plan_backward, plan_forward
 
@@ -25,13 +25,15 @@ def plans(n, needs=(True,) * 4, d=64, tf32=False):
         torch.empty(n, d, device="meta"),
         *shmoe.SwitchMoE(d, 128, 4, device="meta").parameters(),
     )
-    forward, y, routed = plan_forward(target, *tensors, None, False)
-    return forward + plan_backward(target, y, None, *tensors, routed, False, Needs(*needs))[0]
+    forward, y, routed = plan_forward(target, *tensors, None, False, Options(k))
+    backward, _ = plan_backward(target, y, None, *tensors, routed, False, Needs(*needs), Options(k))
+    return forward + backward
 
 
-def test_no_compile_time_argument_depends_on_the_token_count():
+@pytest.mark.parametrize("top_k", [1, 3])
+def test_no_compile_time_argument_depends_on_the_token_count(top_k):
     def compiled_from(n):
-        varying = ("n", "blocks")
+        varying = ("n", "tokens", "blocks")
         return [
             (
                 launch.warps,
@@ -41,7 +43,7 @@ def test_no_compile_time_argument_depends_on_the_token_count():
                     if k not in varying
                 },
             )
-            for launch in plans(n)
+            for launch in plans(n, k=top_k)
         ]
 
     assert compiled_from(1) == compiled_from(16) == compiled_from(17) == compiled_from(100_000)
@@ -69,14 +71,19 @@ def test_tf32_is_used_only_when_torch_allows_it():
         torch.set_float32_matmul_precision("highest")
 
 
-def test_a_subset_of_the_audit():
-    subset = (
-        "--targets sm_100 gfx942 --dtypes bfloat16 --widths 128 --variants default other --jobs 1"
-    )
-    command = [sys.executable, ROOT / "benchmarks/gpu_audit.py", *subset.split()]
+@pytest.mark.parametrize(
+    ("subset", "kernels"),
+    [
+        ("--targets sm_100 gfx942 --widths 128 --variants default other", 48),
+        ("--targets sm_86 --widths 256 --variants experts", 14),
+    ],
+)
+def test_a_subset_of_the_audit(subset, kernels):
+    arguments = f"{subset} --dtypes bfloat16 --jobs 1".split()
+    command = [sys.executable, ROOT / "benchmarks/gpu_audit.py", *arguments]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
-    assert result.stdout.endswith("48 kernels, 0 faults\n")
+    assert result.stdout.endswith(f"{kernels} kernels, 0 faults\n")
 
 
 def test_the_audit_sees_each_kind_of_fault():
@@ -116,9 +123,13 @@ def test_tensors_on_a_device_that_is_not_current():
 
 
 @needs_cuda
-def test_cuda_graph_capture_on_a_side_stream():
+@pytest.mark.parametrize("top_k", [1, 2])
+def test_cuda_graph_capture_on_a_side_stream(top_k):
     """Capture fails on any sync, and the replay would miss a launch on the wrong stream."""
-    layer, head = shmoe.SwitchMoE(32, 64, 4, device="cuda"), shmoe.HurdleHead(32, device="cuda")
+    layer, head = (
+        shmoe.SwitchMoE(32, 64, 4, top_k=top_k, device="cuda"),
+        shmoe.HurdleHead(32, device="cuda"),
+    )
     x, target = torch.randn(300, 32, device="cuda"), torch.ones(300, device="cuda")
 
     def step():

@@ -20,7 +20,15 @@ def valid_calls():
     _, *routed = OPS.moe(x, *weights, mask, False, "native")
     attention = [torch.randn(2, 3, 8), torch.randn(2, 5, 16), torch.ones(2, 5, dtype=torch.bool)]
     decoder = [torch.randn(shape) for shape in weight_shapes(8, 6).values()]
+    slots = [torch.randint(3, (6, 2)), torch.rand(6, 2), *weights[1:]]
+    _, *grouped = OPS.experts(x, *slots, torch.float32, True, "native")
+    settings = [True, 2, True, torch.float32, True, "native"]
+    _, *mixed = OPS.mixture(x, *weights, mask, *settings)
     return {
+        "experts": [x, *slots, torch.float32, True, "native"],
+        "experts_backward": [x, x, *slots, *grouped, [True] * 4, "native"],
+        "mixture": [x, *weights, mask, *settings],
+        "mixture_backward": [x, mixed[0], x, *weights, *mixed, *settings[:3], [True] * 4, "native"],
         "moe": [x, *weights, mask, False, "native"],
         "moe_backward": [x, routed[0], x, *weights, *routed, False, [True] * 4, "native"],
         "hurdle_nll": [*torch.ones(4, 6), mask, torch.ones(6), True, "native"],
@@ -52,12 +60,17 @@ def test_an_op_refuses_mixed_devices(op):
         getattr(OPS, op)(first, second.to("meta"), *rest)
 
 
-@pytest.mark.parametrize(("position", "value"), [(8, 7), (8, -1), (9, 6), (9, -1)])
-def test_a_forged_routing_is_refused(position, value):
-    arguments = valid_calls()["moe_backward"]
-    arguments[position][0] = value
+@pytest.mark.parametrize(
+    ("op", "counts_at", "slots"),
+    [("moe_backward", 8, 6), ("mixture_backward", 8, 12), ("experts_backward", 6, 12)],
+)
+@pytest.mark.parametrize("forgery", ["count", "negative count", "slot", "negative slot"])
+def test_a_forged_routing_is_refused(op, counts_at, slots, forgery):
+    arguments = valid_calls()[op]
+    too_large = slots + 1 if forgery == "count" else slots
+    arguments[counts_at + ("slot" in forgery)][0] = -1 if "negative" in forgery else too_large
     with pytest.raises(ValueError, match="do not describe 6 tokens"):
-        OPS.moe_backward(*arguments)
+        getattr(OPS, op)(*arguments)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +90,15 @@ def test_the_layer_names_a_bad_input(x, mask, message):
 
 
 @pytest.mark.parametrize(
-    "option", [{"num_experts": 0}, {"d_hidden": 2.5}, {"gate": "top2"}, {"backend": "gpu"}]
+    "option",
+    [
+        {"num_experts": 0},
+        {"d_hidden": 2.5},
+        {"gate": "top2"},
+        {"backend": "gpu"},
+        {"top_k": 0},
+        {"top_k": 3},
+    ],
 )
 def test_the_layer_names_a_bad_setting(option):
     with pytest.raises(ValueError, match=f"{next(iter(option))} is"):

@@ -1,5 +1,6 @@
 import itertools
 import math
+import random
 
 import pytest
 import torch
@@ -134,3 +135,48 @@ def test_bad_arguments_are_named():
         shmoe.hurdle_nb_nll(*params, target, mask=target)
     with pytest.raises(NotImplementedError, match="no gradient in target or scale"):
         shmoe.hurdle_nb_nll_from_raw(*params, target, scale=params[1]).backward()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_any_layout_gives_the_same_bits(backend, seed):
+    rng = random.Random(seed)
+    shape = [rng.randint(1, 9) for _ in range(rng.randint(1, 3))]
+    shared = rng.sample(range(len(shape)), len(shape))
+
+    def laid_out(values):
+        """Its dimensions in another order in memory, and with gaps between its values."""
+        order = shared if rng.random() < 0.8 else rng.sample(shared, len(shared))
+        gaps = values.permute(order)[..., None].repeat_interleave(rng.randint(1, 4), -1)
+        return gaps.contiguous()[..., 0].permute([order.index(dim) for dim in range(len(shape))])
+
+    def results(lay_out):
+        *params, target, mask, scale = map(lay_out, tensors)
+        params = [p.detach().requires_grad_() for p in params]
+        nll = shmoe.hurdle_nb_nll_from_raw(
+            *params, target, mask=mask, scale=scale, reduction="none", backend=backend.name
+        )
+        assert nll.is_contiguous()
+        return dict(enumerate([nll, *torch.autograd.grad(nll, params, tensors[0])]))
+
+    counts, known = torch.poisson(torch.ones(shape)), torch.rand(shape) < 0.8
+    tensors = [*torch.randn(3, *shape), counts, known, 0.5 + torch.rand(shape)]
+    tensors = [t.to(backend.device) for t in tensors]
+    # torch's own functions round differently in their vectorised and strided loops.
+    assert_close(results(laid_out), results(torch.clone), 1e-6 * (backend.name == "torch"))
+
+
+@pytest.mark.parametrize("layout", ["transposed", "interleaved"])
+def test_the_native_kernel_copies_no_input(layout):
+    raw, target = torch.rand(3, 40, 50).mT, torch.ones(40, 50).T
+    if layout == "interleaved":
+        raw, target = torch.rand(50, 40, 3).movedim(-1, 0), torch.ones(50, 40)
+    with torch.profiler.profile() as profile:
+        shmoe.hurdle_nb_nll_from_raw(*raw, target, reduction="sum", backend="native")
+    assert "aten::copy_" not in {event.name for event in profile.events()}
+
+
+def test_a_bad_target_is_placed_as_the_caller_sees_it():
+    params, target = torch.ones(3, 4, 5).mT, torch.ones(4, 5).T
+    target[1, 2] = -1
+    with pytest.raises(ValueError, match="holds -1 at flat index 6"):
+        shmoe.hurdle_nb_nll(*params, target)
