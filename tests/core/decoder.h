@@ -4,15 +4,27 @@
 #include "harness.h"
 
 inline double softplus(double x) { return std::log1p(std::exp(x)); }
-inline double chance_of_zero(double mu, double alpha) { return std::pow(1 + alpha * mu, -1 / alpha); }
+inline double chance_of_zero(double mu, double alpha) {
+  return std::pow(1 + alpha * mu, -1 / alpha);
+}
 
 inline void check_likelihood() {
   const i64 n = upto(1500) - 1, stride = upto(3);
-  auto strided = [&](float low, float high) { return Strided<float>{filled(n * stride, low, high), stride}; };
+  auto strided = [&](float low, float high) {
+    return Strided<float>{filled(n * stride, low, high), stride};
+  };
   float* target = array(n);
   for (i64 i = 0; i < n; ++i) target[i] = chance(2) ? 0 : upto(9);
-  const Hurdle a{n, upto(4), strided(-4, 4), strided(0.1, 5), strided(0.1, 3), {target, 1},
-                 {maybe(filled(1, 0.5, 2)), 0}, {maybe(flags(n)), 1}, array(n), maybe(array(3 * n))};
+  const Hurdle a{n,
+                 upto(4),
+                 strided(-4, 4),
+                 strided(0.1, 5),
+                 strided(0.1, 3),
+                 {target, 1},
+                 {maybe(filled(1, 0.5, 2)), 0},
+                 {maybe(flags(n)), 1},
+                 array(n),
+                 maybe(array(3 * n))};
   shmoe_hurdle_nll(&a);
 
   Values nll(n), grads(3 * n);
@@ -28,7 +40,8 @@ inline void check_likelihood() {
       return softplus(-p[0]) - ways - y * std::log(mu / (mu + r)) - std::log(p0 / (1 - p0));
     };
     nll[i] = loss(0, 0);
-    for (int which = 0; which < 3; ++which) grads[which * n + i] = (loss(which, 1e-6) - loss(which, -1e-6)) / 2e-6;
+    for (int which = 0; which < 3; ++which)
+      grads[which * n + i] = (loss(which, 1e-6) - loss(which, -1e-6)) / 2e-6;
   }
   compare("nll", a.nll, nll), compare("the likelihood's gradients", a.grads, grads);
 }
@@ -42,12 +55,14 @@ inline Values attend_once(const Attention& a, i64 b, const Values& q, const floa
   Values out(d), p(a.keys);
   for (i64 head = 0; head < d && std::count(mask, mask + a.keys, 1); head += width) {
     for (i64 key = 0; key < a.keys; ++key)
-      p[key] = mask[key] ? dot(&q[head], kv + key * 2 * d + head, width) / std::sqrt(width) : -INFINITY;
+      p[key] =
+          mask[key] ? dot(&q[head], kv + key * 2 * d + head, width) / std::sqrt(width) : -INFINITY;
     p = softmax_of(p);
     for (i64 key = 0; key < a.keys; ++key)
       for (i64 j = head; j < head + width; ++j) out[j] += p[key] * kv[(2 * key + 1) * d + j];
     for (i64 key = 0; key < a.keys && dout; ++key) {
-      const double gap = dot(dout + head, kv + (2 * key + 1) * d + head, width) - dot(dout + head, &out[head], width);
+      const double gap = dot(dout + head, kv + (2 * key + 1) * d + head, width) -
+                         dot(dout + head, &out[head], width);
       for (i64 j = head; j < head + width; ++j) {
         dq[j] += p[key] * gap / std::sqrt(width) * kv[key * 2 * d + j];
         dkv[key * 2 * d + j] += p[key] * gap / std::sqrt(width) * q[j];
@@ -67,14 +82,17 @@ inline void check_attention(const Attention& a) {
   for (i64 at = 0; at < size; at += d) {
     const i64 b = at / (a.queries * d);
     const Values q(a.q + at, a.q + at + d);
-    for (double value : attend_once(a, b, q, dout + at, &want_dq[at], &want_dkv[b * memory])) want.push_back(value);
+    for (double value : attend_once(a, b, q, dout + at, &want_dq[at], &want_dkv[b * memory]))
+      want.push_back(value);
   }
-  compare("attention", out, want), compare("dq", dq, want_dq, FLOAT32, 0.01), compare("dkv", dkv, want_dkv);
+  compare("attention", out, want), compare("dq", dq, want_dq, FLOAT32, 0.01),
+      compare("dkv", dkv, want_dkv);
 }
 
 // sum += weight x + bias
 inline Values linear(const float* weight, const Values& x, const float* bias, Values sum) {
-  for (size_t i = 0; i < sum.size(); ++i) sum[i] += dot(weight + i * x.size(), x.data(), x.size()) + (bias ? bias[i] : 0);
+  for (size_t i = 0; i < sum.size(); ++i)
+    sum[i] += dot(weight + i * x.size(), x.data(), x.size()) + (bias ? bias[i] : 0);
   return sum;
 }
 
@@ -82,7 +100,8 @@ inline Values normed(Values x, const float* gain, const float* shift) {
   double mean = 0, variance = 0;
   for (double value : x) mean += value / x.size();
   for (double value : x) variance += (value - mean) * (value - mean) / x.size();
-  for (size_t i = 0; i < x.size(); ++i) x[i] = (x[i] - mean) / std::sqrt(variance + 1e-5) * gain[i] + shift[i];
+  for (size_t i = 0; i < x.size(); ++i)
+    x[i] = (x[i] - mean) / std::sqrt(variance + 1e-5) * gain[i] + shift[i];
   return x;
 }
 
@@ -91,10 +110,34 @@ inline void check_rollout(const Attention& a) {
   auto small = [](i64 n) { return filled(n, -0.3, 0.3); };
   float* forced = maybe(filled(B * T, 0, 5));
   for (i64 i = 0; i < B * T && forced; ++i) forced[i] = chance(2) ? NAN : forced[i];
-  const Rollout r{B, T, a.keys, d, a.heads, h, a.threads, a.q, a.kv, a.mask, filled(B, 0, 5),
-                  filled(B, 0.5, 2), forced, small(d), small(d * d), small(d * d), small(d), small(d),
-                  small(h * d), small(h), small(d * h), small(d), small(d), small(d), small(3 * d),
-                  small(3), array(B * T), array(3 * B * T)};
+  const Rollout r{B,
+                  T,
+                  a.keys,
+                  d,
+                  a.heads,
+                  h,
+                  a.threads,
+                  a.q,
+                  a.kv,
+                  a.mask,
+                  filled(B, 0, 5),
+                  filled(B, 0.5, 2),
+                  forced,
+                  small(d),
+                  small(d * d),
+                  small(d * d),
+                  small(d),
+                  small(d),
+                  small(h * d),
+                  small(h),
+                  small(d * h),
+                  small(d),
+                  small(d),
+                  small(d),
+                  small(3 * d),
+                  small(3),
+                  array(B * T),
+                  array(3 * B * T)};
   shmoe_rollout(&r, array(shmoe_rollout_scratch(&r)));
 
   Values want_previous, want_raw;
@@ -110,14 +153,20 @@ inline void check_rollout(const Attention& a) {
     x = linear(r.ff_out, hidden, r.ff_out_bias, x);
     const Values raw = linear(r.head, normed(x, r.gain, r.shift), r.head_bias, Values(3));
     want_raw.insert(want_raw.end(), raw.begin(), raw.end());
-    const double mu = r.scale[b] * softplus(raw[1]), sale = 1 / (1 + std::exp(-raw[0]) / r.scale[b]);
-    previous = forced && !std::isnan(forced[at]) ? forced[at] : sale * mu / (1 - chance_of_zero(mu, softplus(raw[2])));
+    const double mu = r.scale[b] * softplus(raw[1]),
+                 sale = 1 / (1 + std::exp(-raw[0]) / r.scale[b]);
+    previous = forced && !std::isnan(forced[at])
+                   ? forced[at]
+                   : sale * mu / (1 - chance_of_zero(mu, softplus(raw[2])));
   }
-  compare("the rollout's inputs", r.previous, want_previous), compare("the rollout", r.raw, want_raw);
+  compare("the rollout's inputs", r.previous, want_previous),
+      compare("the rollout", r.raw, want_raw);
 }
 
 inline void check_decoder() {
-  const i64 b = upto(20), t = upto(chance(2) ? 60 : 8), keys = upto(30), heads = upto(3), d = heads * (2 + upto(16));
-  const Attention a{b, t, keys, d, heads, upto(4), filled(b * t * d), filled(b * keys * 2 * d), flags(b * keys)};
+  const i64 b = upto(20), t = upto(chance(2) ? 60 : 8), keys = upto(30), heads = upto(3),
+            d = heads * (2 + upto(16));
+  const Attention a{
+      b, t, keys, d, heads, upto(4), filled(b * t * d), filled(b * keys * 2 * d), flags(b * keys)};
   check_attention(a), check_rollout(a);
 }

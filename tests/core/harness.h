@@ -70,14 +70,15 @@ inline void require(bool holds, const char* what) {
 }
 
 // The error's bound is a share of the largest value, or of `least`. A half type adds its rounding.
-inline void compare(const char* what, const void* data, const Values& expected, i64 format = FLOAT32,
-                    double least = 0) {
+inline void compare(const char* what, const void* data, const Values& expected,
+                    i64 format = FLOAT32, double least = 0) {
   if (!data) return;
   const Values actual = decode(data, format, expected.size());
   for (double value : expected) least = std::max(least, std::abs(value));
   const double rounding = format == BFLOAT16 ? 0x1p-8 : format == FLOAT16 ? 0x1p-11 : 0;
   const double bound = (2e-5 + rounding) * least + (format == FLOAT16 ? 0x1p-25 : 0);
-  for (size_t i = 0; i < expected.size(); ++i) require(std::abs(actual[i] - expected[i]) <= bound, what);
+  for (size_t i = 0; i < expected.size(); ++i)
+    require(std::abs(actual[i] - expected[i]) <= bound, what);
   ++comparisons;
 }
 

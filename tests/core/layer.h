@@ -34,7 +34,8 @@ struct LayerCase {
       const i64 rows[] = {(e * l.in_rows() + j) * d, ((e + 1) * l.in_rows() - h + j) * d};
       const double gate = dot(&w_in[rows[0]], xt, d), up = l.gelu ? 1 : dot(&w_in[rows[1]], xt, d);
       const double squash = l.gelu ? std::erfc(-gate / M_SQRT2) / 2 : 1 / (1 + std::exp(-gate));
-      const double slope = l.gelu ? std::exp(-gate * gate / 2) / std::sqrt(2 * M_PI) : squash * (1 - squash);
+      const double slope =
+          l.gelu ? std::exp(-gate * gate / 2) / std::sqrt(2 * M_PI) : squash * (1 - squash);
       const double value = gate * squash * up;
       double back = 0;
       for (i64 i = 0, at = e * d * h + j; i < d; ++i, at += h) {
@@ -42,7 +43,8 @@ struct LayerCase {
         want_dw_out[at] += weight * value * dy[i], back += w_out[at] * dy[i];
       }
       score += back * value;
-      const double dpre[] = {weight * back * up * (squash + gate * slope), weight * back * gate * squash};
+      const double dpre[] = {weight * back * up * (squash + gate * slope),
+                             weight * back * gate * squash};
       for (i64 half = 0; half < l.halves(); ++half)
         for (i64 i = 0; i < d; ++i) {
           want_dw_in[rows[half] + i] += dpre[half] * xt[i];
@@ -55,7 +57,8 @@ struct LayerCase {
   void compare_all() const {
     require(shmoe_slots_in_range(&s), "the slots' order");
     compare("y", y, want_y), compare("dx", g.dx, want_dx);
-    compare("dw_in", g.dw_in, want_dw_in, l.format), compare("dw_out", g.dw_out, want_dw_out, l.format);
+    compare("dw_in", g.dw_in, want_dw_in, l.format),
+        compare("dw_out", g.dw_out, want_dw_out, l.format);
   }
 };
 
@@ -66,10 +69,12 @@ inline void check_experts(bool large) {
   Values dweights(s.size());
   for (i64 slot = 0; slot < s.size(); ++slot) {
     s.expert[slot] = upto(s.experts + 2) - 2;
-    if (s.is_expert(s.expert[slot])) dweights[slot] = c.add_slot(slot / s.k, s.expert[slot], s.weights[slot]);
+    if (s.is_expert(s.expert[slot]))
+      dweights[slot] = c.add_slot(slot / s.k, s.expert[slot], s.weights[slot]);
   }
   shmoe_experts_forward(&c.l, &s, c.x, c.y, array(shmoe_experts_forward_scratch(&c.l, &s)));
-  shmoe_experts_backward(&c.l, &s, &c.g, c.x, array(shmoe_experts_backward_scratch(&c.l, &s, &c.g)));
+  shmoe_experts_backward(&c.l, &s, &c.g, c.x,
+                         array(shmoe_experts_backward_scratch(&c.l, &s, &c.g)));
   c.compare_all(), compare("dweights", c.g.dweights, dweights);
 }
 
@@ -77,7 +82,9 @@ inline void check_layer(bool large) {
   LayerCase c(large);
   const Slots& s = c.s;
   const i64 n = s.n, d = c.l.d, E = s.experts, exact = chance(2), format = upto(3) - 1;
-  const Router r{d, format, exact, exact || chance(2), c.l.threads, weights_of(format, E * d, d), array(n * E)};
+  const Router r{
+      d,           format, exact, exact || chance(2), c.l.threads, weights_of(format, E * d, d),
+      array(n * E)};
   const uint8_t* mask = maybe(flags(n));
   float *dprobs = filled(n * E), *drouter = maybe(array(E * d));
   const bool poisoned = n && chance(8);  // then it need only stay inside its arrays
@@ -98,11 +105,13 @@ inline void check_layer(bool large) {
     double total = 0, shift = 0, mean = 0;
     for (i64 j = 0; j < s.k; ++j) {
       const i64 e = s.expert[t * s.k + j];
-      require(left.at(e) > *std::max_element(left.begin(), left.end()) - 1e-6, "the choice of experts");
+      require(left.at(e) > *std::max_element(left.begin(), left.end()) - 1e-6,
+              "the choice of experts");
       total += chosen[e] = p[e], left[e] = -1;
     }
     if (!r.normalizes) total = 1;
-    for (i64 e = 0; e < E; ++e) shift += chosen[e] / total * (dp[e] = c.add_slot(t, e, chosen[e] / total));
+    for (i64 e = 0; e < E; ++e)
+      shift += chosen[e] / total * (dp[e] = c.add_slot(t, e, chosen[e] / total));
     for (i64 e = 0; e < E; ++e) {
       if (!exact) dp[e] = chosen[e] ? (dp[e] - r.normalizes * shift) / total : 0;
       mean += p[e] * (dp[e] += dprobs[t * E + e]);
@@ -113,5 +122,6 @@ inline void check_layer(bool large) {
         c.want_dx[t * d + i] += p[e] * (dp[e] - mean) * router[e * d + i];
       }
   }
-  c.compare_all(), compare("probs", r.probs, probs), compare("drouter", drouter, want_drouter, FLOAT32, 1e-6);
+  c.compare_all(), compare("probs", r.probs, probs),
+      compare("drouter", drouter, want_drouter, FLOAT32, 1e-6);
 }

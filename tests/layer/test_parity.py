@@ -84,6 +84,19 @@ def test_native_work_splits_over_any_number_of_threads(set_threads, threads, n, 
     assert_parity(layer, *inputs(layer, n))
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("collapsed", [False, True])
+def test_native_scores_of_tokens_enough_to_fill_every_experts_tiles(
+    set_threads, threads, collapsed
+):
+    set_threads(threads)
+    layer = shmoe.SwitchMoE(20, 24, 3, backend="native")
+    x, dy = inputs(layer, 7001)
+    if collapsed:
+        x[:, 0] = layer.router_weight.data[1, 0] = 4
+    assert_parity(layer, x, dy, torch.rand(7001) < 0.8)
+
+
 @pytest.mark.parametrize("needs", list(itertools.product([False, True], repeat=4))[1:-1])
 def test_any_subset_of_gradients(backend, needs):
     layer = make_layer(backend, 16, 24, 2)

@@ -31,8 +31,8 @@ inline void attention_weights(const Attention& a, i64 b, i64 head, const Attenti
   const uint8_t* mask = a.mask + b * a.keys;
   const bool any = std::any_of(mask, mask + a.keys, [](uint8_t kept) { return kept; });
   const float scale = 1 / std::sqrt(float(a.width()));
-  matmul(a.kv + b * a.keys * 2 * a.d + head, 2 * a.d, a.keys, a.width(), s.q.from_feature(head), s.p,
-         a.queries, false);
+  matmul(a.kv + b * a.keys * 2 * a.d + head, 2 * a.d, a.keys, a.width(), s.q.from_feature(head),
+         s.p, a.queries, false);
   for (i64 k = 0; k < a.keys; ++k)
     for (i64 t = 0; t < a.queries && !mask[k]; t += W)
       store(s.p.lane(t) + k * LANES, splat(any ? -INFINITY : 0));

@@ -58,8 +58,9 @@ EXPORT i64 shmoe_moe_backward_scratch(const Router* r, const Experts* l, const S
                                       const Gradients* g) {
   return scratch_size<LayerBackwardScratch>(*r, *l, *s, *g);
 }
-EXPORT void shmoe_moe_backward(const Router* r, const Experts* l, const Slots* s, const Gradients* g,
-                               const float* x, const float* dprobs, float* drouter, float* buffer) {
+EXPORT void shmoe_moe_backward(const Router* r, const Experts* l, const Slots* s,
+                               const Gradients* g, const float* x, const float* dprobs,
+                               float* drouter, float* buffer) {
   moe_backward(*r, *l, *s, x, *g, {dprobs, drouter},
                scratch_of<LayerBackwardScratch>(0, buffer, *r, *l, *s, *g));
 }

@@ -24,8 +24,10 @@ struct Experts {
   // Hidden units are taken a chunk at a time, so that they stay in cache until they are used.
   i64 chunk() const { return std::min(h, DEPTH); }
   // A small expert stays in cache, and so do a short tile's activations. A large one is streamed
-  // from memory once a tile, which more tokens amortise.
-  i64 tile() const { return size() <= 200'000 && format == FLOAT32 ? 48 : TILE; }
+  // from memory once a tile, which more tokens amortise, as they do the widening of half types.
+  bool is_large() const { return size() > 200'000; }
+  bool stays_in_cache() const { return !is_large() && format == FLOAT32; }
+  i64 tile() const { return stays_in_cache() ? 48 : TILE; }
 };
 
 // The standard normal CDF, by Abramowitz and Stegun 7.1.26 (error below 1e-7), from exp(-x^2 / 2).
@@ -39,7 +41,9 @@ INLINE vec normal_cdf(vec x, vec bell) {
 // The exponential in each activation: exp(-x^2 / 2) for GELU, and exp(-x) for SwiGLU.
 template <bool GELU, int N, class Gate>
 INLINE void decays(vec (&decay)[N], Gate gate) {
-  in_step(decay, [&](int i) INLINED { return GELU ? gate(i) * gate(i) * (-0.5f * LOG2E) : gate(i) * -LOG2E; });
+  in_step(decay, [&](int i) INLINED {
+    return GELU ? gate(i) * gate(i) * (-0.5f * LOG2E) : gate(i) * -LOG2E;
+  });
   exp2_each(decay);
 }
 
@@ -73,21 +77,25 @@ INLINE void for_units(const float* gates, i64 units, Body body) {
 // What a worker needs to run the first projection on a tile.
 struct TileScratch {
   i64 tokens;
-  float* packed;
+  Intake intake;
   Panels x, pre;  // pre holds a chunk's gate units, then its up units
 
   TileScratch(Arena& arena, const Experts& l, i64 most)
-      : tokens(round_up(most, LANES)), packed(arena.take(PACKED_FLOATS)), x(panels(arena, l.d)),
+      : tokens(round_up(most, LANES)),
+        intake{arena.take(PACKED_FLOATS), l.is_large()},
+        x(panels(arena, l.d)),
         pre(panels(arena, l.halves() * l.chunk())) {}
 
-  Panels panels(Arena& arena, i64 features) const { return {arena.take(tokens * features), features}; }
+  Panels panels(Arena& arena, i64 features) const {
+    return {arena.take(tokens * features), features};
+  }
 };
 
 // s.pre = the pre-activations of hidden units first ... first + units - 1.
 inline void project_in(const Experts& l, i64 e, i64 first, i64 units, const TileScratch& s, i64 n) {
   for (i64 half = 0; half < l.halves(); ++half)
     project(l.in(e).from(half * l.h + first), units, l.d, s.x, s.pre.from_feature(half * units), n,
-            s.packed);
+            s.intake);
 }
 
 // Moves those pre-activations from s.pre to the kept ones, or back.
@@ -113,8 +121,45 @@ OUTLINED void activate_panels(Panels pre, i64 units, const float* weights, Panel
   }
 }
 
-// act = activation(s.pre), times each token's weight if there are any.
-inline void activate(const Experts& l, const TileScratch& s, i64 units, const float* weights,
-                     Panels act, i64 n) {
-  (l.gelu ? activate_panels<true> : activate_panels<false>)(s.pre, units, weights, act, n);
+// project_in and activate_panels in one, for an expert that stays in cache and a panel `x`. A block
+// holds its units' gate and up rows, so the pre-activations never leave the registers.
+template <bool GELU, int V>
+OUTLINED void fused_units(const float* w, i64 d, i64 h, i64 units, const float* x,
+                          const float* weights, float* act) {
+  constexpr int UNITS = GELU ? ROWS : ROWS / 2, UP = GELU ? 0 : UNITS;
+  vec weight[V];
+  UNROLL for (int v = 0; v < V; ++v) weight[v] = weights ? load(weights + v * W) : splat(1);
+  for (i64 i = 0; i < units; i += UNITS) {
+    Rows rows(w, d, i, units);
+    UNROLL for (int r = 0; r < UP; ++r) rows.at[UP + r] = rows.at[r] + h * d;
+    vec acc[ROWS][V] = {};
+    accumulate(acc, rows, x, d);
+    UNROLL for (int r = 0; r < UNITS; ++r) {
+      if (i + r >= units) break;
+      vec decay[V];
+      decays<GELU>(decay, [&](int v) INLINED { return acc[r][v]; });
+      UNROLL for (int v = 0; v < V; ++v)
+        store(act + (i + r) * LANES + v * W,
+              activation<GELU>(acc[r][v], acc[UP + r][v], decay[v]) * weight[v]);
+    }
+  }
+}
+
+// act = a tile's activations for hidden units first ... first + units - 1, at most a chunk, times
+// each token's weight if there are any. `keep` writes the kept pre-activations too.
+inline void hidden_units(const Experts& l, Tile tile, i64 first, i64 units, const float* weights,
+                         bool keep, const TileScratch& s, Panels act) {
+  if (l.stays_in_cache() && l.d <= DEPTH && !keep) {
+    const float* w = static_cast<float*>(l.in(tile.expert).from(first).data);
+    for (i64 p = 0; p * LANES < tile.n; ++p)
+      with_vectors(tile.n - p * LANES, [&](auto vectors) INLINED {
+        constexpr int V = decltype(vectors)::value;
+        (l.gelu ? fused_units<true, V> : fused_units<false, V>)(
+            w, l.d, l.h, units, s.x(p), weights ? weights + p * LANES : nullptr, act(p));
+      });
+    return;
+  }
+  project_in(l, tile.expert, first, units, s, tile.n);
+  if (keep) exchange_kept<true>(l, tile, first, units, s);
+  (l.gelu ? activate_panels<true> : activate_panels<false>)(s.pre, units, weights, act, tile.n);
 }

@@ -21,12 +21,15 @@ struct WeightSums {
 
 struct BackwardWorker : TileScratch {
   Panels dy, dx, back, x_strips, act_strips;
-  WeightSums shared, own;  // float32: for an expert that an earlier worker began, and for half types
+  WeightSums shared;  // for an expert that an earlier worker began
+  WeightSums own;     // for the others, if their gradients are of a half type
 
   BackwardWorker(Arena& arena, const Experts& l, const Slots& s, const Gradients& g)
       : TileScratch(arena, l, std::min(TILE, s.size())), dy(panels(arena, l.d)),
         dx(panels(arena, l.d)), back(panels(arena, l.chunk())) {
-    auto strips = [&](i64 width) { return Panels{arena.take(round_up(width, LANES) * tokens), tokens}; };
+    auto strips = [&](i64 width) {
+      return Panels{arena.take(round_up(width, LANES) * tokens), tokens};
+    };
     x_strips = strips(l.d), act_strips = strips(l.chunk());
     auto sums = [&] {
       return WeightSums{{g.dw_in ? arena.take(l.in_rows() * l.d) : nullptr, l.d, FLOAT32},
@@ -77,11 +80,11 @@ inline void backward_tile(const Experts& l, const Slots& slots, const float* x, 
 
   for (i64 first = 0; first < l.h; first += l.chunk()) {
     const i64 units = std::min(l.chunk(), l.h - first);
-    project<true>(l.out(e).from(0, first), units, d, s.dy, s.back, n, s.packed);
+    project<true>(l.out(e).from(0, first), units, d, s.dy, s.back, n, s.intake);
     if (l.kept) exchange_kept<false>(l, tile, first, units, s);
     else project_in(l, e, first, units, s, n);
-    (l.gelu ? hidden_gradients<true> : hidden_gradients<false>)(s.pre, s.back, units, members.weight,
-                                                                scores, n);
+    (l.gelu ? hidden_gradients<true> : hidden_gradients<false>)(s.pre, s.back, units,
+                                                                members.weight, scores, n);
     if (g.dw_out) {
       panels_to_strips(s.back, units, n, s.act_strips);
       add_outer(s.dy, d, s.act_strips, units, n, dw_out.at(0, first));
@@ -90,7 +93,7 @@ inline void backward_tile(const Experts& l, const Slots& slots, const float* x, 
       const Panels dpre = s.pre.from_feature(half * units);
       const i64 row = half * l.h + first;
       if (g.dw_in) add_outer(dpre, units, s.x_strips, d, n, dw_in.at(row));
-      if (g.dx) project<true>(l.in(e).from(row), d, units, dpre, s.dx, n, s.packed, row > 0);
+      if (g.dx) project<true>(l.in(e).from(row), d, units, dpre, s.dx, n, s.intake, row > 0);
     }
   }
   if (g.dx) scatter(s.dx, d, dx.rows(tile));
@@ -119,7 +122,8 @@ struct BackwardWave {
   template <class Body>
   void for_runs(int worker, Body body) const {
     const i64 low = cost * worker / workers, high = cost * (worker + 1) / workers;
-    for (i64 e = first_expert, start = first, spent = 0; e < end_expert; start += slots.counts[e++]) {
+    for (i64 e = first_expert, start = first, spent = 0; e < end_expert;
+         start += slots.counts[e++]) {
       const i64 count = slots.counts[e];
       if (!count) continue;
       auto border = [&](i64 at) {  // it splits no expert into pieces that cost more than they save
@@ -195,7 +199,8 @@ inline void experts_backward(const Experts& l, const Slots& slots, const float* 
   if (g.dweights) std::fill_n(g.dweights, slots.size(), 0.0f);
   const i64 unused = std::count(slots.counts, slots.counts + slots.experts, 0);
   run_items(workers_for(4.0 * unused * l.size(), l.threads), slots.experts, [&](int, i64 e) {
-    if (!slots.counts[e]) l.in(e, g.dw_in).zero_rows(l.in_rows()), l.out(e, g.dw_out).zero_rows(l.d);
+    if (!slots.counts[e])
+      l.in(e, g.dw_in).zero_rows(l.in_rows()), l.out(e, g.dw_out).zero_rows(l.d);
   });
   for (i64 e = 0, first = 0; e < slots.experts;) {
     const BackwardWave wave(l, slots, e, first, scratch.capacity);

@@ -41,12 +41,9 @@ struct TilePass {
     const Tokens<const float> tokens{x, l.d, tile.n, members.token};
     if (few()) return up_by_dots(tokens, members.weight, first, end - first);
     gather(tokens, l.d, s.x);
-    for (; first < end; first += l.chunk()) {
-      const i64 units = std::min(l.chunk(), end - first);
-      project_in(l, tile.expert, first, units, s, tile.n);
-      if (l.kept) exchange_kept<true>(l, tile, first, units, s);
-      activate(l, s, units, members.weight, Panels{act, l.h}.from_feature(first), tile.n);
-    }
+    for (; first < end; first += l.chunk())
+      hidden_units(l, tile, first, std::min(l.chunk(), end - first), members.weight, l.kept, s,
+                   Panels{act, l.h}.from_feature(first));
   }
 
   void up_by_dots(Tokens<const float> tokens, const float* weights, i64 first, i64 units) const {
@@ -57,7 +54,8 @@ struct TilePass {
       float* out[FEW];
       for (i64 t = 0; t < tile.n; ++t) out[t] = s.pre_rows + t * width + row;
       dots(l.in(tile.expert).from(row), units, s.arranged, tile.n, out);
-      if (l.kept) write_rows(out[0], width, {}, l.kept_rows(tile.first).from(0, row), tile.n, units);
+      if (l.kept)
+        write_rows(out[0], width, {}, l.kept_rows(tile.first).from(0, row), tile.n, units);
     }
     for (i64 t = 0; t < tile.n; ++t)
       for (i64 j = 0; j < units; j += W) {
@@ -81,7 +79,7 @@ struct TilePass {
     }
     for (; first < end; first += s.y.features) {
       const i64 columns = std::min(s.y.features, end - first);
-      project(weights.from(first), columns, l.h, {act, l.h}, s.y, tile.n, s.packed);
+      project(weights.from(first), columns, l.h, {act, l.h}, s.y, tile.n, s.intake);
       scatter(s.y, columns, {rows.data + first, rows.stride, rows.n, rows.index});
     }
   }
@@ -138,10 +136,7 @@ inline void experts_forward(const Experts& l, const Slots& slots, const float* x
   do {
     const i64 end = std::min(filled, first + capacity);
     i64 tiles = 0;
-    for (i64 e = 0, start = 0; e < slots.experts; start += slots.counts[e++]) {
-      const i64 low = std::max(first, start), high = std::min(end, start + slots.counts[e]);
-      split_run({e, low, high - low}, l.tile(), [&](Tile tile) { scratch.tiles[tiles++] = tile; });
-    }
+    for_tiles(slots, first, end, l.tile(), [&](Tile tile) { scratch.tiles[tiles++] = tile; });
     const Collector out{slots, y, scratch.wave, l.d, first};
     forward_wave(l, slots, x, out, scratch, tiles, end - first);
     out.add(end, l.threads);

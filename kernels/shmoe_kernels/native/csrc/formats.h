@@ -10,11 +10,15 @@ enum class f16 : uint16_t {};
 
 typedef uint16_t hvec __attribute__((vector_size(2 * W)));
 
+#if defined(__AVX512F__)
+constexpr __mmask16 ALL_LANES = 0xffff;  // GCC 12 warns of the intrinsics that take no mask
+#endif
+
 INLINE uvec load_bits(const void* p) {
   hvec bits;
   std::memcpy(&bits, p, sizeof bits);
 #if defined(__AVX512F__)  // GCC would convert each half of the vector apart
-  return (uvec)_mm512_cvtepu16_epi32((__m256i)bits);
+  return (uvec)_mm512_maskz_cvtepu16_epi32(ALL_LANES, (__m256i)bits);
 #elif defined(SHMOE_AVX2)
   return (uvec)_mm256_cvtepu16_epi32((__m128i)bits);
 #else
@@ -33,9 +37,11 @@ INLINE void store(bf16* p, vec v) {
 }
 
 #if defined(__AVX512F__)
-INLINE vec load(const f16* p) { return _mm512_cvtph_ps(_mm256_loadu_si256((const __m256i*)p)); }
+INLINE vec load(const f16* p) {
+  return _mm512_maskz_cvtph_ps(ALL_LANES, _mm256_loadu_si256((const __m256i*)p));
+}
 INLINE void store(f16* p, vec v) {
-  _mm256_storeu_si256((__m256i*)p, _mm512_cvtps_ph(v, _MM_FROUND_TO_NEAREST_INT));
+  _mm256_storeu_si256((__m256i*)p, _mm512_maskz_cvtps_ph(ALL_LANES, v, _MM_FROUND_TO_NEAREST_INT));
 }
 #elif defined(SHMOE_AVX2) && defined(__F16C__)
 INLINE vec load(const f16* p) { return _mm256_cvtph_ps(_mm_loadu_si128((const __m128i*)p)); }

@@ -52,7 +52,8 @@ struct Truncated {
     vec ratio = z < 0.4f ? 1.0f - gap : log_z / z;
     t = mu * ratio;
     p0 = vexp(-t);
-    vec a = gap / ratio, b = t * (0.5f + t * polynomial(t * t, 1 / 12.0f, -1 / 720.0f, 1 / 30240.0f));
+    vec a = gap / ratio;
+    vec b = t * (0.5f + t * polynomial(t * t, 1 / 12.0f, -1 / 720.0f, 1 / 30240.0f));
     mean_minus_one = a + b + a * b;  // holds for t < 0.5
     mean = t < 0.5f ? 1.0f + mean_minus_one : mu / (1.0f - p0);
     slope = z < 0.4f ? z / (1.0f + z) - gap : ratio - 1.0f / (1.0f + z);
@@ -121,7 +122,8 @@ INLINE void event_terms(const Hurdle& a, i64 i, i64 n, i64 first, HurdleRun& run
   };
   ivec kept = -1 + ivec{};
   if (a.mask.data)
-    UNROLL for (int lane = 0; lane < W; ++lane) kept[lane] = -(a.mask[i + std::min<i64>(lane, n - 1)] != 0);
+    UNROLL for (int lane = 0; lane < W; ++lane)
+      kept[lane] = a.mask[i + std::min<i64>(lane, n - 1)] ? -1 : 0;
 
   const vec target = fetch(a.target), logit = fetch(a.logits);
   const vec whole = target < 8388608.0f ? (target + 8388608.0f) - 8388608.0f : target;
@@ -159,8 +161,10 @@ INLINE void size_terms(HurdleRun& run, int j) {
   Term term = truncated_nll(y, at_least(mu, splat(FLOOR)), at_least(alpha, splat(FLOOR)));
   if (const ivec floored = (mu < FLOOR) & (y > 1.0f); sum(floored ? splat(1) : vec{})) {
     vec log_mu;
-    if constexpr (RAW) log_mu = given_mu < -20.0f ? given_mu + vlog(load(run.scale + j)) : vlog(mu);
-    else log_mu = mu == 0.0f ? splat(-INFINITY) : vlog(at_most(mu, splat(1)) * 0x1p30f) - 20.7944154f;
+    if constexpr (RAW)
+      log_mu = given_mu < -20.0f ? given_mu + vlog(load(run.scale + j)) : vlog(mu);
+    else
+      log_mu = mu == 0.0f ? splat(-INFINITY) : vlog(at_most(mu, splat(1)) * 0x1p30f) - 20.7944154f;
     term.nll += floored ? (y - 1.0f) * (std::log(FLOOR) - log_mu) : vec{};
   }
   const vec fault = ((mu >= 0.0f) & (alpha >= 0.0f)) ? vec{} : splat(NAN);
@@ -191,15 +195,18 @@ void hurdle_run(const Hurdle a, i64 first, i64 end) {
   for (int j = 0; j < sales; ++j) {
     i = first + run.at[j];
     a.nll[i] += run.y[j];
-    if (a.grads) a.grads[i] += run.scale[j], a.grads[a.n + i] = run.mu[j], a.grads[2 * a.n + i] = run.alpha[j];
+    if (!a.grads) continue;
+    a.grads[i] += run.scale[j];
+    a.grads[a.n + i] = run.mu[j], a.grads[2 * a.n + i] = run.alpha[j];
   }
 }
 
 inline void hurdle_nll(const Hurdle& a) {
   constexpr i64 ITEM = 8 * HurdleRun::SIZE;
+  const auto run = a.scale.data ? hurdle_run<true> : hurdle_run<false>;
   run_items(int(a.threads), ceil_div(a.n, ITEM), [&](int, i64 item) {
     const i64 end = std::min(a.n, (item + 1) * ITEM);
     for (i64 first = item * ITEM; first < end; first += HurdleRun::SIZE)
-      (a.scale.data ? hurdle_run<true> : hurdle_run<false>)(a, first, std::min(end, first + HurdleRun::SIZE));
+      run(a, first, std::min(end, first + HurdleRun::SIZE));
   });
 }

@@ -19,7 +19,6 @@ INLINE void with_vectors(i64 lanes, Body body) {
 struct Rows {
   const float* at[ROWS];
 
-  Rows() = default;
   INLINE Rows(const float* a, i64 stride, i64 first, i64 m) {
     UNROLL for (int r = 0; r < ROWS; ++r) at[r] = a + std::min(first + r, m - 1) * stride;
   }
@@ -28,7 +27,8 @@ struct Rows {
 // acc[r][v] += sum_k a.at[r][k * step] * b[k * LANES + v * W] for k < terms. Every panel's flops
 // happen here.
 template <int V>
-INLINE void accumulate(vec (&acc)[ROWS][V], const Rows& a, const float* b, i64 terms, i64 step = 1) {
+INLINE void accumulate(vec (&acc)[ROWS][V], const Rows& a, const float* b, i64 terms,
+                       i64 step = 1) {
   _Pragma("GCC unroll 4") for (i64 k = 0; k < terms; ++k, b += LANES) {
     vec column[V];
     UNROLL for (int v = 0; v < V; ++v) column[v] = load(b + v * W);
@@ -61,11 +61,12 @@ INLINE void matmul_strided(const float* a, i64 lda, i64 step, i64 m, i64 depth, 
       }
     });
 }
-OUTLINED void matmul(const float* a, i64 lda, i64 m, i64 depth, Panels b, Panels c, i64 n, bool add) {
+OUTLINED void matmul(const float* a, i64 lda, i64 m, i64 depth, Panels b, Panels c, i64 n,
+                     bool add) {
   matmul_strided(a, lda, 1, m, depth, b, c, n, add);
 }
-OUTLINED void matmul_transposed(const float* a, i64 lda, i64 m, i64 depth, Panels b, Panels c, i64 n,
-                                bool add) {
+OUTLINED void matmul_transposed(const float* a, i64 lda, i64 m, i64 depth, Panels b, Panels c,
+                                i64 n, bool add) {
   matmul_strided(a, 1, lda, m, depth, b, c, n, add);
 }
 
@@ -93,7 +94,8 @@ OUTLINED void outer_block(Panels a, i64 m, const float* strip, i64 columns, i64 
     for (; t + LANES <= n && i + ROWS <= m; t += LANES, factors += panel_size)  // at constant sizes
       accumulate(acc, Rows(factors, LANES, 0, ROWS), strip + t * LANES, LANES);
     for (; t < n; t += LANES, factors += panel_size)
-      accumulate(acc, Rows(factors, LANES, 0, m - i), strip + t * LANES, std::min<i64>(LANES, n - t));
+      accumulate(acc, Rows(factors, LANES, 0, m - i), strip + t * LANES,
+                 std::min<i64>(LANES, n - t));
     if (direct) {
       store_block(acc, to, c.to.stride, m - i, c.from.data);
     } else {

@@ -37,8 +37,9 @@ struct LayerBackwardScratch {
         unchosen(arena, r.exact ? l.threads : 0, l), experts(arena, l, s, g) {}
 };
 
-inline void moe_backward(const Router& r, const Experts& l, Slots slots, const float* x, Gradients g,
-                         const RouterGradients& gate, const LayerBackwardScratch& scratch) {
+inline void moe_backward(const Router& r, const Experts& l, Slots slots, const float* x,
+                         Gradients g, const RouterGradients& gate,
+                         const LayerBackwardScratch& scratch) {
   slots.weights = scratch.weights, g.dweights = scratch.dweights;
   weigh_slots(r, slots);
   experts_backward(l, slots, x, g, scratch.experts);

@@ -1,5 +1,5 @@
-// Panels, and the moves between them and rows. A panel is [features][LANES]: up to LANES tokens side
-// by side, one a lane. With tokens in the lanes, any width works without padding.
+// Panels, and the moves between them and rows. A panel is [features][LANES]: up to LANES tokens
+// side by side, one a lane. With tokens in the lanes, any width works without padding.
 #pragma once
 
 #include "formats.h"
@@ -17,7 +17,6 @@ struct Panels {
   // Where token t's lane starts; feature f lies f * LANES further on.
   float* lane(i64 t) const { return (*this)(t / LANES) + t % LANES; }
   Panels from_feature(i64 f) const { return {data + f * LANES, features}; }
-  Panels from_token(i64 t) const { return {lane(t), features}; }
 };
 
 // to[j * ldt + i] = row(i)[j] for i < n <= W and j < width. The remaining lanes get 0.

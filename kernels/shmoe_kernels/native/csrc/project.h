@@ -7,6 +7,12 @@
 // Packed rows are a cache line longer than they need be, so that they fall in different cache sets.
 constexpr i64 PACKED_ROW = DEPTH + 16, PACKED_FLOATS = HEIGHT * PACKED_ROW;
 
+// How a worker takes in weights: its room for one packed block, and whether they come from memory.
+struct Intake {
+  float* packed;
+  bool streamed;
+};
+
 // Asks for a block of a matrix, a few cache lines at each step.
 struct Fetcher {
   const char* row = nullptr;
@@ -57,7 +63,7 @@ INLINE const float* opaque(const float* pointer) {
   return pointer;
 }
 
-// One block against one panel. Row i of the block starts at a + i * lda, or as pack_columns left it.
+// One block against one panel. Its rows lie lda apart, or as pack_columns left them.
 template <bool COLUMNS, int V>
 OUTLINED void project_block(const float* a, i64 lda, i64 m, i64 depth, const float* b, float* c,
                             bool add, Fetcher& next) {
@@ -80,25 +86,26 @@ OUTLINED void project_block(const float* a, i64 lda, i64 m, i64 depth, const flo
 
 // c[i] (+)= sum_k a[i][k] * b[k], or a[k][i] if TRANSPOSED, for i < m, k < depth and n tokens.
 template <bool TRANSPOSED = false>
-void project(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, float* packed, bool add = false) {
+void project(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intake,
+             bool add = false) {
   const i64 panels = ceil_div(n, LANES);
-  const bool packs = TRANSPOSED || a.format != FLOAT32;
-  // A small matrix is in cache already, or is one run that the processor fetches by itself.
-  const bool large = (TRANSPOSED ? depth : m) * a.stride > 4 * HEIGHT * DEPTH || depth > DEPTH;
+  // Eight rows that lie whole pages apart would fill a set of the first cache between them.
+  const bool collide = ROWS == 8 && a.stride % 1024 == 0 && panels > 1;
+  const bool packs = TRANSPOSED || a.format != FLOAT32 || collide;
   auto block = [&](i64 i, i64 k) { return TRANSPOSED ? a.from(k, i) : a.from(i, k); };
   for (i64 i = 0; i < m; i += HEIGHT)
     for (i64 k = 0; k < depth; k += DEPTH) {
       const i64 rows = std::min(HEIGHT, m - i), terms = std::min(DEPTH, depth - k);
       const i64 next_k = k + DEPTH < depth ? k + DEPTH : 0, next_i = next_k ? i : i + HEIGHT;
       Fetcher next;
-      if (next_i < m && large) {
+      if (next_i < m && intake.streamed) {
         i64 height = std::min(HEIGHT, m - next_i), width = std::min(DEPTH, depth - next_k);
         if (TRANSPOSED) std::swap(height, width);
         const i64 steps = panels * ceil_div(rows, ROWS) * ceil_div(terms, FETCH_EVERY);
         next = Fetcher(block(next_i, next_k), height, width, steps);
       }
-      if (packs) (TRANSPOSED ? pack_columns : pack_rows)(block(i, k), rows, terms, packed);
-      const float* source = packs ? packed : static_cast<float*>(block(i, k).data);
+      if (packs) (TRANSPOSED ? pack_columns : pack_rows)(block(i, k), rows, terms, intake.packed);
+      const float* source = packs ? intake.packed : static_cast<float*>(block(i, k).data);
       for (i64 p = 0; p < panels; ++p)
         with_vectors(n - p * LANES, [&](auto vectors) INLINED {
           project_block<TRANSPOSED, decltype(vectors)::value>(

@@ -44,7 +44,8 @@ inline void lane_products(const float* a, i64 lda, const float* b, i64 row, i64 
     const Rows rows(b, row, i, m);
     vec acc[ROWS][1] = {};
     for (i64 k = 0; k < depth; ++k)
-      UNROLL for (int r = 0; r < ROWS; ++r) acc[r][0] += load(a + k * lda) * load(rows.at[r] + k * step);
+      UNROLL for (int r = 0; r < ROWS; ++r)
+        acc[r][0] += load(a + k * lda) * load(rows.at[r] + k * step);
     store_block(acc, c + i * ldc, ldc, m - i, false);
   }
 }

@@ -15,12 +15,12 @@ struct Router {
 };
 
 struct RouterWorker {
-  float* packed;
+  Intake intake;
   Panels x, logits, strips;
   float *arranged, *drouter;
 
   RouterWorker(Arena& arena, const Router& r, const Slots& s)
-      : packed(arena.take(PACKED_FLOATS)), x{arena.take(LANES * r.d), r.d},
+      : intake{arena.take(PACKED_FLOATS), false}, x{arena.take(LANES * r.d), r.d},
         logits{arena.take(LANES * s.experts), s.experts},
         strips{arena.take(round_up(r.d, LANES) * LANES), LANES},
         arranged(arena.take(W * arranged_size(r.d))), drouter(arena.take(s.experts * r.d)) {}
@@ -62,7 +62,7 @@ inline void route_panel(const Router& r, const Slots& slots, const float* x, con
     gather({r.probs, E, n}, E, s.logits);
   } else {
     gather({x + first * r.d, r.d, n}, r.d, s.x);
-    project(r.matrix(), E, r.d, s.x, s.logits, n, s.packed);
+    project(r.matrix(), E, r.d, s.x, s.logits, n, s.intake);
   }
   for (i64 t = 0; t < n; t += W) {
     choose_experts(s.logits.lane(t), slots, first + t, std::min<i64>(W, n - t));
@@ -70,8 +70,11 @@ inline void route_panel(const Router& r, const Slots& slots, const float* x, con
   }
   for (i64 e = 0; e < E; ++e)
     for (i64 t = 0; t < n; ++t) probs[t][e] = s.logits(0, e)[t];
-  for (i64 t = first; t < first + n && mask; ++t)
-    if (!mask[t]) std::fill_n(slots.expert + t * slots.k, slots.k, -1), std::fill_n(r.probs + t * E, E, 0.0f);
+  for (i64 t = first; t < first + n && mask; ++t) {
+    if (mask[t]) continue;
+    std::fill_n(slots.expert + t * slots.k, slots.k, -1);
+    std::fill_n(r.probs + t * E, E, 0.0f);
+  }
 }
 
 // Fills r.probs and slots.expert.
@@ -101,10 +104,14 @@ INLINE float divisor(const Router& r, const Slots& s, i64 token) {
 
 // Fills s.weights. Like the paper's 1 + p - p, a lone weight p / p is NaN when p is.
 inline void weigh_slots(const Router& r, const Slots& s) {
-  for (i64 token = 0; token < s.n; ++token) {
-    const float total = divisor(r, s, token);
-    for (i64 j = 0; j < s.k; ++j) s.weights[token * s.k + j] = chosen_probability(r, s, token, j) / total;
-  }
+  const int workers = workers_for(100.0 * s.size(), r.threads);  // a scalar division each
+  run_workers(workers, [&](int worker) {
+    for (i64 token = s.n * worker / workers; token < s.n * (worker + 1) / workers; ++token) {
+      const float total = divisor(r, s, token);
+      for (i64 j = 0; j < s.k; ++j)
+        s.weights[token * s.k + j] = chosen_probability(r, s, token, j) / total;
+    }
+  });
 }
 
 // Either may be null.
@@ -133,9 +140,9 @@ inline void logit_gradients(const Router& r, const Slots& s, i64 token, const fl
 }
 
 // drouter = dlogits' x, and dx += dlogits router. Each worker owns a fixed range of tokens.
-inline void route_backward(const Router& r, const Slots& slots, const float* x, const float* dweights,
-                           float* scores, const RouterGradients& g, float* dx,
-                           const PerWorker<RouterWorker>& scratch) {
+inline void route_backward(const Router& r, const Slots& slots, const float* x,
+                           const float* dweights, float* scores, const RouterGradients& g,
+                           float* dx, const PerWorker<RouterWorker>& scratch) {
   const i64 E = slots.experts, d = r.d;
   const int workers = workers_for(2.0 * slots.n * d * (E + 16), r.threads);
   run_workers(workers, [&](int worker) {
@@ -146,17 +153,19 @@ inline void route_backward(const Router& r, const Slots& slots, const float* x, 
     auto batch = [&](const int32_t* tokens, i64 n) {
       std::fill_n(s.logits.data, E * LANES, 0.0f);
       for (i64 t = 0; t < n; ++t)
-        logit_gradients(r, slots, tokens[t], dweights, g.dprobs, scores + tokens[t] * E, s.logits.lane(t));
+        logit_gradients(r, slots, tokens[t], dweights, g.dprobs, scores + tokens[t] * E,
+                        s.logits.lane(t));
       if (g.drouter) {
         gather_strips({x, d, n, tokens}, d, s.strips);
         add_outer(s.logits, E, s.strips, d, n, {sums, sums});
       }
       if (dx) {
-        project<true>(r.matrix(), d, E, s.logits, s.x, n, s.packed);
+        project<true>(r.matrix(), d, E, s.logits, s.x, n, s.intake);
         scatter<true>(s.x, d, {dx, d, n, tokens});
       }
     };
-    for_batches(slots.n * worker / workers, slots.n * (worker + 1) / workers, LANES, unmasked, batch);
+    for_batches(slots.n * worker / workers, slots.n * (worker + 1) / workers, LANES, unmasked,
+                batch);
   });
   const Matrix result{g.drouter, d, FLOAT32};
   for (int worker = 0; worker < workers && g.drouter; ++worker)

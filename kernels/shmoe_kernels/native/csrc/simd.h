@@ -179,7 +179,8 @@ INLINE void transpose(vec (&rows)[W]) {
     };
     const vec top = quad(0), bottom = quad(4);
     rows[i] = _mm256_insertf128_ps(top, _mm256_castps256_ps128(bottom), 1);
-    rows[i + 4] = _mm256_blend_ps(_mm256_castps128_ps256(_mm256_extractf128_ps(top, 1)), bottom, 0xf0);
+    rows[i + 4] =
+        _mm256_blend_ps(_mm256_castps128_ps256(_mm256_extractf128_ps(top, 1)), bottom, 0xf0);
   }
 #else
   UNROLL for (int i = 0; i < W; ++i)

@@ -54,7 +54,17 @@ template <class Body>
 void split_run(Tile run, i64 most, Body body) {
   if (run.n <= 0) return;
   const i64 each = round_up(ceil_div(run.n, ceil_div(run.n, most)), LANES);
-  for (i64 t = 0; t < run.n; t += each) body(Tile{run.expert, run.first + t, std::min(each, run.n - t)});
+  for (i64 t = 0; t < run.n; t += each)
+    body(Tile{run.expert, run.first + t, std::min(each, run.n - t)});
+}
+
+// Calls body(tile) for such pieces of every expert's slots among order[first] ... order[end - 1].
+template <class Body>
+void for_tiles(const Slots& s, i64 first, i64 end, i64 most, Body body) {
+  for (i64 e = 0, start = 0; e < s.experts; start += s.counts[e++]) {
+    const i64 low = std::max(first, start), high = std::min(end, start + s.counts[e]);
+    split_run({e, low, high - low}, most, body);
+  }
 }
 
 // A tile's tokens and weights.
@@ -108,7 +118,8 @@ struct Collector {
       for (i64 at = end; at < slots.n; ++at) std::fill_n(result + slots.order[at] * d, d, 0.0f);
       return;
     }
-    const int workers = workers_for(8.0 * (end - first + slots.n) * d, std::min(threads, slots.n + 1));
+    const double work = 8.0 * (end - first + slots.n) * d;  // a value from memory is worth eight
+    const int workers = workers_for(work, std::clamp<i64>(slots.n, 1, threads));
     run_workers(workers, [&](int worker) {
       const i64 low = slots.n * worker / workers, high = slots.n * (worker + 1) / workers;
       if (first == 0) std::fill(result + low * d, result + high * d, 0.0f);

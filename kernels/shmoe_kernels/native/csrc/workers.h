@@ -9,7 +9,7 @@
 #include <sanitizer/asan_interface.h>
 #endif
 
-// How many threads a job of so many multiply-adds is worth. Waking one costs some 100,000.
+// How many threads a job of so many multiply-adds is worth: less would not repay waking one.
 inline int workers_for(double work, i64 threads) {
   return int(std::clamp<double>(work / 200'000, 1, double(threads)));
 }
