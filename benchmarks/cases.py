@@ -14,7 +14,7 @@ from torch import Tensor
 import shmoe
 from benchmarks import libraries, rivals
 from benchmarks.measure import DEVICE, Contender, peak_flops
-from shmoe.ops.experts import KEEP_FROM
+from shmoe.ops.expert_arguments import KEEP_FROM
 from shmoe_kernels.native import loader
 
 # With timing off, a case only checks that everything runs and agrees.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from triton import cdiv
 
-from shmoe.ops.experts import KEEP_FROM
+from shmoe.ops.expert_arguments import KEEP_FROM
 from shmoe_kernels import Needs, Options
 from shmoe_kernels.triton import grouped
 from shmoe_kernels.triton.hurdle import plan_hurdle

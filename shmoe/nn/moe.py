@@ -12,7 +12,7 @@ from shmoe.nn import convert
 from shmoe.nn.balance import LastForward, kl_to_uniform
 from shmoe.ops import backends, prepared
 from shmoe.ops.checks import check_choice, check_size, check_tensor
-from shmoe.ops.experts import ACTIVATIONS, compute_type
+from shmoe.ops.expert_arguments import ACTIVATIONS, compute_type
 from shmoe.ops.mixture import run_mixture
 from shmoe_kernels.interface import accumulator
 from shmoe_kernels.torch.moe import best_experts

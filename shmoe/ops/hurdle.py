@@ -20,11 +20,15 @@ from shmoe_kernels.interface import accumulator
 from shmoe_kernels.torch.hurdle import is_count
 
 
+class _NotACountError(ValueError):
+    pass
+
+
 def _refuse_non_counts(target: Tensor, mask: Tensor | None) -> None:
     bad = ~is_count(target) if mask is None else mask & ~is_count(target)
     if bad.any():
         index = int(bad.nonzero()[0])
-        raise ValueError(
+        raise _NotACountError(
             f"target holds {target[index].item():g} at flat index {index}, but must be a whole "
             "number from 0 up; mask the elements that are unknown"
         ) from None
@@ -100,10 +104,12 @@ def _memory_order(params: Iterable[Tensor], shape: torch.Size) -> list[int] | No
 
     Flattened in this order, transposed tensors are not copied.
     """
-    whole = next((t for t in params if t.shape == shape), None)
-    if whole is None or torch.compiler.is_compiling() or 0 in whole.stride():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return None
-    order = sorted(range(len(shape)), key=lambda dim: -whole.stride(dim))
+    whole = next((t for t in params if t.shape == shape), None)
+    if whole is None or 0 in whole.stride():
+        return None
+    order = sorted(range(len(shape)), key=whole.stride().__getitem__, reverse=True)
     return None if order == sorted(order) else order
 
 
@@ -132,31 +138,27 @@ def _nll(
     dtype = accumulator(*params.values())
     order = _memory_order(params.values(), shape)
 
-    def flat(tensor: Tensor) -> Tensor:
-        tensor = tensor if tensor.shape == shape else tensor.expand(shape)
+    def flat(tensor: Tensor, order: list[int] | None = order) -> Tensor:
+        tensor = tensor.expand(shape)
         return (tensor if order is None else tensor.permute(order)).reshape(-1)
 
-    logits, mu, alpha, target = (flat(t.to(dtype)) for t in (*params.values(), target))
-    mask = None if mask is None else flat(mask)
+    inputs = (flat(t.to(dtype)) for t in (*params.values(), target))
+    kept = None if mask is None else flat(mask)
     scale = None if scale is None else flat(scale.to(dtype))
     with_grads = torch.is_grad_enabled() and any(t.requires_grad for t in params.values())
     try:
-        nll, _ = hurdle_nll(logits, mu, alpha, target, mask, scale, with_grads, backend)
-    except ValueError:
-        if order is not None and target.is_cpu:  # count along the caller's dimensions instead
-            order = None
-            _refuse_non_counts(
-                flat(named["target"].to(dtype)), None if mask is None else flat(named["mask"])
-            )
+        nll, _ = hurdle_nll(*inputs, kept, scale, with_grads, backend)
+    except _NotACountError:  # again, with the index along the caller's own dimensions
+        _refuse_non_counts(flat(target.to(dtype), None), None if mask is None else flat(mask, None))
         raise
-    if reduction == "none" and order is None:
-        return nll.view(shape)
     if reduction == "none":
+        if order is None:
+            return nll.view(shape)
         back = [order.index(dim) for dim in range(len(shape))]
         return nll.view([shape[dim] for dim in order]).permute(back).contiguous()
     if reduction == "sum":
         return nll.sum()
-    return nll.sum() / (max(nll.shape[0], 1) if mask is None else mask.count_nonzero().clamp(min=1))
+    return nll.sum() / (max(nll.shape[0], 1) if kept is None else kept.count_nonzero().clamp(min=1))
 
 
 def hurdle_nb_nll(

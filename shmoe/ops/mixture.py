@@ -14,7 +14,7 @@ from shmoe.ops.checks import (
     refuse_second_derivative,
 )
 from shmoe.ops.dispatch import is_watched, needs_gradient, run_backward, with_autograd
-from shmoe.ops.experts import (
+from shmoe.ops.expert_arguments import (
     KEEP_FROM,
     check_experts,
     check_saved,

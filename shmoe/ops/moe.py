@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from shmoe.ops.experts import MAX_SLOTS
+from shmoe.ops.expert_arguments import MAX_SLOTS
 from shmoe.ops.mixture import Layer, mixture, mixture_backward, run_mixture
 
 MAX_TOKENS = MAX_SLOTS
