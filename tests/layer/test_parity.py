@@ -93,7 +93,7 @@ def test_native_scores_of_tokens_enough_to_fill_every_experts_tiles(
     layer = shmoe.SwitchMoE(20, 24, 3, backend="native")
     x, dy = inputs(layer, 7001)
     if collapsed:
-        x[:, 0] = layer.router_weight.data[1, 0] = 4
+        x[:, 0], layer.router_weight.data[1, 0] = 4, 1
     assert_parity(layer, x, dy, torch.rand(7001) < 0.8)
 
 
