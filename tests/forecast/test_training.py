@@ -67,13 +67,6 @@ def test_ids_and_dates_keep_their_types(change, tmp_path):
     assert_frame_equal(loaded.predict(), model.predict(), check_exact=True)
 
 
-def test_a_model_of_format_version_1_still_opens():
-    folder = Path(__file__).with_name("saved")
-    expected = pd.read_csv(folder / "version1.csv")
-    actual = forecast(shmoe.Forecaster.load(folder / "version1.safetensors"))
-    np.testing.assert_allclose(actual.iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-4)
-
-
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [

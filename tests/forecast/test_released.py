@@ -1,0 +1,32 @@
+"""Files of format version 1, with every kind of covariate, as commit e633603 wrote them."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import shmoe
+from tests.forecast.helpers import COVARIATES, plan, quick, sales
+
+SAVED = Path(__file__).with_name("saved")
+SMALL = {**COVARIATES, "d_model": 8, "d_hidden": 8, "d_decoder": 8, "num_layers": 1}
+RUN = {**SMALL, "max_steps": 20, "checkpoint_steps": 5, "val_size": 7, "val_check_steps": 4}
+
+
+def assert_forecasts(model, name):
+    expected = pd.read_csv(SAVED / f"{name}.csv")
+    actual = model.predict(plan(model))
+    np.testing.assert_allclose(actual.iloc[:, 2:], expected.iloc[:, 2:], rtol=1e-4)
+
+
+@pytest.mark.parametrize("period", ["", "_hourly", "_weekly", "_monthly", "_numbered"])
+def test_a_model_gives_the_forecasts_that_it_gave(period):
+    model = shmoe.Forecaster.load(SAVED / f"version1{period}.safetensors", device="cpu")
+    assert_forecasts(model, f"version1{period}")
+
+
+def test_a_checkpoint_resumes_to_the_forecasts_that_it_would_have_given(tmp_path):
+    path = shutil.copy(SAVED / "version1_checkpoint.safetensors", tmp_path)  # at step 10
+    assert_forecasts(quick(**RUN, checkpoint=path).fit(sales()), "version1_checkpoint")
