@@ -84,6 +84,12 @@ def test_native_work_splits_over_any_number_of_threads(set_threads, threads, n, 
     assert_parity(layer, *inputs(layer, n))
 
 
+@pytest.mark.parametrize("gate", ["ste", "switch"])
+def test_a_large_native_expert_trains_on_several_long_tiles(gate):
+    layer = shmoe.SwitchMoE(260, 300, 2, top_k=1 + (gate == "switch"), gate=gate, backend="native")
+    assert_parity(layer, *inputs(layer, 2304))
+
+
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("collapsed", [False, True])
 def test_native_scores_of_tokens_enough_to_fill_every_experts_tiles(

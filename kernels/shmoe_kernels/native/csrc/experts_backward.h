@@ -25,8 +25,8 @@ struct BackwardWorker : TileScratch {
   WeightSums own;     // for the others, if their gradients are of a half type
 
   BackwardWorker(Arena& arena, const Experts& l, const Slots& s, const Gradients& g)
-      : TileScratch(arena, l, std::min(TILE, s.size())), dy(panels(arena, l.d)),
-        dx(panels(arena, l.d)), back(panels(arena, l.chunk())) {
+      : TileScratch(arena, l, std::min(l.training_tile(), s.size())),
+        dy(panels(arena, l.d)), dx(panels(arena, l.d)), back(panels(arena, l.chunk())) {
     auto strips = [&](i64 width) {
       return Panels{arena.take(round_up(width, LANES) * tokens), tokens};
     };
@@ -73,7 +73,7 @@ inline void backward_tile(const Experts& l, const Slots& slots, const float* x, 
                           const BackwardWorker& s) {
   const Members members(slots, tile);
   const i64 d = l.d, n = tile.n, e = tile.expert;
-  float scores[TILE] = {};
+  float scores[LONG_TILE] = {};
   gather({g.dy, d, n, members.token}, d, s.dy);
   if (!l.kept) gather({x, d, n, members.token}, d, s.x);
   if (g.dw_in) gather_strips({x, d, n, members.token}, d, s.x_strips);
@@ -164,7 +164,7 @@ inline void backward_wave(const Experts& l, const float* x, const Gradients& g,
     const auto s = scratch.workers.of(worker, l, slots, g);
     wave.for_runs(worker, [&](Tile run, bool begins, bool ends) {
       const WeightSums sums = begins ? sums_of(run.expert, s) : s.shared;
-      split_run(run, TILE, [&](Tile tile) {
+      split_run(run, l.training_tile(), [&](Tile tile) {
         const bool last = begins && ends && tile.first + tile.n == run.first + run.n;
         const WeightSums from = tile.first == run.first ? WeightSums{} : sums;
         const WeightSums to = last ? result_of(run.expert) : sums;

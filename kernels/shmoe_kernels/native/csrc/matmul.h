@@ -7,6 +7,10 @@
 // cache, and HEIGHT rows of the other factor, which stay in the second.
 constexpr i64 DEPTH = std::min(256, 6144 / LANES), HEIGHT = 64;
 
+// A wide tile's panels outgrow the second cache, so a block fetches the next one's share of them,
+// this many floats at each term. Only the large AVX-512 block has instruction slots to spare.
+constexpr i64 AHEAD = LANES * ROWS / HEIGHT;
+
 // Calls body(Int<vectors>) with the fewest vectors that hold min(lanes, LANES) lanes.
 template <class Body>
 INLINE void with_vectors(i64 lanes, Body body) {
@@ -26,10 +30,12 @@ struct Rows {
 
 // acc[r][v] += sum_k a.at[r][k * step] * b[k * LANES + v * W] for k < terms. Every panel's flops
 // happen here.
-template <int V>
+template <int V, class Ahead = std::nullptr_t>
 INLINE void accumulate(vec (&acc)[ROWS][V], const Rows& a, const float* b, i64 terms,
-                       i64 step = 1) {
+                       i64 step = 1, Ahead ahead = nullptr) {
   _Pragma("GCC unroll 4") for (i64 k = 0; k < terms; ++k, b += LANES) {
+    if constexpr (std::is_pointer_v<Ahead> && ROWS == 8)
+      __builtin_prefetch(ahead + k * AHEAD, 0, 2);
     vec column[V];
     UNROLL for (int v = 0; v < V; ++v) column[v] = load(b + v * W);
     UNROLL for (int r = 0; r < ROWS; ++r) {
@@ -80,7 +86,8 @@ struct Sum {
 
 // Some rows of add_outer against one strip.
 template <int V>
-OUTLINED void outer_block(Panels a, i64 m, const float* strip, i64 columns, i64 n, const Sum& c) {
+OUTLINED void outer_block(Panels a, i64 m, const float* strip, i64 columns, i64 n, const Sum& c,
+                          const float* next_strip) {
   const bool in_place = !c.from.data || c.from.data == c.to.data;
   const bool direct = in_place && c.to.format == FLOAT32 && columns == V * W;
   const i64 panel_size = a.features * LANES;
@@ -89,13 +96,14 @@ OUTLINED void outer_block(Panels a, i64 m, const float* strip, i64 columns, i64 
     UNROLL for (int r = 0; r < ROWS; ++r)
       UNROLL for (int j = 0; j < V * W + 8; j += 16) __builtin_prefetch(to + r * c.to.stride + j);
     vec acc[ROWS][V] = {};
-    const float* factors = a(0, i);
+    const float *factors = a(0, i), *ahead = next_strip + i / ROWS * n * AHEAD;
     i64 t = 0;
     for (; t + LANES <= n && i + ROWS <= m; t += LANES, factors += panel_size)  // at constant sizes
-      accumulate(acc, Rows(factors, LANES, 0, ROWS), strip + t * LANES, LANES);
+      accumulate(acc, Rows(factors, LANES, 0, ROWS), strip + t * LANES, LANES, 1,
+                 ahead + t * AHEAD);
     for (; t < n; t += LANES, factors += panel_size)
       accumulate(acc, Rows(factors, LANES, 0, m - i), strip + t * LANES,
-                 std::min<i64>(LANES, n - t));
+                 std::min<i64>(LANES, n - t), 1, ahead + t * AHEAD);
     if (direct) {
       store_block(acc, to, c.to.stride, m - i, c.from.data);
     } else {
@@ -113,8 +121,9 @@ inline void add_outer(Panels a, i64 m, Panels strips, i64 width, i64 n, Sum c) {
   for (i64 i = 0; i < m; i += height)
     for (i64 j = 0; j < width; j += LANES)
       with_vectors(width - j, [&](auto vectors) INLINED {
+        const float* next = strips(j + LANES < width ? j / LANES + 1 : 0);
         outer_block<decltype(vectors)::value>(a.from_feature(i), std::min(height, m - i),
                                               strips(j / LANES), std::min<i64>(LANES, width - j), n,
-                                              c.at(i, j));
+                                              c.at(i, j), next);
       });
 }

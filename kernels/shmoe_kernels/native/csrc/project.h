@@ -66,7 +66,7 @@ INLINE const float* opaque(const float* pointer) {
 // One block against one panel. Its rows lie lda apart, or as pack_columns left them.
 template <bool COLUMNS, int V>
 OUTLINED void project_block(const float* a, i64 lda, i64 m, i64 depth, const float* b, float* c,
-                            bool add, Fetcher& next) {
+                            bool add, Fetcher& next, const float* ahead) {
   for (i64 i = 0; i < m; i += ROWS, a += ROWS * lda, c += ROWS * LANES) {
     vec acc[ROWS][V] = {};
     auto run = [&](i64 k, i64 terms, i64 height) INLINED {
@@ -75,7 +75,8 @@ OUTLINED void project_block(const float* a, i64 lda, i64 m, i64 depth, const flo
       // Hides how the rows are related, or GCC would work out each address afresh for every term.
       if constexpr (!COLUMNS) UNROLL for (int r = 0; r < ROWS; ++r) rows.at[r] = opaque(rows.at[r]);
       next.step();
-      accumulate(acc, rows, b + k * LANES, terms, STEP);
+      accumulate(acc, rows, b + k * LANES, terms, STEP, ahead);
+      ahead += terms * AHEAD;
     };
     i64 k = 0;
     for (; k + FETCH_EVERY <= depth && i + ROWS <= m; k += FETCH_EVERY) run(k, FETCH_EVERY, ROWS);
@@ -109,7 +110,8 @@ void project(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intak
       for (i64 p = 0; p < panels; ++p)
         with_vectors(n - p * LANES, [&](auto vectors) INLINED {
           project_block<TRANSPOSED, decltype(vectors)::value>(
-              source, packs ? PACKED_ROW : a.stride, rows, terms, b(p, k), c(p, i), add || k, next);
+              source, packs ? PACKED_ROW : a.stride, rows, terms, b(p, k), c(p, i), add || k, next,
+              p + 1 < panels ? b(p + 1, k) : b(0, next_k));
         });
     }
 }

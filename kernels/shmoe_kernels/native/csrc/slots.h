@@ -4,7 +4,8 @@
 #include "panel.h"
 #include "workers.h"
 
-constexpr i64 TILE = 240;  // the most slots that run together; whole panels on every target
+constexpr i64 TILE = 240;  // slots that run together; whole panels on every target
+constexpr i64 LONG_TILE = 576;  // in training a large expert, whose gradient is read once a tile
 
 // Mirrors `pack_slots` in experts.py.
 struct Slots {
@@ -70,8 +71,8 @@ void for_tiles(const Slots& s, i64 first, i64 end, i64 most, Body body) {
 // A tile's tokens and weights.
 struct Members {
   i64 n;
-  int32_t token[TILE];
-  float weight[TILE];
+  int32_t token[LONG_TILE];
+  float weight[LONG_TILE];
 
   Members(const Slots& s, Tile tile) : n(tile.n) {
     for (i64 t = 0; t < n; ++t) {
@@ -85,7 +86,7 @@ struct Members {
 // Calls body(tokens, count) for batches of those tokens in [first, end) that are `wanted`.
 template <class Wanted, class Body>
 void for_batches(i64 first, i64 end, i64 most, Wanted wanted, Body body) {
-  int32_t tokens[TILE];
+  int32_t tokens[LONG_TILE];
   i64 count = 0;
   for (i64 token = first; token < end; ++token) {
     tokens[count] = int32_t(token), count += wanted(token);
