@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+
+
+class CompileError(RuntimeError):
+    """A kernel cannot be built for the device, or does not fit it."""
 
 
 class Grouped(NamedTuple):
@@ -145,6 +149,44 @@ class Backend(Protocol):
         softplus(alpha). A masked element gives 0. A target that is no count, or a negative mu or
         alpha at a sale, gives NaN.
         """
+
+    def rollout(
+        self,
+        known: Tensor,
+        kv: Tensor,
+        mask: Tensor,
+        last: Tensor,
+        scale: Tensor,
+        forced: Tensor | None,
+        weights: Sequence[Tensor],
+        heads: int,
+        hidden: int,
+    ) -> tuple[Tensor, Tensor]:
+        """The decoder's loop: what each step was fed [B, T], and the head's raw outputs [B, T, 3].
+
+        known: [B, T, d], the queries without their feedback term. kv: [B, L, 2d]. mask: [B, L].
+        last, scale: [B]. forced: [B, T], fed to the next step in place of the mean unless it is
+        NaN. weights: those of `weight_shapes`. It computes and answers in `accumulator(known)`.
+        """
+
+
+def weight_shapes(d: int, hidden: int) -> dict[str, tuple[int, ...]]:
+    """The decoder's and the head's parameters, in the order that `rollout` takes them."""
+    return {
+        "feedback": (d,),
+        "query": (d, d),
+        "out": (d, d),
+        "ff_gain": (d,),
+        "ff_shift": (d,),
+        "ff_in": (hidden, d),
+        "ff_in_bias": (hidden,),
+        "ff_out": (d, hidden),
+        "ff_out_bias": (d,),
+        "gain": (d,),
+        "shift": (d,),
+        "head": (3, d),
+        "head_bias": (3,),
+    }
 
 
 def accumulator(*tensors: Tensor) -> torch.dtype:

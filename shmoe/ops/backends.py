@@ -15,6 +15,7 @@ import torch
 
 from shmoe.errors import BackendError
 from shmoe_kernels import Backend
+from shmoe_kernels.interface import CompileError
 from shmoe_kernels.native import loader
 
 T = TypeVar("T")
@@ -34,11 +35,18 @@ def _module(name: str) -> Backend:
 def _missing(name: str) -> str | None:
     try:
         loader.core() if name == "native" else _module(name)
-    except OSError as error:
-        return str(error)
-    except ImportError as error:
-        return f"Triton cannot be imported ({error}); install shmoe's `triton` extra"
+    except Exception as error:  # a broken install can raise anything
+        if name == "native":
+            return str(error)
+        return f"Triton cannot be used ({error}); install shmoe's `triton` extra"
     return None
+
+
+@functools.cache
+def triton_devices() -> tuple[str, ...]:
+    from shmoe_kernels.triton.launch import INTERPRETED
+
+    return ("cuda", "cpu") if INTERPRETED else ("cuda",)
 
 
 def obstacle(name: str, device: torch.device, dtype: torch.dtype = torch.float32) -> str | None:
@@ -51,11 +59,8 @@ def obstacle(name: str, device: torch.device, dtype: torch.dtype = torch.float32
         return _missing(name) if device.type == "cpu" else "it runs only on the CPU"
     if missing := _missing(name):
         return missing
-    from shmoe_kernels.triton.launch import INTERPRETED
-
-    if device.type == "cuda" or (INTERPRETED and device.type == "cpu"):
-        return None
-    return "it needs CUDA tensors, or TRITON_INTERPRET=1"
+    runs = device.type in triton_devices()
+    return None if runs else "it needs CUDA tensors, or TRITON_INTERPRET=1"
 
 
 def _fall_back(name: str, reason: str) -> str:
@@ -82,8 +87,6 @@ def resolve(name: str, device: torch.device, dtype: torch.dtype = torch.float32)
 def run(name: str, device: torch.device, dtype: torch.dtype, call: Callable[[Backend], T]) -> T:
     chosen = resolve(name, device, dtype)
     if chosen == "triton":
-        from shmoe_kernels.triton.launch import CompileError
-
         try:
             return call(_module(chosen))
         except CompileError as error:
@@ -101,7 +104,7 @@ HAS_NATIVE = _missing("native") is None  # a constant, so that torch.compile can
 
 
 def is_native(name: str, device: torch.device, dtype: torch.dtype) -> bool:
-    """Whether to use the ops that only the native backend has: attention and the rollout."""
+    """Whether to use attention, the one op that only the native backend has."""
     suits = dtype == torch.float32 and device.type == "cpu"
     return suits and name in ("auto", "native") and HAS_NATIVE
 

@@ -6,38 +6,37 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from triton import cdiv
 
 from shmoe_kernels.interface import Gradients, Grouped, Needs, Options
-from shmoe_kernels.triton import gradients, tiles
-from shmoe_kernels.triton.launch import Launch, Target, run, target_of
+from shmoe_kernels.triton import gradients, program, tiles
+from shmoe_kernels.triton.launch import Buffer, Planned, Target, cdiv
 from shmoe_kernels.triton.plan import SUM_BLOCK, Plan
 
 
-def _plan(target: Target, x: Tensor, index: Tensor, weights: Tensor, *rest: Any) -> Plan:
-    w_in, w_out, options = rest
-    plan = Plan(target, x, w_in, w_out, index.shape[1], options)
+def _plan(target: Target, *arguments: Any, **dy: Buffer) -> Plan:
+    x, index, weights, w_in, w_out, kept, dtype = arguments
+    plan = Plan(target, index.shape[1], dtype, x=x, w_in=w_in, w_out=w_out, kept=kept, **dy)
     plan.shared |= {"index": index, "weights": weights, "probs": None, "NORMALIZE": False}
     return plan
 
 
-def plan_forward(target: Target, *arguments: Any) -> tuple[list[Launch], Tensor, Grouped]:
-    """`arguments` are those of `experts_forward`."""
+def plan_forward(target: Target, *arguments: Any) -> Planned:
+    """Takes what `experts_forward` hands over, and gives y and the fields of `Grouped`."""
     plan = _plan(target, *arguments)
     grouped = plan.group()
-    return plan.launches, plan.output(), grouped
+    return plan.launches, (plan.output(), *grouped)
 
 
-def plan_backward(target: Target, dy: Tensor, *arguments: Any) -> tuple[list[Launch], Gradients]:
-    """dy and `arguments` are those of `experts_backward`."""
-    *inputs, grouped, needs, options = arguments
-    plan = _plan(target, *inputs, options)
-    plan.shared |= grouped._asdict()
+def plan_backward(target: Target, *arguments: Any) -> Planned:
+    """Takes what `experts_backward` hands over, and gives its gradients."""
+    dy, counts, order, *forward, needs = arguments
+    plan = _plan(target, *forward, dy=dy)
+    plan.shared |= {"counts": counts, "order": order}
     scores = plan.new(plan.splits, plan.n, dtype=torch.float32) if needs.router else None
-    plan.hidden_gradients(dy, scores, needs, visits=1)
+    plan.hidden_gradients(scores, needs, visits=1)
     dweights = None
     if needs.router:
-        dweights = torch.empty_like(plan.shared["weights"])
+        dweights = plan.shared["weights"].new_like()
         own = {"scores": scores, "dweights": dweights, "BLOCK": SUM_BLOCK}
         plan.add(gradients.add_scores, cdiv(plan.n, SUM_BLOCK), tiles.ADD, **own)
     dx = plan.input_gradient(None, None) if needs.x else None
@@ -48,10 +47,9 @@ def plan_backward(target: Target, dy: Tensor, *arguments: Any) -> tuple[list[Lau
 def experts_forward(
     x: Tensor, index: Tensor, weights: Tensor, w_in: Tensor, w_out: Tensor, options: Options
 ) -> tuple[Tensor, Grouped]:
-    inputs = x, index, weights, w_in, w_out
-    launches, y, grouped = plan_forward(target_of(x.device), *inputs, options)
-    run(launches, x.device)
-    return y, grouped
+    tensors = x, index, weights, w_in, w_out, options.kept
+    y, counts, order = program.run(plan_forward, tensors, options.dtype)
+    return y, Grouped(counts, order)
 
 
 def experts_backward(
@@ -65,7 +63,6 @@ def experts_backward(
     needs: Needs,
     options: Options,
 ) -> Gradients:
-    inputs = x, index, weights, w_in, w_out
-    launches, grads = plan_backward(target_of(x.device), dy, *inputs, grouped, needs, options)
-    run(launches, x.device)
-    return grads
+    tensors = dy, *grouped, x, index, weights, w_in, w_out, options.kept
+    dx, dweights, dw_in, dw_out = program.run(plan_backward, tensors, options.dtype, needs)
+    return dx, dweights, dw_in, dw_out

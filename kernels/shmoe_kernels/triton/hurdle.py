@@ -3,11 +3,14 @@
 Special functions are built from core operations, because the interpreter cannot run libdevice.
 """
 
+from typing import Any
+
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from shmoe_kernels.triton.launch import Launch, run
+from shmoe_kernels.triton import program
+from shmoe_kernels.triton.launch import Buffer, Launch, Planned, Target, cdiv
 
 FLOOR = tl.constexpr(1e-15)  # below it, mu and alpha have reached their limits at 0
 LOG_FLOOR = tl.constexpr(-34.53877639)
@@ -17,12 +20,12 @@ BLOCK = 256
 
 
 @triton.jit
-def _at_least(x: tl.tensor, low: tl.constexpr) -> tl.tensor:
+def at_least(x: tl.tensor, low: tl.constexpr) -> tl.tensor:
     return tl.where(x < low, low, x)  # unlike tl.maximum, passes on a NaN
 
 
 @triton.jit
-def _log_gap(t: tl.tensor, log_ratio: tl.tensor) -> tl.tensor:
+def log_gap(t: tl.tensor, log_ratio: tl.tensor) -> tl.tensor:
     """G(t) = 1 - log(1 + t) / t, from t and an accurate log(1 + t)."""
     s = t / (2 + t)
     q = s * s
@@ -42,12 +45,27 @@ def _stirling(inverse: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
 
 
 @triton.jit
-def _softplus(x: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+def softplus(x: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """softplus(x), its derivative, and the derivative of its log."""
     e = tl.exp(-tl.abs(x))
-    ratio = 1 - _log_gap(e, tl.log(1 + e))
-    value, inverse = _at_least(x, 0.0) + e * ratio, 1 / (1 + e)
+    ratio = 1 - log_gap(e, tl.log(1 + e))
+    value, inverse = at_least(x, 0.0) + e * ratio, 1 / (1 + e)
     return value, tl.where(x < 0, e * inverse, inverse), inverse / tl.where(x < 0, ratio, value)
+
+
+@triton.jit
+def truncated(mu: tl.tensor, alpha: tl.tensor) -> tuple[tl.tensor, ...]:
+    """E[y | y > 0] and what leads to it: t = -log p0, G(z) and log(1 + z) / z at z = alpha mu, and
+    the mean less one, which holds for t < 0.5."""
+    z = alpha * mu
+    log_z = tl.log(1 + z)
+    gap = log_gap(z, log_z)
+    ratio_z = tl.where(z < 0.4, 1 - gap, log_z / z)
+    t = mu * ratio_z
+    a, b = gap / ratio_z, t * (0.5 + t * (1 / 12 + t * t * (-1 / 720 + t * t / 30240)))
+    mean_minus_one = a + b + a * b
+    mean = tl.where(t < 0.5, 1 + mean_minus_one, mu / (1 - tl.exp(-t)))
+    return mean, t, gap, ratio_z, mean_minus_one
 
 
 @triton.jit
@@ -55,20 +73,14 @@ def _truncated_nll(
     y: tl.tensor, mu: tl.tensor, alpha: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """-log P(y | y > 0) and its derivatives in log mu and log alpha."""
-    z = alpha * mu
-    log_z, over_z = tl.log(1 + z), 1 / (1 + z)
-    gap = _log_gap(z, log_z)
-    ratio_z = tl.where(z < 0.4, 1 - gap, log_z / z)
-    t = mu * ratio_z
-    p0 = tl.exp(-t)
-    a, b = gap / ratio_z, t * (0.5 + t * (1 / 12 + t * t * (-1 / 720 + t * t / 30240)))
-    mean_minus_one = a + b + a * b
-    mean = tl.where(t < 0.5, 1 + mean_minus_one, mu / (1 - p0))
+    mean, t, gap, ratio_z, mean_minus_one = truncated(mu, alpha)
+    z, p0 = alpha * mu, tl.exp(-t)
+    over_z = 1 / (1 + z)
     slope = tl.where(z < 0.4, z * over_z - gap, ratio_z - over_z)
 
     ay = alpha * y
     w, ratio, over_ay = (y - mu) * over_z, (1 + ay) * over_z, 1 / (1 + ay)
-    gap_u, gap_v = _log_gap(alpha * w, tl.log(ratio)), _log_gap(-w / y, tl.log(ratio * mu / y))
+    gap_u, gap_v = log_gap(alpha * w, tl.log(ratio)), log_gap(-w / y, tl.log(ratio * mu / y))
 
     # S(1 / alpha) takes one step of the recurrence when its argument is below 1.
     wide, r, over_a, log_a = alpha > 1, 1 / alpha, 1 / (1 + alpha), tl.log(1 + alpha)
@@ -115,21 +127,21 @@ def hurdle(
     target = tl.load(targets + at * STRIDES[3], kept, other=0.0)
     mu = tl.load(mus + at * STRIDES[1], kept, other=1.0)
     alpha = tl.load(alphas + at * STRIDES[2], kept, other=1.0)
-    sold, y = target > 0, _at_least(target, 1.0)
+    sold, y = target > 0, at_least(target, 1.0)
 
     if scales is None:
         log_mu = tl.log(mu)
-        mu_slope = 1 / tl.where(y > 1, mu, _at_least(mu, FLOOR))
-        alpha_slope = 1 / _at_least(alpha, FLOOR)
+        mu_slope = 1 / tl.where(y > 1, mu, at_least(mu, FLOOR))
+        alpha_slope = 1 / at_least(alpha, FLOOR)
     else:
         raw, scale = mu, tl.load(scales + at * STRIDES[5], kept, other=1.0)
-        mu, _, mu_slope = _softplus(raw)
-        alpha, _, alpha_slope = _softplus(alpha)
+        mu, _, mu_slope = softplus(raw)
+        alpha, _, alpha_slope = softplus(alpha)
         mu *= scale
         log_mu = tl.where(raw < -20, raw + tl.log(scale), tl.log(mu))
-    size, dlog_mu, dlog_alpha = _truncated_nll(y, _at_least(mu, FLOOR), _at_least(alpha, FLOOR))
+    size, dlog_mu, dlog_alpha = _truncated_nll(y, at_least(mu, FLOOR), at_least(alpha, FLOOR))
     size += tl.where((mu < FLOOR) & (y > 1), (y - 1) * (LOG_FLOOR - log_mu), 0.0)
-    event, event_slope, _ = _softplus(tl.where(sold, -logit, logit))
+    event, event_slope, _ = softplus(tl.where(sold, -logit, logit))
 
     is_count = (target >= 0) & (target == tl.floor(target)) & (target < float("inf"))
     valid = is_count & ((target == 0) | ((mu >= 0) & (alpha >= 0)))
@@ -141,19 +153,14 @@ def hurdle(
         tl.store(grads + n + n + at, factor * tl.where(sold, dlog_alpha * alpha_slope, 0.0), inside)
 
 
-def plan_hurdle(
-    inputs: tuple[Tensor | None, ...], target: Tensor, with_grads: bool
-) -> tuple[list[Launch], Tensor, Tensor]:
-    """`inputs` are the kernel's first six arguments."""
-    n = len(target)
-    nll, grads = target.new_empty(n), target.new_empty(3 if with_grads else 0, n)
-    inputs = tuple(
-        t if t is None or t.stride(0) in READ_IN_PLACE else t.contiguous() for t in inputs
-    )
-    strides = tuple(1 if t is None or n < 2 else t.stride(0) for t in inputs)
+def plan_hurdle(_: Target, *arguments: Any) -> Planned:
+    """Takes the kernel's first six arguments, their strides, and whether to give gradients."""
+    *inputs, strides, with_grads = arguments
+    nll, n = inputs[0].new_like(), inputs[0].size
+    grads = Buffer((3 if with_grads else 0, n), nll.dtype)
     values = (*inputs, nll, grads if with_grads else None, n, strides, BLOCK)
-    arguments = dict(zip(hurdle.arg_names, values, strict=True))
-    return [Launch(hurdle, triton.cdiv(n, BLOCK), arguments)], nll, grads
+    launch = Launch(hurdle, cdiv(n, BLOCK), dict(zip(hurdle.arg_names, values, strict=True)))
+    return [launch], (nll, grads)
 
 
 def hurdle_nll(
@@ -165,6 +172,12 @@ def hurdle_nll(
     scale: Tensor | None,
     with_grads: bool,
 ) -> tuple[Tensor, Tensor]:
-    launches, nll, grads = plan_hurdle((logits, mu, alpha, target, mask, scale), target, with_grads)
-    run(launches, target.device)
+    tensors, strides = [logits, mu, alpha, target, mask, scale], [1] * 6
+    for i, tensor in enumerate(tensors):
+        if tensor is not None and not tensor.is_contiguous():
+            if tensor.stride(0) in READ_IN_PLACE:
+                strides[i] = tensor.stride(0)
+            else:
+                tensors[i] = tensor.contiguous()
+    nll, grads = program.run(plan_hurdle, tensors, tuple(strides), with_grads)
     return nll, grads

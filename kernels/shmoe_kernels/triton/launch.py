@@ -1,27 +1,16 @@
-"""Launches as data. Launchers only plan, so the very same plan can be compiled without a GPU."""
+"""Launches as data. A planner sees no tensor, so its plan serves every call of the same kind."""
 
 from __future__ import annotations
 
-import contextlib
-import functools
-import threading
-from collections.abc import Iterable, Iterator
-from subprocess import CalledProcessError
+import math
 from typing import Any, NamedTuple
 
 import torch
 import triton
-from triton.compiler.errors import CompilationError
-from triton.runtime.errors import OutOfResources, PTXASError
+
+from shmoe_kernels.interface import CompileError as CompileError
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
-
-# The interpreter keeps its program id in a global.
-_INTERPRETER_LOCK = threading.Lock()
-
-
-class CompileError(RuntimeError):
-    """A kernel cannot be built for the device, or does not fit it."""
 
 
 class Target(NamedTuple):
@@ -31,57 +20,56 @@ class Target(NamedTuple):
     processors: int
     half_cores: bool = True  # whether Triton runs half-type matmuls on tensor cores
     tf32: bool = False
+    architecture: str = "sm_80"  # or an AMD one, such as "gfx942"
+
+
+class Buffer:
+    """Stands for a tensor. One that is neither an input, a cast nor a result is scratch."""
+
+    __slots__ = ("aligned", "dtype", "shape", "source")
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        dtype: torch.dtype,
+        aligned: bool = True,
+        source: Buffer | None = None,
+    ) -> None:
+        self.shape, self.dtype = shape, dtype
+        self.aligned = aligned  # to 16 bytes, which Triton compiles for
+        self.source = source  # the input of which it is a cast
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def nbytes(self) -> int:
+        return self.size * self.dtype.itemsize
+
+    def new_like(self) -> Buffer:
+        return Buffer(self.shape, self.dtype)
+
+    def to(self, dtype: torch.dtype) -> Buffer:
+        return self if dtype == self.dtype else Buffer(self.shape, dtype, source=self)
 
 
 class Launch(NamedTuple):
     kernel: Any
     programs: int
-    arguments: dict[str, Any]
+    arguments: dict[str, Any]  # in the kernel's order
     warps: int = 4
     stages: int = 2
 
 
-@contextlib.contextmanager
-def _compiling(what: str, device: torch.device) -> Iterator[None]:
-    try:
-        yield
-    except (
-        CompilationError,
-        OutOfResources,
-        PTXASError,
-        CalledProcessError,
-        RuntimeError,
-    ) as error:
-        # Failed compiler passes and a missing C compiler both arrive as RuntimeError.
-        # A fault on the device is no reason to try another backend.
-        if "Triton Error" in str(error):
-            raise
-        raise CompileError(f"{what} cannot run on {device}: {error}") from error
+# What a planner returns: its launches, and the results that the caller gets as tensors.
+Planned = tuple[list[Launch], tuple[Buffer | None, ...]]
 
 
-@functools.cache
-def _hardware(device: torch.device) -> Target:
-    if device.type != "cuda":
-        return Target(shared=99 * 1024, processors=2)
-    with _compiling("Triton's driver", device):
-        limits = triton.runtime.driver.active.utils.get_device_properties(device.index)
-    half_cores = bool(torch.version.hip) or torch.cuda.get_device_capability(device) >= (8, 0)
-    return Target(limits["max_shared_mem"], limits["multiprocessor_count"], half_cores)
+# Triton's own two are built for kernels, and take microseconds on the host.
+def cdiv(size: int, block: int) -> int:
+    return -(-size // block)
 
 
-def target_of(device: torch.device) -> Target:
-    matmul = torch.backends.cuda.matmul
-    precision = getattr(matmul, "fp32_precision", None)
-    tf32 = matmul.allow_tf32 if precision is None else precision == "tf32"
-    return _hardware(device)._replace(tf32=tf32 and not torch.version.hip)
-
-
-def run(launches: Iterable[Launch], device: torch.device) -> None:
-    """Runs on the current stream of `device`, whichever device is current."""
-    guard = torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
-    with guard, _INTERPRETER_LOCK if INTERPRETED else contextlib.nullcontext():
-        for kernel, programs, arguments, warps, stages in launches:
-            if programs == 0:
-                continue
-            with _compiling(kernel.__name__, device):
-                kernel[(programs,)](**arguments, num_warps=warps, num_stages=stages)
+def next_power_of_2(size: int) -> int:
+    return 1 << max(0, size - 1).bit_length()

@@ -3,46 +3,67 @@ nine."""
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
-from triton import cdiv
 
 from shmoe_kernels.interface import TOP_1, Gradients, Needs, Options, Routed, normalizes
-from shmoe_kernels.triton import gradients, routing, tiles
-from shmoe_kernels.triton.launch import Launch, Target, run, target_of
+from shmoe_kernels.triton import gradients, program, routing, tiles
+from shmoe_kernels.triton.launch import Buffer, Planned, Target, cdiv
 from shmoe_kernels.triton.plan import Plan
 
+# k, y's type, whether the gate is the switch gate, and whether a token's weights add up to 1.
+Gate = tuple[int, torch.dtype | None, bool, bool]
 
-def _plan(
-    target: Target, x: Tensor, w_in: Tensor, w_out: Tensor, scaled: bool, options: Options
-) -> Plan:
-    plan = Plan(target, x, w_in, w_out, options.top_k, options)
-    plan.shared |= {"weights": None, "SCALED": scaled, "NORMALIZE": normalizes(scaled, options)}
+
+def _gate(scaled: bool, options: Options) -> Gate:
+    return options.top_k, options.dtype, scaled, normalizes(scaled, options)
+
+
+def _plan(target: Target, gate: Gate, **operands: Buffer | None) -> Plan:
+    k, dtype, scaled, normalize = gate
+    plan = Plan(target, k, dtype, **operands)
+    plan.shared |= {"weights": None, "SCALED": scaled, "NORMALIZE": normalize}
     return plan
+
+
+def _router_precision(target: Target, a: Buffer, b: Buffer) -> str:
+    """Never TF32, which would change the choice of experts."""
+    return tiles.precision(target._replace(tf32=False), torch.promote_types(a.dtype, b.dtype))
 
 
 def plan_forward(
     target: Target,
-    x: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    mask: Tensor | None,
-    scaled: bool,
-    options: Options = TOP_1,
-) -> tuple[list[Launch], Tensor, Routed]:
-    plan = _plan(target, x, w_in, w_out, scaled, options)
+    x: Buffer,
+    router: Buffer,
+    w_in: Buffer,
+    w_out: Buffer,
+    mask: Buffer | None,
+    kept: Buffer | None,
+    gate: Gate,
+) -> Planned:
+    """Gives y and the fields of `Routed`."""
+    plan = _plan(target, gate, x=x, w_in=w_in, w_out=w_out, kept=kept)
     probs = plan.new(plan.tokens, plan.e, dtype=torch.float32)
     index, tile = plan.new(plan.n, dtype=torch.int64), plan.router_tile
     histogram = plan.new_histogram() if plan.k == 1 else None
     plan.shared |= {"probs": probs, "index": index}
-    own = {"x": x, "router": router, "mask": mask, "histogram": histogram}
+    own: dict[str, Any] = {"x": x, "router": router, "mask": mask, "histogram": histogram}
+    own["PRECISION"] = _router_precision(target, x, router)
     plan.add(routing.route, cdiv(plan.tokens, tile.m), tile, **own)
     grouped = plan.group(histogram)
-    return plan.launches, plan.output(), Routed(probs, index, *grouped)
+    return plan.launches, (plan.output(), probs, index, *grouped)
 
 
-def _score_every_expert(plan: Plan, scores: Tensor | None) -> None:
+def _plan_inference(target: Target, *arguments: Any) -> Planned:
+    x, router, w_in, w_out, mask, gate = arguments
+    launches, results = plan_forward(target, x, router, w_in, w_out, mask, None, gate)
+    y, probs, _, counts, _ = results
+    return launches, (y, probs, counts)
+
+
+def _score_every_expert(plan: Plan, scores: Buffer | None) -> None:
     """A tile of slots would score a token k times over, so these tiles are runs of tokens."""
     tile, unused = plan.tiles.scores, dict.fromkeys(("order", "kept", "hidden", "dpre"))
     programs = cdiv(plan.tokens, tile.m) * plan.e * plan.splits
@@ -50,39 +71,33 @@ def _score_every_expert(plan: Plan, scores: Tensor | None) -> None:
     plan.add(gradients.expert_scores, programs, tile, **own)
 
 
-def plan_backward(
-    target: Target,
-    dy: Tensor,
-    dprobs: Tensor | None,
-    x: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    routed: Routed,
-    scaled: bool,
-    needs: Needs,
-    options: Options = TOP_1,
-) -> tuple[list[Launch], Gradients]:
-    plan = _plan(target, x, w_in, w_out, scaled, options)
-    plan.shared |= {**routed._asdict(), "index": routed.expert, "dy": dy}
-    scores = routed.probs.new_empty(plan.splits, plan.tokens, plan.e) if needs.scores else None
-    every_expert = needs.scores and not scaled
+def plan_backward(target: Target, *arguments: Any) -> Planned:
+    """Takes what `moe_backward` hands over, and gives its gradients."""
+    dy, dprobs, x, router, w_in, w_out, probs, index, counts, order, kept, gate, needs = arguments
+    plan = _plan(target, gate, x=x, w_in=w_in, w_out=w_out, kept=kept, dy=dy)
+    plan.shared |= {"probs": probs, "index": index, "counts": counts, "order": order}
+    scores = Buffer((plan.splits, *probs.shape), probs.dtype) if needs.scores else None
+    every_expert = needs.scores and not plan.shared["SCALED"]
     if every_expert and plan.k > 1:
-        plan.hidden_gradients(dy, None, needs, visits=1)
+        plan.hidden_gradients(None, needs, visits=1)
         _score_every_expert(plan, scores)
     else:
-        plan.hidden_gradients(dy, scores, needs, visits=plan.e if every_expert else 1)
+        plan.hidden_gradients(scores, needs, visits=plan.e if every_expert else 1)
 
     dlogits = None
     if needs.scores:
-        dlogits, tile = torch.empty_like(routed.probs), plan.router_tile
+        dlogits, tile = probs.new_like(), plan.router_tile
         own = {"scores": scores, "dprobs": dprobs, "dlogits": dlogits}
         plan.add(routing.logit_gradients, cdiv(plan.tokens, tile.m), tile, **own)
     dx = plan.input_gradient(dlogits, router) if needs.x else None
-    operands = {"a": dlogits, "b": x, "order": None, "PRECISION": "ieee"}
+    operands = {
+        "a": dlogits,
+        "b": x,
+        "order": None,
+        "PRECISION": _router_precision(target, probs, x),
+    }
     job = (router, tiles.ROUTER_GRADIENT, operands) if needs.router else None
-    drouter, dw_in, dw_out = plan.weight_gradients(needs, job)
-    return plan.launches, (dx, drouter, dw_in, dw_out)
+    return plan.launches, (dx, *plan.weight_gradients(needs, job))
 
 
 def moe_forward(
@@ -94,10 +109,22 @@ def moe_forward(
     scaled: bool,
     options: Options = TOP_1,
 ) -> tuple[Tensor, Routed]:
-    inputs = x, router, w_in, w_out
-    launches, y, routed = plan_forward(target_of(x.device), *inputs, mask, scaled, options)
-    run(launches, x.device)
-    return y, routed
+    tensors = x, router, w_in, w_out, mask, options.kept
+    y, *routed = program.run(plan_forward, tensors, _gate(scaled, options))
+    return y, Routed(*routed)
+
+
+class Inference:
+    """`moe_forward` as `native.moe.Inference` offers it: it gives y, probs and counts."""
+
+    def __init__(self, scaled: bool, options: Options) -> None:
+        self.gate = _gate(scaled, options)
+
+    def __call__(
+        self, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, mask: Tensor | None
+    ) -> list[Tensor]:
+        tensors = x.contiguous(), router.contiguous(), w_in.contiguous(), w_out.contiguous(), mask
+        return program.run(_plan_inference, tensors, self.gate)
 
 
 def moe_backward(
@@ -112,8 +139,6 @@ def moe_backward(
     needs: Needs,
     options: Options = TOP_1,
 ) -> Gradients:
-    launches, grads = plan_backward(
-        target_of(x.device), dy, dprobs, x, router, w_in, w_out, routed, scaled, needs, options
-    )
-    run(launches, x.device)
-    return grads
+    tensors = dy, dprobs, x, router, w_in, w_out, *routed, options.kept
+    dx, drouter, dw_in, dw_out = program.run(plan_backward, tensors, _gate(scaled, options), needs)
+    return dx, drouter, dw_in, dw_out

@@ -5,12 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from torch import Tensor
-from triton import cdiv
 
-from shmoe_kernels.interface import Grouped, Needs, Options, is_gelu
+from shmoe_kernels.interface import Needs
 from shmoe_kernels.triton import experts, gradients, sorting, tiles
-from shmoe_kernels.triton.launch import Launch, Target
+from shmoe_kernels.triton.launch import Buffer, Launch, Target, cdiv
 from shmoe_kernels.triton.tiles import Tile
 
 SUM_BLOCK = 512
@@ -18,19 +16,24 @@ MOST_TOKEN_SPLITS = 64  # of a weight gradient; each costs a float32 copy of it
 UNITS_A_SPLIT, MOST_UNIT_SPLITS = 512, 4  # of the scores
 
 # A weight gradient's tensor, its tile, and the kernel's operands.
-Job = tuple[Tensor, Tile, dict[str, Any]]
+Job = tuple[Buffer, Tile, dict[str, Any]]
 
 
 class Plan:
     """A list of launches, and the arguments that many of them share."""
 
     def __init__(
-        self, target: Target, x: Tensor, w_in: Tensor, w_out: Tensor, k: int, options: Options
+        self, target: Target, k: int, dtype: torch.dtype | None, **operands: Buffer | None
     ) -> None:
-        self.target, self.x, self.w_in, self.w_out = target, x, w_in, w_out
-        self.tokens, self.k, self.n, (self.e, self.d, self.h) = len(x), k, len(x) * k, w_out.shape
-        self.dtype = dtype = options.dtype or w_in.dtype
-        self.tiles = tiles.choose(target, dtype, self.d, self.h)
+        """`operands` are x, w_in, w_out, kept, and going backward dy."""
+        given = {name: buffer for name, buffer in operands.items() if buffer}
+        self.x, self.w_in, self.w_out = given["x"], given["w_in"], given["w_out"]
+        self.target, self.k, (self.e, self.d, self.h) = target, k, self.w_out.shape
+        self.tokens = self.x.size // self.d
+        self.n, self.dtype = self.tokens * k, dtype or self.w_in.dtype
+        cast = {name: buffer.to(self.dtype) for name, buffer in given.items() if name != "kept"}
+        aligned = all(buffer.aligned for buffer in (given | cast).values())
+        self.tiles = tiles.choose(target, self.dtype, self.d, self.h, aligned)
         self.router_tile = tiles.for_router(self.e, self.d)
         self.splits = min(MOST_UNIT_SPLITS, cdiv(self.h, UNITS_A_SPLIT))
         self.launches: list[Launch] = []
@@ -42,55 +45,54 @@ class Plan:
             "E": self.e,
             "K": k,
             "SPLITS": self.splits,
-            "GELU": is_gelu(w_in, w_out),
-            "PRECISION": "tf32" if target.tf32 and dtype == torch.float32 else "ieee",
-            "x": x.to(dtype),
-            "w_in": w_in.to(dtype),
-            "w_out": w_out.to(dtype),
-            "kept": options.kept,
+            "GELU": self.w_in.shape[1] == self.h,
+            "PRECISION": tiles.precision(target, self.dtype),
+            **operands,
+            **cast,
         }
 
     def add(self, kernel: Any, programs: int, tile: Tile, **own: Any) -> None:
         """Queues `kernel`. What it takes and is not given here comes from the tile or `shared`."""
         known = {**self.shared, "BM": tile.m, "BN": tile.n, "BE": tile.n, "BK": tile.k, **own}
         arguments = {name: known[name] for name in kernel.arg_names}
-        self.launches.append(Launch(kernel, programs, arguments, tile.warps, tile.stages))
+        warps = tile.warps_at(arguments.get("PRECISION", "exact"))
+        self.launches.append(Launch(kernel, programs, arguments, warps, tile.stages))
 
-    def new(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
-        return self.x.new_empty(shape, dtype=dtype or self.dtype)
+    def new(self, *shape: int, dtype: torch.dtype | None = None) -> Buffer:
+        return Buffer(shape, dtype or self.dtype)
 
     def slot_tiles(self, tile: Tile) -> int:
         """A bound that holds for any routing, since each of E + 1 groups ends in one part tile."""
         return min(self.n, cdiv(self.n, tile.m) + self.e)
 
-    def new_histogram(self) -> Tensor:
+    def new_histogram(self) -> Buffer:
         return self.new(self.e + 1, cdiv(self.n, self.router_tile.m), dtype=torch.int32)
 
-    def group(self, histogram: Tensor | None = None) -> Grouped:
-        """Sorts the slots, after counting them unless an earlier launch fills `histogram`."""
+    def group(self, histogram: Buffer | None = None) -> tuple[Buffer, Buffer]:
+        """The fields of `Grouped`. It counts the slots, unless another launch fills `histogram`."""
         tile, blocks = self.router_tile, cdiv(self.n, self.router_tile.m)
-        grouped = Grouped(self.new(self.e, dtype=torch.int64), self.new(self.n, dtype=torch.int32))
-        self.shared |= {**grouped._asdict(), "offsets": self.new_histogram()}
+        counts, order = self.new(self.e, dtype=torch.int64), self.new(self.n, dtype=torch.int32)
+        self.shared |= {"counts": counts, "order": order, "offsets": self.new_histogram()}
         if histogram is None:
             histogram = self.new_histogram()
             self.add(sorting.count, blocks, tile, histogram=histogram)
         self.add(sorting.scan, self.e + 1, tile, histogram=histogram, blocks=blocks, BLOCK=1024)
         self.add(sorting.place, blocks, tile)
-        return grouped
+        return counts, order
 
-    def _project_down(self, hidden: Tensor, matrix: Tensor, out: Tensor, **own: Any) -> None:
+    def _project_down(self, hidden: Buffer, matrix: Buffer, out: Buffer, **own: Any) -> None:
         tile = self.tiles.down
         programs = self.slot_tiles(tile) * cdiv(self.d, tile.n)
         operands = {"hidden": hidden, "matrix": matrix, "out": out, "H": hidden.shape[1]}
         self.add(experts.project_down, programs, tile, **operands, **own)
 
-    def _add_slots(self, parts: Tensor, out: Tensor, **router_term: Any) -> None:
+    def _add_slots(self, parts: Buffer, out: Buffer, **router_term: Any) -> None:
         tile = tiles.ADD.fit(n=self.d)
         programs = cdiv(self.tokens, tile.m) * cdiv(self.d, tile.n)
         self.add(experts.add_slots, programs, tile, parts=parts, out=out, **router_term)
 
-    def output(self) -> Tensor:
-        y, no_router = self.new(self.tokens, self.d), {"dlogits": None, "router": None}
+    def output(self) -> Buffer:
+        y, no_router = self.new(*self.x.shape), {"dlogits": None, "router": None}
         parts = y if self.k == 1 else self.new(self.n, self.d)
         if (fused := self.tiles.fused) and self.shared["kept"] is None:
             self.add(experts.fused_experts, self.slot_tiles(fused), fused, out=parts)
@@ -103,12 +105,9 @@ class Plan:
             self._add_slots(parts, y, **no_router)
         return y
 
-    def hidden_gradients(
-        self, dy: Tensor, scores: Tensor | None, needs: Needs, visits: int
-    ) -> None:
+    def hidden_gradients(self, scores: Buffer | None, needs: Needs, visits: int) -> None:
         """Fills `scores`, and what the gradients of x and the weights are made from."""
         self.shared |= {
-            "dy": dy,
             "hidden": self.new(self.n, self.h) if needs.w_out else None,
             "dpre": self.new(self.n, self.w_in.shape[1]) if needs.x or needs.w_in else None,
         }
@@ -116,8 +115,8 @@ class Plan:
         programs = self.slot_tiles(tile) * visits * self.splits
         self.add(gradients.expert_scores, programs, tile, scores=scores, kept=kept, VISITS=visits)
 
-    def input_gradient(self, dlogits: Tensor | None, router: Tensor | None) -> Tensor:
-        dx, operands = torch.empty_like(self.x), (self.shared["dpre"], self.shared["w_in"])
+    def input_gradient(self, dlogits: Buffer | None, router: Buffer | None) -> Buffer:
+        dx, operands = self.x.new_like(), (self.shared["dpre"], self.shared["w_in"])
         if self.k == 1:
             self._project_down(*operands, dx, BACKWARD=True, dlogits=dlogits, router=router)
         else:
@@ -126,32 +125,32 @@ class Plan:
             self._add_slots(parts, dx, dlogits=dlogits, router=router)
         return dx
 
-    def _weight_gradient(self, job: Job | None) -> tuple[Tensor | None, Tensor | None]:
+    def _weight_gradient(self, job: Job | None) -> tuple[Buffer | None, Buffer | None]:
         """A gradient, and the partials still to be added into it, if there are any."""
         if job is None:
             return None, None
         like, tile, operands = job
         rows, columns = like.shape[-2:]
-        groups, tile = like.numel() // (rows * columns), tile.fit(m=rows, n=columns)
+        groups, tile = like.size // (rows * columns), tile.fit(m=rows, n=columns)
         blocks = groups * cdiv(rows, tile.m) * cdiv(columns, tile.n)
         to_fill_the_device = 2 * self.target.processors // blocks
         splits = min(MOST_TOKEN_SPLITS, max(1, to_fill_the_device))
-        gradient = torch.empty_like(like)
-        partials = self.new(splits, like.numel(), dtype=torch.float32) if splits > 1 else None
+        gradient = like.new_like()
+        partials = self.new(splits, like.size, dtype=torch.float32) if splits > 1 else None
         sizes = {"A": rows, "B": columns, "GROUPS": groups, "SPLITS": splits}
         operands = {"A_GROUPED": False, "B_GROUPED": False, **operands}
         out = gradient if partials is None else partials
         self.add(gradients.weight_gradient, splits * blocks, tile, out=out, **sizes, **operands)
         return gradient, partials
 
-    def weight_gradients(self, needs: Needs, router: Job | None) -> tuple[Tensor | None, ...]:
+    def weight_gradients(self, needs: Needs, router: Job | None) -> tuple[Buffer | None, ...]:
         """The gradients of the router, w_in and w_out."""
         shared, tile = self.shared, self.tiles.weights
         w_in = (self.w_in, tile, {"a": shared["dpre"], "b": shared["x"], "A_GROUPED": True})
         w_out = (self.w_out, tile, {"a": shared["dy"], "b": shared["hidden"], "B_GROUPED": True})
         jobs = router, w_in if needs.w_in else None, w_out if needs.w_out else None
         grads, partials = zip(*map(self._weight_gradient, jobs), strict=True)
-        shapes = [(0, 0) if p is None else tuple(p.shape) for p in partials]
+        shapes = [(0, 0) if p is None else p.shape for p in partials]
         if programs := cdiv(max(size for _, size in shapes), SUM_BLOCK):
             values = (*partials, *grads, *shapes, SUM_BLOCK)
             arguments = dict(zip(gradients.add_partials.arg_names, values, strict=True))

@@ -1,0 +1,125 @@
+"""All that leans on Triton's runtime: its driver, its compiler and its compiled kernels."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+import triton
+from triton import knobs
+
+from shmoe_kernels.triton.launch import INTERPRETED, Buffer, CompileError, Launch, Target
+
+# On these, tests/stubbed shows that a direct launch hands the driver what an ordinary one does.
+DIRECT_VERSIONS = ("3.6", "3.7", "3.8", "3.9")
+INTERPRETER = Target(shared=99 * 1024, processors=2)
+STREAM_AT = 3  # among a launcher's arguments
+_HAS_FP32_PRECISION = hasattr(torch.backends.cuda.matmul, "fp32_precision")
+
+_interpreter_lock = threading.Lock()  # the interpreter keeps its program id in a global
+_compiled: dict[tuple[Any, ...], Any] = {}
+
+
+@contextlib.contextmanager
+def _setting_up(what: str) -> Iterator[None]:
+    """A missing libcuda, C compiler or cache folder and a failed pass share no type of error."""
+    try:
+        yield
+    except Exception as error:
+        raise CompileError(f"{what} cannot be set up: {type(error).__name__}: {error}") from error
+
+
+def current_device() -> int | None:
+    """The GPU that Triton launches on, or None in the interpreter."""
+    if INTERPRETED:
+        return None
+    try:
+        return triton.runtime.driver.active.get_current_device()
+    except Exception:
+        with _setting_up("Triton's driver"):
+            raise
+
+
+def current_stream(gpu: int | None) -> int:
+    return triton.runtime.driver.active.get_current_stream(gpu)
+
+
+def allows_tf32() -> bool:
+    matmul = torch.backends.cuda.matmul
+    return matmul.fp32_precision == "tf32" if _HAS_FP32_PRECISION else matmul.allow_tf32
+
+
+@functools.cache
+def target_of(gpu: int | None, tf32: bool) -> Target:
+    """`gpu` is the current one."""
+    if gpu is None:
+        return INTERPRETER._replace(tf32=tf32)
+    with _setting_up("Triton's driver"):
+        driver = triton.runtime.driver.active
+        limits, arch = driver.utils.get_device_properties(gpu), driver.get_current_target().arch
+    sizes = limits["max_shared_mem"], limits["multiprocessor_count"]
+    if isinstance(arch, str):
+        return Target(*sizes, architecture=arch)
+    return Target(*sizes, arch >= 80, tf32 and arch >= 80, f"sm_{arch}")
+
+
+def launches_directly(target: Target) -> bool:
+    """On AMD, Triton also compiles for the size of each storage, which no key here holds."""
+    tested = ".".join(triton.__version__.split(".")[:2]) in DIRECT_VERSIONS
+    return tested and not INTERPRETED and target.architecture.startswith("sm_")
+
+
+def is_observed() -> bool:
+    """Whether a profiler or debugger of Triton's needs to see ordinary launches."""
+    runtime = knobs.runtime
+    enter, leave = runtime.launch_enter_hook, runtime.launch_exit_hook
+    return bool(
+        getattr(enter, "calls", enter)  # a chain of hooks, or one hook
+        or getattr(leave, "calls", leave)
+        or runtime.debug
+        or knobs.compilation.instrumentation_mode
+    )
+
+
+def _key(launch: Launch, gpu: int | None) -> tuple[Any, ...]:
+    """All that Triton compiles a kernel for. Of a size that varies, that is its integer type."""
+    kernel, _, arguments, warps, stages = launch
+    key, varying = [kernel.fn, gpu, warps, stages], kernel.do_not_specialize
+    for name, value in arguments.items():
+        if type(value) is Buffer:
+            key.append((value.dtype, value.aligned))
+        else:
+            key.append(value < 2**31 if name in varying else value)
+    return tuple(key)
+
+
+def find_compiled(launch: Launch, gpu: int | None) -> Any:
+    return _compiled.get(_key(launch, gpu))
+
+
+def compile_launch(launch: Launch, gpu: int | None, arguments: list[Any]) -> Any:
+    """Compiles the kernel and loads it on the current GPU, without running it."""
+    kernel, options = launch.kernel, {"num_warps": launch.warps, "num_stages": launch.stages}
+    with _setting_up(kernel.__name__):
+        compiled = kernel.run(*arguments, grid=(1,), warmup=True, **options)
+        if not INTERPRETED:
+            compiled[1, 1, 1]  # loads it
+            if not is_observed():
+                _compiled[_key(launch, gpu)] = compiled
+    return compiled
+
+
+def launch_ordinarily(launch: Launch, arguments: list[Any]) -> None:
+    kernel, programs, _, warps, stages = launch
+    with _interpreter_lock if INTERPRETED else contextlib.nullcontext():
+        kernel[(programs,)](*arguments, num_warps=warps, num_stages=stages)
+
+
+def direct_call(compiled: Any, programs: int) -> tuple[Callable[..., None], list[Any]]:
+    """A launcher, and what it takes before the kernel's arguments. `STREAM_AT` is left to fill."""
+    no_hooks = [None] * 3
+    return compiled.run, [programs, 1, 1, 0, compiled.function, compiled.packed_metadata, *no_hooks]

@@ -1,0 +1,128 @@
+"""Runs plans. Each is made once for a kind of call, and looked up from then on."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import Any
+
+import torch
+
+from shmoe_kernels.triton import driver
+from shmoe_kernels.triton.launch import Buffer, Planned, cdiv
+
+# Takes a Target, a Buffer or None for each tensor, and the settings.
+Planner = Callable[..., Planned]
+MOST_PROGRAMS = 1024  # each token count has its own; compiled kernels outlive them
+SCRATCH_ALIGNMENT = 256
+
+
+class Program:
+    """A plan with its compiled kernels.
+
+    A direct run allocates the results and one block of scratch, and lists the stream, each buffer's
+    address and the constants in a table. Each launch picks its arguments from that table.
+    """
+
+    def __init__(self, inputs: list[Buffer | None], planned: Planned, gpu: int | None) -> None:
+        launches, self.results = planned
+        self.inputs, self.gpu = inputs, gpu
+        self.launches = [launch for launch in launches if launch.programs]
+        values = (value for launch in self.launches for value in launch.arguments.values())
+        given = {*inputs, *self.results}
+        own = dict.fromkeys(v for v in values if type(v) is Buffer and v not in given)
+        self.casts = [(b, inputs.index(b.source)) for b in own if b.source is not None]
+        self.scratch = [buffer for buffer in own if buffer.source is None]
+        self.compiled: list[Any] | None = None
+        self.calls: list[tuple[Callable[..., None], itemgetter]] = []
+
+    def bind(self, compiled: list[Any]) -> None:
+        """Prepares direct runs."""
+        self.offsets, self.scratch_bytes = [], 0
+        for buffer in self.scratch:
+            self.offsets.append(self.scratch_bytes)
+            self.scratch_bytes += cdiv(buffer.nbytes, SCRATCH_ALIGNMENT) * SCRATCH_ALIGNMENT
+        buffers = [*self.inputs, *self.results, *(b for b, _ in self.casts), *self.scratch]
+        places = {buffer: 1 + i for i, buffer in enumerate(buffers)}
+        constants: list[Any] = []
+        calls = []
+        for launch, kernel in zip(self.launches, compiled, strict=True):
+            launcher, values = driver.direct_call(kernel, launch.programs)
+            values += launch.arguments.values()
+            picks = [
+                places[value] if type(value) is Buffer else at
+                for at, value in enumerate(values, 1 + len(buffers) + len(constants))
+            ]
+            picks[driver.STREAM_AT] = 0
+            constants += values
+            calls.append((launcher, itemgetter(*picks)))
+        self.constants, self.compiled = constants, compiled
+        self.calls = calls  # last, as another thread may be about to run
+
+    def run_directly(self, tensors: Sequence[Any], addresses: list[int]) -> list[Any]:
+        new = tensors[0].new_empty  # it parses `size=` in a third of a positional shape's time
+        results = [None if b is None else new(size=b.shape, dtype=b.dtype) for b in self.results]
+        table = [driver.current_stream(self.gpu), *addresses]
+        table += [0 if t is None else t.data_ptr() for t in results]
+        if self.casts:
+            casts = [tensors[at].to(buffer.dtype) for buffer, at in self.casts]
+            table += [t.data_ptr() for t in casts]
+        if self.scratch:  # torch hands freed memory only to later work on the same stream
+            scratch = new(size=(self.scratch_bytes,), dtype=torch.uint8)
+            start = scratch.data_ptr()
+            table += [start + offset for offset in self.offsets]
+        table += self.constants
+        for launcher, pick in self.calls:
+            launcher(*pick(table))
+        return results
+
+    def run_ordinarily(self, tensors: Sequence[Any]) -> list[Any]:
+        """The first run compiles every kernel before it launches one."""
+        new = tensors[0].new_empty
+        found = dict(zip(self.inputs, tensors, strict=True))
+        found |= {buffer: tensors[at].to(buffer.dtype) for buffer, at in self.casts}
+        found |= {b: new(size=b.shape, dtype=b.dtype) for b in (*self.results, *self.scratch) if b}
+        calls = [
+            (launch, [found[v] if type(v) is Buffer else v for v in launch.arguments.values()])
+            for launch in self.launches
+        ]
+        if self.compiled is None:
+            self.compiled = [driver.compile_launch(a, self.gpu, values) for a, values in calls]
+        for launch, values in calls:
+            driver.launch_ordinarily(launch, values)
+        return [b and found[b] for b in self.results]
+
+
+@functools.lru_cache(MOST_PROGRAMS)
+def program_for(
+    planner: Planner, settings: tuple[Any, ...], gpu: int | None, tf32: bool, *inputs: Any
+) -> tuple[Program, bool]:
+    """A program, and whether it may run directly. The arguments are all that it depends on."""
+    target = driver.target_of(gpu, tf32)
+    buffers = [kind and Buffer(*kind) for kind in inputs]
+    program = Program(buffers, planner(target, *buffers, *settings), gpu)
+    return program, driver.launches_directly(target)
+
+
+def run(planner: Planner, tensors: Sequence[Any], *settings: Any) -> list[Any]:
+    """The plan's results, computed on the current stream of the first tensor's device."""
+    gpu = driver.current_device()
+    if gpu is not None and tensors[0].get_device() not in (gpu, -1):
+        with torch.cuda.device(tensors[0].device):
+            return run(planner, tensors, *settings)
+    addresses = [0 if t is None else t.data_ptr() for t in tensors]
+    inputs = [
+        None if t is None else (t.shape, t.dtype, address % 16 == 0)
+        for t, address in zip(tensors, addresses, strict=False)
+    ]
+    program, direct = program_for(planner, settings, gpu, driver.allows_tf32(), *inputs)
+    if not direct or driver.is_observed():
+        return program.run_ordinarily(tensors)
+    if not program.calls:
+        compiled = [driver.find_compiled(launch, gpu) for launch in program.launches]
+        if None in compiled:
+            program.compiled = None
+            return program.run_ordinarily(tensors)
+        program.bind(compiled)
+    return program.run_directly(tensors, addresses)
