@@ -12,10 +12,21 @@ UPCAST_BFLOAT16 = tl.constexpr(INTERPRETED)  # the interpreter has no bfloat16 a
 
 
 @triton.jit
+def _round_to_tf32(x: tl.tensor) -> tl.tensor:
+    """To the nearest 10 bits of mantissa. Tensor cores would truncate, which shrinks every sum."""
+    rounded = (x.to(tl.int32, bitcast=True) + 0x1000) & -0x2000
+    return tl.where(x == x, rounded.to(tl.float32, bitcast=True), float("nan"))
+
+
+@triton.jit
 def dot(a: tl.tensor, b: tl.tensor, acc: tl.tensor, PRECISION: tl.constexpr) -> tl.tensor:
+    """acc + a b. `tiles.precision` gives PRECISION."""
     if a.dtype != b.dtype or (UPCAST_BFLOAT16 and a.dtype == tl.bfloat16):
         a, b = a.to(tl.float32), b.to(tl.float32)
-    return tl.dot(a, b, acc, input_precision=PRECISION)
+    if PRECISION == "tf32":
+        return tl.dot(_round_to_tf32(a), _round_to_tf32(b), acc, input_precision="tf32")
+    else:
+        return tl.dot(a, b, acc, input_precision="ieee")
 
 
 @triton.jit
@@ -25,6 +36,51 @@ def load_block(
     """matrix[rows, cols] of a matrix with WIDTH columns, and 0 outside it."""
     ok = rows_ok[:, None] & (cols < WIDTH)[None, :]
     return tl.load(matrix + rows.to(tl.int64)[:, None] * WIDTH + cols[None, :], ok, other=0.0)
+
+
+@triton.jit
+def load_transposed(
+    matrix: tl.tensor,
+    rows: tl.tensor,
+    rows_ok: tl.tensor,
+    first: tl.tensor,
+    COLUMNS: tl.constexpr,
+    WIDTH: tl.constexpr,
+    PRECISION: tl.constexpr,
+) -> tl.tensor:
+    """matrix[rows, first : first + COLUMNS]', as a dot's second operand.
+
+    A scalar dot's operands lie in shared memory unswizzled, in the order of their load, so threads
+    on neighbouring rows would all read one bank. Loading four columns at a time with the rows in
+    between makes Triton transpose the block in registers first.
+    """
+    if PRECISION == "scalar":
+        cols = (first + 4 * tl.arange(0, COLUMNS // 4))[:, None, None] + tl.arange(0, 4)
+        at, ok = rows.to(tl.int64)[None, :, None] * WIDTH + cols, rows_ok[None, :, None]
+        block = tl.load(matrix + at, ok & (cols < WIDTH), other=0.0)
+        return tl.reshape(tl.permute(block, (0, 2, 1)), (COLUMNS, rows.shape[0]))
+    else:
+        return tl.trans(load_block(matrix, rows, rows_ok, first + tl.arange(0, COLUMNS), WIDTH))
+
+
+@triton.jit
+def load_operand(
+    matrix: tl.tensor,
+    rows: tl.tensor,
+    rows_ok: tl.tensor,
+    first: tl.tensor,
+    COLUMNS: tl.constexpr,
+    WIDTH: tl.constexpr,
+    PRECISION: tl.constexpr,
+) -> tl.tensor:
+    """matrix[rows, first : first + COLUMNS], for a dot that sums over the rows.
+
+    TF32 cores want the terms side by side, which takes the same transposition in registers.
+    """
+    if PRECISION == "tf32":
+        return tl.trans(load_transposed(matrix, rows, rows_ok, first, COLUMNS, WIDTH, "scalar"))
+    else:
+        return load_block(matrix, rows, rows_ok, first + tl.arange(0, COLUMNS), WIDTH)
 
 
 @triton.jit
@@ -89,7 +145,7 @@ def project_in(
     w_in: tl.tensor,
     expert: tl.tensor,
     units: tl.tensor,
-    cols: tl.tensor,
+    first: tl.tensor,
     gate: tl.tensor,
     up: tl.tensor,
     D: tl.constexpr,
@@ -97,11 +153,13 @@ def project_in(
     GELU: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """Adds the share of x's columns `cols` to the pre-activations. GELU has only `gate`."""
+    """Adds the share of x, the columns from `first` on, to the units. GELU has no `up`."""
     w = w_in + expert * (H if GELU else 2 * H) * D
-    gate = dot(x, tl.trans(load_block(w, units, units < H, cols, D)), gate, PRECISION)
+    block = load_transposed(w, units, units < H, first, x.shape[1], D, PRECISION)
+    gate = dot(x, block, gate, PRECISION)
     if not GELU:
-        up = dot(x, tl.trans(load_block(w, H + units, units < H, cols, D)), up, PRECISION)
+        block = load_transposed(w, H + units, units < H, first, x.shape[1], D, PRECISION)
+        up = dot(x, block, up, PRECISION)
     return gate, up
 
 

@@ -8,6 +8,8 @@ from shmoe_kernels.triton.blocks import (
     dot,
     find_tile,
     load_block,
+    load_operand,
+    load_transposed,
     project_in,
     store_block,
     store_units,
@@ -51,11 +53,9 @@ def fused_experts(
         zero = tl.zeros((BM, BN), tl.float32)
         for first in range(0, H, BN):
             units = first + tl.arange(0, BN)
-            gate, up = project_in(
-                tokens, w_in, expert, units, cols, zero, zero, D, H, GELU, PRECISION
-            )
-            down = load_block(w_out + expert * D * H, cols, cols < D, units, H)
-            acc = dot(activate(gate, up, GELU).to(down.dtype), tl.trans(down), acc, PRECISION)
+            gate, up = project_in(tokens, w_in, expert, units, 0, zero, zero, D, H, GELU, PRECISION)
+            down = load_transposed(w_out + expert * D * H, cols, cols < D, first, BN, H, PRECISION)
+            acc = dot(activate(gate, up, GELU).to(down.dtype), down, acc, PRECISION)
     acc *= slot_weights(weights, probs, index, slots, ok, E, K, NORMALIZE)
     store_block(out, slots, ok, cols, D, acc)
 
@@ -90,11 +90,8 @@ def project_up(
     if expert < E:
         rows = token_of(slots, K)
         for k in range(0, D, BK):
-            cols = k + tl.arange(0, BK)
-            tokens = load_block(x, rows, ok, cols, D)
-            gate, up = project_in(
-                tokens, w_in, expert, units, cols, gate, up, D, H, GELU, PRECISION
-            )
+            tokens = load_block(x, rows, ok, k + tl.arange(0, BK), D)
+            gate, up = project_in(tokens, w_in, expert, units, k, gate, up, D, H, GELU, PRECISION)
         store_block(hidden, places, ok, units, H, activate(gate, up, GELU))
     if kept is not None:
         store_units(kept, places, ok, units, gate, up, H, GELU)
@@ -151,16 +148,17 @@ def project_down(
     """
     STRIPS: tl.constexpr = (D + BN - 1) // BN
     expert, places, slots, ok = find_tile(tl.program_id(0) // STRIPS, counts, order, n, E, BM)
-    cols = tl.program_id(0) % STRIPS * BN + tl.arange(0, BN)
+    first = tl.program_id(0) % STRIPS * BN
+    cols = first + tl.arange(0, BN)
     acc = tl.zeros((BM, BN), tl.float32)
     if expert < E:
         w = matrix + expert * D * H
         for k in range(0, H, BK):
             units = k + tl.arange(0, BK)
             if BACKWARD:
-                block = load_block(w, units, units < H, cols, D)
+                block = load_operand(w, units, units < H, first, BN, D, PRECISION)
             else:
-                block = tl.trans(load_block(w, cols, cols < D, units, H))
+                block = load_transposed(w, cols, cols < D, k, BK, H, PRECISION)
             acc = dot(load_block(hidden, places, ok, units, H), block, acc, PRECISION)
         if dlogits is not None:
             acc = _add_router_term(acc, dlogits, router, slots, ok, cols, D, E)

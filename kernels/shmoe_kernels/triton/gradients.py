@@ -8,6 +8,7 @@ from shmoe_kernels.triton.blocks import (
     dot,
     find_tile,
     load_block,
+    load_operand,
     load_units,
     project_in,
     slots_at,
@@ -74,8 +75,9 @@ def expert_scores(
         if not IS_ONE:
             weight = slot_weights(weights, probs, index, slots, ok, E, K, NORMALIZE)
         score = tl.zeros((BM,), tl.float32)
-        for first in range(0, SPAN, BN):
-            units = split * SPAN + first + tl.arange(0, BN)
+        for offset in range(0, SPAN, BN):
+            first = split * SPAN + offset
+            units = first + tl.arange(0, BN)
             gate, up = tl.zeros((BM, BN), tl.float32), tl.zeros((BM, BN), tl.float32)
             back = tl.zeros((BM, BN), tl.float32)
             for k in range(0, D, BK):
@@ -85,9 +87,9 @@ def expert_scores(
                     upstream = load_block(dy, rows, ok, cols, D)
                 if kept is None:
                     gate, up = project_in(
-                        tokens, w_in, expert, units, cols, gate, up, D, H, GELU, PRECISION
+                        tokens, w_in, expert, units, k, gate, up, D, H, GELU, PRECISION
                     )
-                down = load_block(w_out + expert * D * H, cols, cols < D, units, H)
+                down = load_operand(w_out + expert * D * H, cols, cols < D, first, BN, H, PRECISION)
                 back = dot(upstream, down, back, PRECISION)
             if kept is not None:
                 gate, up = load_units(kept, places, ok, units, H, GELU)
@@ -170,8 +172,7 @@ def weight_gradient(
     DOWN: tl.constexpr = (A + BM - 1) // BM
     ACROSS: tl.constexpr = (B + BN - 1) // BN
     program = tl.program_id(0)
-    i = program // ACROSS % DOWN * BM + tl.arange(0, BM)
-    j = program % ACROSS * BN + tl.arange(0, BN)
+    first_i, first_j = program // ACROSS % DOWN * BM, program % ACROSS * BN
     matrix = program // (DOWN * ACROSS)
     group, split = matrix % GROUPS, matrix // GROUPS
 
@@ -194,9 +195,10 @@ def weight_gradient(
         else:
             slots, ok = slots_at(order, places, end, n)
             rows = token_of(slots, K)
-        left = load_block(a, places if A_GROUPED else rows, ok, i, A)
-        right = load_block(b, places if B_GROUPED else rows, ok, j, B)
+        left = load_operand(a, places if A_GROUPED else rows, ok, first_i, BM, A, PRECISION)
+        right = load_operand(b, places if B_GROUPED else rows, ok, first_j, BN, B, PRECISION)
         acc = dot(tl.trans(left), right, acc, PRECISION)
+    i, j = first_i + tl.arange(0, BM), first_j + tl.arange(0, BN)
     store_block(out + matrix.to(tl.int64) * A * B, i, i < A, j, B, acc)
 
 

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from shmoe_kernels.triton.blocks import dot, load_block, store_block
+from shmoe_kernels.triton.blocks import dot, load_block, load_transposed, store_block
 from shmoe_kernels.triton.gates import chosen_probability, slot_expert
 from shmoe_kernels.triton.sorting import store_histogram
 
@@ -17,13 +17,13 @@ def _logits(
     experts: tl.tensor,
     D: tl.constexpr,
     E: tl.constexpr,
+    PRECISION: tl.constexpr,
     BK: tl.constexpr,
 ) -> tl.tensor:
     logits = tl.zeros((rows.shape[0], experts.shape[0]), tl.float32)
     for k in range(0, D, BK):
-        cols = k + tl.arange(0, BK)
-        weights = load_block(router, experts, experts < E, cols, D)
-        logits = dot(load_block(x, rows, kept, cols, D), tl.trans(weights), logits, "ieee")
+        weights = load_transposed(router, experts, experts < E, k, BK, D, PRECISION)
+        logits = dot(load_block(x, rows, kept, k + tl.arange(0, BK), D), weights, logits, PRECISION)
     return tl.where((experts < E)[None, :], logits, float("-inf"))
 
 
@@ -39,6 +39,7 @@ def route(
     D: tl.constexpr,
     E: tl.constexpr,
     K: tl.constexpr,
+    PRECISION: tl.constexpr,
     BM: tl.constexpr,
     BE: tl.constexpr,
     BK: tl.constexpr,
@@ -57,14 +58,14 @@ def route(
     top, total = tl.full((BM,), float("-inf"), tl.float32), tl.zeros((BM,), tl.float32)
     logits = tl.zeros((BM, BE), tl.float32)
     for first in range(0, E, BE):
-        logits = _logits(x, router, rows, kept, first + tl.arange(0, BE), D, E, BK)
+        logits = _logits(x, router, rows, kept, first + tl.arange(0, BE), D, E, PRECISION, BK)
         new_top = tl.maximum(top, tl.max(logits, 1))
         total = total * tl.exp(top - new_top) + tl.sum(tl.exp(logits - new_top[:, None]), 1)
         top = new_top
     for first in range(0, E, BE):
         experts = first + tl.arange(0, BE)
         if E > BE:
-            logits = _logits(x, router, rows, kept, experts, D, E, BK)
+            logits = _logits(x, router, rows, kept, experts, D, E, PRECISION, BK)
         p = tl.exp(logits - top[:, None]) / total[:, None]
         store_block(probs, rows, inside, experts, E, tl.where(kept[:, None], p, 0.0))
 
@@ -74,7 +75,7 @@ def route(
         for first in range(0, E, BE):
             experts = first + tl.arange(0, BE)
             if E > BE:
-                logits = _logits(x, router, rows, kept, experts, D, E, BK)
+                logits = _logits(x, router, rows, kept, experts, D, E, PRECISION, BK)
             local, lowest = _next_best(logits, experts, last, last_expert, E)
             better = (local > top) | (best == E)
             top, best = tl.where(better, local, top), tl.where(better, lowest, best)

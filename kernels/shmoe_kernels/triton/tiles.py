@@ -8,9 +8,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import torch
-from triton import next_power_of_2
 
-from shmoe_kernels.triton.launch import Target
+from shmoe_kernels.triton.launch import Target, next_power_of_2
 
 KIB = 1024
 
@@ -32,6 +31,11 @@ class Tile(NamedTuple):
         )
         return Tile(m, n, k, self.warps, self.stages)
 
+    def warps_at(self, precision: str) -> int:
+        """An n x k block that is transposed in registers must give each thread four values, or
+        threads collide in the banks as they exchange them."""
+        return self.warps if precision == "exact" else min(self.warps, self.n * self.k // (4 * 32))
+
 
 class Tiles(NamedTuple):
     fused: Tile | None  # tokens x hidden units, all of d at once; None where that does not fit
@@ -41,12 +45,13 @@ class Tiles(NamedTuple):
     weights: Tile  # rows x columns of a weight gradient, over tokens
 
 
-# For float32, and for half types without tensor cores. Operands then pass through registers.
+# For float32, and for half types without tensor cores. Weights are transposed in registers, so a
+# second stage would only cost registers.
 SCALAR = Tiles(
     fused=None,
-    up=Tile(64, 32, 16, 4, 2),
-    down=Tile(64, 64, 16, 4, 2),
-    scores=Tile(64, 32, 16, 8, 2),
+    up=Tile(64, 32, 16, 4, 1),
+    down=Tile(64, 64, 16, 4, 1),
+    scores=Tile(32, 64, 16, 8, 1),
     weights=Tile(64, 64, 16, 4, 2),
 )
 
@@ -57,38 +62,67 @@ ROUTER_GRADIENT = Tile(m=16, n=64, k=16, warps=4, stages=2)  # experts x d, over
 
 def for_router(experts: int, d: int) -> Tile:
     """Tokens x experts, over d. It holds all the logits of up to 128 experts, for fewer tokens."""
-    tile = Tile(m=64, n=128, k=32, warps=4, stages=2).fit(n=experts, k=d)
+    tile = Tile(m=64, n=128, k=32, warps=4, stages=1).fit(n=experts, k=d)
     return tile.fit(m=2048 // tile.n)
 
 
-def choose(target: Target, dtype: torch.dtype, d: int, h: int) -> Tiles:
-    width = max(16, next_power_of_2(d))
-    if dtype == torch.float32 or not target.half_cores:
-        tiles = SCALAR._replace(fused=Tile(32, 16, width, 8, 2) if width <= 64 else None)
-    elif d % 16 or h % 16:
-        # Rows are not aligned, so each element of a tile needs an address of its own.
-        tiles = Tiles(
-            fused=Tile(64, 16, width, 8, 2) if width <= 64 else None,
-            up=Tile(64, 32, 32, 8, 2),
-            down=Tile(64, 64, 32, 8, 2),
-            scores=Tile(64, 32, 32, 8, 2),
-            weights=Tile(64, 64, 32, 8, 2),
-        )
+def precision(target: Target, dtype: torch.dtype) -> str:
+    """How a dot multiplies: "scalar", or on matrix cores "exact" or "tf32"."""
+    if dtype != torch.float32:
+        return "exact" if target.half_cores else "scalar"
+    return "tf32" if target.tf32 else "exact" if target.architecture[:4] == "gfx9" else "scalar"
+
+
+def _unaligned(width: int, stages: int) -> Tiles:
+    """Each element of a tile needs an address of its own."""
+    return Tiles(
+        fused=Tile(64, 16, width, 8, stages) if width <= 64 else None,
+        up=Tile(64, 32, 32, 8, stages),
+        down=Tile(64, 64, 32, 8, stages),
+        scores=Tile(64, 32, 32, 8, stages),
+        weights=Tile(64, 64, 32, 8, stages),
+    )
+
+
+def _tf32(width: int) -> Tiles:
+    """Operands pass through registers to be rounded. Those that are transposed there get one stage,
+    since a second would hold them in shared memory in the wrong order."""
+    return Tiles(
+        fused=Tile(64, 32 if width < 128 else 16, width, 8, 2) if width <= 128 else None,
+        up=Tile(128, 32, 32, 8, 2),
+        down=Tile(128, 64, 32, 8, 1),
+        scores=Tile(64, 32, 32, 8, 1),
+        weights=Tile(128, 64, 32, 8, 1),
+    )
+
+
+def _half(target: Target, width: int) -> Tiles:
+    stages = 3 if target.shared >= 99 * KIB else 2
+    fused = None
+    if width <= 128:
+        tight = width == 128 and target.shared == 99 * KIB  # four warps spill on sm_120
+        fused = Tile(64, 32, width, 8 if tight else 4, stages)
+    elif width == 256 and target.shared >= 99 * KIB:
+        fused = Tile(64, 32 if target.shared > 99 * KIB else 16, width, 8, 2)
+    return Tiles(
+        fused=fused,
+        up=Tile(128, 64, 64, 8, stages),
+        down=Tile(128, 128, 64, 8, stages),
+        scores=Tile(64, 32, width, 4, 2) if width <= 128 else Tile(128, 32, 32, 8, stages),
+        weights=Tile(128, 128, 32, 4, stages),
+    )
+
+
+def choose(target: Target, dtype: torch.dtype, d: int, h: int, aligned: bool) -> Tiles:
+    """`aligned` says that every operand starts on a multiple of 16 bytes."""
+    width, is_tf32 = max(16, next_power_of_2(d)), precision(target, dtype) == "tf32"
+    is_rdna = target.architecture.startswith("gfx1")  # its cores hold each operand twice
+    if (dtype == torch.float32 and not is_tf32) or not target.half_cores:
+        tiles = SCALAR._replace(fused=Tile(32, 16, width, 8, 1) if width <= 64 else None)
+    elif d % 16 or h % 16 or not aligned or is_rdna:
+        tiles = _unaligned(width, stages=1 if is_tf32 else 2)
     else:
-        stages = 3 if target.shared >= 99 * KIB else 2
-        fused = None
-        if width <= 128:
-            tight = width == 128 and target.shared == 99 * KIB  # four warps spill on sm_120
-            fused = Tile(64, 32, width, 8 if tight else 4, stages)
-        elif width == 256 and target.shared >= 99 * KIB:
-            fused = Tile(64, 32 if target.shared > 99 * KIB else 16, width, 8, 2)
-        tiles = Tiles(
-            fused=fused,
-            up=Tile(128, 64, 64, 8, stages),
-            down=Tile(128, 128, 64, 8, stages),
-            scores=Tile(64, 32, width, 4, 2) if width <= 128 else Tile(128, 32, 32, 8, stages),
-            weights=Tile(128, 128, 32, 4, stages),
-        )
+        tiles = _tf32(width) if is_tf32 else _half(target, width)
     return Tiles(
         tiles.fused and tiles.fused.fit(n=h),
         tiles.up.fit(n=h, k=d),
