@@ -10,9 +10,15 @@ from shmoe.nn.config import Batch, SwitchHurdleConfig
 from shmoe.nn.distribution import hurdle_mean
 from shmoe.nn.features import Features
 from shmoe.nn.head import HurdleHead, hurdle_parameters
-from shmoe.ops import backends
 from shmoe.ops.attention import attention
-from shmoe.ops.rollout import native_rollout
+from shmoe.ops.rollout import rollout
+from shmoe_kernels.interface import accumulator
+
+
+def _is_plain(layer: nn.Module) -> bool:
+    """Whether its weights say all that it computes, as an adapter's or a hooked layer's do not."""
+    hooked = layer._forward_hooks or layer._forward_pre_hooks
+    return type(layer) in (nn.Linear, nn.LayerNorm) and not hooked
 
 
 class Decoder(nn.Module):
@@ -55,12 +61,14 @@ class Decoder(nn.Module):
         A step is fed the mean of the one before, or that step's `forced` [B, T] unless it is NaN.
         """
         config, mask = self.config, batch.past_mask
-        if backends.is_native(config.backend, kv.device, kv.dtype):
-            biased = (self.ff_norm, self.ff_in, self.ff_out, self.norm, head.proj)
+        biased = (self.ff_norm, self.ff_in, self.ff_out, self.norm, head.proj)
+        if all(_is_plain(layer) for layer in (self.query, self.out, *biased)):
             weights = [self.feedback, self.query.weight, self.out.weight]
             weights += [tensor for layer in biased for tensor in (layer.weight, layer.bias)]
-            inputs = known, kv, mask, batch.last, batch.scale, forced
-            return native_rollout(*inputs, weights, config.num_heads, config.d_decoder)
+            wide, sizes = accumulator(known), (config.num_heads, config.d_decoder)
+            series = [t if t is None else t.to(wide) for t in (batch.last, batch.scale, forced)]
+            previous, raw = rollout(known, kv, mask, *series, weights, *sizes, config.backend)
+            return previous, raw.to(kv.dtype)
 
         fed, raws = [batch.last[:, None]], []
         for t in range(known.shape[1]):

@@ -12,18 +12,13 @@ from torch.distributions.utils import broadcast_all
 from shmoe.ops.hurdle import hurdle_nb_nll
 from shmoe_kernels.interface import accumulator
 from shmoe_kernels.torch.hurdle import FLOOR as FLOORS
+from shmoe_kernels.torch.rollout import truncated_mean
 
 FLOOR = FLOORS[torch.float32]  # below it, mu and alpha have reached their limits at 0
 
 
-def _truncated_mean(mu: Tensor, alpha: Tensor) -> Tensor:
-    """E[y | y > 0] = mu / (1 - p0)."""
-    mu, alpha = mu.clamp(min=FLOOR), alpha.clamp(min=FLOOR)
-    return mu / -torch.expm1(-torch.log1p(alpha * mu) / alpha)
-
-
 def hurdle_mean(logits: Tensor, mu: Tensor, alpha: Tensor) -> Tensor:
-    return logits.sigmoid() * _truncated_mean(mu, alpha)
+    return logits.sigmoid() * truncated_mean(mu, alpha)
 
 
 class HurdleNegativeBinomial(Distribution):
@@ -71,7 +66,7 @@ class HurdleNegativeBinomial(Distribution):
     def variance(self) -> Tensor:
         # Within and between the two parts. In float64, as 1 + mu + alpha mu - size cancels.
         logits, mu, alpha = (t.double() for t in (self.logits, self.mu, self.alpha))
-        size = _truncated_mean(mu, alpha)
+        size = truncated_mean(mu, alpha)
         within = (size * (1 + alpha * mu - (size - mu))).clamp(min=0)
         return (logits.sigmoid() * (within + (-logits).sigmoid() * size**2)).to(self.mu.dtype)
 

@@ -30,12 +30,16 @@ class EncoderBlock(nn.Module):
             backend=config.backend,
         )
 
-    def forward(self, x: Tensor, mask: Tensor) -> tuple[Tensor, Routing]:
+    def forward(
+        self, x: Tensor, mask: Tensor, routed: bool = True
+    ) -> tuple[Tensor, Routing | None]:
         config = self.config
         if config.self_attention:
             normed, d = self.attention_norm(x), config.d_model
             q, kv = (F.linear(normed, weight) for weight in self.qkv.weight.split([d, 2 * d]))
             x = x + self.out(attention(q, kv, mask, config.num_heads, config.backend))
+        if not routed:
+            return x + self.moe(self.moe_norm(x), mask), None
         y, routing = self.moe(self.moe_norm(x), mask, return_routing=True)
         return x + y, routing
 
@@ -52,11 +56,13 @@ class Encoder(nn.Module):
     def reset_parameters(self) -> None:
         nn.init.normal_(self.position, std=0.1)
 
-    def forward(self, batch: Batch, static: Tensor) -> tuple[Tensor, list[Routing]]:
-        """The memory [B, L, d], and each layer's routing."""
+    def forward(
+        self, batch: Batch, static: Tensor, routed: bool = True
+    ) -> tuple[Tensor, list[Routing]]:
+        """The memory [B, L, d], and if `routed` each layer's routing."""
         x = self.features(batch.past_real, batch.past_codes) + self.position + static
         routings = []
         for block in self.blocks:
-            x, routing = block(x, batch.past_mask)
-            routings.append(routing)
+            x, routing = block(x, batch.past_mask, routed)
+            routings += [routing] * routed
         return self.norm(x), routings

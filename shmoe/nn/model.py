@@ -37,16 +37,17 @@ class SwitchHurdle(nn.Module):
         self.decoder = Decoder(config)
         self.head = HurdleHead(config.d_model, backend=config.backend)
 
-    def forward(self, batch: Batch, forced: Tensor | None = None) -> Output:
+    def forward(self, batch: Batch, forced: Tensor | None = None, *, routed: bool = True) -> Output:
         """Runs all T steps. Each is fed the detached mean of the step before.
 
         Teacher forcing: where `forced` [B, T] holds and the target is known, the next step is fed
         the target instead. No gradient passes through the feedback, so a rollout without gradient
-        and then one parallel pass is exact.
+        and then one parallel pass is exact. Without `routed`, `routings` is empty, which saves the
+        balance losses.
         """
         self._check(batch)
         static = self.static(batch.static_real, batch.static_codes)[:, None]
-        memory, routings = self.encoder(batch, static)
+        memory, routings = self.encoder(batch, static, routed)
         known, kv = self.decoder.known(batch, static), self.decoder.key_value(memory)
         if forced is not None:
             forced = torch.where(forced & batch.target_mask, batch.target, math.nan).to(batch.last)
@@ -58,7 +59,7 @@ class SwitchHurdle(nn.Module):
     @torch.no_grad()
     def predict(self, batch: Batch) -> HurdleNegativeBinomial:
         """Each step's distribution [B, T], given the history alone."""
-        return self.head.distribution(self(batch).raw, batch.scale[:, None])
+        return self.head.distribution(self(batch, routed=False).raw, batch.scale[:, None])
 
     def _check(self, batch: Batch) -> None:
         c, b = self.config, batch.last.shape[0]

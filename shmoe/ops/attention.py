@@ -1,5 +1,6 @@
 """Attention over a short, masked memory: a native op on the CPU, and torch's own elsewhere."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,15 +15,22 @@ CPU, FLOAT32 = torch.device("cpu"), (torch.float32,)
 MAX_NATIVE_KEYS = 256  # past this, the weights leave the cache and torch's blocked kernel suits
 
 
-def check_attention(q: Tensor, kv: Tensor, mask: Tensor, heads: int) -> None:
+def check_attention(
+    q: Tensor,
+    kv: Tensor,
+    mask: Tensor,
+    heads: int,
+    floats: Sequence[torch.dtype] = FLOAT32,
+    device: torch.device = CPU,
+) -> None:
     check_rank("q", q, ("B", "queries", "d"))
     check_rank("mask", mask, ("B", "keys"))
     (batch, _, d), keys = q.shape, mask.shape[1]
     if heads < 1 or d < heads or d % heads or keys < 1:
         raise ValueError(f"d={d} must be a multiple of heads={heads}, and keys={keys} at least 1")
-    check_tensor("q", q, q.shape, FLOAT32, CPU)
-    check_tensor("kv", kv, (batch, keys, 2 * d), FLOAT32, CPU)
-    check_tensor("mask", mask, (batch, keys), (torch.bool,), CPU)
+    check_tensor("q", q, q.shape, floats, device)
+    check_tensor("kv", kv, (batch, keys, 2 * d), floats, device)
+    check_tensor("mask", mask, (batch, keys), (torch.bool,), device)
 
 
 @torch.library.custom_op("shmoe::attention", mutates_args=())

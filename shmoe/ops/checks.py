@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import typing
 from collections.abc import Collection, Sequence
 from typing import Any, NoReturn
 
@@ -10,6 +11,9 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 FLOATS = (torch.float32, torch.float16, torch.bfloat16, torch.float64)
+# For an op's signature. torch 2.6 infers a schema only from these spellings.
+Flags = typing.List[bool]  # noqa: UP006
+Tensors = typing.List[Tensor]  # noqa: UP006
 
 
 def check_choice(name: str, value: object, allowed: Collection[str]) -> None:

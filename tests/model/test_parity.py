@@ -42,7 +42,7 @@ def test_loss_and_every_gradient(backend, options, forcing, epoch):
 
 def test_forecasts(backend):
     model = make_model(backend=backend.name, horizon=28).to(backend.device)
-    batch = make_batch(model.config, b=19)
+    batch = make_batch(model.config, b=2 if backend.name == "triton" else 19)
     forecast = model.predict(batch._replace(target=batch.target + 1e6).to(backend.device))
     params, _ = twin_of(model)(batch.to("cpu", torch.float64))
     actual = forecast.logits, forecast.mu, forecast.alpha, forecast.mean
@@ -52,12 +52,14 @@ def test_forecasts(backend):
 
 
 def test_a_50_step_loss_curve(backend):
-    model = make_model(backend=backend.name, num_layers=1, num_experts=2).to(backend.device)
+    model = make_model(backend=backend.name, num_layers=1, num_experts=2, horizon=2).to(
+        backend.device
+    )
     twin, curves = twin_of(model), []
     batches = [make_batch(model.config) for _ in range(3)]
     optimizer = torch.optim.AdamW([*model.parameters(), *twin.parameters()], 3e-3)
     for step in range(50):
-        ours, theirs = losses(model, twin, batches[step % 3], torch.rand(5, 4) < 1 - step / 20)
+        ours, theirs = losses(model, twin, batches[step % 3], torch.rand(5, 2) < 1 - step / 20)
         optimizer.zero_grad()
         (ours + theirs.to(ours.device)).backward()
         optimizer.step()

@@ -71,7 +71,7 @@ def moe_forward(
 
 
 class Inference:
-    """`moe_forward` without a mask, for tensors like these, on this build and thread count.
+    """`moe_forward` for tensors like these, on this build and thread count.
 
     x may have any leading dimensions. It gives y, probs and counts; the slots stay in the scratch.
     """
@@ -94,7 +94,7 @@ class Inference:
         self.floats = self.order_at // 4 + self.n * k
 
     def __call__(
-        self, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor
+        self, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, mask: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         x = (x.float() if self.is_half else x).contiguous()
         router, w_in, w_out = router.contiguous(), w_in.contiguous(), w_out.contiguous()
@@ -106,7 +106,7 @@ class Inference:
             self.weights(w_in.data_ptr(), w_out.data_ptr(), 0),
             self.slots(start + self.expert_at, 0, counts.data_ptr(), start + self.order_at),
             x.data_ptr(),
-            None,
+            pointer(mask),
             y.data_ptr(),
             start,
         )

@@ -1,0 +1,51 @@
+"""The decoder's autoregressive loop, a step at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from shmoe_kernels.interface import accumulator
+from shmoe_kernels.torch.hurdle import FLOOR
+
+
+def truncated_mean(mu: Tensor, alpha: Tensor) -> Tensor:
+    """E[y | y > 0] = mu / (1 - p0)."""
+    mu, alpha = mu.clamp(min=FLOOR[torch.float32]), alpha.clamp(min=FLOOR[torch.float32])
+    return mu / -torch.expm1(-torch.log1p(alpha * mu) / alpha)
+
+
+def rollout(
+    known: Tensor,
+    kv: Tensor,
+    mask: Tensor,
+    last: Tensor,
+    scale: Tensor,
+    forced: Tensor | None,
+    weights: Sequence[Tensor],
+    heads: int,
+    hidden: int,
+) -> tuple[Tensor, Tensor]:
+    (batch, steps, d), dtype = known.shape, accumulator(known)
+    known, kv, fed, scale, *weights = (t.to(dtype) for t in (known, kv, last, scale, *weights))
+    feedback, query, out = weights[:3]
+    ff_norm, ff_in, ff_out, norm, head = zip(weights[3::2], weights[4::2], strict=True)
+    keys, values = (t.unflatten(-1, (heads, -1)).transpose(1, 2) for t in kv.chunk(2, -1))
+    has_key = mask.any(-1, keepdim=True)
+    visible, log_scale = (mask | ~has_key)[:, None, None], scale.log()
+    previous, raw = known.new_empty(batch, steps), known.new_empty(batch, steps, 3)
+    for t in range(steps):
+        h = torch.addcmul(known[:, t], fed.log1p()[:, None], feedback)
+        q = F.linear(h, query).view(batch, heads, 1, d // heads)
+        attended = F.scaled_dot_product_attention(q, keys, values, visible).flatten(1)
+        h = h + F.linear(attended * has_key, out)
+        h = h + F.linear(F.linear(F.layer_norm(h, (d,), *ff_norm), *ff_in).relu_(), *ff_out)
+        previous[:, t], raw[:, t] = fed, F.linear(F.layer_norm(h, (d,), *norm), *head)
+        mu, alpha = F.softplus(raw[:, t, 1:]).unbind(1)
+        fed = (raw[:, t, 0] + log_scale).sigmoid() * truncated_mean(mu * scale, alpha)
+        if forced is not None:
+            fed = torch.where(forced[:, t].isnan(), fed, forced[:, t].to(dtype))
+    return previous, raw
