@@ -9,6 +9,11 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
+# torch 2.6 lacks it. There, an export either runs without dynamo or replays none of its writes.
+_is_exporting = getattr(
+    torch.compiler, "is_exporting", lambda: not torch.compiler.is_dynamo_compiling()
+)
+
 
 def kl_to_uniform(probs: Tensor, counts: Tensor, top_k: int = 1) -> Tensor:
     """sum_e p_e log(p_e E), with p the mean of `probs` [N, E] over the tokens that were counted."""
@@ -45,7 +50,7 @@ class LastForward(threading.local):
     def remember(self, probs: Tensor, counts: Tensor, trainable: bool, top_k: int = 1) -> None:
         gap = NO_GRAPH if trainable and not torch.is_grad_enabled() else None
         if torch.compiler.is_compiling():
-            if not torch.compiler.is_exporting():
+            if not _is_exporting():
                 self.slot.record = _Record(probs, counts, top_k, gap)
         elif torch._C._current_graph_task_id() == -1:  # else a checkpoint is recomputing
             self.slot.record = _Record(probs, counts, top_k, gap)

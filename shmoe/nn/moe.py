@@ -107,19 +107,12 @@ class SwitchMoE(nn.Module):
         router = self.router_weight
         w_out: Tensor = self.down_proj
         w_in: Tensor = self.gate_up_proj if self.activation == "swiglu" else self.up_proj
-        layer, k, trainable = (
-            (x, router, w_in, w_out),
-            self.top_k,
-            self.training or router.requires_grad,
-        )
-        plain = mask is None and not return_routing
-        key = (
-            prepared.signature(layer, self.gate, k, self.renormalize, self.backend)
-            if plain
-            else None
-        )
-        if call := prepared.find(key):
-            y, probs, counts = call(*layer)
+        layer, k, key = (x, router, w_in, w_out), self.top_k, None
+        trainable = self.training or router.requires_grad
+        if not return_routing:
+            key = prepared.signature(layer, mask, self.gate, k, self.renormalize, self.backend)
+        if results := prepared.run(key, layer, mask):
+            y, probs, counts = results
             self._last_forward.remember(probs, counts, trainable, k)
             return y
 

@@ -56,4 +56,5 @@ def with_autograd(
 
     methods = {"forward": staticmethod(recorded), "backward": staticmethod(backward)}
     function: Any = type(name, (torch.autograd.Function,), methods)
-    return function.apply
+    # `function.apply` would first look for torch.func's transforms, as `is_watched` has.
+    return super(torch.autograd.Function, function).apply

@@ -68,7 +68,7 @@ def check_saved(dy: Tensor, w_in: Tensor, slots: int, *saved: Any) -> None:
 
 def new_kept(w_in: Tensor, slots: int, dtype: torch.dtype, keep: bool) -> Tensor:
     """An op cannot return None, so without `keep` this has no rows."""
-    return w_in.new_empty(slots if keep else 0, w_in.shape[1], dtype=kept_type(w_in, dtype))
+    return w_in.new_empty(size=(slots if keep else 0, w_in.shape[1]), dtype=kept_type(w_in, dtype))
 
 
 def fake_gradients(inputs: Sequence[Tensor], needs: Sequence[bool]) -> list[Tensor]:

@@ -9,6 +9,8 @@ from torch import Tensor
 from shmoe.ops import backends
 from shmoe.ops.checks import (
     FLOATS,
+    Flags,
+    Tensors,
     check_choice,
     check_rank,
     check_tensor,
@@ -118,9 +120,9 @@ def _experts_backward(
     counts: Tensor,
     order: Tensor,
     kept: Tensor | None,
-    needs: Sequence[bool],
+    needs: Flags,
     backend: str,
-) -> list[Tensor]:
+) -> Tensors:
     """The gradients of those of x, weights, w_in and w_out that `needs` marks."""
     tensors = dy, x, index, weights, w_in, w_out
     _check_backward(*tensors, counts, order, kept, needs, backend)

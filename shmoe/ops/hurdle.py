@@ -1,6 +1,7 @@
 """The hurdle negative binomial's likelihood. One kernel gives the value and all three gradients."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from shmoe.ops.checks import (
     refuse_forward_mode,
     refuse_second_derivative,
 )
+from shmoe.ops.dispatch import is_watched, needs_gradient, with_autograd
 from shmoe_kernels.interface import accumulator
 from shmoe_kernels.torch.hurdle import is_count
 
@@ -45,8 +47,7 @@ def _check(logits: Tensor, *rest: Any) -> None:
     check_tensor("mask", mask, shape, (torch.bool,), device)
 
 
-@torch.library.custom_op("shmoe::hurdle_nll", mutates_args=())
-def hurdle_nll(
+def _hurdle_nll(
     logits: Tensor,
     mu: Tensor,
     alpha: Tensor,
@@ -67,6 +68,9 @@ def hurdle_nll(
     if nll.is_cpu and nll.sum().isnan():  # on a GPU this look would be a sync, so NaN stays
         _refuse_non_counts(target, mask)
     return nll, grads
+
+
+hurdle_nll = torch.library.custom_op("shmoe::hurdle_nll", _hurdle_nll, mutates_args=())
 
 
 @hurdle_nll.register_fake
@@ -93,10 +97,13 @@ def _backward(ctx: Any, dnll: Tensor | None, dgrads: Tensor | None) -> tuple[Any
     # A graph traced without gradients can still be differentiated later.
     grads = saved[0] if ctx.with_grads else hurdle_nll(*saved, True, ctx.backend)[1]
     needs = ctx.needs_input_grad[:3]
+    if all(needs):  # one launch
+        return *(grads * dnll).unbind(), *(None,) * 5
     return *(grads[i] * dnll if needs[i] else None for i in range(3)), *(None,) * 5
 
 
 hurdle_nll.register_autograd(_backward, setup_context=_save)
+_recorded = with_autograd("HurdleNLL", _hurdle_nll, _save, _backward)
 
 
 def _memory_order(params: Iterable[Tensor], shape: torch.Size) -> list[int] | None:
@@ -107,10 +114,38 @@ def _memory_order(params: Iterable[Tensor], shape: torch.Size) -> list[int] | No
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return None
     whole = next((t for t in params if t.shape == shape), None)
-    if whole is None or 0 in whole.stride():
+    if whole is None or whole.is_contiguous() or 0 in whole.stride():
         return None
     order = sorted(range(len(shape)), key=whole.stride().__getitem__, reverse=True)
     return None if order == sorted(order) else order
+
+
+def _broadcast(named: dict[str, Tensor]) -> torch.Size:
+    first, *others = (t.shape for t in named.values())
+    if all(shape == first for shape in others):
+        return first
+    try:
+        return torch.broadcast_tensors(*named.values())[0].shape
+    except RuntimeError:
+        shapes = ", ".join(f"{name} {list(t.shape)}" for name, t in named.items())
+        raise ValueError(f"these shapes do not broadcast: {shapes}") from None
+
+
+def _flat(
+    shape: torch.Size,
+    order: list[int] | None,
+    tensor: Tensor | None,
+    dtype: torch.dtype | None = None,
+) -> Any:
+    """It skips each step that would change nothing, as any costs microseconds."""
+    if tensor is None:
+        return None
+    if dtype is not None and tensor.dtype != dtype:
+        tensor = tensor.to(dtype)
+    if tensor.shape != shape:
+        tensor = tensor.expand(shape)
+    tensor = tensor if order is None else tensor.permute(order)
+    return tensor if tensor.dim() == 1 else tensor.reshape(-1)
 
 
 def _nll(
@@ -128,28 +163,19 @@ def _nll(
     for name, tensor in named.items():
         if (name in params and tensor.dtype not in FLOATS) or tensor.is_complex():
             raise TypeError(f"{name} has type {tensor.dtype}, but needs a real float type")
+    tensors = list(named.values())
+    refuse_forward_mode(*tensors[:3])
+
+    shape, dtype, watched = _broadcast(named), accumulator(*tensors[:3]), is_watched(tensors)
+    order = _memory_order(tensors[:3], shape)
+
+    flat = partial(_flat, shape, order)
+    inputs, kept = [flat(t, dtype) for t in (*tensors[:3], target)], flat(mask)
+    op: Any = hurdle_nll if watched else _recorded if needs_gradient(tensors) else _hurdle_nll
     try:
-        shape = torch.broadcast_shapes(*(t.shape for t in named.values()))
-    except RuntimeError:
-        shapes = ", ".join(f"{name} {list(t.shape)}" for name, t in named.items())
-        raise ValueError(f"these shapes do not broadcast: {shapes}") from None
-    refuse_forward_mode(*params.values())
-
-    dtype = accumulator(*params.values())
-    order = _memory_order(params.values(), shape)
-
-    def flat(tensor: Tensor, order: list[int] | None = order) -> Tensor:
-        tensor = tensor.expand(shape)
-        return (tensor if order is None else tensor.permute(order)).reshape(-1)
-
-    inputs = (flat(t.to(dtype)) for t in (*params.values(), target))
-    kept = None if mask is None else flat(mask)
-    scale = None if scale is None else flat(scale.to(dtype))
-    with_grads = torch.is_grad_enabled() and any(t.requires_grad for t in params.values())
-    try:
-        nll, _ = hurdle_nll(*inputs, kept, scale, with_grads, backend)
+        nll, _ = op(*inputs, kept, flat(scale, dtype), needs_gradient(tensors[:3]), backend)
     except _NotACountError:  # again, with the index along the caller's own dimensions
-        _refuse_non_counts(flat(target.to(dtype), None), None if mask is None else flat(mask, None))
+        _refuse_non_counts(_flat(shape, None, target, dtype), _flat(shape, None, mask))
         raise
     if reduction == "none":
         if order is None:

@@ -1,6 +1,5 @@
 """The layer as custom ops: routing and the experts. `shmoe_kernels.Backend` has the formulas."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,6 +7,8 @@ from torch import Tensor
 
 from shmoe.ops import backends
 from shmoe.ops.checks import (
+    Flags,
+    Tensors,
     check_tensor,
     contiguous,
     refuse_forward_mode,
@@ -119,9 +120,9 @@ def _mixture_backward(
     scaled: bool,
     top_k: int,
     renormalize: bool,
-    needs: Sequence[bool],
+    needs: Flags,
     backend: str,
-) -> list[Tensor]:
+) -> Tensors:
     """The gradients of those of x, router, w_in and w_out that `needs` marks."""
     layer, routing = (x, router, w_in, w_out), (probs, expert, counts, order)
     _check_backward(dy, dprobs, *layer, *routing, kept, scaled, top_k, renormalize, needs, backend)

@@ -1,8 +1,9 @@
-"""Native inference on a few tokens, where checking and describing a call would take longer than
-running it. Both are done once for each signature, and looked up from then on."""
+"""Inference where checking and describing a call would take longer than running it: on a GPU, or on
+a few tokens. Both are done once for each signature, and looked up from then on."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -10,48 +11,61 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from shmoe.ops import backends
+from shmoe.ops.checks import contiguous
 from shmoe.ops.dispatch import is_watched
 from shmoe.ops.mixture import Layer
 from shmoe_kernels import Options
+from shmoe_kernels.interface import CompileError
 from shmoe_kernels.native import loader
 from shmoe_kernels.native.moe import Inference
 
-MOST_VALUES = 2**13  # of x; beyond them the kernels' time hides the rest
+MOST_VALUES = 2**13  # of x; beyond them the native kernels' time hides the rest
 MOST_SIGNATURES = 256
 
-_prepared: dict[tuple[Any, ...], Inference] = {}
+_prepared: dict[tuple[Any, ...], Callable[..., Sequence[Tensor]]] = {}
 
 
-def signature(layer: Layer, *settings: Any) -> tuple[Any, ...] | None:
+def signature(layer: Layer, mask: Tensor | None, *settings: Any) -> tuple[Any, ...] | None:
     """All that the checks and the description depend on, or None for a call of another kind."""
     x, router, w_in, w_out = layer
     if (
         torch.is_grad_enabled()
-        or is_watched(layer)
+        or is_watched(layer if mask is None else (*layer, mask))
         or forward_ad._current_level >= 0
         or torch._C._is_any_autocast_enabled()
-        or not (x.is_cpu and router.is_cpu and w_in.is_cpu and w_out.is_cpu and backends.HAS_NATIVE)
-        or x.numel() > MOST_VALUES
     ):
         return None
     return (
         (x.shape, router.shape, w_in.shape, w_out.shape),
         (x.dtype, router.dtype, w_in.dtype, w_out.dtype),
         (x.layout, router.layout, w_in.layout, w_out.layout),
-        (settings, loader.core(), torch.get_num_threads()),
+        (x.device, router.device, w_in.device, w_out.device),
+        None if mask is None else (mask.shape, mask.dtype, mask.layout, mask.device),
+        settings,
+        x.is_cpu and backends.HAS_NATIVE and (loader.core(), torch.get_num_threads()),
     )
 
 
-def find(key: tuple[Any, ...] | None) -> Inference | None:
-    return None if key is None else _prepared.get(key)
+def run(key: tuple[Any, ...] | None, layer: Layer, mask: Tensor | None) -> Sequence[Tensor] | None:
+    """y, probs and counts, or None if the call must take the whole path."""
+    call = None if key is None else _prepared.get(key)
+    try:
+        return None if call is None else call(*layer, contiguous(mask))
+    except CompileError:  # another alignment or precision needs other kernels
+        return None
 
 
 def prepare(
     key: tuple[Any, ...], layer: Layer, scaled: bool, top_k: int, renormalize: bool, backend: str
 ) -> None:
     """For a call that has just passed its checks and run."""
-    x: Tensor = layer[0]
-    if backends.resolve(backend, x.device, x.dtype) == "native":
-        if len(_prepared) >= MOST_SIGNATURES:
-            _prepared.clear()
-        _prepared[key] = Inference(*layer, scaled, Options(top_k, renormalize))
+    x, options = layer[0], Options(top_k, renormalize)
+    chosen = backends.resolve(backend, x.device, x.dtype)
+    if len(_prepared) >= MOST_SIGNATURES:
+        _prepared.clear()
+    if chosen == "native" and x.numel() <= MOST_VALUES:
+        _prepared[key] = Inference(*layer, scaled, options)
+    elif chosen == "triton":
+        from shmoe_kernels.triton import moe
+
+        _prepared[key] = moe.Inference(scaled, options)

@@ -1,6 +1,7 @@
 """The ways past the dispatcher give what the ops give, bit for bit."""
 
 import random
+from functools import partial
 
 import pytest
 import torch
@@ -8,7 +9,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import shmoe
 from shmoe.ops import prepared
-from tests.parity import assert_close, inputs, run_layer
+from tests.parity import assert_close, inputs, make_layer, run_layer
 
 
 def through_the_op(function):
@@ -39,10 +40,37 @@ def test_a_prepared_call_follows_every_change(set_threads):
             for _ in range(2):
                 x = torch.randn(*shape, 48).to(layer.down_proj.dtype)[..., ::2]
                 x = rng.choice([x, x.contiguous(), torch._neg_view(x.contiguous())])
-                y, balance = layer(x), shmoe.balance_loss(layer)
-                assert_close(y, through_the_op(lambda x=x: layer(x)), 0)
+                mask = rng.choice([None, None, (torch.rand(*shape, 2) < 0.7)[..., 0]])
+                y, balance = layer(x, mask), shmoe.balance_loss(layer)
+                assert_close(y, through_the_op(partial(layer, x, mask)), 0)
                 assert (y.dtype, balance) == (x.dtype, shmoe.balance_loss(layer))
     assert len(prepared._prepared) > 10
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_prepared_call_on_each_backend(backend, masked, poisoned_memory):
+    layer = make_layer(backend, 24, 20, 3, top_k=2)
+    x = inputs(layer, 5, 3)[0].transpose(0, 1)
+    mask = x[..., 0] > 0 if masked else None
+    expected, routing = layer(x, mask, return_routing=True)
+    for _ in range(2):
+        assert_close(layer(x, mask), expected, 0)
+        assert shmoe.balance_loss(layer) == routing.balance_loss
+    assert len(prepared._prepared) == (backend.name != "torch")
+
+
+@pytest.mark.parametrize("needs", [(True, True, True), (False, True, False), (False,) * 3])
+def test_the_likelihood(backend, needs):
+    raw = torch.randn(5, 6, 3, device=backend.device)
+    params = [t.T.requires_grad_(n) for t, n in zip(raw.unbind(-1), needs, strict=True)]
+    target, leaves = raw[..., 0].T.abs().round(), [p for p in params if p.requires_grad]
+
+    def results():
+        loss = shmoe.hurdle_nb_nll_from_raw(*params, target, mask=target < 2, backend=backend.name)
+        return dict(enumerate([loss, *(torch.autograd.grad(loss, leaves) if leaves else ())]))
+
+    assert_close(results(), through_the_op(results), 0)
 
 
 @torch.no_grad()
@@ -53,6 +81,9 @@ def test_a_prepared_call_skips_no_check():
         assert layer(x).dtype == torch.bfloat16
     with pytest.raises(TypeError, match="x has type"):
         layer(x.half())
+    layer(x, torch.ones(2, dtype=torch.bool))
+    with pytest.raises(ValueError, match="mask has shape"):
+        layer(x, torch.ones(3, dtype=torch.bool))
     layer.router_weight.data = torch.randn(2, 8)
     with pytest.raises(ValueError, match="router has shape"):
         layer(x)
