@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector
 
 from shmoe.errors import InputError
 from shmoe.forecast import storage
@@ -28,6 +29,30 @@ def fingerprint(panel: Panel, settings: Settings) -> str:
         for rows in np.array_split(array, 64):
             digest.update(rows.tobytes())
     return digest.hexdigest()
+
+
+class GuardedAverage:
+    """A running average in `model`'s parameters, which stops at the first step that is not finite
+    without a read from the device. `good_steps` counts the steps that it holds."""
+
+    @torch.no_grad()
+    def __init__(self, model: nn.Module, steps: int) -> None:
+        self._parameters: list[Tensor] = list(model.parameters())
+        self._flat = parameters_to_vector(self._parameters)
+        parts = self._flat.split([p.numel() for p in self._parameters])
+        self._parts = [part.view_as(p) for part, p in zip(parts, self._parameters, strict=True)]
+        self._is_good = self._flat.new_ones((), dtype=torch.bool)
+        self.good_steps = self._flat.new_full((), steps, dtype=torch.int64)
+
+    @torch.no_grad()
+    def add(self, weights: list[Tensor], share: float, evidence: Tensor) -> None:
+        """The weights count only while `evidence`, which they gave, has always been finite."""
+        self._is_good &= evidence.abs() < math.inf
+        self.good_steps += self._is_good
+        # A share of 0 would not do: 0 times an infinite weight is NaN.
+        mixed = self._flat.lerp(parameters_to_vector(weights), share)
+        torch.where(self._is_good, mixed, self._flat, out=self._flat)
+        torch._foreach_copy_(self._parameters, self._parts)
 
 
 class TrainingState:

@@ -7,17 +7,28 @@ import os
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
 from shmoe.errors import InputError
 
 
 def pick_device(name: str | None) -> torch.device:
+    """A GPU with no number is this rank's own, or outside a launcher the current one."""
     if name is None:
-        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else "cpu"
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if str(name) == "cuda" and "LOCAL_RANK" in os.environ:
+        name = f"cuda:{os.environ['LOCAL_RANK']}"
     try:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError) as error:
         raise InputError(f"device {name!r} cannot be used: {str(error).splitlines()[0]}") from error
+
+
+def send(tensor: Tensor, device: torch.device) -> Tensor:
+    """`tensor.to(device)` from the host, without waiting for a GPU's earlier work."""
+    if device.type != "cuda":
+        return tensor.to(device)
+    return tensor.pin_memory().to(device, non_blocking=True)
 
 
 def join(device: torch.device) -> tuple[int, int]:

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from shmoe.errors import InputError, TrainingDiverged
 from shmoe.forecast import distributed
-from shmoe.forecast.checkpoint import TrainingState, fingerprint
+from shmoe.forecast.checkpoint import GuardedAverage, TrainingState, fingerprint
 from shmoe.forecast.files.atomic import check_writable
 from shmoe.forecast.panel import Panel
 from shmoe.forecast.sampling import Sampler
@@ -24,6 +24,7 @@ from shmoe.nn.model import SwitchHurdle
 from shmoe.nn.objectives import hurdle_loss, hybrid_objective, probabilistic_objective
 
 VALIDATION_WINDOWS = 2048
+CHECK_STEPS = 25  # between two reads from the device, each of which leaves a GPU idle
 
 
 def default_steps(panel: Panel) -> int:
@@ -66,7 +67,8 @@ class Trainer:
             raise InputError(f"batch_size is {settings.batch_size}, below the {self._ranks} ranks")
         self._windows = Windows(history, self.schema)
         self._sampler = Sampler(history, self.schema, settings.recency)
-        self._validation = _validation_batches(panel, self.schema, settings)
+        held_out = _validation_batches(panel, self.schema, settings)
+        self._validation = [batch.to(self.device) for batch in held_out]
 
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             torch.default_generator.manual_seed(settings.seed)
@@ -77,6 +79,7 @@ class Trainer:
             self._run = fingerprint(panel, settings)
             if Path(settings.checkpoint).exists():
                 self.state.load(settings.checkpoint, self._run)
+        self._average = GuardedAverage(self.result, self.state.step)
 
     @torch.enable_grad()
     def run(self) -> None:
@@ -89,13 +92,15 @@ class Trainer:
         with tqdm(total=self.steps, initial=state.step, disable=quiet, **options) as bar:
             while not self._finished():
                 loss = self._step(forward)
-                bar.set_postfix_str(f"loss {loss:.3f}", refresh=False)
                 bar.update()
-                due = state.step % settings.val_check_steps == 0 or state.step == self.steps
-                if self._validation and due:
+                step, is_last = state.step, state.step == self.steps
+                validates = self._validation and (step % settings.val_check_steps == 0 or is_last)
+                saves = settings.checkpoint and step % settings.checkpoint_steps == 0
+                if validates or saves or is_last or step % CHECK_STEPS == 0:
+                    bar.set_postfix_str(f"loss {self._check(loss):.3f}", refresh=False)
+                if validates:
                     self._validate()
-                due = state.step % settings.checkpoint_steps == 0 or self._finished()
-                if settings.checkpoint and due and self._rank == 0:
+                if settings.checkpoint and (saves or self._finished()) and self._rank == 0:
                     state.save(settings.checkpoint, self._run)
         if state.best:
             self.result.load_state_dict(state.best)
@@ -114,46 +119,50 @@ class Trainer:
         forced = torch.from_numpy(rng.random(whole.target.shape) < forcing)
 
         own = slice(self._rank, None, self._ranks)
-        batch = Batch(*(tensor[own] for tensor in whole))
-        share = self._ranks * int(batch.target_mask.sum()) / max(1, int(whole.target_mask.sum()))
-        batch = batch.to(self.device)
-        output = forward(batch, forced[own].to(self.device) if forcing > 0 else None)
+        known = whole.target_mask.numpy()
+        share = self._ranks * int(known[own].sum()) / max(1, int(known.sum()))
+        batch = Batch(*(distributed.send(tensor[own], self.device) for tensor in whole))
+        output = forward(batch, distributed.send(forced[own], self.device) if forcing > 0 else None)
         if settings.objective == "hybrid":
             return share * hybrid_objective(head, output, batch, step // settings.epoch_steps)
         return share * probabilistic_objective(head, output, batch, settings.balance_weight)
 
-    def _step(self, forward: nn.Module) -> float:
+    def _step(self, forward: nn.Module) -> Tensor:
+        """Reads nothing from the device."""
         state, settings = self.state, self.settings
         weights: list[Tensor] = list(state.model.parameters())
         loss = self._loss(forward)
         state.optimizer.zero_grad()
         loss.backward()
         norm = nn.utils.clip_grad_norm_(weights, 1.0, foreach=True)
-        if not math.isfinite(float(norm + loss.detach())):
-            raise TrainingDiverged(
-                f"the loss is not finite at step {state.step + 1}; the last good weights are kept. "
-                "Try a lower learning_rate"
-            )
-        # Weights join the average only now that they are known to give a finite loss.
-        with torch.no_grad():
-            share = 1 / (1 + settings.averaging_share * state.step)
-            torch._foreach_lerp_(list(state.average.parameters()), weights, share)
+        share = 1 / (1 + settings.averaging_share * state.step)
+        self._average.add(weights, share, norm + loss.detach())
         for group in state.optimizer.param_groups:
             group["lr"] = settings.learning_rate * learning_rate_factor(state.step, self.steps)
         state.optimizer.step()
         state.step += 1
-        return loss.item()
+        return loss.detach()
+
+    def _check(self, loss: Tensor) -> float:
+        """The loss, if every step so far was finite."""
+        value, lost = torch.stack([loss, self.state.step - self._average.good_steps]).tolist()
+        if lost:
+            self.state.step -= int(lost)
+            raise TrainingDiverged(
+                f"the loss is not finite at step {self.state.step + 1}; the last good weights are "
+                "kept. Try a lower learning_rate"
+            )
+        return value
 
     @torch.no_grad()
     def _validate(self) -> None:
         state, model = self.state, self.result
-        batches = (batch.to(self.device) for batch in self._validation)
         total = torch.stack(
-            [hurdle_loss(model.head, model(b), b) * b.target_mask.sum() for b in batches]
+            [hurdle_loss(model.head, model(b), b) * b.target_mask.sum() for b in self._validation]
         ).sum()
         if self._ranks > 1:  # ranks must agree on when to stop, whatever their rounding
             torch.distributed.broadcast(total, 0)
         state.checks_since_best += 1
-        if total < state.best_loss:
+        if (value := float(total)) < state.best_loss:
             state.best = {name: tensor.clone() for name, tensor in model.state_dict().items()}
-            state.best_loss, state.checks_since_best = float(total), 0
+            state.best_loss, state.checks_since_best = value, 0

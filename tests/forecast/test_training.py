@@ -1,10 +1,12 @@
 """Saving, resuming, stopping and torchrun. Run as a module, this file is the child process."""
 
+import math
 import os
 import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,9 +16,11 @@ from pandas.testing import assert_frame_equal
 
 import shmoe
 from shmoe.forecast import storage
+from shmoe.forecast.distributed import pick_device
 from shmoe.forecast.frames import to_panel
 from shmoe.forecast.training import Trainer
 from tests.forecast.helpers import COVARIATES, MEAN, plan, quick, sales
+from tests.parity import assert_close
 from tests.torchrun import torchrun
 
 RESUMABLE = {
@@ -111,6 +115,43 @@ def test_a_non_finite_loss_keeps_the_last_good_weights():
     with pytest.raises(shmoe.TrainingDiverged, match="not finite at step 2"):
         model.fit(sales())
     assert_frame_equal(model.predict(), quick(learning_rate=0, max_steps=1).fit(sales()).predict())
+
+
+@pytest.mark.parametrize("spoiled", [math.nan, math.inf])
+@pytest.mark.parametrize("where", ["loss", "weights"])
+def test_divergence_between_two_checks(tmp_path, spoiled, where):
+    """Step 29 is bad. A later one that looks good must not count, nor reach the checkpoint."""
+
+    def trainer(**options):
+        settings = quick(max_steps=60, checkpoint_steps=20, **options).settings
+        return Trainer(to_panel(sales(), None, settings)[0], settings)
+
+    diverging, stopped = trainer(checkpoint=tmp_path / "checkpoint"), trainer()
+    loss = diverging._loss
+
+    def spoiling(forward):
+        is_bad = diverging.state.step == 28
+        if is_bad and where == "weights":
+            forward.head.proj.weight.data.fill_(spoiled)
+        return loss(forward) + (spoiled if is_bad else 0)
+
+    diverging._loss = spoiling
+    with pytest.raises(shmoe.TrainingDiverged, match="not finite at step 29"):
+        diverging.run()
+    for _ in range(28):
+        stopped._step(stopped.state.model)
+    assert_close(diverging.result.state_dict(), stopped.result.state_dict(), 0)
+    assert storage.read(tmp_path / "checkpoint", "checkpoint")[0]["counters"][0] == 20
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"), [(None, "cuda:3"), ("cuda", "cuda:3"), ("cuda:1", "cuda:1")]
+)
+def test_each_rank_takes_its_own_gpu(monkeypatch, name, expected):
+    monkeypatch.setenv("LOCAL_RANK", "3")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch, "empty", lambda _, device: SimpleNamespace(device=device))
+    assert pick_device(name) == expected
 
 
 def test_early_stopping_returns_the_best_weights():
