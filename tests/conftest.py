@@ -8,8 +8,9 @@ import torch
 from shmoe_kernels.native import loader
 from tests.interpreter import patch_once_a_launch
 
-CUDA = torch.cuda.is_available()
-if not CUDA:
+STUBBED = "SHMOE_TEST_STUB" in os.environ  # then a real driver must not be loaded
+CUDA = not STUBBED and torch.cuda.is_available()
+if not CUDA and not STUBBED:
     os.environ["TRITON_INTERPRET"] = "1"  # before anything imports Triton
 if "PYTEST_XDIST_WORKER" in os.environ:
     # Test processes share the cores, so idle threads of their children must not spin.
@@ -36,7 +37,7 @@ def backend(request):
             yield Where(name, "cpu")
     else:
         if name == "triton":
-            pytest.importorskip("triton")
+            pytest.importorskip("triton", "3.6")
             patch_once_a_launch()
         yield Where(name, "cuda" if CUDA and (name == "triton" or variant) else "cpu")
 

@@ -5,11 +5,12 @@ import torch
 
 import shmoe
 import shmoe_reference as reference
+from tests.conftest import CUDA
 
 # The largest error allowed, as a share of the tensor's largest value. docs/numerics.md lists them.
 BOUNDS = {torch.float64: 1e-12, torch.float32: 2e-5, torch.float16: 4e-3, torch.bfloat16: 3e-2}
 
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+needs_cuda = pytest.mark.skipif(not CUDA, reason="needs a CUDA device")
 
 
 def relative_error(actual, expected):

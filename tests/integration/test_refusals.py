@@ -1,5 +1,7 @@
 """Bad arguments never reach a kernel, and backends fall back only under "auto"."""
 
+import sys
+import types
 import warnings
 
 import pytest
@@ -140,14 +142,10 @@ def test_without_the_native_core(forgetful, monkeypatch):
     assert_warns_once_then_works("native", "was not built")
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="stands the CPU in for a GPU")
-def test_when_a_triton_kernel_does_not_fit_the_device(forgetful, monkeypatch):
-    triton = pytest.importorskip("triton")
-    from shmoe_kernels.triton import routing
-
-    def too_large(*_, **__):
-        raise triton.OutOfResources(200_000, 65_536, "shared memory")
-
-    monkeypatch.setattr(routing.route, "run", too_large)
+@pytest.mark.parametrize("version", ["3.2.0", "3.5.1+git1234"])
+def test_with_an_old_triton(forgetful, monkeypatch, version):
+    monkeypatch.setitem(sys.modules, "triton", types.SimpleNamespace(__version__=version))
+    monkeypatch.delitem(sys.modules, "shmoe_kernels.triton", raising=False)
+    monkeypatch.setattr(backends, "_module", backends._module.__wrapped__)
     monkeypatch.setitem(backends.FASTEST, "cpu", "triton")
-    assert_warns_once_then_works("triton", "out of resource")
+    assert_warns_once_then_works("triton", "need Triton 3.6 or later")

@@ -1,0 +1,40 @@
+"""What the default network asks of a GPU, with every kind of covariate."""
+
+import pytest
+
+from benchmarks.stub.operations import DeviceOperations
+from shmoe.forecast import prediction
+from shmoe.forecast.frames import to_panel
+from shmoe.forecast.training import Trainer
+from shmoe.nn.config import Batch
+from tests.forecast.helpers import COVARIATES, quick, sales
+
+SETTINGS = quick(**COVARIATES, h=28, input_size=56, max_steps=100).settings
+COPIES = len(Batch._fields) + 1  # to the device, which the stub's tensors do not need
+
+
+@pytest.fixture
+def panel():
+    return to_panel(sales(periods=200), None, SETTINGS)[0]
+
+
+def count(stub, function):
+    function()
+    before = stub.launches
+    with DeviceOperations() as operations:
+        function()
+    return COPIES + operations.counts.total() + stub.launches - before, operations.reads
+
+
+def test_a_training_step(stub, panel):
+    trainer = Trainer(panel, SETTINGS)
+    operations, reads = count(stub, lambda: trainer._step(trainer.state.model))
+    assert (100 < operations <= 300, reads) == (True, 0), operations
+
+
+def test_a_forecast(stub, panel):
+    trainer, history = Trainer(panel, SETTINGS), panel.without_last(SETTINGS.h)
+    operations, reads = count(
+        stub, lambda: prediction.predict(trainer.result, trainer.schema, history)
+    )
+    assert (30 < operations <= 100, reads) == (True, 0), operations
