@@ -1,8 +1,8 @@
-"""Compiles every Triton kernel, as its launcher would call it, for GPUs that need not be there.
+"""Runs the Triton backend over a stub driver, and checks each kernel that its launches compile.
 
-Nothing is run or timed. The exit status is 1 if a kernel fails to compile or exceeds the target's
-shared memory, or if a half-type matmul on sm_80 or later spills, lacks tensor cores, or has two
-dots into one accumulator.
+No kernel runs, so a GPU's time is only estimated. The exit status is 1 if a kernel fails to
+compile, exceeds the target's shared memory or has a bank conflict above 4-way, or if a half-type or
+TF32 matmul spills, lacks the target's tensor cores or has two dots into one accumulator.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from __future__ import annotations
 import argparse
 import os
 import sys
+import timeit
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -20,79 +21,107 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import torch
 import triton
 
-from benchmarks.audit.compiler import GPUS, compile_launch
-from benchmarks.audit.steps import EXPERTS, TOKENS, VARIANTS, layer_steps, likelihood_steps
+from benchmarks.audit import compiler, costs, steps
+from benchmarks.stub import GPUS, programs_run, stub_gpu
+from shmoe_kernels.interface import CompileError
+from shmoe_kernels.triton import driver
+from shmoe_kernels.triton.launch import Launch
 
 # d: h. One pair for each row of the tile table; every d above 256 takes the tiles of 4096.
 WIDTHS = {32: 64, 64: 128, 100: 200, 128: 512, 256: 768, 4096: 14336}
-DTYPES = ["float32", "float16", "bfloat16"]
+# Unless widths are given, the other widths and targets run the default variant alone.
+VARIED_WIDTHS, VARIED_GPUS = (128, 4096), ("sm_80", "sm_90", "sm_100", "sm_120", "gfx1100")
+DTYPES = ["float32", "tf32", "bfloat16", "float16"]  # float16 has the tiles of bfloat16
+Case = tuple[str, str, int | None, str]  # GPU, type, d and variant; the decoder has no d
 
 
-def audit(gpu: str, dtype: str, d: int | None, variant: str) -> tuple[list[str], int, int]:
-    """The report's lines, the number of kernels, and the number of faults."""
-    target, lines, kernels, faults = GPUS[gpu], [], 0, 0
+def _costs(step: steps.Step, launches: list[Launch], timed: bool) -> str:
+    parts = [f"{len(launches)} launches"]
+    for spent, least, unit, name in (
+        (sum(map(costs.matmul_flops, launches)), step.least_flops, 1e9, "GFLOP"),
+        (sum(map(costs.bytes_moved, launches)), step.least_bytes, 1e6, "MB"),
+    ):
+        parts += [f"{spent / unit:.1f} {name} ({spent / least:.2f}x the least)"] if least else []
+    if timed:
+        host = min(timeit.repeat(step.run, number=10, repeat=5)) / 10
+        bounds = (f"{n} {1e6 * costs.roofline(launches, c):,.0f}" for n, c in costs.CARDS.items())
+        parts += [f"launchers' host time {1e6 * host:,.0f} us", "roofline estimate"]
+        parts[-1] += f" {' us, '.join(bounds)} us"
+    return ", ".join(parts)
+
+
+def _audit_step(title: str, step: steps.Step, gpu: int) -> tuple[list[str], set[str], int]:
+    try:
+        with programs_run() as programs:
+            step.run()
+    except CompileError as error:
+        return [f"{title}: FAULT: {error}"], set(), 1
+    (program,), target = programs, driver.target_of(gpu, False)
+    faults = int(len(program.launches) > step.most_launches)
+    summary = _costs(step, program.launches, timed=target.architecture.startswith("sm_"))
+    lines = [f"{title}: {summary}{'  FAULT: too many launches' * faults}"]
+    for kernel in program.compiled:
+        report = compiler.read(kernel)
+        found = report.faults(target.half_cores)
+        lines.append(f"    {kernel.name:<17}{report}{'  FAULT: ' * bool(found)}{', '.join(found)}")
+        faults += bool(found)
+    return lines, {kernel.hash for kernel in program.compiled}, faults
+
+
+def audit(case: Case) -> list[tuple[list[str], set[str], int]]:
+    """For each step: the report's lines, the kernels' hashes and the number of faults."""
+    gpu, name, d, variant = case
+    torch.set_float32_matmul_precision("high" if name == "tf32" else "highest")
+    dtype, title = getattr(torch, name, torch.float32), f"{gpu} {name}"
     if d is None:
-        title, steps = f"{gpu} float32", likelihood_steps()
+        found = steps.rollout_steps(dtype) + steps.likelihood_steps() * (name == "float32")
     else:
         h = WIDTHS.get(d, 3 * d)
-        title = f"{gpu} {dtype} d={d} h={h} {variant}"
-        steps = layer_steps(target, getattr(torch, dtype), d, h, variant)
-    for step in steps:
-        too_many = len(step.launches) > step.most_launches
-        costs = [f"{len(step.launches)} launches{' (FAULT: too many)' * too_many}"]
-        for spent, least, unit in (
-            (step.flops() / 1e9, step.least_flops / 1e9, "GFLOP"),
-            (step.bytes_moved() / 1e6, step.least_bytes / 1e6, "MB"),
-        ):
-            costs += [f"{spent:.1f} {unit} ({spent / least:.2f}x the least)"] if least else []
-        lines.append(f"{title} {step.name}: {', '.join(costs)}")
-        faults += too_many
-        for launch in step.launches:
-            try:
-                report = compile_launch(launch, gpu)
-                found = report.faults(target)
-                facts = (
-                    f"shared {report.shared / 1024:5.1f} KiB  registers {report.registers:3}  "
-                    f"spilled {report.spilled:4} B  "
-                    f"tensor cores {'yes' if report.tensor_cores else 'no'}"
-                )
-            except Exception as error:
-                facts, found = "", [f"does not compile: {error}"]
-            verdict = f"  FAULT: {', '.join(found)}" if found else ""
-            lines.append(f"    {launch.kernel.__name__:<17}{facts}{verdict}")
-            kernels, faults = kernels + 1, faults + bool(found)
-    return lines, kernels, faults
+        title, found = f"{title} d={d} h={h} {variant}", steps.layer_steps(dtype, d, h, variant)
+    with stub_gpu(gpu) as stub:
+        return [_audit_step(f"{title} {step.name}", step, stub.device) for step in found]
+
+
+def _cases(args: argparse.Namespace) -> list[Case]:
+    def exists(gpu: str, dtype: str) -> bool:
+        return dtype != "tf32" or (gpu.startswith("sm_") and gpu != "sm_75")
+
+    pairs = [(gpu, dtype) for gpu in args.targets for dtype in args.dtypes if exists(gpu, dtype)]
+    decoders = [(*pair, None, "") for pair in pairs if pair[1] != "tf32"] * (not args.layer_only)
+    layers = [
+        (*pair, d, variant)
+        for d in (WIDTHS if args.widths is None else args.widths)
+        for variant in args.variants
+        for pair in pairs
+        if args.widths or variant == "default" or (d in VARIED_WIDTHS and pair[0] in VARIED_GPUS)
+    ]
+    return decoders + layers
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--targets", nargs="+", choices=list(GPUS), default=list(GPUS))
-    parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=DTYPES)
-    parser.add_argument("--widths", nargs="+", type=int, default=list(WIDTHS), metavar="D")
+    parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=DTYPES[:3])
+    parser.add_argument("--widths", nargs="*", type=int, metavar="D")
     parser.add_argument(
         "--variants",
         nargs="+",
-        choices=list(VARIANTS),
-        default=["default"],
-        help="; ".join(f"{name}: {meaning}" for name, meaning in VARIANTS.items()),
+        choices=list(steps.VARIANTS),
+        default=list(steps.VARIANTS),
+        help="; ".join(f"{name}: {meaning}" for name, meaning in steps.VARIANTS.items()),
     )
+    parser.add_argument("--layer-only", action="store_true", help="skip rollout and likelihood")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     args = parser.parse_args()
 
-    cases = [(gpu, "float32", None, "") for gpu in args.targets] + [
-        (gpu, dtype, d, variant)
-        for d in args.widths
-        for dtype in args.dtypes
-        for gpu in args.targets
-        for variant in args.variants
-    ]
-    print(f"Triton {triton.__version__}, N={TOKENS}, E={EXPERTS}. Compiled, not timed.")
-    kernels = faults = 0
+    print(f"Triton {triton.__version__}, N={steps.TOKENS}, E={steps.EXPERTS}. No GPU was timed.")
+    kernels, faults = set(), 0
     with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
-        for lines, compiled, found in pool.map(audit, *zip(*cases, strict=True)):
-            print(*lines, sep="\n", flush=True)
-            kernels, faults = kernels + compiled, faults + found
-    print(f"{kernels} kernels, {faults} faults")
+        for results in pool.map(audit, _cases(args)):
+            for lines, compiled, found in results:
+                print(*lines, sep="\n", flush=True)
+                kernels, faults = kernels | compiled, faults + found
+    print(f"{len(kernels)} kernels, {faults} faults")
     return int(faults > 0)
 
 

@@ -1,18 +1,20 @@
-"""The launches that the library plans for one step, and what they cost on paper."""
+"""The calls that the audit makes, on meta tensors, and the least that each could cost."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
-from triton import cdiv
+from torch import Tensor
 
+from shmoe import SwitchHurdleConfig
 from shmoe.ops.expert_arguments import KEEP_FROM
-from shmoe_kernels import Needs, Options
-from shmoe_kernels.triton import grouped
-from shmoe_kernels.triton.hurdle import plan_hurdle
-from shmoe_kernels.triton.launch import Launch, Target
-from shmoe_kernels.triton.moe import plan_backward, plan_forward
+from shmoe_kernels import Grouped, Needs, Options, Routed
+from shmoe_kernels import triton as kernels
+from shmoe_kernels.interface import weight_shapes
 
 TOKENS, EXPERTS = 14336, 4
 VARIANTS = {
@@ -21,99 +23,81 @@ VARIANTS = {
     "top-k": "2 experts a token with the exact gate",
     "top-k-switch": "8 of 128 experts with the switch gate, renormalised",
     "experts": "grouped_experts with 8 of 128",
+    "unaligned": "the default, with weights that are views into a flat buffer",
 }
 
 
 class Step(NamedTuple):
     name: str
-    launches: list[Launch]
+    run: Callable[[], Any]
     most_launches: int
-    least_flops: int
-    least_bytes: int
-
-    def flops(self) -> int:
-        return sum(map(_matmul_flops, self.launches))
-
-    def bytes_moved(self) -> int:
-        """Each launch reads or writes each of its tensors once: re-reads are taken to hit cache."""
-        return sum(_size(*launch.arguments.values()) for launch in self.launches)
+    least_flops: int = 0
+    least_bytes: int = 0
 
 
-def _size(*values: object) -> int:
-    return sum(value.nbytes for value in values if isinstance(value, torch.Tensor))
+def _new(*shape: int, dtype: torch.dtype = torch.float32, offset: int = 0) -> Tensor:
+    return torch.empty(offset + math.prod(shape), dtype=dtype, device="meta")[offset:].view(shape)
 
 
-def _matmul_flops(launch: Launch) -> int:
-    """With whole tiles, and as if every tile of the grid's bound were full."""
-    a = launch.arguments
-
-    def whole(size: str, tile: str) -> int:
-        return cdiv(a[size], a[tile]) * a[tile]
-
-    inputs = 1 if a.get("GELU") else 2
-    match launch.kernel.__name__:
-        case "route":
-            each = a["BM"] * whole("D", "BK") * whole("E", "BE")
-        case "fused_experts":
-            each = a["BM"] * a["BK"] * whole("H", "BN") * (inputs + 1)
-        case "project_up":
-            each = a["BM"] * a["BN"] * whole("D", "BK") * inputs
-        case "project_down":
-            each = a["BM"] * a["BN"] * whole("H", "BK")
-        case "expert_scores":
-            span = cdiv(a["H"], a["SPLITS"] * a["BN"]) * a["BN"]
-            each = a["BM"] * span * whole("D", "BK") * (inputs + 1)
-        case "weight_gradient":
-            terms = a["n"] // (a["K"] if a["order"] is None else 1)
-            each = a["BM"] * a["BN"] * cdiv(terms, a["GROUPS"] * a["SPLITS"] * a["BK"]) * a["BK"]
-        case _:
-            each = 0
-    return 2 * launch.programs * each
+def _size(*tensors: Tensor) -> int:
+    return sum(tensor.nbytes for tensor in tensors)
 
 
-def layer_steps(target: Target, dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
-    other, exact = variant == "other", variant in ("default", "top-k")
+def layer_steps(dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
+    other, exact = variant == "other", variant in ("default", "top-k", "unaligned")
     k, experts = {"top-k": (2, EXPERTS), "top-k-switch": (8, 128), "experts": (8, 128)}.get(
         variant, (1, EXPERTS)
     )
     outer, rows = (torch.float32, h) if other else (dtype, 2 * h)
-    with torch.device("meta"):
-        x, router = torch.empty(TOKENS, d, dtype=outer), torch.empty(experts, d, dtype=outer)
-        w_in, w_out = (torch.empty(experts, *s, dtype=dtype) for s in ((rows, d), (d, h)))
-        mask = torch.empty(TOKENS, dtype=torch.bool) if other else None
-        slots = torch.empty(TOKENS, k, dtype=torch.int64), torch.empty(TOKENS, k)
-        kept = torch.empty(TOKENS * k, rows, dtype=dtype) if d >= KEEP_FROM and not exact else None
-    needs, options = (
-        Needs(True, True, True, True),
-        Options(k, variant == "top-k-switch", dtype, kept),
-    )
+    offset, slots, needs = int(variant == "unaligned"), TOKENS * k, Needs(True, True, True, True)
+    x, dy = _new(TOKENS, d, dtype=outer), _new(TOKENS, d, dtype=dtype)
+    weights = [_new(experts, *s, dtype=dtype, offset=offset) for s in ((rows, d), (d, h))]
+    kept = _new(slots, rows, dtype=dtype) if d >= KEEP_FROM and not exact else None
+    options = Options(k, variant == "top-k-switch", dtype, kept)
+    grouped = Grouped(_new(experts, dtype=torch.int64), _new(slots, dtype=torch.int32))
+    index, probs = _new(TOKENS, k, dtype=torch.int64), _new(TOKENS, experts)
     if variant == "experts":
-        inputs, most = (x, *slots, w_in, w_out), (6, 7)
-        forward, y, groups = grouped.plan_forward(target, *inputs, options)
-        backward, grads = grouped.plan_backward(target, y, *inputs, groups, needs, options)
-        moved = _size(*inputs, y)
+        inputs, most = (x, index, _new(TOKENS, k), *weights), (6, 7)
+        forward = kernels.experts_forward, *inputs, options
+        backward = kernels.experts_backward, dy, *inputs, grouped, needs, options
     else:
-        inputs, most = (x, router, w_in, w_out), (5, 7) if k == 1 else (7, 9)
-        forward, y, routed = plan_forward(target, *inputs, mask, not exact, options)
-        backward, grads = plan_backward(
-            target, y, routed.probs, *inputs, routed, not exact, needs, options
-        )
-        moved = _size(*inputs, y, routed.probs)
+        inputs = x, _new(experts, d, dtype=outer, offset=offset), *weights
+        mask, most = _new(TOKENS, dtype=torch.bool) if other else None, (5, 7) if k == 1 else (7, 9)
+        routed = Routed(probs, index.flatten(), *grouped)
+        forward = kernels.moe_forward, *inputs, mask, not exact, options
+        backward = kernels.moe_backward, dy, probs, *inputs, routed, not exact, needs, options
 
-    one_pass = 2 * TOKENS * d * (rows + h)
+    one_pass, moved = 2 * TOKENS * d * (rows + h), _size(*inputs, dy)
     # The least keeps the activations: two passes for a chosen expert, and one for any other.
     passes = experts + k if exact else 2 * k
     return [
-        Step("forward", forward, most[0], k * one_pass, moved),
-        Step("backward", backward, most[1], passes * one_pass, moved + _size(*grads)),
+        Step("forward", partial(*forward), most[0], k * one_pass, moved),
+        Step("backward", partial(*backward), most[1], passes * one_pass, moved + _size(*inputs)),
     ]
 
 
 def likelihood_steps() -> list[Step]:
-    values = torch.empty(853_720, device="meta")
-    forms = {"likelihood": (None, None), "raw likelihood": (values.bool(), values)}
-    steps = []
-    for name, extras in forms.items():
-        launches, *outputs = plan_hurdle((values,) * 4 + extras, values, with_grads=True)
-        steps.append(Step(name, launches, 1, 0, _size(*(values,) * 4, *extras, *outputs)))
+    n, head = 853_720, _new(853_720, 3).unbind(1)
+    values, mask = _new(n), _new(n, dtype=torch.bool)
+    return [
+        Step("likelihood", partial(kernels.hurdle_nll, *[values] * 4, None, None, True), 1),
+        Step(
+            "head's likelihood", partial(kernels.hurdle_nll, *head, values, mask, values, True), 1
+        ),
+    ]
+
+
+def rollout_steps(dtype: torch.dtype) -> list[Step]:
+    """The forecaster's own width with teacher forcing, and a wide decoder without."""
+    config, batch, steps = SwitchHurdleConfig(), 256, []
+    for d, hidden, forcing in ((config.d_model, config.d_decoder, True), (256, 1024, False)):
+        known, kv = (
+            _new(batch, *shape, dtype=dtype)
+            for shape in ((config.horizon, d), (config.input_size, 2 * d))
+        )
+        mask = _new(batch, config.input_size, dtype=torch.bool)
+        series = _new(batch), _new(batch), _new(batch, config.horizon) if forcing else None
+        weights = [_new(*shape) for shape in weight_shapes(d, hidden).values()]
+        run = partial(kernels.rollout, known, kv, mask, *series, weights, config.num_heads, hidden)
+        steps.append(Step(f"rollout d={d}", run, 1))
     return steps
