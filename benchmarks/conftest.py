@@ -45,5 +45,6 @@ def pytest_benchmark_update_machine_info(config, machine_info):
 def pytest_terminal_summary(terminalreporter, config):
     result = yield
     if cases := config.stash.get(CASES, None):
-        terminalreporter.write_line(f"\n{report.environment()}\n\n{report.summary(cases)}")
+        parts = "", report.environment(), *report.tables(cases).values()
+        terminalreporter.write_line("\n\n".join(parts))
     return result

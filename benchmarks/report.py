@@ -52,6 +52,38 @@ def _limit(case: Case) -> str:
     return share and f"{share} of peak"
 
 
+def host_times(cases: list[Case]) -> str:
+    header = ["Host time", "shmoe, µs", "Fastest rival", "shmoe's time / the rival's", "Quartiles"]
+    rows = []
+    for case in cases:
+        rival, microseconds = case["rival"], 1e6 * case["rows"][0]["seconds"]
+        spread = {"spread": rival["spread"] and [1 / ratio for ratio in rival["spread"][::-1]]}
+        ratio = f"**{1 / rival['ratio']:.2f}×**"
+        rows.append([case["title"], f"{microseconds:.0f}", rival["name"], ratio, _spread(spread)])
+    return markdown(header, rows)
+
+
+def baselines(cases: list[Case]) -> str:
+    names = [f"Speed-up over the {row['name']}" for row in cases[0]["rows"][1:]]
+    rows = [
+        [case["title"], f"{1e3 * ours['seconds']:.3f}", *(f"{r['ratio']:.2f}×" for r in others)]
+        for case in cases
+        for ours, *others in [case["rows"]]
+    ]
+    return markdown(["Case (N, d, h, E)", "shmoe, ms", *names], rows)
+
+
+def kind(case: Case) -> str:
+    return next((name for name in ("sweep", "host", "baselines") if name in case), "summary")
+
+
+def tables(cases: list[Case]) -> dict[str, str]:
+    """A table for each kind of case that was run."""
+    makers = {"summary": summary, "sweep": summary, "host": host_times, "baselines": baselines}
+    groups = {name: [case for case in cases if kind(case) == name] for name in makers}
+    return {name: makers[name](group) for name, group in groups.items() if group}
+
+
 def summary(cases: list[Case]) -> str:
     header = ["Case (N, d, h, E)", "shmoe, ms", "Reaches", "Fastest rival", "Speed-up", "Quartiles"]
     rows = [
@@ -117,7 +149,9 @@ def main() -> None:
     print(f"{machine}.\n\n{details(cases)}")
     if args.docs is None:
         return
-    if named := [case for case in cases if "sweep" not in case]:
+    if host := tables(cases).get("host"):
+        fill(args.docs / "gpu.md", "host", host)
+    if named := [case for case in cases if kind(case) == "summary"]:
         fill(args.docs / "performance.md", "summary", f"{machine}.\n\n{summary(named)}")
         plots.speed_ups(named, machine, args.docs / "images" / "performance.png")
     if swept := [case for case in cases if "sweep" in case]:

@@ -5,20 +5,29 @@ from __future__ import annotations
 import argparse
 import importlib.metadata
 import platform
+import time
 
 import torch
 from torch import Tensor
 
 import shmoe
+from shmoe.commands import speed
 from shmoe.forecast.distributed import pick_device
 from shmoe.ops import backends
 from shmoe_kernels.native import loader
 
 BOUNDS = {torch.float32: 2e-5, torch.float16: 4e-3, torch.bfloat16: 3e-2}
+TIMED_SIZES = 128, 512, 4  # d, h and E
+LAST_START = 35  # seconds after which the benchmark begins no new precision, to end within a minute
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="check this device alone (default: the CPU and each GPU)")
+    parser.add_argument(
+        "--benchmark",
+        action="store_true",
+        help="instead, time the layer on one device (default: the GPU), in under a minute",
+    )
 
 
 def _worst(actual: list[Tensor], expected: list[Tensor]) -> float:
@@ -36,19 +45,23 @@ def _plain_layer(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, k: int)
     return (weight.T[..., None] * ((gate * gate.sigmoid() * up) @ w_out.mT)).sum(0)
 
 
-def layer_error(backend: str, device: torch.device, dtype: torch.dtype, d: int) -> float:
+def _error_of(layer: shmoe.SwitchMoE) -> float:
     """The largest error in output and gradients, as a share of that tensor's largest value."""
+    x, dy = torch.randn(2, 150, layer.d_model).to(layer.down_proj)
+    leaves = [x.requires_grad_(), *layer.parameters()]
+    wide = [t.detach().cpu().double().requires_grad_() for t in leaves]
+    y, plain = layer(x), _plain_layer(wide[0], wide[1], wide[2], wide[3], layer.top_k)
+    return _worst(
+        [y, *torch.autograd.grad(y, leaves, dy)],
+        [plain, *torch.autograd.grad(plain, wide, dy.cpu().double())],
+    )
+
+
+def layer_error(backend: str, device: torch.device, dtype: torch.dtype, d: int) -> float:
     torch.manual_seed(0)
-    actual, expected = [], []
-    for k in (1, 2):
-        layer = shmoe.SwitchMoE(d, 80, 3, top_k=k, backend=backend).to(device, dtype)
-        x, dy = torch.randn(2, 150, d).to(device, dtype)
-        leaves = [x.requires_grad_(), *layer.parameters()]
-        wide = [t.detach().cpu().double().requires_grad_() for t in leaves]
-        y, plain = layer(x), _plain_layer(wide[0], wide[1], wide[2], wide[3], k)
-        actual += [y, *torch.autograd.grad(y, leaves, dy)]
-        expected += [plain, *torch.autograd.grad(plain, wide, dy.cpu().double())]
-    return _worst(actual, expected)
+    layers = [shmoe.SwitchMoE(d, 80, 3, top_k=k, backend=backend) for k in (1, 2)]
+    errors = [_error_of(layer.to(device, dtype)) for layer in layers]
+    return float(torch.tensor(errors).max())  # unlike Python's, this passes on a NaN
 
 
 def likelihood_error(backend: str, device: torch.device) -> float:
@@ -87,6 +100,47 @@ def _check(backend: str, device: torch.device) -> bool:
     return passed
 
 
+def _benchmark_row(device: torch.device, backend: str, precision: str, tokens: int) -> list[str]:
+    torch.manual_seed(0)
+    dtype = torch.bfloat16 if precision == "bfloat16" else torch.float32
+    layer = shmoe.SwitchMoE(*TIMED_SIZES, backend=backend).to(device, dtype)
+    error, bound = _error_of(layer), BOUNDS[torch.float16 if precision == "tf32" else dtype]
+    cells = [f"{'ok' if error <= bound else 'FAILED'} {error:.0e}"]
+    for training in (False, True):
+        seconds, dense, soft = speed.race(layer, tokens, training)
+        cells += [f"{1e3 * seconds:.3f}", f"{dense:.2f}x", f"{soft:.2f}x"]
+    return cells
+
+
+def _benchmark(device: torch.device) -> bool:
+    """Prints a Markdown table."""
+    start, backend, is_gpu = (
+        time.monotonic(),
+        backends.resolve("auto", device),
+        device.type == "cuda",
+    )
+    tokens, passed, before = 14336 if is_gpu else 4096, True, torch.get_float32_matmul_precision()
+    print(f"\n{device}: {backends.device_name(device)}; {backends.describe(backend)}")
+    print("Top-1 with the exact gate, N={}, d={}, h={}, E={}.".format(tokens, *TIMED_SIZES))
+    print("Speed-ups are over a dense FFN the size of one expert, and over soft gating.\n")
+    header = ["type", "parity", "inference, ms", "dense", "soft", "training, ms", "dense", "soft"]
+    print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
+    for precision in ("bfloat16", "float32", "tf32") if is_gpu else ("float32",):
+        try:
+            torch.set_float32_matmul_precision("high" if precision == "tf32" else "highest")
+            if time.monotonic() - start > LAST_START:
+                cells = ["skipped: compiling took the time, so run this again"]
+            else:
+                cells = _benchmark_row(device, backend, precision, tokens)
+        except Exception as failure:
+            cells = [f"FAILED {type(failure).__name__}: {' '.join(str(failure).split())}"]
+        finally:
+            torch.set_float32_matmul_precision(before)
+        print(f"| {' | '.join([precision, *cells])} |", flush=True)
+        passed &= not cells[0].startswith("FAILED")
+    return passed
+
+
 def _version(package: str) -> str:
     try:
         return importlib.metadata.version(package)
@@ -97,6 +151,8 @@ def _version(package: str) -> str:
 def run(args: argparse.Namespace) -> int:
     print(f"shmoe {shmoe.__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(f"torch {torch.__version__}, triton {_version('triton')}")
+    if getattr(args, "benchmark", False):
+        return 0 if _benchmark(pick_device(args.device)) else 1
     names = ["cpu", *(f"cuda:{i}" for i in range(torch.cuda.device_count()))]
     passed = True
     for device in map(pick_device, [args.device] if args.device else names):

@@ -105,3 +105,14 @@ def test_doctor(run, monkeypatch):
     assert "backend='auto' takes native" in out
     monkeypatch.setattr(doctor, "likelihood_error", lambda *_: float("nan"))
     run("doctor --device cpu", status=1)
+
+
+def test_doctors_benchmark(run, monkeypatch):
+    monkeypatch.setattr(doctor, "TIMED_SIZES", (16, 16, 2))
+    monkeypatch.setattr(doctor.speed, "SECONDS_A_RACE", 0)
+    *_, header, _, row = run("doctor --benchmark --device cpu").splitlines()
+    kind, parity, *figures = row.strip("| ").split(" | ")
+    assert (kind, parity[:2], row.count("|")) == ("float32", "ok", header.count("|"))
+    assert all(float(figure.removesuffix("x")) > 0 for figure in figures)
+    monkeypatch.setattr(doctor, "_error_of", lambda _: float("nan"))
+    run("doctor --benchmark --device cpu", status=1)
