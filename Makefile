@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: env demo test test-install test-ports lint bench
+.PHONY: env demo test test-install test-ports test-versions lint bench
 env: $(READY)
 
 # Reinstalling is also what rebuilds the C++ core.
@@ -23,6 +23,10 @@ test-install: $(READY)
 # Needs the packages that .ci/run names.
 test-ports: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m ports tests/core
+
+# Downloads gigabytes, so .ci/run leaves it out.
+test-versions: $(READY)
+	PYTHON=$(PYTHON) .ci/versions
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -46,11 +46,11 @@ class TopK(Network):
 
     def forward(self, x, target, mask):
         wide, moe = x.repeat(1, 16), self.moe
-        weights, index = x[:, :5].sigmoid().topk(3)  # 4 is no expert
+        weights, index = x[..., :5].sigmoid().topk(3)  # 4 is no expert
         y = moe(wide, mask) + shmoe.grouped_experts(
             wide, index, weights, moe.gate_up_proj, moe.down_proj
         )
-        return self.head.loss(y[:, :16], target, mask=mask)
+        return self.head.loss(y[..., :16], target, mask=mask)
 
 
 def network_inputs(n):

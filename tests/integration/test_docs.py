@@ -19,6 +19,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setattr(training, "default_steps", lambda _: 3)
     names = {}
     for example in examples(page):
+        if "import transformers" in example:
+            pytest.importorskip("transformers")
         exec(example, names)
     assert "shmoe" in names
 

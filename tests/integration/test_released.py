@@ -29,6 +29,7 @@ def test_pickled_layers_and_their_state_dicts(saved, gate):
         assert_close(dict(enumerate(results)), dict(enumerate(saved["results"][gate])))
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch 2.13 wrote the file")
 def test_an_exported_program_runs_and_trains(saved):
     program = torch.export.load(SAVED / "version1_program.pt2").module()
     loss = program(saved["x"], torch.arange(10.0) % 4)
