@@ -28,7 +28,7 @@ from shmoe_kernels.triton import driver
 from shmoe_kernels.triton.launch import Launch
 
 # d: h. One pair for each row of the tile table; every d above 256 takes the tiles of 4096.
-WIDTHS = {32: 64, 64: 128, 100: 200, 128: 512, 256: 768, 4096: 14336}
+WIDTHS = {32: 64, 33: 47, 64: 128, 100: 200, 128: 512, 256: 768, 4096: 14336}
 # Unless widths are given, the other widths and targets run the default variant alone.
 VARIED_WIDTHS, VARIED_GPUS = (128, 4096), ("sm_80", "sm_90", "sm_100", "sm_120", "gfx1100")
 DTYPES = ["float32", "tf32", "bfloat16", "float16"]  # float16 has the tiles of bfloat16

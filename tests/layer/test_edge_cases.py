@@ -122,3 +122,11 @@ def test_the_same_bits_from_run_to_run(backend, set_threads):
     first = run_layer(layer, x, dy)
     for _ in range(3):
         assert all(map(torch.equal, first.values(), run_layer(layer, x, dy).values()))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
+def test_weights_that_are_views_into_a_flat_buffer(backend, dtype):
+    layer = make_layer(backend, 16, 32, 2, dtype=dtype)
+    for tensor in layer.parameters():
+        tensor.data = torch.cat([tensor.new_zeros(1), tensor.flatten()])[1:].view(tensor.shape)
+    assert_parity(layer, *inputs(layer, 20))

@@ -72,7 +72,7 @@ def shifted(tensor):
 
 
 @pytest.mark.parametrize("training", [False, True])
-@pytest.mark.parametrize("change", ["x", "weights", "type", "autocast", "device", "precision"])
+@pytest.mark.parametrize("change", ["type", "autocast", "device", "precision"])
 def test_whatever_specialises_a_kernel_is_in_the_keys(stub, layer, launches_of, change, training):
     """After each change, the kernels are those that Triton's own binder picks."""
     x = torch.randn(5, 16)
@@ -84,11 +84,7 @@ def test_whatever_specialises_a_kernel_is_in_the_keys(stub, layer, launches_of, 
     autocast = False
     before = [forward() for _ in range(3)][-1]
     try:
-        if change == "x":
-            x = shifted(x)
-        elif change == "weights":
-            layer.down_proj.data = shifted(layer.down_proj.data)
-        elif change == "type":
+        if change == "type":
             layer, x = layer.bfloat16(), x.bfloat16()
         elif change == "device":
             stub.device = len(MACHINE) - 1
@@ -103,6 +99,18 @@ def test_whatever_specialises_a_kernel_is_in_the_keys(stub, layer, launches_of, 
     assert after[0][-1] != before[-1]
 
 
+@pytest.mark.parametrize("which", range(4), ids=["x", "router", "w_in", "w_out"])
+def test_no_unaligned_address_reaches_a_kernel_compiled_for_aligned_ones(layer, launches_of, which):
+    x = torch.randn(5, 16)
+    before = [launches_of(lambda: infer(layer, x))[1] for _ in range(3)][-1]
+    moved = [x, *layer.parameters()][which]
+    moved.data = shifted(moved.data)
+    for _ in range(3):
+        seen = launches_of(lambda: infer(layer, x))[1]
+        assert functions(seen) == functions(before)
+        assert all(pointer % 16 == 0 for launch in seen for pointer in launch.pointers)
+
+
 def test_a_new_token_count_takes_the_same_kernels_at_once(layer, launches_of, monkeypatch):
     first = launches_of(lambda: step(layer, torch.randn(40, 16, requires_grad=True)))[1]
     monkeypatch.setattr(triton.JITFunction, "run", None)
@@ -112,11 +120,12 @@ def test_a_new_token_count_takes_the_same_kernels_at_once(layer, launches_of, mo
         assert seen[0].integers == [n]
 
 
-def test_the_likelihoods_strides_are_in_the_keys(launches_of):
+def test_the_likelihoods_strides_and_alignment_are_in_the_keys(launches_of):
     raw, target = torch.ones(8, 3), torch.ones(8)
     layouts = [raw.unbind(1), raw.T.contiguous().unbind(), [raw[0, :1].expand(8)] * 3]
+    layouts.append([shifted(target)] * 3)
     seen = [launches_of(lambda p=p: shmoe.hurdle_nb_nll(*p, target))[1] for p in layouts * 2]
-    assert len({launch.function for (launch,) in seen}) == 3
+    assert len({launch.function for (launch,) in seen}) == 4
 
 
 def test_a_known_call_plans_nothing_and_allocates_little(stub, layer, monkeypatch):

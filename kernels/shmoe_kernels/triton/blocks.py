@@ -52,9 +52,14 @@ def load_transposed(
 
     A scalar dot's operands lie in shared memory unswizzled, in the order of their load, so threads
     on neighbouring rows would all read one bank. Loading four columns at a time with the rows in
-    between makes Triton transpose the block in registers first.
+    between makes Triton transpose the block in registers first. Rows that are not aligned for such
+    loads are read a column at a time.
     """
-    if PRECISION == "scalar":
+    if PRECISION == "scalar" and WIDTH % 4 != 0:
+        cols = tl.max_contiguous(first + tl.arange(0, COLUMNS), 1)[:, None]
+        ok = rows_ok[None, :] & (cols < WIDTH)
+        return tl.load(matrix + rows.to(tl.int64)[None, :] * WIDTH + cols, ok, other=0.0)
+    elif PRECISION == "scalar":
         cols = (first + 4 * tl.arange(0, COLUMNS // 4))[:, None, None] + tl.arange(0, 4)
         at, ok = rows.to(tl.int64)[None, :, None] * WIDTH + cols, rows_ok[None, :, None]
         block = tl.load(matrix + at, ok & (cols < WIDTH), other=0.0)

@@ -87,8 +87,8 @@ def is_observed() -> bool:
 
 def _key(launch: Launch, gpu: int | None) -> tuple[Any, ...]:
     """All that Triton compiles a kernel for. Of a size that varies, that is its integer type."""
-    kernel, _, arguments, warps, stages = launch
-    key, varying = [kernel.fn, gpu, warps, stages], kernel.do_not_specialize
+    kernel, _, arguments, *options = launch
+    key, varying = [kernel.fn, gpu, *options], kernel.do_not_specialize
     for name, value in arguments.items():
         if type(value) is Buffer:
             key.append((value.dtype, value.aligned))
@@ -97,15 +97,19 @@ def _key(launch: Launch, gpu: int | None) -> tuple[Any, ...]:
     return tuple(key)
 
 
+def _options(launch: Launch) -> dict[str, int]:
+    limit = {"maxnreg": launch.registers} if launch.registers else {}
+    return {"num_warps": launch.warps, "num_stages": launch.stages, **limit}
+
+
 def find_compiled(launch: Launch, gpu: int | None) -> Any:
     return _compiled.get(_key(launch, gpu))
 
 
 def compile_launch(launch: Launch, gpu: int | None, arguments: list[Any]) -> Any:
     """Compiles the kernel and loads it on the current GPU, without running it."""
-    kernel, options = launch.kernel, {"num_warps": launch.warps, "num_stages": launch.stages}
-    with _setting_up(kernel.__name__):
-        compiled = kernel.run(*arguments, grid=(1,), warmup=True, **options)
+    with _setting_up(launch.kernel.__name__):
+        compiled = launch.kernel.run(*arguments, grid=(1,), warmup=True, **_options(launch))
         if not INTERPRETED:
             compiled[1, 1, 1]  # loads it
             if not is_observed():
@@ -114,9 +118,8 @@ def compile_launch(launch: Launch, gpu: int | None, arguments: list[Any]) -> Any
 
 
 def launch_ordinarily(launch: Launch, arguments: list[Any]) -> None:
-    kernel, programs, _, warps, stages = launch
     with _interpreter_lock if INTERPRETED else contextlib.nullcontext():
-        kernel[(programs,)](*arguments, num_warps=warps, num_stages=stages)
+        launch.kernel[(launch.programs,)](*arguments, **_options(launch))
 
 
 def direct_call(compiled: Any, programs: int) -> tuple[Callable[..., None], list[Any]]:

@@ -24,7 +24,7 @@ class Target(NamedTuple):
 
 
 class Buffer:
-    """Stands for a tensor. One that is neither an input, a cast nor a result is scratch."""
+    """Stands for a tensor. One that is neither an input, a copy nor a result is scratch."""
 
     __slots__ = ("aligned", "dtype", "shape", "source")
 
@@ -37,7 +37,7 @@ class Buffer:
     ) -> None:
         self.shape, self.dtype = shape, dtype
         self.aligned = aligned  # to 16 bytes, which Triton compiles for
-        self.source = source  # the input of which it is a cast
+        self.source = source  # the input of which it is a copy
 
     @property
     def size(self) -> int:
@@ -50,8 +50,11 @@ class Buffer:
     def new_like(self) -> Buffer:
         return Buffer(self.shape, self.dtype)
 
-    def to(self, dtype: torch.dtype) -> Buffer:
-        return self if dtype == self.dtype else Buffer(self.shape, dtype, source=self)
+    def as_operand(self, dtype: torch.dtype | None = None) -> Buffer:
+        """Itself, or an aligned copy in `dtype`. Unaligned loads would slow a whole matmul."""
+        dtype = dtype or self.dtype
+        suits = self.aligned and dtype == self.dtype
+        return self if suits else Buffer(self.shape, dtype, source=self)
 
 
 class Launch(NamedTuple):
@@ -60,6 +63,7 @@ class Launch(NamedTuple):
     arguments: dict[str, Any]  # in the kernel's order
     warps: int = 4
     stages: int = 2
+    registers: int | None = None  # the most that a thread may use
 
 
 # What a planner returns: its launches, and the results that the caller gets as tensors.

@@ -33,6 +33,11 @@ def _router_precision(target: Target, a: Buffer, b: Buffer) -> str:
     return tiles.precision(target._replace(tf32=False), torch.promote_types(a.dtype, b.dtype))
 
 
+def _router_input(plan: Plan) -> Buffer:
+    """x in its own type, which under autocast is not the experts'."""
+    return plan.shared["x"] if plan.x.dtype == plan.dtype else plan.x.as_operand()
+
+
 def plan_forward(
     target: Target,
     x: Buffer,
@@ -49,7 +54,8 @@ def plan_forward(
     index, tile = plan.new(plan.n, dtype=torch.int64), plan.router_tile
     histogram = plan.new_histogram() if plan.k == 1 else None
     plan.shared |= {"probs": probs, "index": index}
-    own: dict[str, Any] = {"x": x, "router": router, "mask": mask, "histogram": histogram}
+    own: dict[str, Any] = {"mask": mask, "histogram": histogram, "router": router.as_operand()}
+    own["x"] = _router_input(plan)
     own["PRECISION"] = _router_precision(target, x, router)
     plan.add(routing.route, cdiv(plan.tokens, tile.m), tile, **own)
     grouped = plan.group(histogram)
@@ -92,7 +98,7 @@ def plan_backward(target: Target, *arguments: Any) -> Planned:
     dx = plan.input_gradient(dlogits, router) if needs.x else None
     operands = {
         "a": dlogits,
-        "b": x,
+        "b": _router_input(plan),
         "order": None,
         "PRECISION": _router_precision(target, probs, x),
     }

@@ -31,9 +31,8 @@ class Plan:
         self.target, self.k, (self.e, self.d, self.h) = target, k, self.w_out.shape
         self.tokens = self.x.size // self.d
         self.n, self.dtype = self.tokens * k, dtype or self.w_in.dtype
-        cast = {name: buffer.to(self.dtype) for name, buffer in given.items() if name != "kept"}
-        aligned = all(buffer.aligned for buffer in (given | cast).values())
-        self.tiles = tiles.choose(target, self.dtype, self.d, self.h, aligned)
+        read = {name: b.as_operand(self.dtype) for name, b in given.items() if name != "kept"}
+        self.tiles = tiles.choose(target, self.dtype, self.d, self.h)
         self.router_tile = tiles.for_router(self.e, self.d)
         self.splits = min(MOST_UNIT_SPLITS, cdiv(self.h, UNITS_A_SPLIT))
         self.launches: list[Launch] = []
@@ -48,7 +47,7 @@ class Plan:
             "GELU": self.w_in.shape[1] == self.h,
             "PRECISION": tiles.precision(target, self.dtype),
             **operands,
-            **cast,
+            **read,
         }
 
     def add(self, kernel: Any, programs: int, tile: Tile, **own: Any) -> None:
@@ -56,7 +55,8 @@ class Plan:
         known = {**self.shared, "BM": tile.m, "BN": tile.n, "BE": tile.n, "BK": tile.k, **own}
         arguments = {name: known[name] for name in kernel.arg_names}
         warps = tile.warps_at(arguments.get("PRECISION", "exact"))
-        self.launches.append(Launch(kernel, programs, arguments, warps, tile.stages))
+        registers = tile.registers if self.target.architecture.startswith("sm_") else None
+        self.launches.append(Launch(kernel, programs, arguments, warps, tile.stages, registers))
 
     def new(self, *shape: int, dtype: torch.dtype | None = None) -> Buffer:
         return Buffer(shape, dtype or self.dtype)

@@ -32,7 +32,7 @@ class Program:
         values = (value for launch in self.launches for value in launch.arguments.values())
         given = {*inputs, *self.results}
         own = dict.fromkeys(v for v in values if type(v) is Buffer and v not in given)
-        self.casts = [(b, inputs.index(b.source)) for b in own if b.source is not None]
+        self.copies = [(b, inputs.index(b.source)) for b in own if b.source is not None]
         self.scratch = [buffer for buffer in own if buffer.source is None]
         self.compiled: list[Any] | None = None
         self.calls: list[tuple[Callable[..., None], itemgetter]] = []
@@ -43,7 +43,7 @@ class Program:
         for buffer in self.scratch:
             self.offsets.append(self.scratch_bytes)
             self.scratch_bytes += cdiv(buffer.nbytes, SCRATCH_ALIGNMENT) * SCRATCH_ALIGNMENT
-        buffers = [*self.inputs, *self.results, *(b for b, _ in self.casts), *self.scratch]
+        buffers = [*self.inputs, *self.results, *(b for b, _ in self.copies), *self.scratch]
         places = {buffer: 1 + i for i, buffer in enumerate(buffers)}
         constants: list[Any] = []
         calls = []
@@ -65,9 +65,9 @@ class Program:
         results = [None if b is None else new(size=b.shape, dtype=b.dtype) for b in self.results]
         table = [driver.current_stream(self.gpu), *addresses]
         table += [0 if t is None else t.data_ptr() for t in results]
-        if self.casts:
-            casts = [tensors[at].to(buffer.dtype) for buffer, at in self.casts]
-            table += [t.data_ptr() for t in casts]
+        if self.copies:
+            copies = [tensors[at].to(buffer.dtype, copy=True) for buffer, at in self.copies]
+            table += [t.data_ptr() for t in copies]
         if self.scratch:  # torch hands freed memory only to later work on the same stream
             scratch = new(size=(self.scratch_bytes,), dtype=torch.uint8)
             start = scratch.data_ptr()
@@ -81,7 +81,7 @@ class Program:
         """The first run compiles every kernel before it launches one."""
         new = tensors[0].new_empty
         found = dict(zip(self.inputs, tensors, strict=True))
-        found |= {buffer: tensors[at].to(buffer.dtype) for buffer, at in self.casts}
+        found |= {buffer: tensors[at].to(buffer.dtype, copy=True) for buffer, at in self.copies}
         found |= {b: new(size=b.shape, dtype=b.dtype) for b in (*self.results, *self.scratch) if b}
         calls = [
             (launch, [found[v] if type(v) is Buffer else v for v in launch.arguments.values()])

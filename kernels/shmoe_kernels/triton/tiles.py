@@ -12,6 +12,8 @@ import torch
 from shmoe_kernels.triton.launch import Target, next_power_of_2
 
 KIB = 1024
+# Left to itself, NVIDIA's assembler may spill a few values to fit one more program on a processor.
+ALL_REGISTERS = 255
 
 
 class Tile(NamedTuple):
@@ -22,6 +24,7 @@ class Tile(NamedTuple):
     k: int
     warps: int
     stages: int
+    registers: int | None = None
 
     def fit(self, m: int | None = None, n: int | None = None, k: int | None = None) -> Tile:
         """Shrinks to a smaller problem. `tl.dot` needs 16 on each side."""
@@ -29,7 +32,7 @@ class Tile(NamedTuple):
             own if size is None else min(own, max(16, next_power_of_2(size)))
             for own, size in zip(self[:3], (m, n, k), strict=True)
         )
-        return Tile(m, n, k, self.warps, self.stages)
+        return self._replace(m=m, n=n, k=k)
 
     def warps_at(self, precision: str) -> int:
         """An n x k block that is transposed in registers must give each thread four values, or
@@ -73,23 +76,24 @@ def precision(target: Target, dtype: torch.dtype) -> str:
     return "tf32" if target.tf32 else "exact" if target.architecture[:4] == "gfx9" else "scalar"
 
 
-def _unaligned(width: int, stages: int) -> Tiles:
+def _unaligned(width: int, is_tf32: bool) -> Tiles:
     """Each element of a tile needs an address of its own."""
+    stages = 1 if is_tf32 else 2
     return Tiles(
-        fused=Tile(64, 16, width, 8, stages) if width <= 64 else None,
-        up=Tile(64, 32, 32, 8, stages),
-        down=Tile(64, 64, 32, 8, stages),
-        scores=Tile(64, 32, 32, 8, stages),
-        weights=Tile(64, 64, 32, 8, stages),
+        fused=Tile(64, 16, width, 8, stages, ALL_REGISTERS) if width <= 64 else None,
+        up=Tile(64, 32, 32, 8, stages, ALL_REGISTERS),
+        down=Tile(64, 64, 32, 8, stages, ALL_REGISTERS),
+        scores=Tile(64, 32, 16 if is_tf32 else 32, 8, stages, ALL_REGISTERS),
+        weights=Tile(64, 64, 32, 8, stages, ALL_REGISTERS),
     )
 
 
-def _tf32(width: int) -> Tiles:
+def _tf32(target: Target, width: int) -> Tiles:
     """Operands pass through registers to be rounded. Those that are transposed there get one stage,
-    since a second would hold them in shared memory in the wrong order."""
+    since a second would hold them in shared memory in the wrong order. So would sm_100's `up`."""
     return Tiles(
         fused=Tile(64, 32 if width < 128 else 16, width, 8, 2) if width <= 128 else None,
-        up=Tile(128, 32, 32, 8, 2),
+        up=Tile(128, 32, 32, 8, 1 if target.architecture.startswith("sm_10") else 2),
         down=Tile(128, 64, 32, 8, 1),
         scores=Tile(64, 32, 32, 8, 1),
         weights=Tile(128, 64, 32, 8, 1),
@@ -101,7 +105,11 @@ def _half(target: Target, width: int) -> Tiles:
     fused = None
     if width <= 128:
         tight = width == 128 and target.shared == 99 * KIB  # four warps spill on sm_120
-        fused = Tile(64, 32, width, 8 if tight else 4, stages)
+        fused = (
+            Tile(64, 32, width, 8, stages, ALL_REGISTERS)
+            if tight
+            else Tile(64, 32, width, 4, stages)
+        )
     elif width == 256 and target.shared >= 99 * KIB:
         fused = Tile(64, 32 if target.shared > 99 * KIB else 16, width, 8, 2)
     return Tiles(
@@ -113,16 +121,16 @@ def _half(target: Target, width: int) -> Tiles:
     )
 
 
-def choose(target: Target, dtype: torch.dtype, d: int, h: int, aligned: bool) -> Tiles:
-    """`aligned` says that every operand starts on a multiple of 16 bytes."""
+def choose(target: Target, dtype: torch.dtype, d: int, h: int) -> Tiles:
     width, is_tf32 = max(16, next_power_of_2(d)), precision(target, dtype) == "tf32"
     is_rdna = target.architecture.startswith("gfx1")  # its cores hold each operand twice
     if (dtype == torch.float32 and not is_tf32) or not target.half_cores:
-        tiles = SCALAR._replace(fused=Tile(32, 16, width, 8, 1) if width <= 64 else None)
-    elif d % 16 or h % 16 or not aligned or is_rdna:
-        tiles = _unaligned(width, stages=1 if is_tf32 else 2)
+        fuses = width <= 64 and d % 4 == h % 4 == 0
+        tiles = SCALAR._replace(fused=Tile(32, 16, width, 8, 1) if fuses else None)
+    elif d % 16 or h % 16 or is_rdna:
+        tiles = _unaligned(width, is_tf32)
     else:
-        tiles = _tf32(width) if is_tf32 else _half(target, width)
+        tiles = _tf32(target, width) if is_tf32 else _half(target, width)
     return Tiles(
         tiles.fused and tiles.fused.fit(n=h),
         tiles.up.fit(n=h, k=d),
