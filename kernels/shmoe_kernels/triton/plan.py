@@ -32,7 +32,8 @@ class Plan:
         self.tokens = self.x.size // self.d
         self.n, self.dtype = self.tokens * k, dtype or self.w_in.dtype
         read = {name: b.as_operand(self.dtype) for name, b in given.items() if name != "kept"}
-        self.tiles = tiles.choose(target, self.dtype, self.d, self.h)
+        gelu = self.w_in.shape[1] == self.h
+        self.tiles = tiles.choose(target, self.dtype, self.d, self.h, gelu)
         self.router_tile = tiles.for_router(self.e, self.d)
         self.splits = min(MOST_UNIT_SPLITS, cdiv(self.h, UNITS_A_SPLIT))
         self.launches: list[Launch] = []
@@ -44,7 +45,7 @@ class Plan:
             "E": self.e,
             "K": k,
             "SPLITS": self.splits,
-            "GELU": self.w_in.shape[1] == self.h,
+            "GELU": gelu,
             "PRECISION": tiles.precision(target, self.dtype),
             **operands,
             **read,

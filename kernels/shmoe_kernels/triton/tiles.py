@@ -83,7 +83,7 @@ def _unaligned(width: int, is_tf32: bool) -> Tiles:
         fused=Tile(64, 16, width, 8, stages, ALL_REGISTERS) if width <= 64 else None,
         up=Tile(64, 32, 32, 8, stages, ALL_REGISTERS),
         down=Tile(64, 64, 32, 8, stages, ALL_REGISTERS),
-        scores=Tile(64, 32, 16 if is_tf32 else 32, 8, stages, ALL_REGISTERS),
+        scores=Tile(32 if is_tf32 else 64, 32, 32, 8, stages, ALL_REGISTERS),
         weights=Tile(64, 64, 32, 8, stages, ALL_REGISTERS),
     )
 
@@ -100,16 +100,13 @@ def _tf32(target: Target, width: int) -> Tiles:
     )
 
 
-def _half(target: Target, width: int) -> Tiles:
+def _half(target: Target, width: int, gelu: bool) -> Tiles:
     stages = 3 if target.shared >= 99 * KIB else 2
     fused = None
     if width <= 128:
         tight = width == 128 and target.shared == 99 * KIB  # four warps spill on sm_120
-        fused = (
-            Tile(64, 32, width, 8, stages, ALL_REGISTERS)
-            if tight
-            else Tile(64, 32, width, 4, stages)
-        )
+        registers = ALL_REGISTERS if tight and gelu else None
+        fused = Tile(64, 32, width, 8 if tight else 4, stages, registers)
     elif width == 256 and target.shared >= 99 * KIB:
         fused = Tile(64, 32 if target.shared > 99 * KIB else 16, width, 8, 2)
     return Tiles(
@@ -121,16 +118,20 @@ def _half(target: Target, width: int) -> Tiles:
     )
 
 
-def choose(target: Target, dtype: torch.dtype, d: int, h: int) -> Tiles:
+def choose(target: Target, dtype: torch.dtype, d: int, h: int, gelu: bool = False) -> Tiles:
     width, is_tf32 = max(16, next_power_of_2(d)), precision(target, dtype) == "tf32"
     is_rdna = target.architecture.startswith("gfx1")  # its cores hold each operand twice
     if (dtype == torch.float32 and not is_tf32) or not target.half_cores:
         fuses = width <= 64 and d % 4 == h % 4 == 0
         tiles = SCALAR._replace(fused=Tile(32, 16, width, 8, 1) if fuses else None)
+        if is_rdna:  # four warps spill
+            tiles = tiles._replace(weights=tiles.weights._replace(warps=8))
     elif d % 16 or h % 16 or is_rdna:
         tiles = _unaligned(width, is_tf32)
     else:
-        tiles = _tf32(target, width) if is_tf32 else _half(target, width)
+        tiles = _tf32(target, width) if is_tf32 else _half(target, width, gelu)
+        if target.architecture == "sm_80" and width > 256:
+            tiles = tiles._replace(scores=tiles.scores._replace(registers=ALL_REGISTERS))
     return Tiles(
         tiles.fused and tiles.fused.fit(n=h),
         tiles.up.fit(n=h, k=d),
