@@ -6,6 +6,7 @@ import torch
 
 import shmoe
 import shmoe_reference as reference
+from shmoe_kernels.native import loader
 from tests.parity import (
     BOUNDS,
     assert_close,
@@ -88,6 +89,14 @@ def test_native_work_splits_over_any_number_of_threads(set_threads, threads, n, 
 def test_a_large_native_expert_trains_on_several_long_tiles(gate):
     layer = shmoe.SwitchMoE(260, 300, 2, top_k=1 + (gate == "switch"), gate=gate, backend="native")
     assert_parity(layer, *inputs(layer, 2304))
+
+
+@pytest.mark.parametrize("backend", [f"native-{isa}" for isa in loader.builds()], indirect=True)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("n", [1, 8, 9])
+def test_a_large_native_expert_trains_on_a_handful_of_tokens(backend, dtype, n):
+    layer = make_layer(backend, 1051, 267, 2, top_k=2, gate="switch", dtype=dtype)
+    assert_parity(layer, *inputs(layer, n))
 
 
 @pytest.mark.parametrize("threads", [1, 3])

@@ -27,7 +27,7 @@ struct Experts {
   // from memory once a tile, which more tokens amortise, as they do the widening of half types.
   bool is_large() const { return size() > 200'000; }
   bool stays_in_cache() const { return !is_large() && format == FLOAT32; }
-  i64 tile() const { return stays_in_cache() ? 48 : kept ? training_tile() : TILE; }
+  i64 tile() const { return stays_in_cache() ? 48 : TILE; }
   i64 training_tile() const { return is_large() ? LONG_TILE : TILE; }
 };
 

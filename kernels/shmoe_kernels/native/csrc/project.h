@@ -85,10 +85,46 @@ OUTLINED void project_block(const float* a, i64 lda, i64 m, i64 depth, const flo
   }
 }
 
+constexpr i64 HANDFUL = 8, RUN = 1024;  // tokens, and the columns that their sums have room for
+static_assert(HANDFUL <= LANES && HANDFUL * RUN <= PACKED_FLOATS);
+
+// sums[t][j] += sum_r b[r][t] * a[r][j], for R rows of `a`.
+template <int R>
+INLINE void add_rows(Matrix a, i64 width, const float* b, i64 n, float* sums) {
+  a.visit([&](const auto* row) INLINED {
+    for (i64 j = 0; j < width; j += W) {
+      vec rows[R];
+      UNROLL for (int r = 0; r < R; ++r) rows[r] = load(row + r * a.stride + j, width - j);
+      for (i64 t = 0; t < n; ++t) {
+        vec sum = load(sums + t * RUN + j);
+        UNROLL for (int r = 0; r < R; ++r) sum += b[r * LANES + t] * rows[r];
+        store(sums + t * RUN + j, sum);
+      }
+    }
+  });
+}
+
+// The TRANSPOSED `project` for a handful of tokens, which would leave most lanes idle. Here the
+// lanes run along the weights' rows, which stream from memory without being packed.
+OUTLINED void project_along_rows(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, float* sums,
+                                 bool add) {
+  for (i64 i = 0; i < m; i += RUN) {
+    const i64 width = std::min(RUN, m - i);
+    for (i64 t = 0; t < n; ++t) std::fill_n(sums + t * RUN, round_up(width, W), 0.0f);
+    if (add) scatter(c.from_feature(i), width, {sums, RUN, n});
+    i64 k = 0;
+    for (; k + 8 <= depth; k += 8) add_rows<8>(a.from(k, i), width, b(0, k), n, sums);
+    for (; k < depth; ++k) add_rows<1>(a.from(k, i), width, b(0, k), n, sums);
+    gather({sums, RUN, n}, width, c.from_feature(i));
+  }
+}
+
 // c[i] (+)= sum_k a[i][k] * b[k], or a[k][i] if TRANSPOSED, for i < m, k < depth and n tokens.
 template <bool TRANSPOSED = false>
 void project(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intake,
              bool add = false) {
+  if (TRANSPOSED && n <= HANDFUL && intake.streamed)
+    return project_along_rows(a, m, depth, b, c, n, intake.packed, add);
   const i64 panels = ceil_div(n, LANES);
   // Eight rows that lie whole pages apart would fill a set of the first cache between them.
   const bool collide = ROWS == 8 && a.stride % 1024 == 0 && panels > 1;
