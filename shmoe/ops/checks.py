@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import typing
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NoReturn
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 FLOATS = (torch.float32, torch.float16, torch.bfloat16, torch.float64)
+MOST_REMEMBERED = 1024
 # For an op's signature. torch 2.6 infers a schema only from these spellings.
 Flags = typing.List[bool]  # noqa: UP006
 Tensors = typing.List[Tensor]  # noqa: UP006
@@ -56,6 +57,22 @@ def check_tensor(
         raise ValueError(f"{name} is on {tensor.device}, but the other tensors are on {device}")
     if tensor.layout != torch.strided:
         raise TypeError(f"{name} has layout {tensor.layout}, but must be dense")
+
+
+def remembering(check: Callable[..., None]) -> Callable[..., None]:
+    """`check(*tensors, *settings)`, skipped for a call like one that has passed. For real tensors,
+    and a check that reads none of their values."""
+    passed: set[tuple[Any, ...]] = set()
+
+    def check_once(tensors: Sequence[Tensor | None], *settings: Any) -> None:
+        kinds = [None if t is None else (t.shape, t.dtype, t.device, t.layout) for t in tensors]
+        if (key := (*kinds, *settings)) not in passed:
+            check(*tensors, *settings)
+            if len(passed) >= MOST_REMEMBERED:
+                passed.clear()
+            passed.add(key)
+
+    return check_once
 
 
 def contiguous(tensor: Tensor | None) -> Tensor | None:

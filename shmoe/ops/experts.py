@@ -18,6 +18,7 @@ from shmoe.ops.checks import (
     contiguous,
     refuse_forward_mode,
     refuse_second_derivative,
+    remembering,
 )
 from shmoe.ops.dispatch import is_watched, needs_gradient, run_backward, with_autograd
 from shmoe.ops.expert_arguments import (
@@ -46,6 +47,9 @@ def _check(x: Tensor, index: Tensor, weights: Tensor, w_in: Tensor, *rest: Any) 
     shape, device = (x.shape[0], index.shape[1]), x.device
     check_tensor("index", index, shape, (torch.int64,), device)
     check_tensor("weights", weights, shape, (accumulator(w_out),), device)
+
+
+_check_once = remembering(_check)
 
 
 def _refuse_unknown_experts(index: Tensor, experts: int) -> None:
@@ -82,7 +86,7 @@ def _experts(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """y, the fields of `Grouped`, and the kept pre-activations. Gradients flow through y."""
     tensors = x, index, weights, w_in, w_out
-    _check(*tensors, dtype, backend)
+    _check_once(tensors, dtype, backend)
     kept = new_kept(w_in, index.numel(), dtype, keep)
     y, grouped = _run(tensors, Options(dtype=dtype, kept=kept if keep else None), backend)
     return y, *grouped, kept
@@ -110,6 +114,9 @@ def _check_backward(dy: Tensor, x: Tensor, index: Tensor, *rest: Any) -> None:
     check_saved(dy, w_in, index.numel(), *saved)
 
 
+_check_backward_once = remembering(_check_backward)
+
+
 def _experts_backward(
     dy: Tensor,
     x: Tensor,
@@ -125,7 +132,7 @@ def _experts_backward(
 ) -> Tensors:
     """The gradients of those of x, weights, w_in and w_out that `needs` marks."""
     tensors = dy, x, index, weights, w_in, w_out
-    _check_backward(*tensors, counts, order, kept, needs, backend)
+    _check_backward_once((*tensors, counts, order, kept), tuple(needs), backend)
     dy, x, index, weights, w_in, w_out = map(Tensor.contiguous, tensors)
     grouped = Grouped(counts.contiguous(), order.contiguous())
     options = Options(dtype=dy.dtype, kept=contiguous(kept))
@@ -206,7 +213,7 @@ def grouped_experts(
     refuse_forward_mode(*tensors)
     training, watched = needs_gradient(tensors), is_watched(tensors)
     if not training and not watched:
-        _check(*tensors, dtype, backend)
+        _check_once(tensors, dtype, backend)
         return _run(tensors, Options(dtype=dtype), backend)[0]
     op = experts if watched else _recorded
     return op(*tensors, dtype, training and d >= KEEP_FROM, backend)[0]

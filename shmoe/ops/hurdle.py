@@ -16,6 +16,7 @@ from shmoe.ops.checks import (
     check_types,
     refuse_forward_mode,
     refuse_second_derivative,
+    remembering,
 )
 from shmoe.ops.dispatch import is_watched, needs_gradient, with_autograd
 from shmoe_kernels.interface import accumulator
@@ -47,6 +48,9 @@ def _check(logits: Tensor, *rest: Any) -> None:
     check_tensor("mask", mask, shape, (torch.bool,), device)
 
 
+_check_once = remembering(_check)
+
+
 def _hurdle_nll(
     logits: Tensor,
     mu: Tensor,
@@ -58,7 +62,7 @@ def _hurdle_nll(
     backend: str,
 ) -> tuple[Tensor, Tensor]:
     """`shmoe_kernels.Backend.hurdle_nll` on flat float32 or float64 tensors."""
-    _check(logits, mu, alpha, target, mask, scale, with_grads, backend)
+    _check_once((logits, mu, alpha, target, mask, scale), with_grads, backend)
     nll, grads = backends.run(
         backend,
         logits.device,

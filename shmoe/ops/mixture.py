@@ -13,6 +13,7 @@ from shmoe.ops.checks import (
     contiguous,
     refuse_forward_mode,
     refuse_second_derivative,
+    remembering,
 )
 from shmoe.ops.dispatch import is_watched, needs_gradient, run_backward, with_autograd
 from shmoe.ops.expert_arguments import (
@@ -30,8 +31,8 @@ from shmoe_kernels.interface import accumulator
 Layer = tuple[Tensor, Tensor, Tensor, Tensor]  # x, router, w_in, w_out
 
 
-def _check(layer: Layer, mask: Tensor | None, top_k: int, dtype: torch.dtype, backend: str) -> None:
-    x, router, w_in, w_out = layer
+def _check(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, *rest: Any) -> None:
+    mask, top_k, dtype, backend = rest
     check_experts(x, w_in, w_out, top_k, dtype, backend)
     experts, d, _ = w_out.shape
     check_tensor("router", router, (experts, d), floats_beside(w_out), x.device)
@@ -39,6 +40,9 @@ def _check(layer: Layer, mask: Tensor | None, top_k: int, dtype: torch.dtype, ba
         check_tensor("mask", mask, x.shape[:1], (torch.bool,), x.device)
     if not 1 <= top_k <= experts:
         raise ValueError(f"top_k is {top_k}, but must be from 1 to the {experts} experts")
+
+
+_check_once = remembering(_check)
 
 
 def _run(
@@ -69,7 +73,7 @@ def _mixture(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     """y, the fields of `Routed`, and the kept pre-activations. y and probs have gradients."""
     layer = x, router, w_in, w_out
-    _check(layer, mask, top_k, dtype, backend)
+    _check_once((*layer, mask), top_k, dtype, backend)
     kept = new_kept(w_in, x.shape[0] * top_k, dtype, keep)
     options = Options(top_k, renormalize, dtype, kept if keep else None)
     y, routed = _run(layer, mask, scaled, options, backend)
@@ -82,7 +86,7 @@ mixture = torch.library.custom_op("shmoe::mixture", _mixture, mutates_args=())
 @mixture.register_fake
 def _mixture_fake(x: Tensor, router: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     w_in, w_out, mask, _, top_k, _, dtype, keep, backend = rest
-    _check((x, router, w_in, w_out), mask, top_k, dtype, backend)
+    _check(x, router, w_in, w_out, mask, top_k, dtype, backend)
     n, experts = x.shape[0], router.shape[0]
     return (
         x.new_empty(x.shape, dtype=dtype),
@@ -96,13 +100,16 @@ def _mixture_fake(x: Tensor, router: Tensor, *rest: Any) -> tuple[Tensor, ...]:
 
 def _check_backward(dy: Tensor, dprobs: Tensor | None, *rest: Any) -> None:
     x, router, w_in, w_out, probs, expert, counts, order, kept, _, top_k, _, needs, backend = rest
-    _check((x, router, w_in, w_out), None, top_k, w_out.dtype, backend)
+    _check(x, router, w_in, w_out, None, top_k, w_out.dtype, backend)
     n, experts, device = x.shape[0], router.shape[0], x.device
     check_tensor("dy", dy, x.shape, floats_beside(w_out), device)
     check_tensor("dprobs", dprobs, (n, experts), (accumulator(x),), device)
     check_tensor("probs", probs, (n, experts), (accumulator(x),), device)
     check_tensor("expert", expert, (n * top_k,), (torch.int64,), device)
     check_saved(dy, w_in, n * top_k, counts, order, kept, needs)
+
+
+_check_backward_once = remembering(_check_backward)
 
 
 def _mixture_backward(
@@ -124,10 +131,11 @@ def _mixture_backward(
     backend: str,
 ) -> Tensors:
     """The gradients of those of x, router, w_in and w_out that `needs` marks."""
-    layer, routing = (x, router, w_in, w_out), (probs, expert, counts, order)
-    _check_backward(dy, dprobs, *layer, *routing, kept, scaled, top_k, renormalize, needs, backend)
-    dy, x, router, w_in, w_out = (t.contiguous() for t in (dy, *layer))
-    routed = Routed(*(t.contiguous() for t in routing))
+    dense = dy, x, router, w_in, w_out, probs, expert, counts, order
+    settings = scaled, top_k, renormalize, tuple(needs), backend
+    _check_backward_once((dy, dprobs, *dense[1:], kept), *settings)
+    dy, x, router, w_in, w_out, *routing = map(Tensor.contiguous, dense)
+    routed = Routed(*routing)
     options = Options(top_k, renormalize, dy.dtype, contiguous(kept))
     grads = backends.run(
         backend,
@@ -185,7 +193,7 @@ def run_mixture(
     refuse_forward_mode(*layer)
     training, watched = needs_gradient(layer), is_watched(layer if mask is None else (*layer, mask))
     if not training and not watched:
-        _check(layer, mask, top_k, dtype, backend)
+        _check_once((*layer, mask), top_k, dtype, backend)
         return _run(layer, mask, scaled, Options(top_k, renormalize, dtype), backend)
     # Most of the exact gate's backward pass is the unchosen experts, so it would gain little.
     keep = training and scaled and layer[3].shape[1] >= KEEP_FROM
