@@ -15,7 +15,8 @@ import torch
 from shmoe_kernels.native import loader
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-SECONDS_A_CASE, LEAST_ROUNDS, MOST_ROUNDS = 4, 5, 40
+SECONDS_A_CASE, LEAST_ROUNDS, MOST_ROUNDS = 7, 5, 40
+LONG = 30  # seconds, for a slow case in which the rivals are close
 OUT_OF_REACH = 1.4  # a rival that takes this many times the best one's time is not timed further
 SHORT = 0.005  # seconds; a shorter call is repeated
 

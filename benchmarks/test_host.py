@@ -60,7 +60,7 @@ def test_layer(benchmark, training, top_k):
     contenders = [Contender(name, run(module)) for name, module in modules.items()]
     title = f"{'Training step' if training else 'Inference'}, k={top_k}"
     with torch.set_grad_enabled(training):
-        compare(benchmark, title, TOKENS, contenders, None, budget=2, host=True)
+        compare(benchmark, title, TOKENS, contenders, None, host=True)
 
 
 def test_likelihood(benchmark):
@@ -75,4 +75,4 @@ def test_likelihood(benchmark):
         torch.autograd.grad(sizes.log_prob(target).mean(), params[:2])
 
     contenders = [Contender("shmoe", ours), Contender("torch's negative binomial", theirs)]
-    compare(benchmark, "Likelihood with gradients", TOKENS, contenders, None, budget=2, host=True)
+    compare(benchmark, "Likelihood with gradients", TOKENS, contenders, None, host=True)

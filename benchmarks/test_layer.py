@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks.cases import Case, Shape
-from benchmarks.measure import compare, kept_bytes
+from benchmarks.measure import LONG, compare, kept_bytes
 
 NARROW, MAIN, WIDE = Shape(14336, 64, 128, 4), Shape(14336, 128, 512, 4), Shape(4096, 512, 1536, 8)
 ODD = Shape(14336, 100, 300, 4)  # no stride is a power of two
@@ -43,7 +43,7 @@ def test_training_with_the_exact_gate(benchmark, shape):
 def test_training_with_the_switch_gate(benchmark, shape):
     case = Case(benchmark, shape, training=True)
     contenders = [case.ours(), *case.sparse_rivals(compiled=True)]
-    compare(benchmark, f"{case.title}, switch gate", case.shape.n, contenders, kept_bytes)
+    compare(benchmark, f"{case.title}, switch gate", case.shape.n, contenders, kept_bytes, LONG)
 
 
 @pytest.mark.sweep

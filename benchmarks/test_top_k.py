@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from benchmarks.cases import Case, Shape
-from benchmarks.measure import compare, kept_bytes
+from benchmarks.measure import LONG, compare, kept_bytes
 
 SIZES = 1024, 512, 32, 8
 PAST_THE_CACHES = 400e6  # bytes of weights
@@ -24,4 +24,4 @@ def test_inference(benchmark, dtype, n):
 def test_training_step(benchmark):
     case = Case(benchmark, Shape(2048, *SIZES), training=True)
     contenders = [case.ours(), *case.sparse_rivals(compiled=case.timed)]
-    compare(benchmark, case.title, case.shape.n, contenders, kept_bytes)
+    compare(benchmark, case.title, case.shape.n, contenders, kept_bytes, LONG)
