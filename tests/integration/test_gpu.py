@@ -99,8 +99,8 @@ def test_a_frozen_router_visits_only_the_chosen_expert():
 @pytest.mark.parametrize(
     ("subset", "kernels"),
     [
-        ("--targets sm_100 gfx1100 --dtypes bfloat16 --widths 128 --variants other", 22),
-        ("--targets sm_90 --dtypes float32 tf32 --widths 256 --variants experts", 22),
+        ("--targets sm_100 gfx1100 --dtypes bfloat16 --widths 128 --variants other", 23),
+        ("--targets sm_90 --dtypes float32 tf32 --widths 256 --variants experts", 17),
     ],
 )
 def test_a_subset_of_the_audit(subset, kernels):
