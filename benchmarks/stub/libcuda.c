@@ -48,6 +48,8 @@ int cuModuleLoadData(uintptr_t* module, const void* image) { return new_handle(m
 int cuModuleGetFunction(uintptr_t* f, void* module, const char* name) { return new_handle(f); }
 int cuDevicePrimaryCtxRetain(uintptr_t* context, int gpu) { return new_handle(context); }
 int cuCtxGetCurrent(uintptr_t* context) { return *context = 1, OK; }
+int cuCtxGetDevice(int* device) { return *device = 0, OK; }
+int cuStreamIsCapturing(void* stream, int* status) { return *status = 0, OK; }
 int cuDeviceGet(int* device, int gpu) { return *device = gpu, OK; }
 int cuDriverGetVersion(int* version) { return *version = 13000, OK; }
 int cuGetErrorString(int code, const char** text) { return *text = "stub", OK; }

@@ -176,6 +176,8 @@ def no_c_compiler(monkeypatch, folder):
     from triton.backends.nvidia.driver import CudaUtils
 
     monkeypatch.setenv("CC", str(folder / "absent"))
+    if find := getattr(triton.runtime.build, "_find_compiler", None):  # cached from Triton 3.8 on
+        monkeypatch.setattr(triton.runtime.build, "_find_compiler", find.__wrapped__)
     monkeypatch.setenv("TRITON_CACHE_DIR", str(folder))
     monkeypatch.setattr(type(triton.runtime.driver), "active", property(lambda _: CudaUtils()))
 
