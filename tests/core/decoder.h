@@ -47,6 +47,9 @@ inline void check_likelihood() {
 }
 
 // One query's output. Given dout, it adds to dq and to the series' dkv.
+#ifdef __clang__
+__attribute__((optnone))  // Clang 14 crashes as it vectorises this for AVX-512
+#endif
 inline Values attend_once(const Attention& a, i64 b, const Values& q, const float* dout = nullptr,
                           double* dq = nullptr, double* dkv = nullptr) {
   const i64 d = a.d, width = a.width();
