@@ -58,7 +58,7 @@ def _audit_step(title: str, step: steps.Step, gpu: int) -> tuple[list[str], set[
         return [f"{title}: FAULT: {error}"], set(), 1
     (program,), target = programs, driver.target_of(gpu, False)
     faults = int(len(program.launches) > step.most_launches)
-    summary = _costs(step, program.launches, timed=target.architecture.startswith("sm_"))
+    summary = _costs(step, program.launches, timed=target.is_nvidia)
     lines = [f"{title}: {summary}{'  FAULT: too many launches' * faults}"]
     for kernel in program.compiled:
         report = compiler.read(kernel)

@@ -21,13 +21,13 @@ ROOT = Path(__file__).parents[2]
 
 def plans(n, needs=(True,) * 4, tf32=False, k=1):
     from shmoe_kernels.triton.launch import Buffer, Target
-    from shmoe_kernels.triton.moe import plan_backward, plan_forward
+    from shmoe_kernels.triton.moe import _plan_backward, _plan_forward
 
     target, gate = Target(99 * 1024, 80, tf32=tf32), (k, None, False, True)
     shapes = (n, 64), (4, 64), (4, 256, 64), (4, 64, 128)
     layer = [Buffer(shape, torch.float32) for shape in shapes]
-    forward, (y, *routed) = plan_forward(target, *layer, None, None, gate)
-    return forward + plan_backward(target, y, None, *layer, *routed, None, gate, Needs(*needs))[0]
+    forward, (y, *routed) = _plan_forward(target, *layer, None, None, gate)
+    return forward + _plan_backward(target, y, None, *layer, *routed, None, gate, Needs(*needs))[0]
 
 
 def test_the_launch_path_over_the_stub_driver():

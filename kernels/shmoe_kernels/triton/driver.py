@@ -44,6 +44,10 @@ def current_device() -> int | None:
             raise
 
 
+def made_current(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+
+
 def current_stream(gpu: int | None) -> int:
     return triton.runtime.driver.active.get_current_stream(gpu)
 
@@ -70,7 +74,7 @@ def target_of(gpu: int | None, tf32: bool) -> Target:
 def launches_directly(target: Target) -> bool:
     """On AMD, Triton also compiles for the size of each storage, which no key here holds."""
     tested = ".".join(triton.__version__.split(".")[:2]) in DIRECT_VERSIONS
-    return tested and not INTERPRETED and target.architecture.startswith("sm_")
+    return tested and not INTERPRETED and target.is_nvidia
 
 
 def is_observed() -> bool:
@@ -87,19 +91,16 @@ def is_observed() -> bool:
 
 def _key(launch: Launch, gpu: int | None) -> tuple[Any, ...]:
     """All that Triton compiles a kernel for. Of a size that varies, that is its integer type."""
-    kernel, _, arguments, *options = launch
-    key, varying = [kernel.fn, gpu, *options], kernel.do_not_specialize
-    for name, value in arguments.items():
+    key = [launch.kernel.fn, gpu, *launch.options.values()]
+    varying = launch.kernel.do_not_specialize
+    for name, value in launch.arguments.items():
         if type(value) is Buffer:
             key.append((value.dtype, value.aligned))
+        elif isinstance(value, torch.Tensor):
+            key.append((value.dtype, value.data_ptr() % 16 == 0))
         else:
             key.append(value < 2**31 if name in varying else value)
     return tuple(key)
-
-
-def _options(launch: Launch) -> dict[str, int]:
-    limit = {"maxnreg": launch.registers} if launch.registers else {}
-    return {"num_warps": launch.warps, "num_stages": launch.stages, **limit}
 
 
 def find_compiled(launch: Launch, gpu: int | None) -> Any:
@@ -109,7 +110,7 @@ def find_compiled(launch: Launch, gpu: int | None) -> Any:
 def compile_launch(launch: Launch, gpu: int | None, arguments: list[Any]) -> Any:
     """Compiles the kernel and loads it on the current GPU, without running it."""
     with _setting_up(launch.kernel.__name__):
-        compiled = launch.kernel.run(*arguments, grid=(1,), warmup=True, **_options(launch))
+        compiled = launch.kernel.run(*arguments, grid=(1,), warmup=True, **launch.options)
         if not INTERPRETED:
             compiled[1, 1, 1]  # loads it
             if not is_observed():
@@ -119,7 +120,7 @@ def compile_launch(launch: Launch, gpu: int | None, arguments: list[Any]) -> Any
 
 def launch_ordinarily(launch: Launch, arguments: list[Any]) -> None:
     with _interpreter_lock if INTERPRETED else contextlib.nullcontext():
-        launch.kernel[(launch.programs,)](*arguments, **_options(launch))
+        launch.kernel[(launch.programs,)](*arguments, **launch.options)
 
 
 def direct_call(compiled: Any, programs: int) -> tuple[Callable[..., None], list[Any]]:

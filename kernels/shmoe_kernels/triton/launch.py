@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -21,6 +22,10 @@ class Target(NamedTuple):
     half_cores: bool = True  # whether Triton runs half-type matmuls on tensor cores
     tf32: bool = False
     architecture: str = "sm_80"  # or an AMD one, such as "gfx942"
+
+    @property
+    def is_nvidia(self) -> bool:
+        return self.architecture.startswith("sm_")
 
 
 class Buffer:
@@ -63,11 +68,43 @@ class Launch(NamedTuple):
     arguments: dict[str, Any]  # in the kernel's order
     warps: int = 4
     stages: int = 2
-    registers: int | None = None  # the most that a thread may use
+
+    @property
+    def options(self) -> dict[str, int]:
+        return {"num_warps": self.warps, "num_stages": self.stages}
+
+
+class RoomyLaunch(Launch):
+    """Takes all the registers that a thread can have. Left to itself, NVIDIA's assembler may spill
+    a few values to fit one more program on a processor."""
+
+    @property
+    def options(self) -> dict[str, int]:
+        return {**super().options, "maxnreg": 255}
 
 
 # What a planner returns: its launches, and the results that the caller gets as tensors.
 Planned = tuple[list[Launch], tuple[Buffer | None, ...]]
+
+
+def target_of(device: torch.device) -> Target:
+    """The target of `device`, at torch's current matmul precision."""
+    from shmoe_kernels.triton import driver
+
+    with driver.made_current(device):
+        return driver.target_of(driver.current_device(), driver.allows_tf32())
+
+
+def run(launches: Iterable[Launch], device: torch.device) -> None:
+    """Runs launches that hold tensors, on the current stream of `device`."""
+    from shmoe_kernels.triton import driver
+
+    with driver.made_current(device):
+        for launch in launches:
+            if launch.programs:
+                values = list(launch.arguments.values())
+                driver.compile_launch(launch, driver.current_device(), values)
+                driver.launch_ordinarily(launch, values)
 
 
 # Triton's own two are built for kernels, and take microseconds on the host.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from shmoe_kernels.interface import TOP_1, Gradients, Needs, Options, Routed, normalizes
 from shmoe_kernels.triton import gradients, program, routing, tiles
-from shmoe_kernels.triton.launch import Buffer, Planned, Target, cdiv
+from shmoe_kernels.triton.launch import Buffer, Launch, Planned, Target, cdiv
 from shmoe_kernels.triton.plan import Plan
 
 # k, y's type, whether the gate is the switch gate, and whether a token's weights add up to 1.
@@ -38,7 +38,7 @@ def _router_input(plan: Plan) -> Buffer:
     return plan.shared["x"] if plan.x.dtype == plan.dtype else plan.x.as_operand()
 
 
-def plan_forward(
+def _plan_forward(
     target: Target,
     x: Buffer,
     router: Buffer,
@@ -64,7 +64,7 @@ def plan_forward(
 
 def _plan_inference(target: Target, *arguments: Any) -> Planned:
     x, router, w_in, w_out, mask, gate = arguments
-    launches, results = plan_forward(target, x, router, w_in, w_out, mask, None, gate)
+    launches, results = _plan_forward(target, x, router, w_in, w_out, mask, None, gate)
     y, probs, _, counts, _ = results
     return launches, (y, probs, counts)
 
@@ -77,7 +77,7 @@ def _score_every_expert(plan: Plan, scores: Buffer | None) -> None:
     plan.add(gradients.expert_scores, programs, tile, **own)
 
 
-def plan_backward(target: Target, *arguments: Any) -> Planned:
+def _plan_backward(target: Target, *arguments: Any) -> Planned:
     """Takes what `moe_backward` hands over, and gives its gradients."""
     dy, dprobs, x, router, w_in, w_out, probs, index, counts, order, kept, gate, needs = arguments
     plan = _plan(target, gate, x=x, w_in=w_in, w_out=w_out, kept=kept, dy=dy)
@@ -116,7 +116,7 @@ def moe_forward(
     options: Options = TOP_1,
 ) -> tuple[Tensor, Routed]:
     tensors = x, router, w_in, w_out, mask, options.kept
-    y, *routed = program.run(plan_forward, tensors, _gate(scaled, options))
+    y, *routed = program.run(_plan_forward, tensors, _gate(scaled, options))
     return y, Routed(*routed)
 
 
@@ -146,5 +146,39 @@ def moe_backward(
     options: Options = TOP_1,
 ) -> Gradients:
     tensors = dy, dprobs, x, router, w_in, w_out, *routed, options.kept
-    dx, drouter, dw_in, dw_out = program.run(plan_backward, tensors, _gate(scaled, options), needs)
+    dx, drouter, dw_in, dw_out = program.run(_plan_backward, tensors, _gate(scaled, options), needs)
     return dx, drouter, dw_in, dw_out
+
+
+def plan_forward(
+    target: Target,
+    x: Tensor,
+    router: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    mask: Tensor | None,
+    scaled: bool,
+) -> tuple[list[Launch], Tensor, Routed]:
+    """Top-1 `moe_forward`, left for the caller to read or to run with `launch.run`."""
+    tensors, gate = (x, router, w_in, w_out, mask, None), _gate(scaled, TOP_1)
+    launches, (y, *routed) = program.plan_on_tensors(_plan_forward, target, tensors, gate)
+    return launches, y, Routed(*routed)
+
+
+def plan_backward(
+    target: Target,
+    dy: Tensor,
+    dprobs: Tensor | None,
+    x: Tensor,
+    router: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    routed: Routed,
+    scaled: bool,
+    needs: Needs,
+) -> tuple[list[Launch], Gradients]:
+    """The same for `moe_backward`."""
+    tensors, gate = (dy, dprobs, x, router, w_in, w_out, *routed, None), _gate(scaled, TOP_1)
+    launches, grads = program.plan_on_tensors(_plan_backward, target, tensors, gate, needs)
+    dx, drouter, dw_in, dw_out = grads
+    return launches, (dx, drouter, dw_in, dw_out)

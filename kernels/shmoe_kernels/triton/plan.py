@@ -8,7 +8,7 @@ import torch
 
 from shmoe_kernels.interface import Needs
 from shmoe_kernels.triton import experts, gradients, sorting, tiles
-from shmoe_kernels.triton.launch import Buffer, Launch, Target, cdiv
+from shmoe_kernels.triton.launch import Buffer, Launch, RoomyLaunch, Target, cdiv
 from shmoe_kernels.triton.tiles import Tile
 
 SUM_BLOCK = 512
@@ -56,8 +56,8 @@ class Plan:
         known = {**self.shared, "BM": tile.m, "BN": tile.n, "BE": tile.n, "BK": tile.k, **own}
         arguments = {name: known[name] for name in kernel.arg_names}
         warps = tile.warps_at(arguments.get("PRECISION", "exact"))
-        registers = tile.registers if self.target.architecture.startswith("sm_") else None
-        self.launches.append(Launch(kernel, programs, arguments, warps, tile.stages, registers))
+        kind = RoomyLaunch if tile.roomy and self.target.is_nvidia else Launch
+        self.launches.append(kind(kernel, programs, arguments, warps, tile.stages))
 
     def new(self, *shape: int, dtype: torch.dtype | None = None) -> Buffer:
         return Buffer(shape, dtype or self.dtype)

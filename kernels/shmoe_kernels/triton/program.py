@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from shmoe_kernels.triton import driver
-from shmoe_kernels.triton.launch import Buffer, Planned, cdiv
+from shmoe_kernels.triton.launch import Buffer, Launch, Planned, Target, cdiv
 
 # Takes a Target, a Buffer or None for each tensor, and the settings.
 Planner = Callable[..., Planned]
@@ -37,7 +37,7 @@ class Program:
         self.compiled: list[Any] | None = None
         self.calls: list[tuple[Callable[..., None], itemgetter]] = []
 
-    def bind(self, compiled: list[Any]) -> None:
+    def _bind(self, compiled: list[Any]) -> None:
         """Prepares direct runs."""
         self.offsets, self.scratch_bytes = [], 0
         for buffer in self.scratch:
@@ -77,21 +77,51 @@ class Program:
             launcher(*pick(table))
         return results
 
-    def run_ordinarily(self, tensors: Sequence[Any]) -> list[Any]:
-        """The first run compiles every kernel before it launches one."""
+    def _on_tensors(self, tensors: Sequence[Any]) -> tuple[list[list[Any]], list[Any]]:
+        """Each launch's arguments and the results, with a tensor for each buffer."""
         new = tensors[0].new_empty
         found = dict(zip(self.inputs, tensors, strict=True))
         found |= {buffer: tensors[at].to(buffer.dtype, copy=True) for buffer, at in self.copies}
         found |= {b: new(size=b.shape, dtype=b.dtype) for b in (*self.results, *self.scratch) if b}
-        calls = [
-            (launch, [found[v] if type(v) is Buffer else v for v in launch.arguments.values()])
+        arguments = [
+            [found[v] if type(v) is Buffer else v for v in launch.arguments.values()]
             for launch in self.launches
         ]
+        return arguments, [b and found[b] for b in self.results]
+
+    def run_ordinarily(self, tensors: Sequence[Any]) -> list[Any]:
+        """The first run compiles every kernel before it launches one."""
+        arguments, results = self._on_tensors(tensors)
+        calls = list(zip(self.launches, arguments, strict=True))
         if self.compiled is None:
             self.compiled = [driver.compile_launch(a, self.gpu, values) for a, values in calls]
         for launch, values in calls:
             driver.launch_ordinarily(launch, values)
-        return [b and found[b] for b in self.results]
+        return results
+
+    def try_to_bind(self) -> bool:
+        """Whether all its kernels are compiled. If not, the next ordinary run compiles them."""
+        compiled = [driver.find_compiled(launch, self.gpu) for launch in self.launches]
+        if None in compiled:
+            self.compiled = None
+            return False
+        self._bind(compiled)
+        return True
+
+
+def plan_on_tensors(
+    planner: Planner, target: Target, tensors: Sequence[Any], *settings: Any
+) -> tuple[list[Launch], list[Any]]:
+    """Launches for `launch.run`, and the results that they will fill."""
+    buffers = [
+        None if t is None else Buffer(t.shape, t.dtype, t.data_ptr() % 16 == 0) for t in tensors
+    ]
+    program = Program(buffers, planner(target, *buffers, *settings), None)
+    arguments, results = program._on_tensors(tensors)
+    return [
+        launch._replace(arguments=dict(zip(launch.arguments, values, strict=True)))
+        for launch, values in zip(program.launches, arguments, strict=True)
+    ], results
 
 
 @functools.lru_cache(MOST_PROGRAMS)
@@ -117,12 +147,6 @@ def run(planner: Planner, tensors: Sequence[Any], *settings: Any) -> list[Any]:
         for t, address in zip(tensors, addresses, strict=False)
     ]
     program, direct = program_for(planner, settings, gpu, driver.allows_tf32(), *inputs)
-    if not direct or driver.is_observed():
-        return program.run_ordinarily(tensors)
-    if not program.calls:
-        compiled = [driver.find_compiled(launch, gpu) for launch in program.launches]
-        if None in compiled:
-            program.compiled = None
-            return program.run_ordinarily(tensors)
-        program.bind(compiled)
-    return program.run_directly(tensors, addresses)
+    if direct and not driver.is_observed() and (program.calls or program.try_to_bind()):
+        return program.run_directly(tensors, addresses)
+    return program.run_ordinarily(tensors)

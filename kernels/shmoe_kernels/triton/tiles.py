@@ -12,8 +12,6 @@ import torch
 from shmoe_kernels.triton.launch import Target, next_power_of_2
 
 KIB = 1024
-# Left to itself, NVIDIA's assembler may spill a few values to fit one more program on a processor.
-ALL_REGISTERS = 255
 
 
 class Tile(NamedTuple):
@@ -24,7 +22,7 @@ class Tile(NamedTuple):
     k: int
     warps: int
     stages: int
-    registers: int | None = None
+    roomy: bool = False  # whether it needs a `RoomyLaunch`
 
     def fit(self, m: int | None = None, n: int | None = None, k: int | None = None) -> Tile:
         """Shrinks to a smaller problem. `tl.dot` needs 16 on each side."""
@@ -80,11 +78,11 @@ def _unaligned(width: int, is_tf32: bool) -> Tiles:
     """Each element of a tile needs an address of its own."""
     stages = 1 if is_tf32 else 2
     return Tiles(
-        fused=Tile(64, 16, width, 8, stages, ALL_REGISTERS) if width <= 64 else None,
-        up=Tile(64, 32, 32, 8, stages, ALL_REGISTERS),
-        down=Tile(64, 64, 32, 8, stages, ALL_REGISTERS),
-        scores=Tile(32 if is_tf32 else 64, 32, 32, 8, stages, ALL_REGISTERS),
-        weights=Tile(64, 64, 32, 8, stages, ALL_REGISTERS),
+        fused=Tile(64, 16, width, 8, stages, roomy=True) if width <= 64 else None,
+        up=Tile(64, 32, 32, 8, stages, roomy=True),
+        down=Tile(64, 64, 32, 8, stages, roomy=True),
+        scores=Tile(32 if is_tf32 else 64, 32, 32, 8, stages, roomy=True),
+        weights=Tile(64, 64, 32, 8, stages, roomy=True),
     )
 
 
@@ -105,8 +103,7 @@ def _half(target: Target, width: int, gelu: bool) -> Tiles:
     fused = None
     if width <= 128:
         tight = width == 128 and target.shared == 99 * KIB  # four warps spill on sm_120
-        registers = ALL_REGISTERS if tight and gelu else None
-        fused = Tile(64, 32, width, 8 if tight else 4, stages, registers)
+        fused = Tile(64, 32, width, 8 if tight else 4, stages, roomy=tight and gelu)
     elif width == 256 and target.shared >= 99 * KIB:
         fused = Tile(64, 32 if target.shared > 99 * KIB else 16, width, 8, 2)
     return Tiles(
@@ -131,7 +128,7 @@ def choose(target: Target, dtype: torch.dtype, d: int, h: int, gelu: bool = Fals
     else:
         tiles = _tf32(target, width) if is_tf32 else _half(target, width, gelu)
         if target.architecture == "sm_80" and width > 256:
-            tiles = tiles._replace(scores=tiles.scores._replace(registers=ALL_REGISTERS))
+            tiles = tiles._replace(scores=tiles.scores._replace(roomy=True))
     return Tiles(
         tiles.fused and tiles.fused.fit(n=h),
         tiles.up.fit(n=h, k=d),
