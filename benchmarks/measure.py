@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from shmoe.commands.speed import seconds_of
 from shmoe_kernels.native import loader
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -40,14 +41,7 @@ def keep_freed_memory() -> bool:
 
 
 def seconds(run: Callable[[], Any], repeats: int = 1) -> float:
-    if DEVICE.type == "cuda":
-        torch.cuda.synchronize()
-    start = time.perf_counter()
-    for _ in range(repeats):
-        run()
-    if DEVICE.type == "cuda":
-        torch.cuda.synchronize()
-    return (time.perf_counter() - start) / repeats
+    return seconds_of(run, DEVICE, repeats)
 
 
 def peak_flops() -> float:

@@ -114,12 +114,9 @@ def _benchmark_row(device: torch.device, backend: str, precision: str, tokens: i
 
 def _benchmark(device: torch.device) -> bool:
     """Prints a Markdown table."""
-    start, backend, is_gpu = (
-        time.monotonic(),
-        backends.resolve("auto", device),
-        device.type == "cuda",
-    )
-    tokens, passed, before = 14336 if is_gpu else 4096, True, torch.get_float32_matmul_precision()
+    start, passed = time.monotonic(), True
+    backend, is_gpu = backends.resolve("auto", device), device.type == "cuda"
+    tokens, before = 14336 if is_gpu else 4096, torch.get_float32_matmul_precision()
     print(f"\n{device}: {backends.device_name(device)}; {backends.describe(backend)}")
     print("Top-1 with the exact gate, N={}, d={}, h={}, E={}.".format(tokens, *TIMED_SIZES))
     print("Speed-ups are over a dense FFN the size of one expert, and over soft gating.\n")

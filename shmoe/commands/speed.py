@@ -16,7 +16,7 @@ from shmoe.nn.moe import SwitchMoE
 SECONDS_A_RACE, SECONDS_A_TURN, LEAST_ROUNDS = 1.5, 0.02, 3
 
 
-def _seconds(run: Callable[[], None], device: torch.device, repeats: int = 1) -> float:
+def seconds_of(run: Callable[[], object], device: torch.device, repeats: int = 1) -> float:
     wait = torch.cuda.synchronize if device.type == "cuda" else lambda _: None
     wait(device)
     start = time.perf_counter()
@@ -54,10 +54,10 @@ def race(layer: SwitchMoE, tokens: int, training: bool) -> list[float]:
     turns = []
     for run in (*runs, step(soft, *soft.parameters())):
         run()
-        turns.append((run, max(1, int(SECONDS_A_TURN / _seconds(run, like.device)))))
+        turns.append((run, max(1, int(SECONDS_A_TURN / seconds_of(run, like.device)))))
     rounds: list[list[float]] = []
     end = time.perf_counter() + SECONDS_A_RACE
     while len(rounds) < LEAST_ROUNDS or time.perf_counter() < end:
-        ours, *theirs = (_seconds(run, like.device, repeats) for run, repeats in turns)
+        ours, *theirs = (seconds_of(run, like.device, repeats) for run, repeats in turns)
         rounds.append([ours, *(seconds / ours for seconds in theirs)])
     return [statistics.median(column) for column in zip(*rounds, strict=True)]

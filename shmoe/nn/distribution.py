@@ -12,7 +12,7 @@ from torch.distributions.utils import broadcast_all
 from shmoe.ops.hurdle import hurdle_nb_nll
 from shmoe_kernels.interface import accumulator
 from shmoe_kernels.torch.hurdle import FLOOR as FLOORS
-from shmoe_kernels.torch.rollout import truncated_mean
+from shmoe_kernels.torch.hurdle import truncated_mean
 
 FLOOR = FLOORS[torch.float32]  # below it, mu and alpha have reached their limits at 0
 

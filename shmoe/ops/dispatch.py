@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 _PLAIN = (Tensor, torch.nn.Parameter)
-_SETTINGS = {type(None), bool, int, str, list}
 
 
 def needs_gradient(tensors: Sequence[Tensor]) -> bool:
@@ -40,7 +39,7 @@ def is_watched(tensors: Sequence[Tensor]) -> bool:
 
 def run_backward(op: Callable[..., Any], function: Callable[..., Any], *arguments: Any) -> Any:
     """A backward op, or its `function`. With `create_graph` the op must run, to refuse the rest."""
-    tensors = [t for t in arguments if type(t) not in _SETTINGS]
+    tensors = [t for t in arguments if isinstance(t, Tensor)]
     direct = not torch.is_grad_enabled() and not is_watched(tensors)
     # `is_grads_batched` hands in tensors that look plain, but have no memory.
     direct = direct and all(map(torch._C._has_storage, tensors[:2]))

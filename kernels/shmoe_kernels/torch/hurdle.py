@@ -64,6 +64,12 @@ def truncated(mu: Tensor, alpha: Tensor) -> Truncated:
     return Truncated(t, mu / positive, a + b + a * b, slope)
 
 
+def truncated_mean(mu: Tensor, alpha: Tensor) -> Tensor:
+    """E[y | y > 0] = mu / (1 - p0), in a form that autograd can differentiate."""
+    mu, alpha = mu.clamp(min=FLOOR[torch.float32]), alpha.clamp(min=FLOOR[torch.float32])
+    return mu / -torch.expm1(-torch.log1p(alpha * mu) / alpha)
+
+
 def truncated_nll(y: Tensor, mu: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """-log P(y | y > 0) and its derivatives in log mu and log alpha."""
     nb = truncated(mu, alpha)

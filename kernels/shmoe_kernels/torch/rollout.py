@@ -9,13 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from shmoe_kernels.interface import accumulator
-from shmoe_kernels.torch.hurdle import FLOOR
-
-
-def truncated_mean(mu: Tensor, alpha: Tensor) -> Tensor:
-    """E[y | y > 0] = mu / (1 - p0)."""
-    mu, alpha = mu.clamp(min=FLOOR[torch.float32]), alpha.clamp(min=FLOOR[torch.float32])
-    return mu / -torch.expm1(-torch.log1p(alpha * mu) / alpha)
+from shmoe_kernels.torch.hurdle import truncated_mean
 
 
 def rollout(
