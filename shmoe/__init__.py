@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from shmoe.errors import BackendError, InputError, TrainingDiverged
 from shmoe.nn.balance import balance_loss
+from shmoe.nn.collect import collect_routing
 from shmoe.nn.config import Batch, SwitchHurdleConfig
 from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.nn.head import HurdleHead
@@ -31,6 +32,7 @@ __all__ = [
     "SwitchMoE",
     "TrainingDiverged",
     "balance_loss",
+    "collect_routing",
     "grouped_experts",
     "hurdle_nb_nll",
     "hurdle_nb_nll_from_raw",

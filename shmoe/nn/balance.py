@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import threading
-import weakref
-from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
+
+from shmoe.nn.record import NO_GRAPH as NO_GRAPH
+from shmoe.nn.record import SPENT as SPENT
+from shmoe.nn.record import Record, now
 
 # torch 2.6 lacks it. There, an export either runs without dynamo or replays none of its writes.
 _is_exporting = getattr(
@@ -23,22 +25,17 @@ def kl_to_uniform(probs: Tensor, counts: Tensor, top_k: int = 1) -> Tensor:
     return (mean * torch.log(mean.clamp(min=1e-30) * probs.shape[1])).sum()
 
 
-class _Record:
-    """One forward pass. `gap` says why it has no graph, when it ought to have one."""
-
-    def __init__(self, probs: Tensor, counts: Tensor, top_k: int, gap: str | None) -> None:
-        self.probs, self.counts, self.top_k, self.gap = probs, counts, top_k, gap
+def mean_of(losses: list[Tensor]) -> Tensor:
+    return torch.stack([loss.to(losses[0].device) for loss in losses]).mean()
 
 
 class _Slot:
-    record: _Record | None = None
+    record: Record | None = None
+    had_graph = False  # on the last forward that had gradients enabled
 
 
 class LastForward(threading.local):
-    """A layer's latest routing on each thread. Copies and pickles of it start empty.
-
-    It holds the graph only until backward has passed through it, or the next forward replaces it.
-    """
+    """A layer's latest routing on each thread. Copies and pickles of it start empty."""
 
     def __init__(self) -> None:
         # torch.compile replays a write to a plain object, but not one to a threading.local.
@@ -47,61 +44,69 @@ class LastForward(threading.local):
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return LastForward, ()
 
-    def remember(self, probs: Tensor, counts: Tensor, trainable: bool, top_k: int = 1) -> None:
-        gap = NO_GRAPH if trainable and not torch.is_grad_enabled() else None
-        if torch.compiler.is_compiling():
-            if not _is_exporting():
-                self.slot.record = _Record(probs, counts, top_k, gap)
-        elif torch._C._current_graph_task_id() == -1:  # else a checkpoint is recomputing
-            self.slot.record = _Record(probs, counts, top_k, gap)
-            if probs.grad_fn is not None:
-                reference = weakref.ref(self.slot.record)
-                probs.grad_fn.register_hook(lambda *_: _release(reference()))
+    def remember(
+        self,
+        probs: Tensor,
+        counts: Tensor,
+        trainable: bool,
+        top_k: int = 1,
+        mode: tuple[bool, Tensor, bool] | None = None,
+    ) -> Record | None:
+        """Gives None for a call that does not count: an export, or a checkpoint's recomputing."""
+        compiling, slot, gap = torch.compiler.is_compiling(), self.slot, None
+        if _is_exporting() if compiling else torch._C._current_graph_task_id() != -1:
+            return None
+        if torch.is_grad_enabled():
+            slot.had_graph = probs.requires_grad
+        elif trainable or slot.had_graph:  # a frozen router still passes a gradient to x
+            gap = NO_GRAPH
+        slot.record = record = Record(probs, counts, top_k, gap)
+        record.mode = mode
+        if not compiling:
+            record.start()
+        return record
 
 
-NO_GRAPH = (
-    "a SwitchMoE's last forward ran without gradients, so its balance loss has none. Under "
-    "activation checkpointing, pass use_reentrant=False, or return routing.balance_loss from the "
-    "checkpointed function"
-)
-SPENT = (
-    "backward has already passed through a SwitchMoE's last forward. Add shmoe.balance_loss(model) "
-    "to the loss before calling backward"
-)
+def _of_this_step(last: list[tuple[Record, bool]], reader: int) -> list[Record]:
+    """Leaves out each record whose step had ended before the newest one began.
+
+    `last` pairs each with whether its layer's mode has changed since. A step ends with a backward
+    pass or with a read. An evaluation, or a call in another mode, ends when a proper call follows.
+    """
+    time = now()
+    began = {record: time if record.began is None else record.began for record, _ in last}
+    proper = {record for record, changed in last if not changed and not record.is_evaluation}
+    newest, newest_proper = max(began.values()), max(map(began.__getitem__, proper), default=-1)
+    current = []
+    for record in began:
+        record.began = began[record]
+        ended = min(record.spent_at, record.read_at.setdefault(reader, time))
+        if ended >= newest and (record in proper or began[record] >= newest_proper):
+            current.append(record)
+    return current
 
 
-def _release(record: _Record | None) -> None:
-    if record is not None and not torch._C._autograd._get_current_graph_task_keep_graph():
-        record.probs, record.gap = record.probs.detach(), SPENT
-
-
-class _ValueOnly(torch.autograd.Function):
-    """Can be read and logged, but refuses to stand in for a gradient that is not there."""
-
-    @staticmethod
-    def forward(ctx: Any, value: Tensor, reason: str) -> Tensor:
-        ctx.reason = reason
-        return value.clone()
-
-    @staticmethod
-    def backward(ctx: Any, *_: Tensor) -> NoReturn:
-        raise RuntimeError(ctx.reason)
+def _of_this_step_compiled(last: list[tuple[Record, bool]]) -> list[Record]:
+    """With no clock, the layers that ran since the last read, or else all."""
+    fresh = [r for r, changed in last if not (changed or r.was_read or r.gap == SPENT)]
+    return fresh or [record for record, _ in last]
 
 
 def balance_loss(model: nn.Module) -> Tensor:
     """The mean balance loss of the model's SwitchMoE layers, for their last forward on this thread.
 
-    Layers that have never run are left out.
+    Layers that sat this step out are left out. For a layer that runs more than once in a step, or
+    for padding, use `collect_routing`.
     """
-    memories = (getattr(module, "_last_forward", None) for module in model.modules())
-    slots = [memory.slot for memory in memories if isinstance(memory, LastForward)]
-    records = [slot.record for slot in slots if slot.record is not None]
-    if not records:
+    last = []
+    for module in model.modules():
+        memory = getattr(module, "_last_forward", None)
+        if isinstance(memory, LastForward) and (record := memory.slot.record) is not None:
+            last.append((record, record.mode_differs(module.training)))
+    if not last:
         raise RuntimeError("no SwitchMoE of this model has run a forward pass on this thread")
-    losses = []
-    for record in records:
-        loss = kl_to_uniform(record.probs, record.counts, record.top_k)
-        if record.gap and torch.is_grad_enabled():
-            loss = _ValueOnly.apply(loss.requires_grad_(), record.gap)
-        losses.append(loss.to(records[0].probs.device))
-    return torch.stack(losses).mean()
+    compiling = torch.compiler.is_compiling()
+    records = _of_this_step_compiled(last) if compiling else _of_this_step(last, id(model))
+    for record, _ in last:
+        record.was_read = True
+    return mean_of([r.guarded(kl_to_uniform(r.probs, r.counts, r.top_k)) for r in records])

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, NamedTuple, overload
+from typing import Any, Literal, overload
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from shmoe.nn import convert
+from shmoe.nn import collect, convert
 from shmoe.nn.balance import LastForward, kl_to_uniform
+from shmoe.nn.record import Routing as Routing
 from shmoe.ops import backends, prepared
 from shmoe.ops.checks import check_choice, check_size, check_tensor
 from shmoe.ops.expert_arguments import ACTIVATIONS, compute_type
@@ -18,13 +19,6 @@ from shmoe_kernels.interface import accumulator
 from shmoe_kernels.torch.moe import best_experts
 
 GATES = ("ste", "switch", "soft")
-
-
-class Routing(NamedTuple):
-    expert: Tensor  # [...] int64, or [..., k] with the best first; -1 for padding
-    probs: Tensor  # [..., E] float32 or float64; 0 for padding
-    counts: Tensor  # [E] int64: the tokens that chose each expert
-    balance_loss: Tensor
 
 
 class SwitchMoE(nn.Module):
@@ -108,12 +102,13 @@ class SwitchMoE(nn.Module):
         w_out: Tensor = self.down_proj
         w_in: Tensor = self.gate_up_proj if self.activation == "swiglu" else self.up_proj
         layer, k, key = (x, router, w_in, w_out), self.top_k, None
-        trainable = self.training or router.requires_grad
-        if not return_routing:
+        mode = self.training, router, router.requires_grad
+        trainable, collecting = self.training or router.requires_grad, collect.is_collecting()
+        if not return_routing and not collecting:
             key = prepared.signature(layer, mask, self.gate, k, self.renormalize, self.backend)
         if results := prepared.run(key, layer, mask):
             y, probs, counts = results
-            self._last_forward.remember(probs, counts, trainable, k)
+            self._last_forward.remember(probs, counts, trainable, k, mode)
             return y
 
         if x.dim() == 0 or x.shape[-1] != self.d_model:
@@ -135,7 +130,9 @@ class SwitchMoE(nn.Module):
             )
             if key is not None:
                 prepared.prepare(key, layer, *gate, self.backend)
-        self._last_forward.remember(probs, counts, trainable, k)
+        record = self._last_forward.remember(probs, counts, trainable, k, mode)
+        if collecting and record is not None:
+            collect.add_call(record, x, router, expert)
 
         y = y if x.dim() == 2 else y.view(x.shape)
         if not return_routing:

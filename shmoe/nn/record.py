@@ -1,0 +1,86 @@
+"""What is kept of one call of a layer, for the losses that are computed after it."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import weakref
+from typing import Any, NamedTuple, NoReturn
+
+import torch
+from torch import Tensor
+
+NO_GRAPH = (
+    "a SwitchMoE's last forward ran without gradients, so its balance loss has none. Take the loss "
+    "before an evaluation, or use shmoe.collect_routing around the training forward alone. Under "
+    "activation checkpointing, pass use_reentrant=False, or return routing.balance_loss from the "
+    "checkpointed function"
+)
+SPENT = (
+    "backward has already passed through a SwitchMoE's last forward. Add its balance loss to the "
+    "loss before calling backward, and open one shmoe.collect_routing block for each backward"
+)
+
+now = itertools.count().__next__  # orders forwards, backwards and reads
+
+
+class Routing(NamedTuple):
+    expert: Tensor  # [...] int64, or [..., k] with the best first; -1 for padding
+    probs: Tensor  # [..., E] float32 or float64; 0 for padding
+    counts: Tensor  # [E] int64: the tokens that chose each expert
+    balance_loss: Tensor
+
+
+class Record:
+    """One forward pass. It holds the graph only until backward has passed through it."""
+
+    began: int | None = None  # compiled code cannot tell the time
+    spent_at: float = math.inf
+    was_read = False
+    is_evaluation = False
+    # The layer's mode at the call: whether it was training, its router, and whether that learned.
+    mode: tuple[bool, Tensor, bool] | None = None
+
+    def __init__(self, probs: Tensor, counts: Tensor, top_k: int, gap: str | None) -> None:
+        self.probs, self.counts, self.top_k = probs, counts, top_k
+        self.gap = gap  # why it has no graph, when it ought to have one
+        self.read_at: dict[int, int] = {}  # by the id of the model that was asked
+
+    def start(self) -> None:
+        self.began = now()
+        if self.gap:  # a reentrant checkpoint differs from no_grad in turning off forward mode too
+            self.is_evaluation = torch._C._is_fwd_grad_enabled() or self.probs.is_inference()
+        elif self.probs.grad_fn is not None:
+            reference = weakref.ref(self)
+            self.probs.grad_fn.register_hook(lambda *_: _release(reference()))
+
+    def mode_differs(self, training: bool) -> bool:
+        if self.mode is None:
+            return False
+        was_training, router, learned = self.mode
+        return was_training != training or learned != router.requires_grad
+
+    def guarded(self, loss: Tensor) -> Tensor:
+        """`loss`, which raises in backward if the call's graph is missing."""
+        if self.gap and torch.is_grad_enabled():
+            return _ValueOnly.apply(loss.detach().requires_grad_(), self.gap)
+        return loss
+
+
+def _release(record: Record | None) -> None:
+    if record is not None and not torch._C._autograd._get_current_graph_task_keep_graph():
+        record.probs, record.gap, record.mode = record.probs.detach(), SPENT, None
+        record.spent_at = now()
+
+
+class _ValueOnly(torch.autograd.Function):
+    """Can be read and logged, but refuses to stand in for a gradient that is not there."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, reason: str) -> Tensor:
+        ctx.reason = reason
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> NoReturn:
+        raise RuntimeError(ctx.reason)
