@@ -5,20 +5,29 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.distributions import Distribution, constraints
-from torch.distributions.utils import broadcast_all
 
-from shmoe.ops.hurdle import hurdle_nb_nll
+from shmoe.nn.entropy import truncated_entropy
+from shmoe.ops.hurdle import elementwise_nll
 from shmoe_kernels.interface import accumulator
 from shmoe_kernels.torch.hurdle import FLOOR as FLOORS
-from shmoe_kernels.torch.hurdle import truncated_mean
+from shmoe_kernels.torch.hurdle import truncated_mean, truncated_nll
 
 FLOOR = FLOORS[torch.float32]  # below it, mu and alpha have reached their limits at 0
 
 
 def hurdle_mean(logits: Tensor, mu: Tensor, alpha: Tensor) -> Tensor:
     return logits.sigmoid() * truncated_mean(mu, alpha)
+
+
+def _parameters(*given: Tensor | float) -> tuple[Tensor, ...]:
+    """Broadcast, in float32 or float64. A number never passes through a tensor's narrower type."""
+    tensors = [t for t in given if isinstance(t, Tensor)] or [torch.zeros(())]
+    device = next((t.device for t in tensors if not t.is_cpu), tensors[0].device)
+    dtype = accumulator(*tensors)
+    return torch.broadcast_tensors(*(torch.as_tensor(t, dtype=dtype, device=device) for t in given))
 
 
 class HurdleNegativeBinomial(Distribution):
@@ -44,8 +53,7 @@ class HurdleNegativeBinomial(Distribution):
         *,
         backend: str = "auto",
     ) -> None:
-        params = broadcast_all(logits, mu, alpha)
-        self.logits, self.mu, self.alpha = (t.to(accumulator(*params)) for t in params)
+        self.logits, self.mu, self.alpha = _parameters(logits, mu, alpha)
         self.backend = backend
         super().__init__(self.logits.shape, validate_args=validate_args)
 
@@ -70,11 +78,32 @@ class HurdleNegativeBinomial(Distribution):
         within = (size * (1 + alpha * mu - (size - mu))).clamp(min=0)
         return (logits.sigmoid() * (within + (-logits).sigmoid() * size**2)).to(self.mu.dtype)
 
-    def log_prob(self, value: Tensor) -> Tensor:
-        value = torch.as_tensor(value, device=self.mu.device)
-        return -hurdle_nb_nll(
-            self.logits, self.mu, self.alpha, value, reduction="none", backend=self.backend
-        )
+    @property
+    def mode(self) -> Tensor:
+        """The likeliest count; 0 where that ties with another."""
+        logits, mu, alpha = (t.detach() for t in self._wide())
+        size = (mu * (1 - alpha)).floor().clamp(min=1)
+        log_odds = logits - truncated_nll(size, mu, alpha)[0].clamp(min=0)  # against a zero
+        return (size * log_odds.clamp(0, 1).ceil()).to(self.mu.dtype)
+
+    def entropy(self) -> Tensor:
+        """In nats, with first derivatives. It costs about 500 evaluations of the likelihood."""
+        logits, mu, alpha = self._wide()
+        logits = logits.clamp(-700, 700)  # or an infinite one would give 0 * inf
+        sale = truncated_entropy(mu, alpha) - F.logsigmoid(logits)
+        total = logits.sigmoid() * sale - (-logits).sigmoid() * F.logsigmoid(-logits)
+        return total.to(self.mu.dtype)
+
+    def _wide(self) -> tuple[Tensor, Tensor, Tensor]:
+        mu, alpha = (t.double().clamp(min=FLOOR) for t in (self.mu, self.alpha))
+        return self.logits.double(), mu, alpha
+
+    def log_prob(self, value: Tensor | float) -> Tensor:
+        """`value` broadcasts against the batch, so a column of counts gives a table."""
+        if not isinstance(value, Tensor):
+            value = torch.as_tensor(value, dtype=self.mu.dtype)
+        value = value.to(self.mu.device)
+        return -elementwise_nll(self.logits, self.mu, self.alpha, value, self.backend)
 
     def cdf(self, value: Tensor | float) -> Tensor:
         """P(y <= value), for any real value."""
@@ -86,6 +115,10 @@ class HurdleNegativeBinomial(Distribution):
         """The least count whose cdf reaches `value`."""
         from shmoe.nn import quantiles
 
+        if isinstance(value, Tensor) and value.dtype == self.mu.dtype == torch.float32:
+            # `cdf` rounds to float32, so all that would round up to `value` reaches it.
+            midpoint = (value.double() + value.nextafter(torch.zeros_like(value)).double()) / 2
+            value = torch.where((value > 0) & (value < 1), midpoint, value)
         return self._on_host(quantiles.icdf, value)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
@@ -94,7 +127,7 @@ class HurdleNegativeBinomial(Distribution):
         return self.icdf(torch.rand(shape, dtype=torch.float64, device=self.mu.device))
 
     def _on_host(self, function: Any, value: Tensor | float) -> Tensor:
-        tensors = (value, self.logits, self.mu.clamp(min=FLOOR), self.alpha.clamp(min=FLOOR))
+        tensors = (value, *self._wide())
         wide = (torch.as_tensor(t, dtype=torch.float64, device="cpu").detach() for t in tensors)
         flat = torch.broadcast_tensors(*wide)
         result = function(*(t.reshape(-1).numpy() for t in flat))

@@ -1,6 +1,5 @@
 """The hurdle negative binomial's likelihood. One kernel gives the value and all three gradients."""
 
-from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -19,6 +18,7 @@ from shmoe.ops.checks import (
     remembering,
 )
 from shmoe.ops.dispatch import is_watched, needs_gradient, with_autograd
+from shmoe.ops.elementwise import broadcast_shape, flatten, memory_order, warn_of_pairing
 from shmoe_kernels.interface import accumulator
 from shmoe_kernels.torch.hurdle import is_count
 
@@ -110,48 +110,6 @@ hurdle_nll.register_autograd(_backward, setup_context=_save)
 _recorded = with_autograd("HurdleNLL", _hurdle_nll, _save, _backward)
 
 
-def _memory_order(params: Iterable[Tensor], shape: torch.Size) -> list[int] | None:
-    """The dimensions as the parameters lie in memory, outermost first, or None if they are so.
-
-    Flattened in this order, transposed tensors are not copied.
-    """
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return None
-    whole = next((t for t in params if t.shape == shape), None)
-    if whole is None or whole.is_contiguous() or 0 in whole.stride():
-        return None
-    order = sorted(range(len(shape)), key=whole.stride().__getitem__, reverse=True)
-    return None if order == sorted(order) else order
-
-
-def _broadcast(named: dict[str, Tensor]) -> torch.Size:
-    first, *others = (t.shape for t in named.values())
-    if all(shape == first for shape in others):
-        return first
-    try:
-        return torch.broadcast_tensors(*named.values())[0].shape
-    except RuntimeError:
-        shapes = ", ".join(f"{name} {list(t.shape)}" for name, t in named.items())
-        raise ValueError(f"these shapes do not broadcast: {shapes}") from None
-
-
-def _flat(
-    shape: torch.Size,
-    order: list[int] | None,
-    tensor: Tensor | None,
-    dtype: torch.dtype | None = None,
-) -> Any:
-    """It skips each step that would change nothing, as any costs microseconds."""
-    if tensor is None:
-        return None
-    if dtype is not None and tensor.dtype != dtype:
-        tensor = tensor.to(dtype)
-    if tensor.shape != shape:
-        tensor = tensor.expand(shape)
-    tensor = tensor if order is None else tensor.permute(order)
-    return tensor if tensor.dim() == 1 else tensor.reshape(-1)
-
-
 def _nll(
     params: dict[str, Tensor],
     target: Tensor,
@@ -159,6 +117,7 @@ def _nll(
     scale: Tensor | None,
     reduction: str,
     backend: str,
+    tabulates: bool = False,
 ) -> Tensor:
     check_choice("reduction", reduction, ("mean", "sum", "none"))
     given = {**params, "target": target, "mask": mask, "scale": scale}
@@ -170,16 +129,18 @@ def _nll(
     tensors = list(named.values())
     refuse_forward_mode(*tensors[:3])
 
-    shape, dtype, watched = _broadcast(named), accumulator(*tensors[:3]), is_watched(tensors)
-    order = _memory_order(tensors[:3], shape)
+    shape, dtype, watched = broadcast_shape(named), accumulator(*tensors[:3]), is_watched(tensors)
+    order = memory_order(tensors[:3], shape)
+    if not tabulates:
+        warn_of_pairing(named, shape)
 
-    flat = partial(_flat, shape, order)
+    flat = partial(flatten, shape, order)
     inputs, kept = [flat(t, dtype) for t in (*tensors[:3], target)], flat(mask)
     op: Any = hurdle_nll if watched else _recorded if needs_gradient(tensors) else _hurdle_nll
     try:
         nll, _ = op(*inputs, kept, flat(scale, dtype), needs_gradient(tensors[:3]), backend)
     except _NotACountError:  # again, with the index along the caller's own dimensions
-        _refuse_non_counts(_flat(shape, None, target, dtype), _flat(shape, None, mask))
+        _refuse_non_counts(flatten(shape, None, target, dtype), flatten(shape, None, mask))
         raise
     if reduction == "none":
         if order is None:
@@ -189,6 +150,14 @@ def _nll(
     if reduction == "sum":
         return nll.sum()
     return nll.sum() / (max(nll.shape[0], 1) if kept is None else kept.count_nonzero().clamp(min=1))
+
+
+def elementwise_nll(
+    logits: Tensor, mu: Tensor, alpha: Tensor, counts: Tensor, backend: str
+) -> Tensor:
+    """`hurdle_nb_nll` for a distribution, where every pair of count and parameters may be meant."""
+    params = {"logits": logits, "mu": mu, "alpha": alpha}
+    return _nll(params, counts, None, None, "none", backend, tabulates=True)
 
 
 def hurdle_nb_nll(

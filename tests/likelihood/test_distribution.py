@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -66,3 +67,68 @@ def test_it_composes_with_torchs_distributions():
     assert d.log_prob(d.sample()).shape == (2,)
     with pytest.raises(ValueError, match="mu"):
         HurdleNegativeBinomial(0.0, -1.0, 1.0, validate_args=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.int64, torch.uint8, torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("at", range(3))
+def test_numbers_beside_a_narrow_tensor_keep_their_value(dtype, at):
+    numbers = [0.9, 2.3, 0.1]
+    numbers[at] = 2.0
+    expected = HurdleNegativeBinomial(*torch.tensor(numbers)).mean
+    numbers[at] = torch.tensor([2], dtype=dtype)
+    assert HurdleNegativeBinomial(*numbers).mean == expected
+
+
+def test_a_count_given_as_a_number_keeps_its_digits():
+    d, count = HurdleNegativeBinomial(0, torch.tensor(2e7).double(), 0), 2.0**24 + 1
+    assert d.log_prob(count) == d.log_prob(torch.tensor(count, dtype=torch.float64))
+
+
+@pytest.mark.parametrize(("dtype", "bound"), [(torch.float64, 1e-11), (torch.float32, 2e-5)])
+def test_the_laws_hold_against_the_summed_pmf(dtype, bound):
+    logits, mu, alpha = torch.rand(3, 150, dtype=dtype)
+    mu = 10 ** (11 * mu**0.3 - 8)
+    d = HurdleNegativeBinomial(30 * logits - 15, mu, 10 ** (10 * alpha - 8) / mu.clamp(min=1))
+    counts = torch.arange(6000, dtype=torch.float64)[:, None]
+    log_pmf = d.log_prob(counts).double()
+    pmf, close = log_pmf.exp(), partial(torch.testing.assert_close, rtol=bound, check_dtype=False)
+    close(pmf.sum(0), torch.ones(150), atol=0)
+    close(d.mean, (pmf * counts).sum(0), atol=0)
+    close(d.entropy(), -(pmf * log_pmf).sum(0), atol=bound / 10)
+    variance = (pmf * (counts - (pmf * counts).sum(0)) ** 2).sum(0)
+    close(d.variance, variance, atol=bound / 10, rtol=10 * bound)
+    close(d.cdf(counts[::40]), pmf.cumsum(0)[::40], atol=bound / 10)
+    close(d.log_prob(d.mode), log_pmf.amax(0), atol=0)
+    assert {t.dtype for t in (d.mean, d.variance, d.mode, d.entropy(), d.icdf(0.5))} == {dtype}
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_cdf_and_icdf_invert_each_other(dtype):
+    d, q = random_distribution(4000, top=4, dtype=dtype), torch.rand(4000, dtype=dtype)
+    k = d.icdf(q)
+    assert ((d.cdf(k - 1) < q) & (q <= d.cdf(k))).all()
+    inside = d.cdf(k) < 1
+    assert torch.equal(d.icdf(d.cdf(k))[inside], k[inside])
+
+
+@pytest.mark.parametrize(("mu", "alpha"), [(3e5, 1e-12), (1e5, 0.01), (3000, 2), (0.5, 1e4)])
+def test_the_entropy_of_a_wide_distribution(mu, alpha):
+    d = HurdleNegativeBinomial(torch.tensor(1.0).double(), mu, alpha)
+    log_pmf = d.log_prob(torch.arange(4e5, dtype=torch.float64))
+    assert d.entropy().item() == pytest.approx(-(log_pmf.exp() * log_pmf).sum().item(), rel=1e-11)
+
+
+def test_the_entropys_gradient():
+    logs = (4 * torch.randn(3, 6, dtype=torch.float64)).requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda t: HurdleNegativeBinomial(t[0], t[1].exp(), t[2].exp()).entropy(), logs
+    )
+
+
+def test_mode_and_entropy_at_the_limits():
+    logits = torch.tensor([-math.inf, 0, math.inf, math.nan])
+    d = HurdleNegativeBinomial(logits, 0, 0, validate_args=False)
+    close = partial(torch.testing.assert_close, equal_nan=True)
+    close(d.mode, torch.tensor([0, 0, 1, math.nan]))
+    close(d.entropy(), torch.tensor([0, math.log(2), 0, math.nan]))
+    assert HurdleNegativeBinomial(logits[:0], 1, 1).entropy().shape == (0,)

@@ -180,3 +180,24 @@ def test_a_bad_target_is_placed_as_the_caller_sees_it():
     target[1, 2] = -1
     with pytest.raises(ValueError, match="holds -1 at flat index 6"):
         shmoe.hurdle_nb_nll(*params, target)
+
+
+@pytest.mark.parametrize("column", ["logits", "mu", "target", "mask", "scale"])
+def test_a_column_against_rows_warns(column):
+    given = dict.fromkeys(("logits", "mu", "alpha", "target", "scale"), torch.ones(4))
+    given["mask"] = torch.ones(4, dtype=torch.bool)
+    given[column] = given[column][:, None]
+    mask, scale = given.pop("mask"), given.pop("scale")
+    with pytest.warns(UserWarning, match=rf"\[4, 4\].*every pair.*{column} \[4, 1\]") as caught:
+        shmoe.hurdle_nb_nll_from_raw(*given.values(), mask=mask, scale=scale)
+    assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match="every pair"):
+        shmoe.HurdleHead(2).loss(torch.ones(4, 2), torch.ones(4, 1))
+
+
+@pytest.mark.filterwarnings("error")
+def test_ordinary_broadcasting_is_quiet():
+    row, table = torch.ones(4), torch.ones(3, 4)
+    assert shmoe.hurdle_nb_nll(row, table[:, :1], row[0], table) > 0
+    assert shmoe.hurdle_nb_nll(row, row, row, row[None]) > 0
+    assert shmoe.HurdleNegativeBinomial(row, row, row).log_prob(row[:, None]).shape == (4, 4)
