@@ -73,7 +73,7 @@ def switch_moe(
     y = grouped_experts(tokens, every_expert, g, w_in, w_out, activation)
     if mask is None:
         return y.view(x.shape), p
-    return torch.zeros_like(x).index_put((mask,), y), p
+    return torch.zeros_like(x).masked_scatter(mask[..., None], y), p
 
 
 class SwitchMoE(nn.Module):

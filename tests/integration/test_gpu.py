@@ -89,6 +89,18 @@ def test_no_compile_time_argument_depends_on_the_token_count(top_k):
     assert compiled_from(1) == compiled_from(16) == compiled_from(17) == compiled_from(100_000)
 
 
+@pytest.mark.parametrize(("tokens", "casts"), [(1, False), (2, False), (100, True)])
+def test_autocast_casts_no_experts_for_a_few_tokens(tokens, casts):
+    from shmoe_kernels.triton.launch import Buffer, Target
+    from shmoe_kernels.triton.moe import _plan_forward
+    from shmoe_kernels.triton.program import Program
+
+    shapes = (tokens, 2048), (32, 2048), (32, 1536, 2048), (32, 2048, 768)
+    layer, gate = [Buffer(s, torch.float32) for s in shapes], (8, torch.bfloat16, True, True)
+    program = Program(layer, _plan_forward(Target(99 * 1024, 80), *layer, None, None, gate), None)
+    assert (bool(program.copies), program.results[0].dtype) == (casts, torch.bfloat16)
+
+
 def test_a_frozen_router_visits_only_the_chosen_expert():
     def visits(needs):
         return [x.arguments["VISITS"] for x in plans(100, needs) if "VISITS" in x.arguments]

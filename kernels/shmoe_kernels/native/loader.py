@@ -16,6 +16,7 @@ from torch import Tensor
 
 INSTRUCTION_SETS = ("generic", "avx2", "avx512")
 FORMATS = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}  # mirrors Format in formats.h
+SOFT_PAUSE = 1  # omp_pause_soft, which keeps the thread count
 
 _POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
 _SIGNATURES: dict[str, list[type]] = {
@@ -55,13 +56,22 @@ def _path(name: str) -> Path | None:
     return next((path for path in paths if path.exists()), None)
 
 
+def _end_threads_before_a_fork(library: ctypes.CDLL) -> None:
+    """GNU OpenMP would have a child wait for ever for its parent's threads. With the pool ended,
+    each process starts its own when it next needs one."""
+    if hasattr(os, "register_at_fork") and hasattr(library, "omp_pause_resource_all"):
+        os.register_at_fork(before=functools.partial(library.omp_pause_resource_all, SOFT_PAUSE))
+
+
 @functools.cache
 def builds() -> dict[str, ctypes.CDLL]:
     """The builds that this processor can run, widest last. Raises OSError if there is none."""
     generic = _path("generic")
     if generic is None:
         raise OSError("its C++ core was not built; install a C++17 compiler and reinstall shmoe")
-    usable = INSTRUCTION_SETS[: open_core(generic).shmoe_cpu_level() + 1]
+    library = open_core(generic)
+    _end_threads_before_a_fork(library)
+    usable = INSTRUCTION_SETS[: library.shmoe_cpu_level() + 1]
     return {name: open_core(path) for name in usable if (path := _path(name))}
 
 

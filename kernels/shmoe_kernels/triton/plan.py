@@ -31,6 +31,9 @@ class Plan:
         self.target, self.k, (self.e, self.d, self.h) = target, k, self.w_out.shape
         self.tokens = self.x.size // self.d
         self.n, self.dtype = self.tokens * k, dtype or self.w_in.dtype
+        self.y_dtype = self.dtype
+        if 2 * self.n <= self.e and given.keys().isdisjoint(("dy", "kept")):
+            self.dtype = self.w_in.dtype  # casting every expert would cost more than so few slots
         read = {name: b.as_operand(self.dtype) for name, b in given.items() if name != "kept"}
         gelu = self.w_in.shape[1] == self.h
         self.tiles = tiles.choose(target, self.dtype, self.d, self.h, gelu)
@@ -93,7 +96,7 @@ class Plan:
         self.add(experts.add_slots, programs, tile, parts=parts, out=out, **router_term)
 
     def output(self) -> Buffer:
-        y, no_router = self.new(*self.x.shape), {"dlogits": None, "router": None}
+        y, no_router = Buffer(self.x.shape, self.y_dtype), {"dlogits": None, "router": None}
         parts = y if self.k == 1 else self.new(self.n, self.d)
         if (fused := self.tiles.fused) and self.shared["kept"] is None:
             self.add(experts.fused_experts, self.slot_tiles(fused), fused, out=parts)

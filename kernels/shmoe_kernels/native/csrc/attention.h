@@ -12,6 +12,7 @@ struct Attention {
   const uint8_t* mask;  // [B, keys]
 
   i64 width() const { return d / heads; }
+  int workers() const { return workers_for(4.0 * batch * queries * keys * d, threads); }
 };
 
 struct AttentionScratch {
@@ -40,7 +41,7 @@ inline void attention_weights(const Attention& a, i64 b, i64 head, const Attenti
 }
 
 inline void attention_forward(const Attention& a, float* out, float* buffer) {
-  run_items(int(a.threads), a.batch, [&](int worker, i64 b) {
+  run_items(a.workers(), a.batch, [&](int worker, i64 b) {
     auto s = scratch_of<AttentionScratch>(worker, buffer, a);
     const float* v = a.kv + b * a.keys * 2 * a.d + a.d;
     gather({a.q + b * a.queries * a.d, a.d, a.queries}, a.d, s.q);
@@ -57,7 +58,7 @@ inline void attention_backward(const Attention& a, const float* dout, float* dq,
                                float* buffer) {
   const i64 n = a.queries, d = a.d, width = a.width();
   const float scale = 1 / std::sqrt(float(width));
-  run_items(int(a.threads), a.batch, [&](int worker, i64 b) {
+  run_items(a.workers(), a.batch, [&](int worker, i64 b) {
     auto s = scratch_of<AttentionScratch>(worker, buffer, a);
     const i64 rows = b * n * d, memory = b * a.keys * 2 * d;
     gather({a.q + rows, d, n}, d, s.q);
