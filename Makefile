@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+LIBRARIES := .venv/libraries
+PACKAGES := 'import sysconfig; print(sysconfig.get_path("purelib"))'
 
-.PHONY: env demo test test-install test-ports test-versions lint bench
+.PHONY: env demo test test-libraries test-install test-ports test-versions lint bench
 env: $(READY)
 
 # Reinstalling is also what rebuilds the C++ core.
@@ -16,6 +18,18 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+
+# GluonTS holds pandas back, so the forecasting libraries get an environment on top of .venv.
+$(LIBRARIES)/.installed: pyproject.toml constraints.txt | $(READY)
+	$(BIN)/python -m venv $(LIBRARIES)
+	echo "import site; site.addsitedir('$$($(BIN)/python -c $(PACKAGES))')" \
+		> "$$($(LIBRARIES)/bin/python -c $(PACKAGES))/base.pth"
+	$(LIBRARIES)/bin/pip install --quiet --constraint constraints.txt \
+		$$(sed -nE 's/^(neuralforecast|gluonts) = \["(.*)"\]/\2/p' pyproject.toml)
+	touch $@
+
+test-libraries: $(READY) $(LIBRARIES)/.installed
+	$(LIBRARIES)/bin/python -m pytest --numprocesses 2 -m libraries tests/libraries
 
 test-install: $(READY)
 	$(BIN)/pytest --numprocesses 2 -m install tests/integration/test_install.py

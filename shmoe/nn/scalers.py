@@ -1,0 +1,61 @@
+"""The likelihood for a network that sees sales through another library's scaler."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from shmoe.ops.hurdle import hurdle_nb_nll_from_raw
+from shmoe_kernels.interface import accumulator
+from shmoe_kernels.torch.hurdle import is_count
+
+LEAST_LEVEL = 0.01  # a history of zeros may have a scale of 1e-10
+
+
+class Unscaled(NamedTuple):
+    """A network's three outputs, in the units of the sales. The target is never scaled."""
+
+    logits: Tensor
+    raw_mu: Tensor
+    raw_alpha: Tensor
+    scale: Tensor | None
+
+    def parameters(self) -> tuple[Tensor, Tensor, Tensor]:
+        """logits, mu and alpha."""
+        mu = F.softplus(self.raw_mu)
+        return (
+            self.logits,
+            mu if self.scale is None else mu * self.scale,
+            F.softplus(self.raw_alpha),
+        )
+
+    def nll(self, target: Tensor, mask: Tensor | None, backend: str, advice: str) -> Tensor:
+        """Each element's loss. `advice` says what in the library can make a count fractional."""
+        bad = ~is_count(target) if mask is None else mask & ~is_count(target)
+        if bad.any():
+            raise ValueError(
+                f"the target holds {target[bad][0].item():g}, but the hurdle likelihood needs "
+                f"whole numbers from 0 up. {advice}"
+            )
+
+        return hurdle_nb_nll_from_raw(
+            *self[:3], target, scale=self.scale, mask=mask, reduction="none", backend=backend
+        )
+
+
+def unscale(outputs: tuple[Tensor, ...], loc: Tensor | None, scale: Tensor | None) -> Unscaled:
+    """For a network whose inputs were (sales - loc) / scale.
+
+    With s = max(scale, 1), since no sale is smaller, mu = s softplus(output + loc / s). The odds of
+    a sale are multiplied by loc + scale.
+    """
+    logits, raw_mu, raw_alpha = (t.to(accumulator(*outputs)) for t in outputs)
+    if scale is None and loc is None:
+        return Unscaled(logits, raw_mu, raw_alpha, None)
+    # A scaler that learns, as RevIN does, gets its gradient through the network's inputs.
+    scale = logits.new_ones(()) if scale is None else scale.detach().to(logits.dtype)
+    loc = logits.new_zeros(()) if loc is None else loc.detach().to(logits.dtype)
+    logits, scale = logits + (loc + scale).clamp(min=LEAST_LEVEL).log(), scale.clamp(min=1)
+    return Unscaled(logits, raw_mu + loc / scale, raw_alpha, scale)
