@@ -1,6 +1,7 @@
 """Importing this registers `experts_implementation="shmoe"` with transformers 5.
 
 The model keeps its own router, parameters and state dict. Only its experts run on shmoe's kernels.
+`SwitchMoEMixin` is for a model that holds SwitchMoE layers of its own.
 """
 
 from __future__ import annotations
@@ -9,13 +10,16 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from shmoe.nn.moe import SwitchMoE
 from shmoe.ops.checks import FLOATS
 from shmoe.ops.experts import grouped_experts
 
 try:
+    from transformers import PreTrainedModel
     from transformers.activations import GELUActivation, SiLUActivation
     from transformers.integrations.finegrained_fp8 import ALL_FP8_EXPERTS_FUNCTIONS
     from transformers.integrations.moe import ALL_EXPERTS_FUNCTIONS, _default_apply_gate
@@ -113,6 +117,32 @@ def experts_forward(
         )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return _eager_forward(module)(module, hidden_states, top_k_index, top_k_weights)
+
+
+@torch.no_grad()
+def _initialize_layers(module: nn.Module, owner: Any) -> None:
+    """Draws each missing matrix as the nearest model draws an `nn.Linear`."""
+    owner = module if isinstance(module, PreTrainedModel) else owner
+    for child in module.children():
+        _initialize_layers(child, owner)
+    if not isinstance(module, SwitchMoE) or getattr(module, "_is_hf_initialized", False):
+        return
+    for weight in module.parameters(recurse=False):
+        if not getattr(weight, "_is_hf_initialized", False):
+            for matrix in weight.view(-1, *weight.shape[-2:]):
+                outputs, inputs = matrix.shape
+                linear = nn.Linear(inputs, outputs, device=weight.device, dtype=weight.dtype)
+                owner._init_weights(linear)
+                matrix.copy_(linear.weight)
+
+
+class SwitchMoEMixin:
+    """List it before the `PreTrainedModel` base. Without it, transformers leaves the weights that a
+    checkpoint lacks as uninitialised memory, since it knows only torch's own layers."""
+
+    def initialize_weights(self: Any) -> None:
+        _initialize_layers(self, self)
+        super().initialize_weights()  # type: ignore[misc]
 
 
 ALL_EXPERTS_FUNCTIONS.register(NAME, experts_forward)

@@ -30,7 +30,9 @@ def loss_of_rank(forward, network, rank):
     generator = torch.Generator().manual_seed(rank)
     x = 0.3 * torch.randn(20, 8, generator=generator)
     x[:, 0] = 2 - 4 * rank
-    return forward(x, torch.arange(20) % 3) + 0.5 * shmoe.balance_loss(network)
+    with shmoe.collect_routing() as calls:
+        loss = forward(x, torch.arange(20) % 3)
+    return loss + 0.5 * shmoe.balance_loss(network) + 0.2 * calls.z_loss
 
 
 def test_gradients_match_one_process(tmp_path):

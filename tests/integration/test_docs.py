@@ -11,6 +11,11 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
+def needs_the_libraries(example):
+    """tests/libraries runs these."""
+    return bool(re.search(r"integrations\.(neuralforecast|gluonts)", example))
+
+
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     from shmoe.forecast import training
@@ -21,7 +26,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for example in examples(page):
         if "import transformers" in example:
             pytest.importorskip("transformers")
-        exec(example, names)
+        if not needs_the_libraries(example):
+            exec(example, names)
     assert "shmoe" in names
 
 

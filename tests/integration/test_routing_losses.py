@@ -201,7 +201,7 @@ def test_gradient_accumulation():
         model(batches[0]).sum().backward()
         model(batches[1])
     for loss in (calls.balance_loss, calls.z_loss):
-        with pytest.raises(RuntimeError, match="one shmoe.collect_routing block for each"):
+        with pytest.raises(RuntimeError, match="collect_routing block for each"):
             loss.backward()
 
 
@@ -272,7 +272,7 @@ def test_a_failed_block_closes_and_keeps_nothing():
 
 def test_what_collect_routing_refuses():
     layer, x = Stack()[0], torch.randn(2, 5, 8)
-    with pytest.raises(TypeError, match="mask has type torch.float64"):
+    with pytest.raises(TypeError, match=r"mask has type torch\.float64"):
         shmoe.collect_routing(torch.ones(2, 5))
     with pytest.raises(ValueError, match=r"shape \[5, 2\], but .* \[2, 5\]"):
         collected(layer, x, mask=torch.ones(5, 2, dtype=torch.bool))

@@ -17,7 +17,7 @@ class Subclass(torch.Tensor):
 
 
 def through_the_op():
-    """As under a profiler. In a dispatch mode under inference_mode, torch's `to` drops a negation."""
+    """As a profiler does. Under a dispatch mode and inference_mode, `to` drops a negation."""
     return mock.patch.object(torch.autograd.profiler, "_is_profiler_enabled", True)
 
 

@@ -1,0 +1,120 @@
+"""SwitchMoE layers inside transformers models, and under peft."""
+
+import copy
+
+import pytest
+import torch
+
+import shmoe
+from tests.integration.families import COMMON, tiny_model, transformers
+from tests.parity import assert_close
+
+from shmoe.integrations.transformers import SwitchMoEMixin  # isort: skip (after the skip above)
+
+peft = pytest.importorskip("peft")
+
+
+class Mixture(SwitchMoEMixin, transformers.LlamaForCausalLM):
+    def __init__(self, config):
+        super().__init__(config)
+        for block in self.model.layers:
+            block.mlp = shmoe.SwitchMoE(32, 24, 4, top_k=2)
+        self.post_init()
+
+
+@pytest.fixture
+def model():
+    return Mixture(transformers.LlamaConfig(**COMMON))
+
+
+@pytest.fixture
+def tokens():
+    return torch.randint(2, 40, (3, 12))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_missing_experts_start_like_the_linear_layers(model, tmp_path, dtype, poisoned_memory):
+    dense = transformers.LlamaForCausalLM(model.config)
+    dense.save_pretrained(tmp_path)
+    loaded = Mixture.from_pretrained(tmp_path, dtype=dtype)
+    assert torch.equal(loaded.lm_head.weight, dense.lm_head.weight.to(dtype))
+    for name, weight in (*model.named_parameters(), *loaded.named_parameters()):
+        if "mlp" in name:
+            assert weight.std().item() == pytest.approx(COMMON["initializer_range"], rel=0.2), name
+
+
+def test_saved_weights_stay_beside_a_missing_router(model, tmp_path, poisoned_memory):
+    kept = {name: t for name, t in model.state_dict().items() if "1.mlp.router" not in name}
+    model.save_pretrained(tmp_path, state_dict=dict(kept))
+    loaded = Mixture.from_pretrained(tmp_path)
+    loaded.init_weights()
+    weights = loaded.state_dict()
+    assert 0.1 < weights.pop("model.layers.1.mlp.router_weight").std() < 0.3
+    assert_close(weights, kept, 0)
+
+
+@pytest.mark.parametrize("checkpointing", [False, True])
+def test_padding_leaves_the_losses_and_their_gradients_alone(model, tokens, checkpointing):
+    if checkpointing:
+        model.gradient_checkpointing_enable()
+    model.double().train()
+
+    def losses(tokens, mask):
+        model.zero_grad()
+        with shmoe.collect_routing(mask) as calls:
+            model(tokens, attention_mask=mask, use_cache=False)
+        (calls.balance_loss + calls.z_loss).backward()
+        routers = {i: b.mlp.router_weight.grad for i, b in enumerate(model.model.layers)}
+        return {"balance": calls.balance_loss, "z": calls.z_loss, **routers}
+
+    mask = (torch.arange(12) < 3).expand(3, -1).long()
+    assert_close(losses(tokens * mask, mask), losses(tokens[:, :3], None))
+
+
+def test_layerdrop():
+    sizes = {"hidden_size": 16, "num_hidden_layers": 4, "num_attention_heads": 2, "layerdrop": 0.4}
+    convolutions = {"conv_dim": [8], "conv_stride": [5], "conv_kernel": [5], "mask_time_prob": 0.0}
+    model = transformers.Wav2Vec2Model(transformers.Wav2Vec2Config(**sizes, **convolutions))
+    for block in model.encoder.layers:
+        block.feed_forward = shmoe.SwitchMoE(16, 8, 3)
+    ran = set()
+    for _ in range(6):
+        with shmoe.collect_routing() as calls:
+            y = model(torch.randn(2, 50)).last_hidden_state
+        loss = shmoe.balance_loss(model)
+        assert_close(loss, calls.balance_loss)
+        (y.sum() + loss).backward()
+        ran.add(len(calls))
+    assert len(ran) > 1
+
+
+@pytest.mark.parametrize(
+    "targets",
+    [
+        {"target_parameters": ["mlp.gate_up_proj", "mlp.down_proj", "mlp.router_weight"]},
+        {"modules_to_save": ["mlp"]},
+    ],
+)
+def test_peft_trains_saves_loads_and_merges_the_experts(model, tokens, tmp_path, targets):
+    before = copy.deepcopy(model)
+    model(tokens)  # a trial, whose layers `modules_to_save` replaces
+    tuned = peft.get_peft_model(model, peft.LoraConfig(r=2, target_modules=["q_proj"], **targets))
+    optimizer = torch.optim.SGD(tuned.parameters(), 0.5)
+    for _ in range(2):
+        with shmoe.collect_routing() as calls:
+            loss = tuned(tokens, labels=tokens).loss
+        assert_close(balance := shmoe.balance_loss(tuned), calls.balance_loss)
+        (loss + balance).backward()
+        optimizer.step()
+    tuned.save_pretrained(tmp_path)
+    merged = peft.PeftModel.from_pretrained(copy.deepcopy(before), tmp_path).merge_and_unload()
+    assert_close(merged(tokens).logits, tuned(tokens).logits)
+    for name, weight in before.named_parameters():
+        changed = not torch.equal(weight, merged.get_parameter(name))
+        assert changed == ("mlp" in name or "q_proj" in name), name
+
+
+def test_the_experts_hook_keeps_the_routers_own_loss(tokens):
+    eager, ours = tiny_model("Mixtral"), tiny_model("Mixtral", "shmoe")
+    ours.load_state_dict(eager.state_dict())
+    assert_close(*(m(tokens, output_router_logits=True).aux_loss for m in (ours, eager)))
