@@ -1,0 +1,113 @@
+"""Each step's chance and size of a sale, as the series' own history suggests them.
+
+The network's outputs are corrections to these. On its own it would need far more training than a
+planner's file allows to tell a rare order of 200 from a steady sale of 2.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shmoe.forecast.features.cycles import Cycle, Echo
+from shmoe.forecast.features.groups import Groups, log_ratio, mean_where
+from shmoe.forecast.schema import Schema
+from shmoe.nn.config import Batch
+from shmoe.nn.model import Output, SwitchHurdle
+
+UNIT = 4  # the anchors are logs, and enter the network divided by this
+ANCHORS = 3  # the future's first real features: the logit's offset, log alpha and log mu
+DOUBT = 2  # the squared t-statistic up to which a recent change is put down to noise
+LEAST_CHANCE, MOST_CHANCE = 0.002, 0.99
+PRIOR_ALPHA, PRIOR_SALES, MOST_ALPHA = 0.4, 2, 30
+LEAST_EXCESS = 0.15  # of the mean size over 1
+
+
+def _drawn(older: np.ndarray, recent: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    evidence = np.square(recent - older) / (variance + 1e-9)
+    return recent + (older - recent) * DOUBT / np.maximum(evidence, DOUBT)
+
+
+def _usual(schema: Schema, y: np.ndarray, known: np.ndarray, groups: Groups) -> list[np.ndarray]:
+    """The chance, the size and alpha [B, 1]: the whole history's, or the recent ones as far as they
+    differ by more than chance."""
+    sold = y > 0
+    periods, sales = (a.sum(1, dtype=np.float32) for a in (known, sold))
+    typical = np.clip(schema.typical_sales / schema.typical_size, 0.02, 0.98)
+    chance = whole_chance = (sales + 1) / (periods + 1 / typical)
+    size = whole_size = mean_where(y, sold, np.float32(schema.typical_size))
+    unevenness = mean_where(np.square(y / size[:, None] - sold), sold, 0)
+    beyond_poisson = np.maximum(unevenness - (size - 1) / size**2, 0)
+    alpha = (sales * beyond_poisson + PRIOR_SALES * PRIOR_ALPHA) / (
+        np.maximum(sales - 1, 0) + PRIOR_SALES
+    )
+    groups.static.reals += [np.log1p(y.max(1)) / UNIT, np.log1p(unevenness), np.log1p(sales) / 3]
+
+    for span in (schema.memory, schema.context):
+        periods, sales, total = (a[:, -span:].sum(1, dtype=np.float32) for a in (known, sold, y))
+        recent_chance, recent_size = (sales + chance) / (periods + 1), (total + size) / (sales + 1)
+        chance = _drawn(chance, recent_chance, chance * (1 - chance) / (periods + 1))
+        size = _drawn(size, recent_size, size**2 * (alpha + 1 / size) / (sales + 1))
+    groups.static.reals += [np.log(recent_chance / whole_chance), np.log(recent_size / whole_size)]
+    return [chance[:, None], size[:, None], alpha.clip(max=MOST_ALPHA)[:, None]]
+
+
+def _log_mu(size: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """Of the negative binomial whose mean above zero is `size`, by bisection."""
+    log_mu, step = np.log(size) - 4, 2.0
+    for _ in range(11):
+        mu = np.exp(log_mu)
+        is_low = mu < size * -np.expm1(-np.log1p(alpha * mu) / alpha)
+        log_mu, step = log_mu + np.where(is_low, step, -step).astype(np.float32), step / 2
+    return log_mu
+
+
+def add_anchors(
+    schema: Schema, y: np.ndarray, known: np.ndarray, echoes: list[Echo], groups: Groups
+) -> None:
+    """They come before all other features. The series' first is its largest sale."""
+    chance, size, alpha = _usual(schema, y, known, groups)
+    usual_mean = mean = chance * size
+    for echo in echoes:
+        mean = mean + echo.trust * (echo.mean - mean)
+        chance = chance + echo.trust * (echo.chance - chance)
+        # What a cycle explains is no part of the spread.
+        alpha = alpha * (np.minimum(echo.alpha, alpha) / alpha) ** echo.trust
+    size = np.where(chance > 1e-6, mean / np.maximum(chance, 1e-6), size)
+    chance, log_mu = (
+        chance.clip(LEAST_CHANCE, MOST_CHANCE),
+        _log_mu(np.maximum(size, 1 + LEAST_EXCESS), alpha),
+    )
+    logit = np.log(chance / (1 - chance)) - log_mu  # the head adds log mu back
+    groups.future.reals += [logit / UNIT, np.log(alpha) / UNIT, log_mu / UNIT]
+    groups.future.reals += [log_ratio(mean, usual_mean) / 2] * bool(echoes)
+    groups.future.reals += [feature for echo in echoes for feature in echo.features]
+
+
+def largest_sale(batch: Batch) -> Tensor:
+    """[B, 1], of each window's history."""
+    return (UNIT * batch.static_real[:, :1]).expm1()
+
+
+def apply_anchors(schema: Schema, output: Output, batch: Batch) -> tuple[Output, Batch]:
+    """The output and the batch as the head must see them, with a scale [B, T]."""
+    if not schema.anchored:
+        return output, batch
+    logit, log_alpha, log_mu = (UNIT * batch.future_real[..., :ANCHORS]).unbind(-1)
+    # Softplus turns the last two into 1 and alpha.
+    offsets = logit, torch.full_like(logit, math.log(math.e - 1)), log_alpha.exp().expm1().log()
+    raw = output.raw + torch.stack(offsets, -1)
+    return output._replace(raw=raw), batch._replace(scale=log_mu.exp())
+
+
+@torch.no_grad()
+def start_at_anchors(schema: Schema, network: SwitchHurdle, cycles: list[Cycle]) -> None:
+    """A new network corrects little, and ignores the inputs that training may never vary."""
+    if schema.anchored:
+        network.head.proj.weight.mul_(0.05)
+        network.head.proj.bias.zero_()
+        echoed = bool(cycles) + sum(cycle.features for cycle in cycles)
+        network.decoder.features.weight[:, : ANCHORS + echoed] = 0
