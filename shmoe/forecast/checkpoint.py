@@ -16,19 +16,32 @@ from torch.nn.utils import parameters_to_vector
 from shmoe.errors import InputError
 from shmoe.forecast import storage
 from shmoe.forecast.panel import Panel
-from shmoe.forecast.settings import Settings
+from shmoe.forecast.settings import VERSION_1, Settings
 from shmoe.nn.model import SwitchHurdle
 
 
 def fingerprint(panel: Panel, settings: Settings) -> str:
     """Tells one run from another, so that a checkpoint never continues on other data."""
     columns = [*panel.future.values(), *panel.past.values(), *panel.static.values()]
-    described = [settings.portable(), str(panel.grid[0]), [c.categories for c in columns]]
+    shaping = settings.portable()
+    if settings == settings.replace(**VERSION_1):
+        shaping = {name: value for name, value in shaping.items() if name not in VERSION_1}
+    described = [shaping, str(panel.grid[0]), [c.categories for c in columns]]
     digest = hashlib.sha256(json.dumps(described).encode())
     for array in (panel.y, panel.stop, *(column.values for column in columns)):
         for rows in np.array_split(array, 64):
             digest.update(rows.tobytes())
     return digest.hexdigest()
+
+
+def resumed_settings(panel: Panel, settings: Settings) -> Settings:
+    """A run that began in format version 1 ends with the features that it began with."""
+    is_default = all(getattr(settings, name) == getattr(Settings, name) for name in VERSION_1)
+    if not is_default or not settings.checkpoint or not Path(settings.checkpoint).exists():
+        return settings
+    earlier = settings.replace(**VERSION_1)
+    run = storage.read(settings.checkpoint, "checkpoint")[0]["run"]
+    return earlier if run == fingerprint(panel, earlier) else settings
 
 
 class GuardedAverage:

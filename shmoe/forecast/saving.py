@@ -13,7 +13,7 @@ from shmoe.errors import InputError
 from shmoe.forecast import distributed, storage
 from shmoe.forecast.panel import Column, Panel
 from shmoe.forecast.schema import ROLES, Schema
-from shmoe.forecast.settings import Settings
+from shmoe.forecast.settings import VERSION_1, Settings
 from shmoe.forecast.windows import Windows
 from shmoe.nn.model import SwitchHurdle
 
@@ -21,7 +21,7 @@ from shmoe.nn.model import SwitchHurdle
 class Fitted(NamedTuple):
     network: SwitchHurdle
     schema: Schema
-    history: Panel  # the last `schema.memory` periods
+    history: Panel  # the last `schema.reach` periods
 
 
 def _index_to_json(index: pd.Index) -> dict[str, Any]:
@@ -79,7 +79,8 @@ def save(path: str | Path, settings: Settings, fitted: Fitted) -> None:
 
 def load(path: str | Path, **local: Any) -> tuple[Settings, Fitted]:
     fields, tensors = storage.read(path, "model")
-    settings, schema = Settings(**fields["settings"], **local), Schema.from_json(fields["schema"])
+    saved = {"outliers": VERSION_1["outliers"], **fields["settings"]}
+    settings, schema = Settings(**saved, **local), Schema.from_json(fields["schema"])
     future, past, static = (
         {
             name: Column(tensors[f"{role}/{name}"].numpy(), fields["categories"][f"{role}/{name}"])

@@ -2,19 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+import math
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from shmoe.errors import InputError
+from shmoe.forecast.features.holidays import Holidays
 from shmoe.forecast.frequency import Frequency, calendar_names
 from shmoe.forecast.metrics import known_mean
 from shmoe.forecast.panel import Column, Panel
 from shmoe.forecast.settings import Settings
 
 ROLES = ("future", "past", "static")
+LEAST_REACH = 120  # periods; rare orders need ten years of months
+CYCLE_DAYS = {"month": 6 * 31, "year": 3 * 366}  # how far back each is looked up
+
+
+def _cycles(frequency: Frequency, periods: int) -> tuple[str, ...]:
+    if frequency.unit == "step" or not 1 <= frequency.days < 365:
+        return ()
+    covered = frequency.days * periods
+    wanted = {"month": frequency.days < 2 and covered >= 60, "year": covered >= 360}
+    return tuple(name for name, useful in wanted.items() if useful)
+
+
+def _typical_size(y: np.ndarray) -> float:
+    sample = y[:: max(1, y.size // 4_000_000)]
+    sizes = known_mean(np.where(sample > 0, sample, np.nan), axis=1)
+    return 1.0 if np.isnan(sizes).all() else float(np.nanmedian(sizes))
 
 
 @dataclass(frozen=True)
@@ -28,7 +46,7 @@ class Encoding:
     spread_within: float = 1.0  # around each series' own mean
 
     @classmethod
-    def fit(cls, column: Column) -> Encoding:
+    def fit(cls, column: Column, robust: bool = False) -> Encoding:
         if column.categories is not None:
             seen = {
                 code for row in np.array_split(column.values, 64) for code in pd.unique(row.ravel())
@@ -39,6 +57,10 @@ class Encoding:
         log = bool(np.fmin.reduce(values, axis=None) > 0)
         sample = values[:: max(1, values.size // 4_000_000)].astype(np.float64)
         sample = np.log(sample) if log else sample
+        if robust and not np.isnan(sample).all():  # or one wild price would flatten all the others
+            low, high = np.nanquantile(sample, [0.01, 0.99])
+            margin = 10 * (high - low) or np.inf
+            sample = sample.clip(low - margin, high + margin)
         mean = float(np.nan_to_num(known_mean(sample)))
         spread, within = (
             float(np.sqrt(np.nan_to_num(known_mean(np.square(sample - centre)))))
@@ -66,6 +88,22 @@ class Schema:
     future: dict[str, Encoding]
     past: dict[str, Encoding]
     static: dict[str, Encoding]
+    feature_set: int = 1
+    cycles: tuple[str, ...] = ()  # "month" and "year", where earlier ones are looked up
+    typical_size: float = 1.0  # of a sale, assumed of a series that has had none
+    holidays: Holidays | None = None
+
+    @property
+    def anchored(self) -> bool:
+        return self.feature_set > 1
+
+    @property
+    def reach(self) -> int:
+        """The periods of sales that any feature reads."""
+        days = max((CYCLE_DAYS[name] for name in self.cycles), default=0)
+        cycles = math.ceil(days / self.frequency.days) + self.context * bool(days)
+        is_long = self.anchored and self.memory > self.context
+        return max(self.memory, cycles, LEAST_REACH * is_long)
 
     @classmethod
     def fit(cls, panel: Panel, settings: Settings) -> Schema:
@@ -82,11 +120,21 @@ class Schema:
         )
         history = {name: column.cut(slice(periods)) for name, column in panel.future.items()}
         future, past, static = (
-            {name: Encoding.fit(column) for name, column in columns.items()}
+            {
+                name: Encoding.fit(column, settings.feature_set > 1)
+                for name, column in columns.items()
+            }
             for columns in (history, panel.past, panel.static)
         )
         calendar, typical = calendar_names(frequency, periods), float(np.nanmedian(levels))
-        return cls(frequency, settings.h, context, memory, calendar, typical, future, past, static)
+        first = cls(frequency, settings.h, context, memory, calendar, typical, future, past, static)
+        return replace(
+            first,
+            feature_set=settings.feature_set,
+            cycles=_cycles(frequency, periods) * (settings.feature_set > 1 and settings.long_range),
+            typical_size=_typical_size(panel.y),
+            holidays=Holidays.fit(settings.holidays, panel.grid) if settings.holidays else None,
+        )
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -94,4 +142,9 @@ class Schema:
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Schema:
         roles = {role: {k: Encoding(**v) for k, v in saved[role].items()} for role in ROLES}
-        return cls(**{**saved, **roles, "frequency": Frequency(*saved["frequency"])})
+        parts = {
+            "frequency": Frequency(*saved["frequency"]),
+            "cycles": tuple(saved.get("cycles", ())),
+            "holidays": saved.get("holidays") and Holidays(**saved["holidays"]),
+        }
+        return cls(**{**saved, **roles, **parts})

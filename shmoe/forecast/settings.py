@@ -14,6 +14,9 @@ from shmoe.nn.config import SwitchHurdleConfig
 from shmoe.ops.checks import check_choice, check_size
 
 MAX_WINDOW = 2000  # for h and input_size; attention is quadratic in them
+FEATURE_SETS = (1, 2)
+# The settings that format version 1 lacked, at the values that give its results.
+VERSION_1: dict[str, Any] = {"outliers": "keep", "holidays": None, "feature_set": 1}
 LISTS = ("futr_exog_list", "hist_exog_list", "stat_exog_list", "cat_exog_list")
 CHOICES = {
     "gaps": ("zero", "mask", "error"),
@@ -21,6 +24,7 @@ CHOICES = {
     "duplicates": ("error", "sum"),
     "negative": ("error", "clip"),
     "fractional": ("error", "round"),
+    "outliers": ("cap", "keep", "mask"),
     "objective": ("probabilistic", "hybrid"),
 }
 
@@ -78,6 +82,10 @@ class Settings:
     checkpoint: str | None = None
     checkpoint_steps: int = 200
 
+    outliers: str = "cap"
+    holidays: str | None = None
+    feature_set: int = FEATURE_SETS[-1]
+
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             object.__setattr__(self, field.name, _plain(field.name, getattr(self, field.name)))
@@ -101,6 +109,8 @@ class Settings:
                 raise ValueError(f"{name} is {value:,}, but the limit is {MAX_WINDOW:,} periods")
         if self.seed >= 2**63:
             raise ValueError(f"seed is {self.seed}, but must be below 2**63")
+        if self.feature_set not in FEATURE_SETS:
+            raise ValueError(f"feature_set is {self.feature_set}, but must be in {FEATURE_SETS}")
         self.network()
         covariates = [*self.futr_exog_list, *self.hist_exog_list, *self.stat_exog_list]
         columns = [self.id_col, self.time_col, self.target_col, *covariates]

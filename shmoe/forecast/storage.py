@@ -19,7 +19,7 @@ from torch import Tensor
 from shmoe.errors import InputError
 from shmoe.forecast.files.atomic import replacing
 
-VERSION = 1
+VERSION = 2
 
 
 def _digest(tensors: dict[str, Tensor]) -> str:
@@ -56,7 +56,7 @@ def read(path: str | Path, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]
             f"{path} has format version {version}, but this shmoe reads up to {VERSION}; "
             "upgrade shmoe"
         )
-    if version != str(VERSION) or metadata.get("sha256") != _digest(tensors):
+    if version not in map(str, range(1, VERSION + 1)) or metadata.get("sha256") != _digest(tensors):
         raise InputError(f"{path} is damaged: its checksum does not match its contents")
     return json.loads(tensors.pop("json").numpy().tobytes()), tensors
 

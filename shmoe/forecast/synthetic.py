@@ -23,3 +23,18 @@ def make_store(items: int = 300, days: int = 365, seed: int = 0) -> pd.DataFrame
             "department": np.array(["bakery", "garden", "tools", "toys"])[department].repeat(days),
         }
     )
+
+
+def make_spare_parts(items: int = 1500, months: int = 72, seed: int = 0) -> pd.DataFrame:
+    """Monthly orders that are rare and large: 90% zeros, and usual sizes from 1 to thousands."""
+    rng, dates = np.random.default_rng(seed), pd.date_range("2019-01-01", periods=months, freq="MS")
+    ordered = rng.random((items, months)) < rng.beta(3, 27, (items, 1))
+    usual, unevenness = rng.normal(2.5, 1.5, (items, 1)), rng.uniform(0.2, 1, (items, 1))
+    sizes = np.ceil(np.exp(usual + unevenness * rng.normal(size=ordered.shape)))
+    return pd.DataFrame(
+        {
+            "unique_id": np.repeat([f"part{i}" for i in range(items)], months),
+            "ds": np.tile(dates, items),
+            "y": (ordered * sizes).astype(int).ravel(),
+        }
+    )

@@ -12,10 +12,13 @@ from tqdm.auto import tqdm
 
 from shmoe.errors import InputError, TrainingDiverged
 from shmoe.forecast import distributed
-from shmoe.forecast.checkpoint import GuardedAverage, TrainingState, fingerprint
+from shmoe.forecast.checkpoint import GuardedAverage, TrainingState, fingerprint, resumed_settings
+from shmoe.forecast.features.anchors import apply_anchors, largest_sale, start_at_anchors
 from shmoe.forecast.files.atomic import check_writable
+from shmoe.forecast.outliers.pull import limit_pull
+from shmoe.forecast.outliers.suspects import treat
 from shmoe.forecast.panel import Panel
-from shmoe.forecast.sampling import Sampler
+from shmoe.forecast.sampling import HeldOut, Sampler
 from shmoe.forecast.schema import Schema
 from shmoe.forecast.settings import Settings
 from shmoe.forecast.windows import Windows
@@ -24,13 +27,19 @@ from shmoe.nn.model import SwitchHurdle
 from shmoe.nn.objectives import hurdle_loss, hybrid_objective, probabilistic_objective
 
 VALIDATION_WINDOWS = 2048
+# A run holds sales out if it would see each of at least so many values so many times.
+LEAST_TO_HOLD_OUT, PASSES_TO_HOLD_OUT = 40, 2
+HELD_OUT_CHECKS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.7, 0.85)  # as shares of the run
 CHECK_STEPS = 25  # between two reads from the device, each of which leaves a GPU idle
+
+
+def _known(panel: Panel) -> int:
+    return int(sum(np.count_nonzero(~np.isnan(rows)) for rows in np.array_split(panel.y, 64)))
 
 
 def default_steps(panel: Panel) -> int:
     """More data supports more steps before the model learns its noise."""
-    known = sum(np.count_nonzero(~np.isnan(rows)) for rows in np.array_split(panel.y, 64))
-    return int(np.clip(round(2 * math.sqrt(known), -2), 200, 6000))
+    return int(np.clip(round(2 * math.sqrt(_known(panel)), -2), 200, 6000))
 
 
 def learning_rate_factor(step: int, steps: int) -> float:
@@ -50,6 +59,15 @@ def _validation_batches(panel: Panel, schema: Schema, settings: Settings) -> lis
     return batches
 
 
+def _held_out_batches(windows: Windows, held: HeldOut) -> list[Batch]:
+    batches = []
+    for first in range(0, min(len(held.rows), VALIDATION_WINDOWS), 256):
+        part = held.rows[first : first + 256], held.origins[first : first + 256]
+        batches.append(windows.batch(*part))
+        batches[-1].target_mask.logical_and_(torch.from_numpy(held.mask(*part)))
+    return batches
+
+
 class Trainer:
     """One run. `result` holds the averaged weights, and is usable whenever `run` stops."""
 
@@ -58,7 +76,9 @@ class Trainer:
             raise InputError(
                 f"val_size is {settings.val_size}, but the history has only {panel.periods} periods"
             )
-        history = panel.without_last(settings.val_size)
+        settings = resumed_settings(panel, settings)
+        self.panel = treat(panel, settings.outliers)
+        history = self.panel.without_last(settings.val_size)
         self.settings, self.schema = settings, Schema.fit(history, settings)
         self.steps = settings.max_steps or default_steps(history)
         self.device = distributed.pick_device(settings.device)
@@ -67,12 +87,19 @@ class Trainer:
             raise InputError(f"batch_size is {settings.batch_size}, below the {self._ranks} ranks")
         self._windows = Windows(history, self.schema)
         self._sampler = Sampler(history, self.schema, settings.recency)
-        held_out = _validation_batches(panel, self.schema, settings)
+        held_out = _validation_batches(self.panel, self.schema, settings)
+        self._checks = set(range(0, self.steps, settings.val_check_steps))
+        self._held: HeldOut | None = None
+        if self.schema.anchored and not held_out and self._could_memorise(_known(history)):
+            self._held = HeldOut(history, self.schema, settings.seed)
+            held_out = _held_out_batches(self._windows, self._held)
+            self._checks = {math.ceil(share * self.steps) for share in HELD_OUT_CHECKS}
         self._validation = [batch.to(self.device) for batch in held_out]
 
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             torch.default_generator.manual_seed(settings.seed)
             self.result = SwitchHurdle(settings.network(**self._windows.input_sizes()))
+        start_at_anchors(self.schema, self.result, self._windows.cycles)
         self.state = TrainingState(self.result.to(self.device, torch.float32), settings)
         if settings.checkpoint:
             check_writable(settings.checkpoint)
@@ -94,7 +121,7 @@ class Trainer:
                 loss = self._step(forward)
                 bar.update()
                 step, is_last = state.step, state.step == self.steps
-                validates = self._validation and (step % settings.val_check_steps == 0 or is_last)
+                validates = self._validation and (step in self._checks or is_last)
                 saves = settings.checkpoint and step % settings.checkpoint_steps == 0
                 if validates or saves or is_last or step % CHECK_STEPS == 0:
                     bar.set_postfix_str(f"loss {self._check(loss):.3f}", refresh=False)
@@ -105,8 +132,14 @@ class Trainer:
         if state.best:
             self.result.load_state_dict(state.best)
 
+    def _could_memorise(self, known: int) -> bool:
+        if self.settings.objective == "hybrid":  # the likelihood is not its judge
+            return False
+        seen = self.steps * self.settings.batch_size * self.settings.h
+        return known >= LEAST_TO_HOLD_OUT and seen >= PASSES_TO_HOLD_OUT * known
+
     def _finished(self) -> bool:
-        patience = self.settings.early_stop_patience_steps
+        patience = self.settings.early_stop_patience_steps if self.settings.val_size else math.inf
         return self.state.step >= self.steps or self.state.checks_since_best >= patience
 
     def _loss(self, forward: nn.Module) -> Tensor:
@@ -115,6 +148,8 @@ class Trainer:
         rng = np.random.default_rng([settings.seed, step])
         windows = self._sampler.draw(rng, settings.batch_size)
         whole = self._windows.batch(*windows, rng, settings.unknown_rate)
+        if self._held:
+            whole.target_mask.logical_and_(torch.from_numpy(~self._held.mask(*windows)))
         forcing = 1 - step / max(1, settings.forcing_share * self.steps)
         forced = torch.from_numpy(rng.random(whole.target.shape) < forcing)
 
@@ -123,6 +158,9 @@ class Trainer:
         share = self._ranks * int(known[own].sum()) / max(1, int(known.sum()))
         batch = Batch(*(distributed.send(tensor[own], self.device) for tensor in whole))
         output = forward(batch, distributed.send(forced[own], self.device) if forcing > 0 else None)
+        output, batch = apply_anchors(self.schema, output, batch)
+        if self.schema.anchored:
+            output = limit_pull(output, batch, largest_sale(batch))
         if settings.objective == "hybrid":
             return share * hybrid_objective(head, output, batch, step // settings.epoch_steps)
         return share * probabilistic_objective(head, output, batch, settings.balance_weight)
@@ -157,9 +195,9 @@ class Trainer:
     @torch.no_grad()
     def _validate(self) -> None:
         state, model = self.state, self.result
-        total = torch.stack(
-            [hurdle_loss(model.head, model(b), b) * b.target_mask.sum() for b in self._validation]
-        ).sum()
+        results = (apply_anchors(self.schema, model(b), b) for b in self._validation)
+        losses = [hurdle_loss(model.head, output, b) * b.target_mask.sum() for output, b in results]
+        total = torch.stack(losses).sum()
         if self._ranks > 1:  # ranks must agree on when to stop, whatever their rounding
             torch.distributed.broadcast(total, 0)
         state.checks_since_best += 1

@@ -8,12 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 
+from shmoe.forecast.features.anchors import add_anchors
+from shmoe.forecast.features.covariates import add_numeric
+from shmoe.forecast.features.cycles import Cycle
+from shmoe.forecast.features.groups import SMOOTHING as SMOOTHING
+from shmoe.forecast.features.groups import Group, Groups, last_known, split_known
+from shmoe.forecast.features.sales import add_sales, tempered
 from shmoe.forecast.frequency import CALENDAR_CODES, calendar_features
 from shmoe.forecast.panel import Column, Panel
-from shmoe.forecast.schema import ROLES, Encoding, Schema
+from shmoe.forecast.schema import ROLES, Schema
 from shmoe.nn.config import Batch
 
-SMOOTHING = np.float32(0.1)  # added to mean sales before they are divided or logged
 SHORT_HISTORY_RATE = 0.02  # of training windows, cut short so that the model knows new series
 
 
@@ -31,50 +36,18 @@ def _cut(
     return out
 
 
-def _split_known(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The values with 0 for NaN, and where they were known."""
-    unknown = np.isnan(values)
-    np.copyto(values, 0, where=unknown)
-    return values, ~unknown
-
-
-def _mean(filled: np.ndarray, known: np.ndarray, default: Any, axis: int = 1) -> np.ndarray:
-    count = known.sum(axis, dtype=np.int16).astype(np.float32)
-    return np.where(count > 0, filled.sum(axis) / np.maximum(count, 1), default)
-
-
-def _last(filled: np.ndarray, known: np.ndarray) -> np.ndarray:
-    return filled[np.arange(len(filled)), -1 - known[:, ::-1].argmax(1)]
-
-
-def _log_ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.log((a + SMOOTHING) / (b + SMOOTHING))
-
-
-class _Group:
-    """The real features and codes of the past, the future or the whole series."""
-
-    def __init__(self, *shape: int) -> None:
-        self.shape = shape
-        self.reals: list[np.ndarray] = []
-        self.codes: list[np.ndarray] = []
-
-    def tensors(self) -> tuple[torch.Tensor, torch.Tensor]:
-        reals = np.empty((len(self.reals), *self.shape), np.float32)
-        codes = np.empty((len(self.codes), *self.shape), np.int64)
-        for stacked, features in ((reals, self.reals), (codes, self.codes)):
-            for i, feature in enumerate(features):
-                stacked[i] = feature
-        real, code = (torch.from_numpy(array).movedim(0, -1) for array in (reals, codes))
-        return real.contiguous(), code
-
-
 class Windows:
     """A window is a series' row and an origin: the column of its first forecast period."""
 
     def __init__(self, panel: Panel, schema: Schema) -> None:
         self.panel, self.schema = panel, schema
-        self._calendar = calendar_features(panel.grid_ahead(schema.horizon), schema.calendar)
+        grid = panel.grid_ahead(schema.horizon)
+        reals, codes = calendar_features(grid, schema.calendar)
+        if schema.holidays:
+            more = schema.holidays.features(panel.grid_ahead(schema.horizon + 1))
+            reals, codes = np.hstack([reals, more[0]]), np.hstack([codes, more[1]])
+        self._calendar = reals, codes
+        self.cycles = [Cycle(name, grid, schema) for name in schema.cycles]
         self._lookup = {
             name: encoding.lookup(getattr(panel, role)[name])
             for role in ROLES
@@ -86,6 +59,7 @@ class Windows:
         """The fields of SwitchHurdleConfig that describe these batches."""
         schema, batch = self.schema, self.batch(np.array([0]), np.array([0]))
         calendar = [CALENDAR_CODES[name] for name in schema.calendar if name in CALENDAR_CODES]
+        calendar += schema.holidays.cardinalities if schema.holidays else []
         future, past, static = (
             [len(e.categories) + 1 for e in encodings.values() if e.categories is not None]
             for encodings in (schema.future, schema.past, schema.static)
@@ -114,15 +88,13 @@ class Windows:
         if rng is not None:
             short = rng.random(n) < SHORT_HISTORY_RATE
             seen = short * (origins - (context ** rng.random(n)).astype(int)).clip(0)
-        past, future, static = _Group(n, context), _Group(n, schema.horizon), _Group(n)
+        past, future, static = groups = Groups(Group(n, context), Group(n, horizon), Group(n))
 
-        y, known = _split_known(_cut(Column(panel.y), rows, origins, memory, horizon, seen))
-        scale = self._add_sales(y[:, :memory], known[:, :memory], past, future, static)
+        reach, starts = schema.reach, origins + panel.stop[rows] - panel.periods
+        position = np.add.outer(starts, range(-context, horizon)).clip(0)
+        y, known = split_known(_cut(Column(panel.y), rows, origins, reach, horizon, seen))
+        last, scale = self._add_history(y[:, :reach], known[:, :reach], position, groups)
 
-        position = np.add.outer(
-            origins + panel.stop[rows] - panel.periods, range(-context, horizon)
-        )
-        position = position.clip(0)
         reals, codes = self._calendar
         future.reals += list(reals.T[:, position[:, context:]])
         for code in codes.T[:, position]:
@@ -140,7 +112,7 @@ class Windows:
                 column: Column = getattr(panel, role)[name]
                 if encoding.categories is None:
                     values = _cut(column, rows, origins, memory, ahead, seen)
-                    self._add_numeric(encoding, values, past, future, static)
+                    add_numeric(schema, encoding, values, groups)
                 else:
                     code = hidden(name, _cut(column, rows, origins, context, ahead, seen))
                     past.codes.append(code[:, :context])
@@ -158,74 +130,23 @@ class Windows:
 
         return Batch(
             *past.tensors(),
-            tensor(known[:, memory - context : memory]),
+            tensor(known[:, reach - context : reach]),
             *future.tensors(),
             *static.tensors(),
-            last=tensor(_last(y[:, :memory], known[:, :memory])),
+            last=tensor(last),
             scale=tensor(scale),
-            target=tensor(y[:, memory:]),
-            target_mask=tensor(known[:, memory:]),
+            target=tensor(y[:, reach:]),
+            target_mask=tensor(known[:, reach:]),
         )
 
-    def _add_sales(
-        self, y: np.ndarray, known: np.ndarray, past: _Group, future: _Group, static: _Group
-    ) -> np.ndarray:
-        """Adds the features of the history y [B, memory], and returns the scale."""
-        schema, sold = self.schema, y > 0
-        context, season = schema.context, schema.frequency.season
-        long_level = _mean(y, known, np.float32(schema.typical_sales))
-        level = _mean(y[:, -context:], known[:, -context:], long_level)
-        scale, recent = level + SMOOTHING, y[:, -context:]
-        past.reals += [np.log1p(recent) / 2, np.log1p(recent / scale[:, None]), recent > 0]
-
-        static.reals += [np.log(scale) / 2, known[:, -context:].mean(1)]
-        for span in (max(1, context // 8), max(1, context // 4), max(1, context // 2), 2 * context):
-            static.reals.append(_log_ratio(_mean(y[:, -span:], known[:, -span:], level), level))
-        since_sale = (known & ~np.logical_or.accumulate(sold[:, ::-1], 1)[:, ::-1]).sum(1)
-        static.reals += [
-            _log_ratio(long_level, level),
-            _log_ratio(_mean(y, sold, level), level) / 2,
-            _mean(sold[:, -context:], known[:, -context:], 0),
-            _mean(sold, known, 0),
-            np.log1p(since_sale) / 3,
-        ]
-
-        # How the same phase of the season compares with the rest, lately and over all the memory.
-        for cycles in (context // season, schema.memory // season):
-            if cycles and season > 1:
-                sums, counts = (
-                    a[:, -cycles * season :].reshape(-1, cycles, season) for a in (y, known)
-                )
-                overall = _mean(sums.sum(1), counts.sum(1), level)[:, None]
-                profile = _log_ratio(_mean(sums, counts, overall), overall)
-                future.reals.append(2 * profile[:, np.arange(schema.horizon) % season])
-        return scale
-
-    def _add_numeric(
-        self, encoding: Encoding, values: np.ndarray, past: _Group, future: _Group, static: _Group
-    ) -> None:
-        """A covariate enters as its level, and as its change against the series' own history."""
-        memory, context = self.schema.memory, self.schema.context
-        values, known = _split_known(encoding.transform(values))
-        history = values[:, :memory], known[:, :memory]
-        long_mean = _mean(*history, 0)
-        mean, latest = (
-            _mean(values[:, memory - span : memory], known[:, memory - span : memory], long_mean)
-            for span in (context, max(1, context // 8))
-        )
-
-        def change(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-            return np.arcsinh((a - b) / np.float32(encoding.spread_within))
-
-        level = np.arcsinh(mean / np.float32(encoding.spread))
-        static.reals += [level, change(mean, long_mean), change(latest, mean)]
-        seen, ahead = slice(memory - context, memory), slice(memory, None)
-        past.reals += [change(values[:, seen], mean[:, None]) * known[:, seen], ~known[:, seen]]
-        if values.shape[1] > memory:
-            usable = known[:, ahead] & history[1].any(1, keepdims=True)
-            future.reals += [
-                np.arcsinh(values[:, ahead] / np.float32(encoding.spread)),
-                change(values[:, ahead], mean[:, None]) * usable,
-                change(values[:, ahead], _last(*history)[:, None]) * usable,
-                ~known[:, ahead],
-            ]
+    def _add_history(
+        self, y: np.ndarray, known: np.ndarray, positions: np.ndarray, groups: Groups
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Adds the features of y [B, reach], and gives the last sales and the scale."""
+        schema, recent = self.schema, slice(-self.schema.memory, None)
+        if schema.anchored:
+            y = tempered(y)
+            echoes = [cycle.echo(y, known, positions) for cycle in self.cycles]
+            add_anchors(schema, y, known, echoes, groups)
+        y, known = y[:, recent], known[:, recent]
+        return last_known(y, known), add_sales(schema, y, known, groups)

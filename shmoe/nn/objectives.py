@@ -10,9 +10,14 @@ from shmoe.nn.head import HurdleHead
 from shmoe.nn.model import Output
 
 
+def step_scales(batch: Batch) -> Tensor:
+    """[B, 1], or [B, T] where a caller has given each step a scale of its own."""
+    return batch.scale[:, None] if batch.scale.dim() == 1 else batch.scale
+
+
 def hurdle_loss(head: HurdleHead, output: Output, batch: Batch) -> Tensor:
     """The mean negative log-likelihood of the known targets."""
-    return head.nll(output.raw, batch.target, batch.scale[:, None], mask=batch.target_mask)
+    return head.nll(output.raw, batch.target, step_scales(batch), mask=batch.target_mask)
 
 
 def probabilistic_objective(
@@ -23,6 +28,6 @@ def probabilistic_objective(
 
 def hybrid_objective(head: HurdleHead, output: Output, batch: Batch, epoch: int) -> Tensor:
     """The mean's absolute error, plus likelihood and balance at a weight that falls each epoch."""
-    mean, known = head.distribution(output.raw, batch.scale[:, None]).mean, batch.target_mask
+    mean, known = head.distribution(output.raw, step_scales(batch)).mean, batch.target_mask
     mae = torch.where(known, mean - batch.target, 0).abs().sum() / known.sum().clamp(min=1)
     return mae + max(0.05, 0.7**epoch) * probabilistic_objective(head, output, batch, 1.0)

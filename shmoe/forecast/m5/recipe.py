@@ -20,6 +20,8 @@ SETTINGS = Settings(
     max_steps=4000,
     self_attention=False,
     learning_rate=8e-3,
+    feature_set=1,
+    outliers="keep",
 )
 ENSEMBLE = 3
 
