@@ -29,7 +29,9 @@ def show(value: Any) -> str:
 
 def require_columns(frame: Any, names: Iterable[str], what: str) -> None:
     if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"{what} is a {type(frame).__name__}, but must be a pandas DataFrame")
+        raise InputError(
+            f"{what} is a {type(frame).__name__}, but must be a pandas, polars or pyarrow frame"
+        )
     for name in names:
         count = list(frame.columns).count(name)
         if count != 1:
@@ -70,6 +72,8 @@ def time_stamps(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     codes, values = factorize(column)
     if isinstance(values, pd.CategoricalIndex):
         values = values.astype(values.categories.dtype)
+    if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind == "M":
+        values = pd.DatetimeIndex(list(values))
     if isinstance(values, pd.PeriodIndex):
         values = values.to_timestamp()
     elif not isinstance(values, pd.DatetimeIndex) and values.dtype.kind not in "iu":
@@ -129,7 +133,17 @@ def sales(column: pd.Series, settings: Settings) -> np.ndarray:
 
 
 def is_categorical(column: pd.Series) -> bool:
-    return not pd.api.types.is_numeric_dtype(column)
+    """Objects that are all numbers are numbers. So is text with fractions, but 007 is a label."""
+    if pd.api.types.is_numeric_dtype(column):
+        return False
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "mM":
+        return True
+    values = pd.Series(column.dropna().unique(), dtype=object)
+    if values.empty or pd.api.types.infer_dtype(values) == "boolean":
+        return True
+    parsed = pd.to_numeric(values, errors="coerce")
+    is_text = any(isinstance(value, str) for value in values)
+    return bool(parsed.hasnans or (is_text and not values.astype(str).str.contains(r"\.").any()))
 
 
 def covariate(column: pd.Series, categorical: bool) -> Column:

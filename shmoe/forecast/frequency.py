@@ -90,6 +90,11 @@ def parse(freq: str | int, stamps: pd.Index) -> Frequency:
     return Frequency(unit, multiple * int(match[1] or 1))
 
 
+def _mostly(gaps: np.ndarray, gap: int) -> bool:
+    """Whether so many are alike that a shorter period would leave a comb of false zeros."""
+    return len(gaps) >= 4 and bool(np.mean(gaps == gap) >= 0.7)
+
+
 def infer(stamps: pd.Index) -> Frequency:
     """The coarsest spacing that holds all the sorted, distinct stamps."""
     if not isinstance(stamps, pd.DatetimeIndex):
@@ -105,12 +110,17 @@ def infer(stamps: pd.Index) -> Frequency:
             )
         return Frequency("hour", seconds // 3600)
     if wall.is_month_end.all() or (wall.day.nunique() == 1 and wall.day[0] <= 28):
-        months = int(np.gcd.reduce(np.diff(12 * wall.year + wall.month)))
+        steps = np.diff(12 * wall.year + wall.month)
+        months = int(np.gcd.reduce(steps))
         unit = "month end" if wall.is_month_end.all() else "month"
-        return Frequency(unit, months if months in (3, 12) else 1)
+        return Frequency(unit, months if months in (3, 12) or _mostly(steps, months) else 1)
     gaps = np.asarray((wall[1:] - wall[:-1]).days)
-    if not (gaps % 7).any():
-        return Frequency("week", int(gaps[0] // 7) if len(set(gaps)) == 1 < len(gaps) else 1)
+    days = int(np.gcd.reduce(gaps))
+    if days % 7 == 0:
+        is_even = len(set(gaps)) == 1 < len(gaps) or _mostly(gaps, days)
+        return Frequency("week", days // 7 if is_even else 1)
+    if days > 1 and len(gaps) > 6 and _mostly(gaps, days):
+        return Frequency("day", days)
     weekdays_only = len(wall) >= 20 and wall.day_of_week.max() < 5 and np.median(gaps) == 1
     return Frequency("business day" if weekdays_only else "day")
 

@@ -2,15 +2,30 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 import pandas as pd
+import psutil
 
 from shmoe.errors import InputError
 from shmoe.forecast import cells
 from shmoe.forecast import frequency as frequencies
 from shmoe.forecast.frequency import MAX_PERIODS, Frequency
-from shmoe.forecast.panel import MAX_CELLS, Column
+from shmoe.forecast.panel import MAX_CELLS, Column, Panel
+from shmoe.forecast.periods import checks
+from shmoe.forecast.periods.uneven import even_out, is_shifted_midnight
 from shmoe.forecast.settings import Settings
+
+BYTES_A_CELL = 12  # at the peak of reading: the sales, a copy, and masks
+
+
+def free_memory() -> int:
+    """In bytes, under the process's own limit too."""
+    free, process = psutil.virtual_memory().available, psutil.Process()
+    if hasattr(psutil, "RLIMIT_AS") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        free = min(free, most - process.memory_info().vms)
+    return int(free)
 
 
 def _refuse_stray_dates(column: pd.Series, codes: np.ndarray, stamps: pd.Index) -> None:
@@ -28,6 +43,37 @@ def _refuse_stray_dates(column: pd.Series, codes: np.ndarray, stamps: pd.Index) 
             f"{cells.row_name(column, row)}: {column.name} is {cells.show(stamps[stray])}, "
             f"{gaps[widest] / 365.25:.0f} years from the other dates. Is the year mistyped?"
         )
+
+
+def _settle_periods(
+    times: pd.Series, settings: Settings, frequency: Frequency | None, fitted: Panel | None
+) -> tuple[np.ndarray, pd.Index, Frequency]:
+    """Each row's code, each code's stamp, and their frequency. A fitted model gives the last two
+    arguments."""
+    codes, stamps = cells.time_stamps(times)
+    _refuse_stray_dates(times, codes, stamps)
+    is_fitted = frequency is not None
+    if frequency and (frequency.unit == "step") == isinstance(stamps, pd.DatetimeIndex):
+        raise InputError(f"{times.name} holds {stamps.dtype}, unlike the model's training data")
+    if not is_fitted:
+        checks.refuse_coded_dates(times.name, stamps, settings.freq is not None)
+        frequency = None if settings.freq is None else frequencies.parse(settings.freq, stamps)
+    if is_shifted_midnight(stamps) and (frequency is None or frequency.days >= 1):
+        raise InputError(
+            f"{times.name} holds times like {stamps[0]} in {stamps.tz or 'no zone'}, which look "
+            "like another zone's midnights across a clock change. Convert them to that zone, as "
+            "with dt.tz_convert('Europe/Berlin')"
+        )
+    if evened := even_out(stamps, frequency):
+        warnings.warn(f"{times.name}: {evened.note}", stacklevel=6)
+        rank, stamps = pd.factorize(evened.stamps, sort=True)
+        codes = rank.astype(np.int32)[codes]
+    if frequency and is_fitted:
+        checks.refuse_coarser(stamps, frequency, fitted)
+    for stray in checks.find_strays(stamps, np.bincount(codes)):
+        row = cells.row_name(times, int(np.argmax(codes == stray.stamp)))
+        warnings.warn(f"{row}: {times.name} is {stray.describe(stamps)}", stacklevel=6)
+    return codes, stamps, frequency or frequencies.infer(stamps)
 
 
 def _grid(
@@ -56,15 +102,15 @@ def _grid(
 class Layout:
     """Series are in the natural order of their ids, and aligned on their last period."""
 
-    def __init__(self, frame: pd.DataFrame, settings: Settings, frequency: Frequency | None):
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        settings: Settings,
+        frequency: Frequency | None,
+        fitted: Panel | None = None,
+    ):
         times = frame[settings.time_col]
-        codes, stamps = cells.time_stamps(times)
-        _refuse_stray_dates(times, codes, stamps)
-        if frequency is None and settings.freq is not None:
-            frequency = frequencies.parse(settings.freq, stamps)
-        elif frequency and (frequency.unit == "step") == isinstance(stamps, pd.DatetimeIndex):
-            raise InputError(f"{times.name} holds {stamps.dtype}, unlike the model's training data")
-        self.frequency = frequency or frequencies.infer(stamps)
+        codes, stamps, self.frequency = _settle_periods(times, settings, frequency, fitted)
         self.grid, place = _grid(times, codes, stamps, self.frequency)
         position = place[codes]
 
@@ -82,12 +128,13 @@ class Layout:
         self.stop = stop + 1 if settings.ends == "series" else np.full_like(stop, len(self.grid))
         periods = int((self.stop - start).max())
         self.shape = len(ids), periods
-        if len(ids) * periods > MAX_CELLS:
+        if len(ids) * periods > (most := min(MAX_CELLS, free_memory() // BYTES_A_CELL)):
+            cause = "" if most == MAX_CELLS else " that the free memory allows"
             raise InputError(
                 f"{len(ids):,} series of {periods:,} periods, from {cells.show(stamps[0])} "
                 f"({cells.row_name(times, int(position.argmin()))}) to {cells.show(stamps[-1])} "
                 f"({cells.row_name(times, int(position.argmax()))}), pass the limit of "
-                f"{MAX_CELLS:,} cells"
+                f"{most:,} cells{cause}"
             )
         position += (np.arange(1, len(ids) + 1) * periods - self.stop).astype(np.int32)[series]
         self.cell = position  # each row's flat index into the panel
