@@ -11,6 +11,7 @@ import pandas as pd
 
 from shmoe.errors import InputError
 from shmoe.forecast.cells import row_name
+from shmoe.forecast.files.report import ask
 
 UNKNOWN = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", "?", r"\n"}
 WORDS = {"true": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "n": 0.0}
@@ -58,7 +59,14 @@ def mostly_numbers(column: pd.Series) -> bool:
 class NumberReader:
     """Settles one decimal mark from all of a table's numeric columns."""
 
-    def __init__(self, columns: Iterable[pd.Series], decimal: str | None, delimiter: str | None):
+    def __init__(
+        self,
+        columns: Iterable[pd.Series],
+        decimal: str | None,
+        delimiter: str | None,
+        notes: list[str] | None = None,
+    ):
+        self._notes = notes
         cells = {
             cell for column in columns if _is_text(column) for cell in column.dropna().unique()
         }
@@ -69,6 +77,14 @@ class NumberReader:
         elif decimal is None and not certain and delimiter == ",":
             decimal = "."
         self._decimal = decimal
+
+    def leniently(self, column: pd.Series) -> np.ndarray:
+        """For evidence: NaN for what is no number, and the larger of two readings."""
+        if not _is_text(column):
+            return self(column)
+        codes, cells = pd.factorize(column)
+        values = [max(self._readings[cell].values(), default=np.nan) for cell in cells]
+        return np.array([*values, np.nan])[codes]
 
     def __call__(self, column: pd.Series) -> np.ndarray:
         """float64, with NaN for an empty cell."""
@@ -83,9 +99,12 @@ class NumberReader:
                 where = f"{row_name(column, int(np.argmax(codes == i)))}: {column.name} is {cell!r}"
                 if not options:
                     raise InputError(f"{where}, which is not a number")
-                raise InputError(
+                self._decimal = max(readings, key=lambda point: abs(readings[point]))
+                question = (
                     f"{where}, which could be {options[0]:g} or {options[-1]:g}; "
                     "settle it with --decimal . or --decimal ,"
                 )
+                ask(self._notes, question, "--decimal", self._decimal)
+                options = [readings[self._decimal]]
             values[i] = options[0]
         return values[codes]

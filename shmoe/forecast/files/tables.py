@@ -6,7 +6,6 @@ import io
 import re
 import warnings
 import zipfile
-from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -17,14 +16,11 @@ import numpy as np
 import pandas as pd
 
 from shmoe.errors import InputError
-from shmoe.forecast.files import text
+from shmoe.forecast.files import headers, text, words
+from shmoe.forecast.files.headers import plain as plain
+from shmoe.forecast.files.report import Caution, listed
 
 MAX_SHEET_BYTES = 2**29  # of unpacked XML
-
-
-def plain(name: object) -> str:
-    """A header without its case, spacing and punctuation."""
-    return re.sub(r"[\W_]+", "", str(name).casefold())
 
 
 @contextmanager
@@ -65,27 +61,16 @@ class Table:
         return f"its columns are {', '.join(names[:12])}{', ...' * (len(names) > 12)}"
 
 
-def _header_row(rows: list[list[str]], expected: Collection[str]) -> int | None:
-    """Skips titles: the first row with two expected names, or else the first that is full."""
-    rows = [[cell.strip() for cell in row] for row in rows]
-    ends = Counter(max(i for i, cell in enumerate(row) if cell) for row in rows if any(row))
-    if not ends:
-        return None
-    usual, names = max(ends, key=lambda end: (ends[end], end)), {plain(name) for name in expected}
-    named = (i for i, row in enumerate(rows[:30]) if len(names & set(map(plain, row))) > 1)
-    full = (
-        i for i, row in enumerate(rows) if len(row) > usual and row[usual] and all(row[1:usual])
-    )
-    return next(named, next(full, 0))
-
-
-def _read_text(data: bytes, expected: Collection[str]) -> tuple[list[str], pd.DataFrame, str]:
+def _read_text(
+    data: bytes, expected: Collection[str], notes: list[str]
+) -> tuple[list[str], pd.DataFrame, str]:
     declared = re.match(rb'"?sep=([^\r\n])"?[\r\n]', data)
     delimiter = declared[1].decode() if declared else text.find_delimiter(data)
     rows = text.first_rows(data, delimiter)
-    header = _header_row(rows, expected)
+    header = headers.find(rows, expected)
     if header is None:
         return [], pd.DataFrame(), delimiter
+    names, header = headers.join(rows, header, notes)
     # Categories keep every cell's text, and take little memory.
     frame = pd.read_csv(
         io.BytesIO(data),
@@ -97,7 +82,7 @@ def _read_text(data: bytes, expected: Collection[str]) -> tuple[list[str], pd.Da
         skip_blank_lines=False,
         skipinitialspace=True,
     )
-    return rows[header], frame.set_axis(frame.index + 1).iloc[header + 1 :], delimiter
+    return names, frame.set_axis(frame.index + 1).iloc[header + 1 :], delimiter
 
 
 def _cell_text(cell: Any) -> str:
@@ -128,12 +113,15 @@ def _read_sheet(
         for page in book.worksheets if sheet is None else [book[sheet]]:
             page.reset_dimensions()
             rows = [[_cell_text(cell) for cell in row] for row in page.iter_rows()]
-            header = _header_row(rows[: text.SAMPLE_ROWS], expected)
+            header = headers.find(rows[: text.SAMPLE_ROWS], expected)
             if header is not None and sum(map(bool, rows[header])) > 1:
                 if sheet is None and len(book.worksheets) > 1:
-                    notes.append(f"read the sheet {page.title!r}; --sheet picks another")
+                    others = listed(name for name in book.sheetnames if name != page.title)
+                    note = f"read the sheet {page.title!r} and not {others}; --sheet picks another"
+                    notes.append(Caution(note))
                 frame = pd.DataFrame(rows, index=range(1, len(rows) + 1)).fillna("")
-                return rows[header], frame.iloc[header + 1 :]
+                names, header = headers.join(rows[: text.SAMPLE_ROWS], header, notes)
+                return names, frame.iloc[header + 1 :]
     return [], pd.DataFrame()
 
 
@@ -156,11 +144,14 @@ def _tidy(table: Table, names: list[str]) -> Table:
     named = [i for i, name in enumerate(names) if name]
     repeated = np.logical_and.reduce([(frame[i] == names[i]).to_numpy() for i in named[:3]])
     rows = frame.index[(filled > 0) & ~repeated]
+    if repeated.any():
+        table.notes.append(f"left out {repeated.sum():,} rows that repeat the header")
     while len(rows):
         last = rows[-1]
         first_cell = str(frame.loc[last].dropna().iloc[0])
-        total = re.fullmatch(r"(grand )?totals?:?|sum", first_cell, re.IGNORECASE)
-        total = total and (frame.loc[rows].eq(first_cell).to_numpy().sum() == 1)
+        total = words.is_total(first_cell) and (
+            frame.loc[rows].eq(first_cell).to_numpy().sum() == 1
+        )
         apart = filled.get(last - 1) == 0 or not any(map(str.isalnum, first_cell))
         if not total and not (filled[last] == 1 and apart and len(named) > 1):
             break
@@ -174,7 +165,9 @@ def _tidy(table: Table, names: list[str]) -> Table:
                 f"{table.path}, row {used[i].idxmax()} has more cells than the header; "
                 "a value that holds the delimiter needs quotes"
             )
-    kept = [i for i, name in enumerate(names) if name or used[i].any()]
+    kept = [
+        i for i, name in enumerate(names) if (name or used[i].any()) and name != headers.SKIPPED
+    ]
     table.frame = frame.loc[rows, kept].set_axis(
         [names[i] or f"column {i + 1}" for i in kept], axis=1
     )
@@ -201,7 +194,7 @@ def read_table(
         table.notes += [f"guessed the encoding {guess}; --encoding names another"] * bool(guess)
     try:
         if not binary:
-            names, table.frame, table.delimiter = _read_text(data, expected)
+            names, table.frame, table.delimiter = _read_text(data, expected, table.notes)
         elif data.startswith(b"PAR1"):
             frame = pd.read_parquet(io.BytesIO(data))
             frame = frame.reset_index(drop=not any(frame.index.names))

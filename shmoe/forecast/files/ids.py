@@ -1,0 +1,50 @@
+"""Series' ids, and other values that several columns make up."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from unicodedata import normalize
+
+import numpy as np
+import pandas as pd
+
+from shmoe.errors import InputError
+from shmoe.forecast import cells
+from shmoe.forecast.files.tables import Table
+
+ONLY_SERIES = "all"
+
+
+def spellings(table: Table, codes: np.ndarray, values: pd.Index) -> list[str]:
+    """Each id's text. Ids that differ only invisibly take their most common spelling."""
+    # Our CSV files guard an id like =x with an apostrophe; it is no part of the id.
+    texts = [re.sub(r"^'(?=[-=+@])", "", cells.label(value)) for value in values]
+    looks = [re.sub(r"\s", " ", normalize("NFC", text).replace("\u200b", "")) for text in texts]
+    usual = {looks[i]: texts[i] for i in np.bincount(codes).argsort(kind="stable")}
+    if merged := len(set(texts)) - len(usual):
+        table.notes.append(
+            f"{merged} ids differ from another only invisibly, and were joined to it"
+        )
+    return [usual[look] for look in looks]
+
+
+def combine(table: Table, names: Sequence[str]) -> tuple[np.ndarray, list[tuple[str, ...]]]:
+    """Each row's code, and each code's cells."""
+    codes = np.zeros(len(table.frame), np.int64)
+    keys: list[tuple[str, ...]] = [()]
+    for name in names:
+        own, values = cells.factorize(table.column(name))
+        codes, pairs = pd.factorize(codes * len(values) + own)
+        texts = spellings(table, own, values)
+        keys = [(*keys[pair // len(texts)], texts[pair % len(texts)]) for pair in pairs]
+    return codes, keys
+
+
+def read_ids(table: Table, names: Sequence[str]) -> pd.Categorical:
+    """As text. Several columns are joined by slashes."""
+    codes, keys = combine(table, names)
+    merged, ids = pd.factorize(pd.Index(["/".join(key) or ONLY_SERIES for key in keys]))
+    if len(ids) < len(set(keys)):
+        raise InputError(f"joined by slashes, {' and '.join(names)} give two series the same id")
+    return pd.Categorical.from_codes(merged[codes], ids)

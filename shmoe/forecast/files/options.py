@@ -1,0 +1,29 @@
+"""What the user can say about a file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+LAYOUTS = ("long", "periods", "items")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    id_cols: Sequence[str] = ()
+    time_col: str | None = None  # several are joined by commas
+    target_col: str | None = None
+    count_rows: bool = False
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    categorical: Sequence[str] = ()
+    layout: str | None = None
+    where: Sequence[str] = ()  # NAME=VALUE or NAME!=VALUE
+    blanks: str | None = None  # "zero" or "unknown"
+    language: str | None = None
+    year: int | None = None  # of the first month, where none has one
+    since: str | None = None
+    until: str | None = None
+    unit: str | None = None  # "week" or "month": what the 05 of 202405 counts
