@@ -9,8 +9,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from shmoe.errors import InputError
-from shmoe.forecast import cells, frequency
-from shmoe.forecast.files.long_form import ReadOptions, open_table, to_long, to_static
+from shmoe.forecast import cells
+from shmoe.forecast.files import review, rows
+from shmoe.forecast.files.long_form import ReadOptions, open_table, read_records, to_long, to_static
+from shmoe.forecast.files.report import Caution, asking_once, listed
+from shmoe.forecast.files.summing import to_periods
 from shmoe.forecast.files.tables import Table, about
 from shmoe.forecast.frames import DEFAULT_MASK
 from shmoe.forecast.frequency import Frequency
@@ -26,40 +29,28 @@ class Sales(NamedTuple):
     notes: list[str]
 
 
+class Reading(NamedTuple):
+    sales: Sales
+    headers: dict[str, str]  # the file's own words for ds and y
+
+
 def _own_names(table: Table, options: ReadOptions) -> ReadOptions:
-    """A side file need not share the sales file's column names."""
+    """A side file need not share the sales file's column names or layout."""
     ids = options.id_cols if all(map(table.find, options.id_cols)) else ()
-    time = options.time_col if options.time_col and table.find(options.time_col) else None
-    return replace(options, id_cols=ids, time_col=time)
+    parts = (options.time_col or "").split(",")
+    time = (
+        options.time_col
+        if options.time_col and (table.find(options.time_col) or all(map(table.find, parts)))
+        else None
+    )
+    where = [w for w in options.where if table.find(next(iter(rows.conditions([w])))[0])]
+    return replace(options, id_cols=ids, time_col=time, where=where, layout=None, target_col=None)
 
 
-def _to_periods(
-    df: pd.DataFrame, freq: str | int | Frequency | None, notes: list[str]
-) -> pd.DataFrame:
-    """Moves time stamps that are finer than the periods to their period's start."""
-    stamps = pd.Index(df["ds"].unique()).sort_values()
-    if not isinstance(stamps, pd.DatetimeIndex):
-        return df
-    if freq is None:
-        if (stamps == stamps.floor("h")).all():
-            return df
-        notes.append("times of day were summed to days; --freq h makes hours")
-    period = freq if isinstance(freq, Frequency) else frequency.parse(freq or "D", stamps)
-    if period.days < 7:
-        step = {"minute": f"{period.every}min", "hour": f"{period.every}h"}.get(period.unit, "D")
-        return df.assign(ds=df["ds"].dt.floor(step))
-    if len(stamps) < 2 or (stamps[1:] - stamps[:-1]).min().days >= 0.9 * period.days:
-        return df
-
-    code = "W" if period.unit == "week" else {3: "Q", 12: "Y"}.get(period.every, "M")
-    spans = df["ds"].dt.to_period(code)
-    slack = pd.Timedelta(days=0.1 * period.days + 1)
-    first, last = spans.min(), spans.max()
-    partial = [first] * (stamps[0] - first.start_time > slack - pd.Timedelta(days=1))
-    partial += [last] * (last.end_time - stamps[-1] > slack)
-    notes += [f"left out {span}, which the file covers only in part" for span in partial]
-    start = spans.dt.end_time.dt.normalize() if period.unit == "month end" else spans.dt.start_time
-    return df.assign(ds=start.dt.as_unit("us"))[~spans.isin(partial).to_numpy()]
+def _unit(freq: str | int | Frequency | None) -> str | None:
+    if isinstance(freq, Frequency):
+        return freq.unit.removesuffix(" end")
+    return {"w": "week", "m": "month"}.get(str(freq).lower().lstrip("0123456789")[:1])
 
 
 def _one_value_a_period(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -82,19 +73,43 @@ def read_sales(
     period: Frequency | None = None,
 ) -> Sales:
     """`files` maps a covariate to the file that holds it, if the sales file does not."""
+    lenient = settings.replace(negative="clip", fractional="round")  # left to `to_panel`
+    return read(path, options, lenient, files, period).sales
+
+
+def read(
+    path: str,
+    options: ReadOptions,
+    settings: Settings,
+    files: Mapping[str, str],
+    period: Frequency | None = None,
+    like: pd.Timestamp | None = None,
+) -> Reading:
+    """`read_sales`, which also asks about the values. `period` and `like` are a saved model's
+    frequency and one of its stamps."""
     table, freq = open_table(path, options), period or settings.freq
+    options, notes = replace(options, unit=_unit(freq)), table.notes
     mask = settings.mask_col or (DEFAULT_MASK if table.find(DEFAULT_MASK) else None)
     temporal = [*settings.futr_exog_list, *settings.hist_exog_list, *filter(None, [mask])]
     own = [name for name in (*temporal, *settings.stat_exog_list) if name not in files]
-    with about(path):
-        df = _to_periods(to_long(table, options, "y", own), freq, table.notes)
-        if df["y"].isna().all():
+    with about(path), asking_once(path, notes):
+        records = read_records(table, options, "y", own)
+        if records.df["y"].isna().all():
             raise InputError("there are no known sales")
+        review.ask_about_values(records, settings, notes)
+        df = to_periods(
+            review.within_dates(records, options, notes), freq, notes, settings.gaps, like
+        )
+        if freq is None:
+            review.ask_about_gaps(df, notes)
+    if isinstance(df["ds"].iloc[0], pd.Timestamp) and like is None and freq is not None:
+        like = df["ds"].iloc[0]
 
     futr_df = None
     if settings.futr_exog_list:  # rows after the last known sale are the plan
         planned = (df["ds"] > df["ds"][df["y"].notna().to_numpy()].max()).to_numpy()
         futr_df, df = df[planned], df[~planned]
+    review.warn_of_blanks(df, options, notes)
     last = df.groupby("unique_id", observed=True)["ds"].max().min()
     for name in (name for name in temporal if name in files):
         side = read_future(files[name], options, [name])
@@ -102,10 +117,12 @@ def read_sales(
             raise InputError(
                 f"{files[name]} and {path} must both hold dates, or both number periods"
             )
-        values = _one_value_a_period(_to_periods(side, freq, []), name)
+        values = _one_value_a_period(to_periods(side, freq, [], like=like), name)
         df = df.join(values, on=KEYS)
         if df[name].isna().all():
             raise InputError(f"{files[name]} has no id and date in common with {path}")
+        if absent := sorted(set(df["unique_id"].unique()) - set(side["unique_id"].unique())):
+            notes.append(Caution(f"{files[name]} has no {name} for {listed(absent)}"))
         if futr_df is not None and name in settings.futr_exog_list:
             later = values.reset_index()
             futr_df = futr_df.merge(later[later["ds"] > last], on=KEYS, how="outer")
@@ -116,6 +133,5 @@ def read_sales(
         with about(files[name]):
             part = to_static(side_table, _own_names(side_table, options), [name])
         static_df = part if static_df is None else static_df.merge(part, on="unique_id")
-    return Sales(
-        df, static_df, futr_df if futr_df is not None and len(futr_df) else None, table.notes
-    )
+    plan = futr_df if futr_df is not None and len(futr_df) else None
+    return Reading(Sales(df, static_df, plan, list(dict.fromkeys(notes))), records.headers)
