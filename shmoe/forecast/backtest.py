@@ -1,7 +1,8 @@
-"""Forecasts of periods whose sales are known, and their scores beside a seasonal naive forecast."""
+"""Forecasts of periods whose sales are known, and their scores beside simple rules."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +10,15 @@ import pandas as pd
 import torch
 
 from shmoe.forecast import frames, metrics
+from shmoe.forecast.frequency import Frequency
 from shmoe.forecast.panel import Panel
 from shmoe.forecast.prediction import MODEL, quantile, summarise
 from shmoe.forecast.settings import Settings
 from shmoe.nn.distribution import HurdleNegativeBinomial
 
-NAIVE = "SeasonalNaive"
+NAIVE, RECENT, OWN = "SeasonalNaive", "RecentMean", "OwnQuantiles"
+RULES = {NAIVE: "repeating the last season", RECENT: "a recent mean", OWN: "each series' own past"}
+JUDGED = ("RMSSE", "RMSE", "pinball")
 DECILES = np.arange(1, 10) / 10
 
 
@@ -30,6 +34,21 @@ def seasonal_naive(history: np.ndarray, season: int, h: int) -> np.ndarray:
     last, periods = latest(history, 0), history.shape[1]
     phases = [latest(history[:, (periods + t) % season :: season], last) for t in range(season)]
     return np.stack(phases, axis=1)[:, np.arange(h) % season]
+
+
+def recent_mean(history: np.ndarray, frequency: Frequency) -> np.ndarray:
+    """[S, 1], over four weeks of days or hours, 13 weeks, or else 12 periods."""
+    days = frequency.days if frequency.unit != "step" else 30
+    periods = round(28 / days) if days < 2 else 13 if days < 14 else 12
+    lately, ever = (metrics.known_mean(y, axis=1) for y in (history[:, -periods:], history))
+    return np.nan_to_num(np.where(np.isnan(lately), ever, lately))[:, None]
+
+
+def own_quantiles(history: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """[levels, S, 1]: the least past sale that reaches each level."""
+    ordered, known = np.sort(history, axis=1), (~np.isnan(history)).sum(1)
+    ranks = np.ceil(np.outer(levels, known) - 1e-9).astype(int).clip(1) - 1
+    return np.nan_to_num(ordered[np.arange(len(history)), ranks])[..., None]
 
 
 def point_scores(
@@ -82,16 +101,69 @@ class Backtest:
         frame = pd.concat(parts).sort_values("_series", kind="stable").drop(columns="_series")
         return frame.dropna(subset=s.target_col).reset_index(drop=True)
 
+    def _rules(self, window: Window) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Each simple rule's mean and deciles. A point forecast is all its own deciles."""
+        history, frequency = window.history.y, window.history.frequency
+        naive = seasonal_naive(history, frequency.season, self.settings.h)
+        recent, ever = recent_mean(history, frequency), metrics.known_mean(history, axis=1)[:, None]
+        return {
+            NAIVE: (naive, np.broadcast_to(naive, (len(DECILES), *naive.shape))),
+            RECENT: (recent, np.broadcast_to(recent, (len(DECILES), *recent.shape))),
+            OWN: (np.nan_to_num(ever), own_quantiles(history, list(DECILES))),
+        }
+
     def scores(self, level: float = 80) -> pd.DataFrame:
-        """A row each for the model and the seasonal naive: each measure's mean over windows."""
+        """A row for the model and for each simple rule: each measure's mean over windows."""
         rows = []
         for window in self.windows:
             history, actual = window.history.y, window.actual
-            naive = seasonal_naive(history, window.history.frequency.season, self.settings.h)
-            pinball = metrics.pinball(actual, naive, 0.5)  # also its mean over the deciles
-            scores = {
-                MODEL: distribution_scores(actual, window.forecast, history, level),
-                NAIVE: point_scores(actual, naive, naive, history) | {"pinball": pinball},
-            }
+            scores = {MODEL: distribution_scores(actual, window.forecast, history, level)}
+            for name, (mean, deciles) in self._rules(window).items():
+                pinball = metrics.known_mean(_pinball(actual, deciles))
+                scores[name] = point_scores(actual, mean, deciles[len(DECILES) // 2], history)
+                scores[name]["pinball"] = float(pinball)
             rows.append(pd.DataFrame(scores).T)
         return pd.concat(rows).groupby(level=0, sort=False).mean()
+
+    def errors(self) -> pd.DataFrame:
+        """A row a series, over all windows: its sales, and each forecast's total and errors."""
+        parts: dict[str, list[np.ndarray]] = {}
+        for window in self.windows:
+            deciles = np.stack([quantile(window.forecast, q) for q in DECILES])
+            forecasts = {MODEL: (window.forecast.mean.numpy(), deciles), **self._rules(window)}
+            for name, (mean, deciles) in forecasts.items():
+                pair = np.stack([mean - window.actual, _pinball(window.actual, deciles)])
+                parts.setdefault(name, []).append(pair)
+        actual = np.hstack([window.actual for window in self.windows])
+        sales, known = np.nansum(actual, axis=1, dtype=np.float64), (~np.isnan(actual)).sum(1)
+        columns = {
+            self.settings.id_col: self.windows[0].history.ids,
+            "periods": known,
+            "sales": sales,
+        }
+        for name, pairs in parts.items():
+            error, pinball = np.concatenate(pairs, axis=-1)
+            columns[f"{name}-total"] = sales + np.nansum(error, axis=1, dtype=np.float64)
+            columns[f"{name}-RMSE"] = np.sqrt(metrics.known_mean(error**2, axis=1))
+            columns[f"{name}-pinball"] = metrics.known_mean(pinball, axis=1)
+        return pd.DataFrame(columns)
+
+
+def _pinball(actual: np.ndarray, deciles: np.ndarray) -> np.ndarray:
+    """Each cell's mean over the deciles."""
+    errors = ((q, actual - value) for q, value in zip(DECILES, deciles, strict=True))
+    return np.asarray(sum(np.maximum(q * e, (q - 1) * e) for q, e in errors)) / len(DECILES)
+
+
+def defeats(scores: pd.DataFrame) -> list[str]:
+    """A sentence for each simple rule that is the best by some measure."""
+    judged = scores[list(JUDGED)].dropna(axis=1)
+    wins: dict[str, list[str]] = {}
+    for measure, name in judged.idxmin().items():
+        figures = f"{judged.loc[name, measure]:.4g} against {judged.loc[MODEL, measure]:.4g}"
+        wins.setdefault(name, []).append(f"{measure} ({figures})")
+    return [
+        f"{name}, {RULES[name]}, beats the model here by {' and '.join(measures)}"
+        for name, measures in wins.items()
+        if name != MODEL
+    ]

@@ -12,8 +12,11 @@ import pandas as pd
 
 from shmoe.errors import InputError
 from shmoe.forecast import distributed, frames, prediction, routing, saving
-from shmoe.forecast.backtest import Backtest, Window
+from shmoe.forecast.backtest import Backtest, Window, defeats
+from shmoe.forecast.files import kinds
 from shmoe.forecast.frames import Summary
+from shmoe.forecast.outliers import suspects
+from shmoe.forecast.outliers.suspects import treat
 from shmoe.forecast.panel import Panel
 from shmoe.forecast.saving import Fitted
 from shmoe.forecast.settings import Settings
@@ -21,6 +24,7 @@ from shmoe.forecast.training import Trainer
 from shmoe.nn.distribution import HurdleNegativeBinomial
 
 Levels = Sequence[float] | float | None
+Frame = Any  # of pandas, or of a library that narwhals knows, such as polars and pyarrow
 
 
 class Forecaster:
@@ -29,6 +33,8 @@ class Forecaster:
     `freq`, `input_size` and `max_steps` are taken from the data unless given. `options` are the
     other fields of `shmoe.forecast.settings.Settings`; docs/forecasting.md describes them.
     """
+
+    _kind: kinds.Kind | None = None  # of the frame that was fitted; None for pandas
 
     def __init__(
         self,
@@ -45,6 +51,7 @@ class Forecaster:
         lists = futr_exog_list, hist_exog_list, stat_exog_list
         self.settings = Settings(h, freq, input_size, max_steps, seed, *lists, **options)
         self.summary: Summary | None = None  # what was understood of the latest frame
+        self.suspects: pd.DataFrame | None = None  # its sales that look mistyped
         self._fitted: Fitted | None = None
 
     @classmethod
@@ -58,11 +65,10 @@ class Forecaster:
             raise InputError("this Forecaster has not been fitted; call fit or load first")
         return self._fitted
 
-    def fit(
-        self, df: pd.DataFrame, static_df: pd.DataFrame | None = None, **options: Any
-    ) -> Forecaster:
+    def fit(self, df: Frame, static_df: Frame = None, **options: Any) -> Forecaster:
         """Trains on a long frame. `options` change settings, such as `val_size` or `id_col`."""
         settings = self.settings.replace(**options)
+        df, self._kind = _opened(df, settings)
         return self.fit_panel(self._read(df, static_df, settings), settings)
 
     def fit_panel(self, panel: Panel, settings: Settings | None = None) -> Forecaster:
@@ -72,26 +78,31 @@ class Forecaster:
         finally:
             if trainer.state.step:  # a run that stopped early leaves its last good weights
                 self.settings = trainer.settings
-                self._fitted = Fitted(
-                    trainer.result, trainer.schema, panel.tail(trainer.schema.memory)
-                )
+                history = trainer.panel.tail(trainer.schema.reach)
+                self._fitted = Fitted(trainer.result, trainer.schema, history)
         return self
 
     def predict(
         self,
-        futr_df: pd.DataFrame | None = None,
+        futr_df: Frame = None,
         level: Levels = (80,),
-        df: pd.DataFrame | None = None,
-        static_df: pd.DataFrame | None = None,
-    ) -> pd.DataFrame:
+        df: Frame = None,
+        static_df: Frame = None,
+    ) -> Frame:
         """Forecasts the fitted series, or those of `df`: newer history or new series."""
+        (futr_df, plan_kind), (df, kind) = (_opened(f, self.settings) for f in (futr_df, df))
         levels, panel = prediction.check_levels(level), self._history(df, static_df)
-        return self.forecast_frame(panel, futr_df, levels)
+        if df is None:
+            prediction.check_plan(panel, futr_df, self.settings)
+            kind = self._kind if futr_df is None else plan_kind
+        return kinds.from_pandas(self.forecast_frame(panel, futr_df, levels), kind)
 
     def forecast_frame(
         self, panel: Panel, futr_df: pd.DataFrame | None, levels: list[float]
     ) -> pd.DataFrame:
-        panel = frames.with_future(panel.tail(self.fitted.schema.memory), futr_df, self.settings)
+        if panel is not self.fitted.history:
+            panel = treat(panel, self.settings.outliers)
+        panel = frames.with_future(panel.tail(self.fitted.schema.reach), futr_df, self.settings)
         columns = prediction.summarise(self.predict_panel(panel), levels)
         return frames.to_frame(panel, self.settings, columns)
 
@@ -99,48 +110,60 @@ class Forecaster:
         """The distributions [S, h] after a panel whose future covariates reach that far."""
         return prediction.predict(self.fitted.network, self.fitted.schema, panel)
 
-    def make_future_dataframe(self, df: pd.DataFrame | None = None) -> pd.DataFrame:
+    def make_future_dataframe(self, df: Frame = None) -> Frame:
         """The ids and dates that `futr_df` must cover."""
-        return frames.to_frame(self._history(df, None), self.settings, {})
+        df, kind = (None, self._kind) if df is None else _opened(df, self.settings)
+        return kinds.from_pandas(frames.to_frame(self._history(df, None), self.settings, {}), kind)
 
     def cross_validation(
         self,
-        df: pd.DataFrame,
+        df: Frame,
         n_windows: int = 1,
-        static_df: pd.DataFrame | None = None,
+        static_df: Frame = None,
         *,
         step_size: int | None = None,
         refit: bool = False,
         level: Levels = (80,),
         **options: Any,
-    ) -> pd.DataFrame:
+    ) -> Frame:
         """Forecasts each series' last `n_windows` horizons, `step_size` (by default h) apart.
 
         A fresh model trains on what precedes the first cutoff, or each one if `refit`. This one is
         left as it was. The result has `predict`'s columns, `cutoff` and the actual sales.
         """
         levels, settings = prediction.check_levels(level), self.settings.replace(**options)
-        panel = self._read(df, static_df, settings)
-        return run_backtest(panel, settings, n_windows, step_size, refit).to_frame(levels)
+        df, kind = _opened(df, settings)
+        backtest = run_backtest(
+            self._read(df, static_df, settings), settings, n_windows, step_size, refit
+        )
+        return kinds.from_pandas(backtest.to_frame(levels), kind)
 
     def backtest(
         self,
-        df: pd.DataFrame,
+        df: Frame,
         n_windows: int = 1,
-        static_df: pd.DataFrame | None = None,
+        static_df: Frame = None,
         *,
         step_size: int | None = None,
         refit: bool = False,
-    ) -> pd.DataFrame:
-        """The scores of `cross_validation`, beside those of a seasonal naive forecast."""
+        by_series: bool = False,
+    ) -> Frame:
+        """The scores of `cross_validation` beside those of simple rules, with a warning if one of
+        them wins. `by_series` gives each series' errors instead."""
+        df, kind = _opened(df, self.settings)
         panel = self._read(df, static_df, self.settings)
-        return run_backtest(panel, self.settings, n_windows, step_size, refit).scores()
+        backtest = run_backtest(panel, self.settings, n_windows, step_size, refit)
+        if by_series:
+            return kinds.from_pandas(backtest.errors(), kind)
+        for sentence in defeats(scores := backtest.scores()):
+            warnings.warn(sentence, stacklevel=2)
+        return kinds.from_pandas(scores.reset_index(names="model"), kind) if kind else scores
 
-    def routing(
-        self, df: pd.DataFrame | None = None, *, low: float = 0.0, spike: float = 2.0
-    ) -> pd.DataFrame:
+    def routing(self, df: Frame = None, *, low: float = 0.0, spike: float = 2.0) -> Frame:
         """Each layer's use of its experts, overall and by regime. See `routing.analyse`."""
-        return routing.analyse(*self.fitted[:2], self._history(df, None), low, spike)
+        df, kind = (None, self._kind) if df is None else _opened(df, self.settings)
+        table = routing.analyse(*self.fitted[:2], self._history(df, None), low, spike)
+        return kinds.from_pandas(table.reset_index(), kind) if kind else table
 
     def save(self, path: str | Path) -> None:
         """Writes one file atomically. Under `torchrun`, only rank 0 writes."""
@@ -163,11 +186,19 @@ class Forecaster:
         return history if df is None else self._read(df, static_df, self.settings, schema, history)
 
     def _read(self, df: pd.DataFrame, static_df: Any, settings: Settings, *fitted: Any) -> Panel:
+        static_df = _opened(static_df, settings)[0]
         panel, self.summary = frames.to_panel(df, static_df, settings, *fitted)
         if self.summary.gaps and settings.gaps == "zero":
             message = f"{self.summary.gaps:,} periods with no row count as zero sales; see `gaps`"
             warnings.warn(message, stacklevel=3)
+        self.suspects = suspects.to_frame(panel)
+        if len(self.suspects):
+            warnings.warn(suspects.describe(self.suspects, settings.outliers), stacklevel=3)
         return panel
+
+
+def _opened(frame: Frame, settings: Settings) -> tuple[pd.DataFrame, kinds.Kind | None]:
+    return kinds.to_pandas(frame, settings.id_col, settings.time_col)
 
 
 def run_backtest(
@@ -192,5 +223,7 @@ def run_backtest(
             model.fit_panel(history)
         unborn = np.isnan(history.y).all(axis=1, keepdims=True)
         actual = np.where(unborn, np.nan, panel.y[:, history.periods : history.periods + h])
-        windows.append(Window(history, model.predict_panel(history), actual))
+        windows.append(
+            Window(history, model.predict_panel(treat(history, settings.outliers)), actual)
+        )
     return Backtest(settings, windows)

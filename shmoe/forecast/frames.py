@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,8 +11,10 @@ import pandas as pd
 
 from shmoe.errors import InputError
 from shmoe.forecast import cells
+from shmoe.forecast.files.report import listed
 from shmoe.forecast.layout import Layout
 from shmoe.forecast.panel import MAX_SALES, Column, Panel
+from shmoe.forecast.periods.uneven import even_out
 from shmoe.forecast.schema import Schema
 from shmoe.forecast.settings import Settings
 
@@ -114,6 +117,15 @@ def _read_static(
     return static
 
 
+def _warn_of_unsold(described: pd.Index, ids: pd.Index) -> None:
+    if len(absent := described[match_ids(described, ids) < 0]):
+        warnings.warn(
+            f"{listed(map(cells.show, absent))}: described, but absent from the sales, so not "
+            "forecast. To forecast a new item, give it one row on the last date, with empty sales",
+            stacklevel=5,
+        )
+
+
 def to_panel(
     frame: pd.DataFrame,
     static_df: pd.DataFrame | None,
@@ -129,7 +141,7 @@ def to_panel(
     cells.require_columns(frame, names, "df")
     if frame.empty:
         raise InputError("df has no rows")
-    layout = Layout(frame, settings, schema.frequency if schema else None)
+    layout = Layout(frame, settings, schema.frequency if schema else None, remembered)
 
     if layout.extra_rows and settings.duplicates == "error":
         row = int(pd.Series(layout.cell).duplicated().argmax())
@@ -164,6 +176,8 @@ def to_panel(
         past={name: temporal(name) for name in settings.hist_exog_list},
         static=_read_static(frame, static_df, layout.ids, settings, schema, remembered),
     )
+    if static_df is not None and settings.id_col in static_df:
+        _warn_of_unsold(pd.Index(static_df[settings.id_col].dropna().unique()), layout.ids)
     span = cells.show(panel.grid[0]), cells.show(panel.grid[-1]), str(panel.frequency)
     counts = int(layout.extra_rows), int(unknown), int(mended)
     return panel, Summary(len(y), *span, int(gaps), settings.gaps, *counts)
@@ -183,6 +197,8 @@ def with_future(panel: Panel, futr_df: pd.DataFrame | None, settings: Settings) 
     codes, found = cells.factorize(futr_df[settings.id_col])
     series = match_ids(found, panel.ids)[codes]
     codes, stamps = cells.time_stamps(futr_df[settings.time_col])
+    if evened := even_out(stamps, panel.frequency):
+        stamps = evened.stamps
     step = grid.get_indexer(stamps)[codes] - panel.stop[series]
     used = (series >= 0) & (step >= 0) & (step < h)
     cell = (series * h + step)[used]

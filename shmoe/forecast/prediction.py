@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
 from numbers import Real
 
 import numpy as np
+import pandas as pd
 import torch
 
 from shmoe.errors import InputError
+from shmoe.forecast import cells
+from shmoe.forecast.features.anchors import apply_anchors
 from shmoe.forecast.panel import Panel
 from shmoe.forecast.schema import Schema
+from shmoe.forecast.settings import Settings
 from shmoe.forecast.windows import Windows
 from shmoe.nn.config import Batch
 from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.nn.model import SwitchHurdle
+from shmoe.nn.objectives import step_scales
 
 MODEL = "SwitchHurdle"
 
@@ -34,7 +40,9 @@ def predict(model: SwitchHurdle, schema: Schema, panel: Panel) -> HurdleNegative
     """The distributions [S, h] that follow each series' history, on the CPU."""
     params, first = torch.empty(3, len(panel.y), schema.horizon, dtype=torch.float32), 0
     for batch in latest_batches(model, schema, panel):
-        part = model.predict(batch)
+        with torch.no_grad():
+            output, anchored = apply_anchors(schema, model(batch, routed=False), batch)
+            part = model.head.distribution(output.raw, step_scales(anchored))
         params[:, first : first + len(part.mu)] = torch.stack([part.logits, part.mu, part.alpha])
         first += len(part.mu)
     logits, mu, alpha = params
@@ -46,7 +54,29 @@ def check_levels(level: Sequence[float] | float | None) -> list[float]:
     for value in levels:
         if not isinstance(value, Real) or not 0 < value < 100:
             raise InputError(f"a level is {value!r}, but must be a percentage between 0 and 100")
+        if value < 1:
+            text = (
+                f"levels are per cent, so {value:g} is a {value:g}% band; is {100 * value:g} meant?"
+            )
+            warnings.warn(text, stacklevel=3)
     return sorted(set(levels))
+
+
+def check_plan(panel: Panel, futr_df: pd.DataFrame | None, settings: Settings) -> None:
+    """`predict`'s first argument is easily taken for the place of newer history."""
+    names = [settings.time_col, settings.target_col]
+    if not isinstance(futr_df, pd.DataFrame) or not set(names) <= set(futr_df.columns):
+        return
+    sold = futr_df[settings.time_col][futr_df[settings.target_col].notna()]
+    if sold.empty:
+        return
+    place = panel.grid_ahead(settings.h).get_indexer(cells.time_stamps(sold)[1])
+    is_horizon = bool((place >= panel.stop.min()).all())
+    text = "futr_df holds sales, which are not used. To forecast from newer history, pass it as df="
+    if not panel.future and not is_horizon:
+        raise InputError(text)
+    if not panel.future or (not is_horizon and ((place < 0) | (place >= panel.stop.max())).any()):
+        warnings.warn(text, stacklevel=3)
 
 
 def quantile(forecast: HurdleNegativeBinomial, q: float) -> np.ndarray:
