@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -34,6 +35,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             return COMMANDS[args.command].run(args) or 0
     except (InputError, BackendError, TrainingDiverged, OSError) as error:
         print(f"shmoe: error: {error}", file=sys.stderr)
+        if flags := getattr(error, "flags", ()):
+            line = shlex.join(["shmoe", *(sys.argv[1:] if argv is None else argv), *flags])
+            print(f"To take the likeliest reading, run:\n  {line}", file=sys.stderr)
+        return 1
+    except MemoryError as error:
+        print(f"shmoe: error: this needs more memory than is free. {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("shmoe: interrupted", file=sys.stderr)

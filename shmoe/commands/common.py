@@ -48,6 +48,13 @@ def say(*lines: object) -> None:
         print(text, flush=True)
 
 
+def warn(*lines: object) -> None:
+    """On stderr, apart from the summary."""
+    if distributed.is_main():
+        for line in lines:
+            print(f"shmoe: warning: {line}", file=sys.stderr, flush=True)
+
+
 def describe_backend(settings: Settings) -> str:
     device = distributed.pick_device(settings.device)
     return f"backend: {backends.describe(backends.resolve(settings.backend, device))} on {device}"

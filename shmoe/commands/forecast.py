@@ -1,4 +1,4 @@
-"""Forecast a CSV, TSV, xlsx or Parquet file: long, one column a period, or one row a sale."""
+"""Forecast a CSV, TSV, xlsx or Parquet file of sales, in any usual layout."""
 
 from __future__ import annotations
 
@@ -9,26 +9,31 @@ from pathlib import Path
 
 import pandas as pd
 
-from shmoe.commands import common
+from shmoe.commands import common, reading
 from shmoe.errors import InputError
 from shmoe.forecast import distributed, frames, plots
+from shmoe.forecast.backtest import defeats
+from shmoe.forecast.features.holidays import Holidays
 from shmoe.forecast.files.atomic import check_writable, replacing
-from shmoe.forecast.files.long_form import ReadOptions
 from shmoe.forecast.files.output import check_output, write_table
-from shmoe.forecast.files.sales import Sales, read_future, read_sales
-from shmoe.forecast.files.tables import about
+from shmoe.forecast.files.sales import read_future
 from shmoe.forecast.forecaster import Forecaster, run_backtest
 from shmoe.forecast.panel import Panel
 from shmoe.forecast.prediction import check_levels
-from shmoe.forecast.settings import CHOICES, Settings
+from shmoe.forecast.settings import Settings
 
 ROLES = {"futr": "known in advance", "hist": "known only afterwards", "stat": "one value a series"}
 STANDARD_NAMES = {"id_col": "unique_id", "time_col": "ds", "target_col": "y"}
-TRAINING_ONLY = ("max_steps", "seed", "freq", "val_size", "checkpoint", "backtest", "save")
-
-
-def _freq(text: str) -> str | int:
-    return int(text) if text.isdecimal() else text
+TRAINING_ONLY = (
+    "max_steps",
+    "seed",
+    "freq",
+    "val_size",
+    "checkpoint",
+    "backtest",
+    "save",
+    "holidays",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,13 +43,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="F.csv", help="the forecast, as .csv, .tsv, .xlsx or .parquet")
     add("--level", type=float, nargs="+", default=[80], help="bands, in per cent (default: 80)")
     add("--backtest", type=int, nargs="?", const=1, metavar="N", help="score the last N horizons")
+    add("--errors", metavar="F.csv", help="each series' errors in the backtest")
+    add("--dry-run", action="store_true", help="show how the file is read, and stop")
     add("--plot", metavar="F.png", help="draw the six largest forecasts")
     add("--save", metavar="MODEL", help="save the trained model")
     add("--model", metavar="MODEL", help="forecast from a saved model, without training")
 
     add = parser.add_argument_group("columns (by default, found by name and contents)").add_argument
     add("--id-col", dest="ids", nargs="+", metavar="NAME", help="several are joined by slashes")
-    add("--time-col", dest="time", metavar="NAME")
+    add("--time-col", dest="time", metavar="NAME", help="several are joined by commas: Year,Month")
     add("--target-col", dest="target", metavar="NAME")
     add("--count-rows", action="store_true", help="each row is one sale")
     add("--mask-col", metavar="NAME", help="1 when on sale, 0 when out of stock")
@@ -60,35 +67,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         )
     add("--categorical", nargs="+", dest="cat_exog_list", metavar="NAME", help="numbers as labels")
     add("--future", metavar="FILE", help="the next H periods of the --futr-exog covariates")
+    add("--holidays", metavar="COUNTRY", help="public holidays, such as US or DE-BY")
 
-    reading = parser.add_argument_group("reading")
-    add = reading.add_argument
-    add("--freq", type=_freq, help="h, D, B, W, MS, ...; finer data is summed (default: inferred)")
-    common.add_spelling_arguments(reading)
-    add("--sheet", help="the xlsx sheet's name")
-    add("--gaps", choices=CHOICES["gaps"], help="periods with no row (default: zero)")
-    add("--ends", choices=CHOICES["ends"], help="series end at their own last row, or the file's")
-    add("--negative", choices=CHOICES["negative"], help="negative sales (default: error)")
-    add("--fractional", choices=CHOICES["fractional"], help="fractional sales (default: error)")
-
+    reading.add_arguments(parser)
     add = common.add_training_arguments(parser).add_argument
     add("--val-size", type=int, metavar="N", help="stop early, judged on the last N periods")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
 
 
 def _check_arguments(args: argparse.Namespace, files: dict[str, str]) -> None:
-    if not args.model and (not args.sales or args.h is None):
+    if args.dry_run and not args.sales:
+        raise InputError("--dry-run needs a SALES file")
+    if not args.model and (not args.sales or (args.h is None and not args.dry_run)):
         raise InputError("give a SALES file and --horizon, or --model")
-    if not (args.out or args.plot or args.save or args.backtest is not None):
+    if not (args.out or args.plot or args.save or args.backtest is not None or args.dry_run):
         raise InputError("there is nothing to do; give --out, --backtest, --plot or --save")
     if args.model and any(getattr(args, name) is not None for name in TRAINING_ONLY):
         raise InputError(
             "--model does not train, so it takes none of --steps, --seed, --freq, --val-size, "
-            "--checkpoint, --backtest and --save"
+            "--checkpoint, --holidays, --backtest and --save"
         )
     inputs = [args.sales, args.model, args.future, *files.values()]
     used = {Path(path).resolve() for path in inputs if path}
-    for path in filter(None, [args.out, args.plot, args.save, args.checkpoint]):
+    for path in filter(None, [args.out, args.errors, args.plot, args.save, args.checkpoint]):
         check_writable(path)
         if Path(path).resolve() in used:
             raise InputError(f"{path} is named twice, and would be overwritten")
@@ -119,25 +120,13 @@ def _open_model(args: argparse.Namespace, names: dict[str, list[str]]) -> Foreca
     return model
 
 
-def _read(
-    args: argparse.Namespace, model: Forecaster, options: ReadOptions, files: dict[str, str]
-) -> tuple[Panel, Sales]:
-    schema, remembered = model.fitted[1:] if args.model else (None, None)
-    sales = read_sales(
-        args.sales, options, model.settings, files, schema.frequency if schema else None
-    )
-    if args.ends is None:
-        # A file with no zero leaves them out, so a series' last row is only its last sale.
-        complete = (sales.df["y"] == 0).any() or model.settings.gaps != "zero"
-        model.settings = model.settings.replace(ends="series" if complete else "shared")
-    with about(args.sales):
-        panel, summary = frames.to_panel(
-            sales.df, sales.static_df, model.settings, schema, remembered
-        )
-    common.say(*sales.notes, summary)
-    if early := int((panel.stop < panel.stop.max()).sum()):
-        common.say(f"{early:,} series end early and are forecast from there; see --ends")
-    return panel, sales
+def _check_results(args: argparse.Namespace, panel: Panel, settings: Settings) -> None:
+    """Fails now rather than after training."""
+    for path, rows in ((args.out, settings.h), (args.errors, 1)):
+        if path:
+            check_output(path, len(panel.ids) * rows, panel.ids)
+    if settings.holidays and not args.model:
+        Holidays.fit(settings.holidays, panel.grid)
 
 
 def _plot(path: str, panel: Panel, forecast: pd.DataFrame) -> bytes:
@@ -152,23 +141,16 @@ def run(args: argparse.Namespace) -> None:
         role: [item.partition("=") for item in getattr(args, f"{role}_exog")] for role in ROLES
     }
     files = {name: file for items in pairs.values() for name, _, file in items if file}
+    args = reading.with_defaults(args, add_arguments)
+    if args.errors and args.backtest is None:
+        args.backtest = 1
     _check_arguments(args, files)
     levels = check_levels(args.level)
     model = _open_model(args, {role: [item[0] for item in items] for role, items in pairs.items()})
-    options = ReadOptions(
-        args.ids or (),
-        args.time,
-        args.target,
-        args.count_rows,
-        args.date_order,
-        args.decimal,
-        args.encoding,
-        args.sheet,
-        model.settings.cat_exog_list,
-    )
+    options = reading.options_of(args, model.settings)
     panel, futr_df = model.fitted.history if args.model else None, None
     if args.sales or panel is None:
-        panel, sales = _read(args, model, options, files)
+        panel, sales = reading.read(args, model, options, files)
         futr_df = sales.futr_df
     settings = model.settings
     if args.future:
@@ -178,16 +160,18 @@ def run(args: argparse.Namespace) -> None:
 
     # A plot alone beside --backtest shows the backtest, which needs no future covariates.
     ahead = args.out or (args.plot and args.backtest is None)
+    _check_results(args, panel, settings)
     if ahead:
-        frames.with_future(panel.tail(1), futr_df, settings)  # fails now rather than after training
-    if args.out:
-        check_output(args.out, len(panel.ids) * settings.h)
+        frames.with_future(panel.tail(1), futr_df, settings)
+    if args.dry_run:
+        return
     common.say(common.describe_backend(settings))
 
     if args.backtest is not None:
         backtest = run_backtest(panel, settings, args.backtest)
         common.say(f"backtest on the last {args.backtest * settings.h} periods:")
-        common.say(common.format_scores(backtest.scores(levels[0])))
+        common.say(common.format_scores(scores := backtest.scores(levels[0])))
+        common.warn(*defeats(scores))
         forecast = backtest.to_frame(levels)
     if not args.model and (ahead or args.save):
         model.fit_panel(panel)
@@ -201,7 +185,9 @@ def run(args: argparse.Namespace) -> None:
                 drafts.enter_context(replacing(args.plot)).write_bytes(
                     _plot(args.plot, panel, forecast)
                 )
+            if args.errors:
+                write_table(backtest.errors(), args.errors)
             if args.out:
                 write_table(forecast, args.out)
-    for path in filter(None, [args.out, args.plot, args.save]):
+    for path in filter(None, [args.out, args.errors, args.plot, args.save]):
         common.say(f"wrote {path}")

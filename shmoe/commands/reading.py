@@ -1,0 +1,120 @@
+"""How `shmoe forecast` reads its sales file, and what it says about it."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from shmoe.commands import common
+from shmoe.forecast import frames
+from shmoe.forecast.files import review, sales
+from shmoe.forecast.files.options import LAYOUTS, ReadOptions
+from shmoe.forecast.files.report import Caution, listed
+from shmoe.forecast.files.sales import Sales
+from shmoe.forecast.files.tables import about
+from shmoe.forecast.forecaster import Forecaster
+from shmoe.forecast.outliers import suspects
+from shmoe.forecast.panel import Panel
+from shmoe.forecast.settings import CHOICES, Settings
+
+SHOWN_SERIES, SHOWN_PERIODS, SHOWN_SUSPECTS = 5, 4, 1000  # by --dry-run
+
+
+def _freq(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading")
+    add = group.add_argument
+    add("--layout", choices=LAYOUTS, help="one row a record, or one column a period or an item")
+    add("--where", action="append", default=[], metavar="NAME=VALUE", help="pick rows; != drops")
+    add("--since", metavar="DATE", help="leave out earlier sales")
+    add("--until", metavar="DATE", help="leave out later sales")
+    add("--freq", type=_freq, help="h, D, B, W, MS, ...; finer data is summed (default: inferred)")
+    common.add_spelling_arguments(group)
+    add("--language", metavar="CODE", help="of the months' names, such as de")
+    add("--year", type=int, help="of the first month, where the months have none")
+    add("--sheet", help="the xlsx sheet's name")
+    add("--blanks", choices=("unknown", "zero"), help="empty cells of sales (default: unknown)")
+    add("--gaps", choices=CHOICES["gaps"], help="periods with no row (default: zero)")
+    add("--ends", choices=CHOICES["ends"], help="series end at their own last row, or the file's")
+    add("--negative", choices=CHOICES["negative"], help="negative sales (default: error)")
+    add("--fractional", choices=CHOICES["fractional"], help="fractional sales (default: error)")
+    add("--outliers", choices=CHOICES["outliers"], help="sales that look mistyped (default: cap)")
+
+
+def with_defaults(
+    args: argparse.Namespace, add: Callable[[argparse.ArgumentParser], None]
+) -> argparse.Namespace:
+    """For a caller that built `args` itself, with fewer flags."""
+    add(parser := argparse.ArgumentParser())
+    return argparse.Namespace(**{**vars(parser.parse_args([])), **vars(args)})
+
+
+def options_of(args: argparse.Namespace, settings: Settings) -> ReadOptions:
+    alike = {k: v for k, v in vars(args).items() if k in ReadOptions.__dataclass_fields__}
+    columns = args.ids or (), args.time, args.target
+    return ReadOptions(*columns, categorical=settings.cat_exog_list, **alike)
+
+
+def _preview(panel: Panel) -> str:
+    """The first known sales of the first series, as the model will see them."""
+    first = Panel(
+        panel.ids[:SHOWN_SERIES],
+        panel.frequency,
+        panel.grid,
+        panel.stop[:SHOWN_SERIES],
+        panel.y[:SHOWN_SERIES],
+    )
+    rows = frames.history_frame(first, panel.periods).groupby("unique_id", observed=True)
+    return str(rows.head(SHOWN_PERIODS).astype({"y": int}).to_string(index=False))
+
+
+def _to_panel(
+    reading: sales.Reading, model: Forecaster, fitted: tuple[Any, ...]
+) -> tuple[Panel, frames.Summary]:
+    """Under the file's own headers, so that an error names them."""
+    df, headers = reading.sales.df, reading.headers
+    names = {
+        k: v for k, v in headers.items() if v not in df and v not in model.settings.stat_exog_list
+    }
+    settings = model.settings.replace(
+        time_col=names.get("ds", "ds"), target_col=names.get("y", "y")
+    )
+    return frames.to_panel(df.rename(columns=names), reading.sales.static_df, settings, *fitted)
+
+
+def read(
+    args: argparse.Namespace, model: Forecaster, options: ReadOptions, files: dict[str, str]
+) -> tuple[Panel, Sales]:
+    fitted: tuple[Any, ...] = ()
+    period = like = None
+    if args.model:
+        _, schema, history = model.fitted
+        fitted, period, last = (schema, history), schema.frequency, history.grid[-1]
+        like = last.tz_localize(None) if isinstance(last, pd.Timestamp) else None
+    reading = sales.read(args.sales, options, model.settings, files, period, like)
+    notes = reading.sales.notes
+    if args.ends is None:
+        complete = model.settings.gaps != "zero" or review.writes_zeros(reading.sales.df)
+        model.settings = model.settings.replace(ends="series" if complete else "shared")
+    with about(args.sales):
+        panel, summary = _to_panel(reading, model, fitted)
+
+    common.say(*(note for note in notes if not isinstance(note, Caution)), summary)
+    if args.dry_run:
+        common.say(_preview(panel))
+    common.warn(*(note for note in notes if isinstance(note, Caution)))
+    if len(early := panel.ids[panel.stop < panel.stop.max()]) and args.ends is None:
+        common.warn(
+            f"{len(early):,} series end early and are forecast from there ({listed(early, 4)}); "
+            "--ends shared runs them to the file's last date"
+        )
+    if len(wild := suspects.to_frame(panel)):
+        most = SHOWN_SUSPECTS if args.dry_run else suspects.SHOWN
+        common.warn(suspects.describe(wild, model.settings.outliers, most))
+    return panel, reading.sales
