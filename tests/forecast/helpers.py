@@ -1,7 +1,13 @@
+import argparse
+import shlex
+
 import numpy as np
 import pandas as pd
 
 import shmoe
+from shmoe.commands import common, forecast, reading
+from shmoe.forecast.frames import history_frame
+from shmoe.forecast.settings import Settings
 
 # Small enough to train in a fraction of a second.
 QUICK = {
@@ -52,3 +58,21 @@ COVARIATES = {
 
 def plan(model, df=None):
     return model.make_future_dataframe(df).assign(price=2.0, event="none")
+
+
+def write_file(folder, table, sep=","):
+    path = folder / "sales.csv"
+    text = table if isinstance(table, str) else table.to_csv(index=False, sep=sep)
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+def read_file(folder, table, flags="", sep=","):
+    """What `shmoe forecast` would train on, as series by periods."""
+    forecast.add_arguments(parser := argparse.ArgumentParser())
+    args = parser.parse_args([str(write_file(folder, table, sep)), *shlex.split(flags)])
+    model = shmoe.Forecaster.from_settings(common.with_arguments(Settings(duplicates="sum"), args))
+    panel, _ = reading.read(args, model, reading.options_of(args, model.settings), {})
+    rows = history_frame(panel, panel.periods).astype({"unique_id": str})
+    table = rows.pivot(index="unique_id", columns="ds", values="y").reindex(columns=panel.grid)
+    return table.rename_axis(index=None, columns=None)

@@ -81,7 +81,7 @@ def test_several_id_columns(run):
         (f"{FORECAST} --out nowhere/o.csv", "does not exist"),
         (f"{FORECAST} --out o.csv --plot p.txt", "must end in"),
         (f"{FORECAST} --out o.csv --futr-exog price", "--future"),
-        (f"{FORECAST} --out o.csv --target-col visits", "row 2: y is -0.06"),
+        (f"{FORECAST} --out o.csv --target-col visits", "row 2: visits is -0.06"),
         (f"{FORECAST} --out o.csv --backtest 0", "n_windows is 0"),
         (f"{FORECAST} --out o.csv --freq fortnight", "freq is 'fortnight'"),
         ("forecast --model sales.csv --out o.csv", "not a shmoe model"),
