@@ -44,7 +44,7 @@ def test_it_learns_promotions_and_is_calibrated():
         max_steps=250, batch_size=64, futr_exog_list=["promo"], stat_exog_list=["department"]
     )
     store = make_store(items=100, days=150)
-    ours, naive = (row for _, row in model.backtest(store, n_windows=3).iterrows())
+    ours, naive, *_ = (row for _, row in model.backtest(store, n_windows=3).iterrows())
     assert ours["RMSSE"] < 0.85 * naive["RMSSE"]
     assert ours["pinball"] < 0.7 * naive["pinball"]
     assert 0.75 < ours["PIT-80"] < 0.85
@@ -157,7 +157,8 @@ def test_teacher_forcing_ends_early(monkeypatch):
     shares, forward = [], shmoe.SwitchHurdle.forward
 
     def spy(self, batch, forced=None):
-        shares.append(0 if forced is None else forced.float().mean().item())
+        if torch.is_grad_enabled():
+            shares.append(0 if forced is None else forced.float().mean().item())
         return forward(self, batch, forced)
 
     monkeypatch.setattr(shmoe.SwitchHurdle, "forward", spy)

@@ -77,7 +77,7 @@ def test_ids_and_dates_keep_their_types(change, tmp_path):
         (lambda data: data[: len(data) // 2], "damaged"),
         (lambda data: b"", "damaged"),
         (lambda data: data[:-99] + bytes([data[-99] ^ 1]) + data[-98:], "checksum"),
-        (lambda data: data.replace(b'"version":"1"', b'"version":"2"'), "version 2.*upgrade shmoe"),
+        (lambda data: data.replace(b'"version":"2"', b'"version":"3"'), "version 3.*upgrade shmoe"),
         (lambda data: data.replace(b"shmoe model", b"other model"), "not a shmoe model"),
     ],
 )
