@@ -46,7 +46,7 @@ class HeldOut:
         self._block = max(1, min(schema.horizon, panel.periods // 16))
         blocks = (len(panel.y), -(-(panel.periods + schema.horizon) // self._block))
         rng = np.random.default_rng([seed, 2**32])
-        one_in = max(LEAST_ONE_IN, np.count_nonzero(panel.y > 0) // SALES_ENOUGH)
+        one_in = max(LEAST_ONE_IN, int(np.count_nonzero(panel.y > 0)) // SALES_ENOUGH)
         self._held = rng.permutation(math.prod(blocks)).reshape(blocks) % one_in == 0
 
         starts = np.arange(blocks[1]) * self._block

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from shmoe.forecast.features.cycles import Cycle, Echo
@@ -23,6 +24,8 @@ ANCHORS = 3  # the future's first real features: the logit's offset, log alpha a
 DOUBT = 2  # the squared t-statistic up to which a recent change is put down to noise
 LEAST_CHANCE, MOST_CHANCE = 0.002, 0.99
 PRIOR_ALPHA, PRIOR_SALES, MOST_ALPHA = 0.4, 2, 30
+ALPHA_SLACK = 2  # in logs
+MANY_SALES, SMALL_SALE = 30, 2
 LEAST_EXCESS = 0.15  # of the mean size over 1
 
 
@@ -44,7 +47,15 @@ def _usual(schema: Schema, y: np.ndarray, known: np.ndarray, groups: Groups) -> 
     alpha = (sales * beyond_poisson + PRIOR_SALES * PRIOR_ALPHA) / (
         np.maximum(sales - 1, 0) + PRIOR_SALES
     )
-    groups.static.reals += [np.log1p(y.max(1)) / UNIT, np.log1p(unevenness), np.log1p(sales) / 3]
+    # With many sales, covariates may explain a moderate spread, and the network learns it better.
+    telling = sales / (1 + unevenness)  # as many even sales would say as much
+    away, slack = np.log(alpha / PRIOR_ALPHA), ALPHA_SLACK * telling / (telling + MANY_SALES)
+    alpha = PRIOR_ALPHA * np.exp(away - away.clip(-slack, slack))
+    # A few large sales teach the network less about their size than its other series would undo.
+    largeness = np.maximum(1 - SMALL_SALE / (size * np.sqrt(1 + unevenness)), 0)
+    freedom = 1 - np.exp(-telling / MANY_SALES) * largeness * (sales > 0)
+    groups.static.reals += [np.log1p(y.max(1)) / UNIT, freedom]
+    groups.static.reals += [np.log1p(unevenness), np.log1p(sales) / 3]
 
     for span in (schema.memory, schema.context):
         periods, sales, total = (a[:, -span:].sum(1, dtype=np.float32) for a in (known, sold, y))
@@ -68,7 +79,8 @@ def _log_mu(size: np.ndarray, alpha: np.ndarray) -> np.ndarray:
 def add_anchors(
     schema: Schema, y: np.ndarray, known: np.ndarray, echoes: list[Echo], groups: Groups
 ) -> None:
-    """They come before all other features. The series' first is its largest sale."""
+    """They come before all other features. The series' first two are its largest sale, and the
+    share of the network's corrections to the size that is applied."""
     chance, size, alpha = _usual(schema, y, known, groups)
     usual_mean = mean = chance * size
     for echo in echoes:
@@ -99,7 +111,8 @@ def apply_anchors(schema: Schema, output: Output, batch: Batch) -> tuple[Output,
     logit, log_alpha, log_mu = (UNIT * batch.future_real[..., :ANCHORS]).unbind(-1)
     # Softplus turns the last two into 1 and alpha.
     offsets = logit, torch.full_like(logit, math.log(math.e - 1)), log_alpha.exp().expm1().log()
-    raw = output.raw + torch.stack(offsets, -1)
+    freedom = F.pad(batch.static_real[:, None, 1:2].expand(-1, 1, 2), (1, 0), value=1)
+    raw = torch.addcmul(torch.stack(offsets, -1), output.raw, freedom)
     return output._replace(raw=raw), batch._replace(scale=log_mu.exp())
 
 
