@@ -11,6 +11,7 @@ from shmoe.nn.head import HurdleHead
 from shmoe.nn.model import SwitchHurdle
 from shmoe.nn.moe import Routing, SwitchMoE
 from shmoe.ops import moe as _  # noqa: F401  (registers the ops that older exported programs name)
+from shmoe.ops.counts import hurdle_nb_counts
 from shmoe.ops.experts import grouped_experts
 from shmoe.ops.hurdle import hurdle_nb_nll, hurdle_nb_nll_from_raw
 
@@ -34,6 +35,7 @@ __all__ = [
     "balance_loss",
     "collect_routing",
     "grouped_experts",
+    "hurdle_nb_counts",
     "hurdle_nb_nll",
     "hurdle_nb_nll_from_raw",
 ]

@@ -150,6 +150,14 @@ class Backend(Protocol):
         alpha at a sale, gives NaN.
         """
 
+    def hurdle_counts(
+        self, logits: Tensor, mu: Tensor, alpha: Tensor, draws: Tensor, normal: bool
+    ) -> Tensor:
+        """The least counts [P, N] whose CDF reaches draws [P, N], which may be `normal`.
+
+        The parameters are [N]. A uniform of 1 gives inf, and anything outside its range NaN.
+        """
+
     def rollout(
         self,
         known: Tensor,

@@ -3,7 +3,7 @@
 Parameter names match shmoe's, so each module loads the fast one's state dict.
 """
 
-from shmoe_reference.hurdle import hurdle_mean, hurdle_nll, nb_log_pmf
+from shmoe_reference.hurdle import hurdle_counts, hurdle_mean, hurdle_nll, nb_log_pmf
 from shmoe_reference.model import SwitchHurdle
 from shmoe_reference.moe import SwitchMoE, balance_loss, expert, grouped_experts, switch_moe
 from shmoe_reference.objectives import hybrid_objective, probabilistic_objective
@@ -14,6 +14,7 @@ __all__ = [
     "balance_loss",
     "expert",
     "grouped_experts",
+    "hurdle_counts",
     "hurdle_mean",
     "hurdle_nll",
     "hybrid_objective",

@@ -33,6 +33,13 @@ def hurdle_nll(logits: Tensor, mu: Tensor, alpha: Tensor, y: Tensor) -> Tensor:
     return -torch.where(y > 0, positive, F.logsigmoid(-logits))
 
 
+def hurdle_counts(logits: Tensor, mu: Tensor, alpha: Tensor, u: Tensor, most: int = 1000) -> Tensor:
+    """The least y with P(0) + ... + P(y) >= u, up to `most`."""
+    y = torch.arange(most, dtype=u.dtype, device=u.device)
+    pmf = torch.exp(-hurdle_nll(logits[..., None], mu[..., None], alpha[..., None], y))
+    return (pmf.cumsum(-1) < u[..., None]).sum(-1).to(u.dtype)
+
+
 def hurdle_mean(logits: Tensor, mu: Tensor, alpha: Tensor) -> Tensor:
     """E[y] = p+ mu / (1 - p0)."""
     return torch.sigmoid(logits) * mu / (1 - nb_zero(mu, alpha))

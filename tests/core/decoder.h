@@ -46,6 +46,24 @@ inline void check_likelihood() {
   compare("nll", a.nll, nll), compare("the likelihood's gradients", a.grads, grads);
 }
 
+inline void check_counts() {
+  const i64 rows = upto(20), n = upto(70);
+  const Quantiles a{rows, n, 0, upto(4), filled(n, -3, 3), filled(n, 0.1, upto(300)),
+                    filled(n, 0.1, 2), filled(rows * n, 0, 0.999), array(rows * n)};
+  shmoe_hurdle_counts(&a);
+
+  Values counts(rows * n);
+  for (i64 at = 0; at < rows * n; ++at) {
+    const double mu = a.mu[at % n], alpha = a.alpha[at % n], p0 = chance_of_zero(mu, alpha);
+    const double p = 1 / (1 + std::exp(-double(a.logits[at % n])));
+    for (double cdf = 1 - p, chance = p * p0 / (1 - p0); cdf < a.draws[at]; cdf += chance) {
+      chance *= mu * (1 + counts[at] * alpha) / ((1 + alpha * mu) * (counts[at] + 1));
+      ++counts[at];
+    }
+  }
+  compare("counts", a.counts, counts);
+}
+
 // One query's output. Given dout, it adds to dq and to the series' dkv.
 #ifdef __clang__
 __attribute__((optnone))  // Clang 14 crashes as it vectorises this for AVX-512

@@ -32,6 +32,7 @@ _SIGNATURES: dict[str, list[type]] = {
     "moe_backward_scratch": [_POINTER] * 4,
     "moe_backward": [_POINTER] * 8,
     "hurdle_nll": [_POINTER],
+    "hurdle_counts": [_POINTER],
     "attention_scratch": [_POINTER],
     "attention_forward": [_POINTER] * 3,
     "attention_backward": [_POINTER] * 5,

@@ -9,11 +9,13 @@ if TorchVersion(triton.__version__) < "3.6":
 from shmoe_kernels.triton.grouped import experts_backward, experts_forward
 from shmoe_kernels.triton.hurdle import hurdle_nll
 from shmoe_kernels.triton.moe import moe_backward, moe_forward
+from shmoe_kernels.triton.quantile import hurdle_counts
 from shmoe_kernels.triton.rollout import rollout
 
 __all__ = [
     "experts_backward",
     "experts_forward",
+    "hurdle_counts",
     "hurdle_nll",
     "moe_backward",
     "moe_forward",

@@ -4,6 +4,7 @@
 #include "attention.h"
 #include "hurdle.h"
 #include "moe.h"
+#include "quantile.h"
 #include "rollout.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
@@ -66,6 +67,7 @@ EXPORT void shmoe_moe_backward(const Router* r, const Experts* l, const Slots* s
 }
 
 EXPORT void shmoe_hurdle_nll(const Hurdle* a) { hurdle_nll(*a); }
+EXPORT void shmoe_hurdle_counts(const Quantiles* a) { hurdle_counts(*a); }
 
 EXPORT i64 shmoe_attention_scratch(const Attention* a) {
   return a->threads * scratch_size<AttentionScratch>(*a);
