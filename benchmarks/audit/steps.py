@@ -78,12 +78,14 @@ def layer_steps(dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
 
 def likelihood_steps() -> list[Step]:
     n, head = 853_720, _new(853_720, 3).unbind(1)
-    values, mask = _new(n), _new(n, dtype=torch.bool)
+    values, mask, draws = _new(n), _new(n, dtype=torch.bool), _new(10, n)
     return [
         Step("likelihood", partial(kernels.hurdle_nll, *[values] * 4, None, None, True), 1),
         Step(
             "head's likelihood", partial(kernels.hurdle_nll, *head, values, mask, values, True), 1
         ),
+        Step("counts of uniforms", partial(kernels.hurdle_counts, *[values] * 3, draws, False), 1),
+        Step("counts of normals", partial(kernels.hurdle_counts, *[values] * 3, draws, True), 1),
     ]
 
 

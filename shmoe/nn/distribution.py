@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from shmoe.nn.entropy import truncated_entropy
+from shmoe.ops.counts import hurdle_nb_counts
 from shmoe.ops.hurdle import elementwise_nll
 from shmoe_kernels.interface import accumulator
 from shmoe_kernels.torch.hurdle import FLOOR as FLOORS
@@ -33,8 +34,8 @@ def _parameters(*given: Tensor | float) -> tuple[Tensor, ...]:
 class HurdleNegativeBinomial(Distribution):
     """A sale happens with probability sigmoid(logits); its size is a negative binomial above 0.
 
-    Before truncation that has mean `mu` and variance mu + alpha mu^2. `cdf`, `icdf` and `sample`
-    run on the CPU in float64, and have no gradient.
+    Before truncation that has mean `mu` and variance mu + alpha mu^2. `cdf` and `icdf` run on
+    the CPU in float64, and have no gradient.
     """
 
     arg_constraints = {  # noqa: RUF012 (the base class declares it this way)
@@ -122,9 +123,11 @@ class HurdleNegativeBinomial(Distribution):
         return self._on_host(quantiles.icdf, value)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        """Draws by inverting the CDF, so even a tiny mu needs no rejection loop."""
+        """Draws by inverting the CDF on the parameters' device, so even a tiny mu needs no
+        rejection loop."""
         shape = self._extended_shape(sample_shape)
-        return self.icdf(torch.rand(shape, dtype=torch.float64, device=self.mu.device))
+        draws = torch.rand(shape, dtype=self.mu.dtype, device=self.mu.device)
+        return hurdle_nb_counts(self.logits, self.mu, self.alpha, draws, backend=self.backend)
 
     def _on_host(self, function: Any, value: Tensor | float) -> Tensor:
         tensors = (value, *self._wide())

@@ -8,6 +8,7 @@ from torch.utils.checkpoint import checkpoint
 
 import shmoe
 from shmoe.ops.attention import native_attention, native_attention_backward
+from shmoe.ops.counts import counts
 from shmoe.ops.experts import experts, experts_backward
 from shmoe.ops.hurdle import hurdle_nll
 from shmoe.ops.mixture import mixture, mixture_backward
@@ -192,6 +193,12 @@ def test_opcheck_the_likelihood(backend):
     )
     params = [p.detach() for p in params]
     torch.library.opcheck(hurdle_nll, (*params, target, None, None, True, backend.name))
+
+
+@one_of_each
+def test_opcheck_the_counts(backend):
+    *params, first, second = torch.rand(5, 9, device=backend.device)
+    torch.library.opcheck(counts, (*params, torch.stack([first, second]), False, backend.name))
 
 
 def test_opcheck_attention_and_the_rollout():
