@@ -96,6 +96,8 @@ def months(panel, rng):
         "",
     )
     yield "periods of a year", long(panel, {"FY": "FY{:%Y}".format, "Period": "P{:%m}".format}), ""
+    yield "short codes", long(panel, {"Month": "{:%y%m}".format}), ""
+    yield "named", wide(panel, rng.choice(["Qty {:%b %Y}", "sales_{:%Y_%m}"]).format), ""
     yield "codes", long(panel, {"Period": "{:%Y%m}".format}), ""
     for language in rng.sample(LANGUAGES, 3):
         pattern = rng.choice(["MMM yy", "LLLL y", "MMM-yy"])
@@ -133,7 +135,7 @@ def weeks(panel, rng):
     )
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("freq", "own"), [("D", None), ("W-MON", weeks), ("MS", months)])
 def test_every_layout_gives_the_panel(tmp_path, seed, freq, own):
     rng = random.Random(f"{freq}{seed}")

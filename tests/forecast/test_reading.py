@@ -93,6 +93,12 @@ def test_a_quantity_outranks_money(read, money, units):
             "row 2: date is 2024-03-09.*--since",
         ),
         (pd.concat([shop(9, ["a"], freq="W-MON"), shop(9, ["b"], freq="W-THU")]), "--freq W "),
+        (
+            shop(30, freq="7D").pipe(
+                lambda t: t.assign(date=t["date"] + pd.to_timedelta(t.index // 2 % 3, "D"))
+            ),
+            "--freq W ",
+        ),
         (shop(24, freq="SMS"), "--freq 2W|--freq MS"),
         ("item,Jan,Feb,Mar\na,1,2,3\n", "--year"),
         ("item,lip 23,lis 23\na,1,2\n", "--language"),
@@ -141,6 +147,10 @@ def test_an_id_must_come_back(read, lines):
         (
             shop().assign(qty=lambda t: t["qty"].mask(t.index == 7, 4000)),
             "'bun' on 2025-03-06: 4000",
+        ),
+        (
+            shop(90).query("date.dt.month != 4"),
+            "no series has a row between 2025-03-31 and 2025-05-01",
         ),
         ("item,2025-01,2025-02,Lead time\na,1,2,30\nb,0,1,14\n", "not used: Lead time"),
     ],

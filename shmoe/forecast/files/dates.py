@@ -187,6 +187,12 @@ def _as_weeks(texts: list[str], hints: Hints) -> list[str]:
     return texts
 
 
+def _has_short_years(texts: list[str]) -> bool:
+    """As in 2352 followed by 2401."""
+    are_codes = all(re.fullmatch(r"[0-4]\d(?!00)([0-4]\d|5[0-3])", text) for text in texts)
+    return are_codes and len({text[:2] for text in texts}) > 1
+
+
 def _unevenness(stamps: pd.DatetimeIndex) -> float:
     gaps = np.diff(np.unique(stamps.asi8))
     return float(gaps.max() / np.median(gaps)) if len(gaps) else 0
@@ -200,6 +206,8 @@ def read_dates(
         return cells.tz_localize(None).as_unit("us")
     texts, hints = [_clean(cell) for cell in cells], hints or Hints()
     texts = [re.sub(r"^(\d{6}|\d{8})\.0+$", r"\1", text) for text in texts]
+    if _has_short_years(texts) and words.unit_of(hints.header) in ("week", "month"):
+        texts = [f"20{text}" for text in texts]
     if all(map(is_step, texts)) and 2 * sum(map(is_date, texts)) <= len(texts):
         return pd.Index([int(match[1]) for match in map(STEP.fullmatch, texts) if match])
     texts = _in_english(_as_weeks(texts, hints), hints, where)

@@ -27,6 +27,19 @@ def is_summary(name: str) -> bool:
     return is_named or headers.is_year(name) or _is_quarter(name)
 
 
+def _drop_measures_names(table: Table) -> None:
+    """From headers such as "Qty Jan 2024" and "2024_01_sales"."""
+    for vocabulary in (words.QUANTITY, words.SALES):
+        bare = {}
+        for name in (name for name in table.frame.columns if words.has(name, vocabulary)):
+            kept = [part for part in re.split(r"[ _]+", name) if not words.has(part, vocabulary)]
+            if dates.is_date(rest := ("-" if "".join(kept).isdecimal() else " ").join(kept)):
+                bare[name] = rest
+        if len(bare) > 2:
+            table.frame = table.frame.rename(columns=bare)
+            return
+
+
 def _candidates(names: list[str]) -> list[str]:
     periods = [name for name in names if dates.is_date(name) or dates.is_step(name)]
     bare = [name for name in names if headers.is_part_of_year(name)]
@@ -52,10 +65,10 @@ def _has_dated_rows(table: Table, periods: list[str]) -> bool:
 
 def find(table: Table, options: ReadOptions) -> list[str]:
     """Empty if the table has another layout."""
-    names = list(table.frame.columns)
     if options.layout in ("long", "items") or (options.time_col and table.find(options.time_col)):
         return []
-    periods = _candidates(names)
+    _drop_measures_names(table)
+    periods = _candidates(names := list(table.frame.columns))
     for at, name in enumerate(names[:5]):
         if dates.is_date(name) and evidence.holds_dates(table.frame.iloc[:, at]):
             raise InputError("its first row holds sales; add a header that names the columns")

@@ -15,6 +15,7 @@ from shmoe.forecast.periods.checks import comb_spacings, find_strays
 from shmoe.forecast.settings import Settings
 
 MOST_SERIES = 2000  # whose gaps are looked at
+HOLE = 10  # times a wide gap between dates
 # For each fault: the setting that mends it, the rule, and the effect.
 MENDS = {
     "negative": ("clip", "sales cannot be negative", "counts a negative total as 0"),
@@ -73,6 +74,8 @@ def ask_about_values(records: Records, settings: Settings, notes: list[str]) -> 
                 where += " ({} on {})".format(*map(cells.show, df[["unique_id", "ds"]].iloc[row]))
             text = f"{where}: {records.headers['y']} is {values[row]:.10g}, but {rule}"
             text += f" ({bad.sum():,} such); --{name} {answer} {effect}"
+            if name == "fractional" and 2 * bad.sum() > (values > 0).sum():
+                text += ". If it is money, export the units instead"
             ask(notes, text, f"--{name}", answer)
 
 
@@ -91,6 +94,18 @@ def warn_of_blanks(df: pd.DataFrame, options: ReadOptions, notes: list[str]) -> 
         notes.append(Caution(f"the last {idle:,} periods hold no sale; {advice}"))
 
 
+def warn_of_holes(df: pd.DataFrame, notes: list[str]) -> None:
+    """A long stretch with no row at all is likelier a missing export than a closed shop."""
+    stamps = pd.Index(df["ds"].unique()).sort_values()
+    gaps = stamps[1:] - stamps[:-1]
+    if len(gaps) < 12 or (isinstance(gaps, pd.TimedeltaIndex) and gaps.max().days < 5):
+        return
+    if gaps.max() > HOLE * gaps.sort_values()[len(gaps) * 9 // 10 - 1]:
+        first, last = map(cells.show, stamps[gaps.argmax() : gaps.argmax() + 2])
+        text = f"no series has a row between {first} and {last}, which counts as zero sales"
+        notes.append(Caution(f"{text}; --gaps mask makes absent rows unknown"))
+
+
 def _alias(days: float) -> str:
     count, unit = (
         (days, "D") if days < 6 else (days / 7, "W") if days < 14.1 else (days / 30.4, "MS")
@@ -107,6 +122,8 @@ def ask_about_gaps(df: pd.DataFrame, notes: list[str]) -> None:
     some = ids.codes < MOST_SERIES
     position = np.round((df["ds"][some] - stamps[0]) / pd.Timedelta(days=period.days))
     spacings = comb_spacings(ids.codes[some], position.to_numpy())
+    if (shared := comb_spacings(np.zeros(len(position)), position.to_numpy())).any():
+        spacings = pd.Series(shared.item(), np.unique(ids.codes[some]))
     if not (combs := spacings[spacings > 0]).size:
         return
     days, names = float(combs.median()) * period.days, listed(ids.categories[combs.index], 4)

@@ -120,6 +120,9 @@ class Guesser:
         text = f"cannot tell whether {' or '.join(found[:8])} holds the units sold; name it with "
         text += "--target-col, or give --count-rows"
         text += ", or --layout items if each is an item" * (len(found) > 1)
+        if is_log and self._named and not named:
+            ask(notes, text, "--count-rows")
+            return None
         ask(notes, text, "--target-col", found[0])
         return found[0]
 

@@ -110,6 +110,8 @@ def read(
         planned = (df["ds"] > df["ds"][df["y"].notna().to_numpy()].max()).to_numpy()
         futr_df, df = df[planned], df[~planned]
     review.warn_of_blanks(df, options, notes)
+    if settings.gaps == "zero":
+        review.warn_of_holes(df, notes)
     last = df.groupby("unique_id", observed=True)["ds"].max().min()
     for name in (name for name in temporal if name in files):
         side = read_future(files[name], options, [name])

@@ -97,6 +97,15 @@ def _holds_coded_dates(column: pd.Series) -> bool:
     return _mostly([dates.is_date(text) for text in _sample(column)[:20]])
 
 
+def _could_count_periods(column: pd.Series) -> bool:
+    """Numbers that leave few out, or that spell dates."""
+    if not evidence.holds_periods(column):
+        return False
+    numbers = pd.to_numeric(column.head(evidence.SAMPLE).astype(object), errors="coerce").dropna()
+    is_dense = numbers.nunique() > max(2, 0.8 * (numbers.max() - numbers.min()))
+    return bool(is_dense or numbers.empty or _holds_coded_dates(column))
+
+
 def choose(table: Table, free: Sequence[str]) -> list[str]:
     frame, usual = table.frame, usual_columns(table, USUAL, free)
     if dated := [name for name in free if evidence.holds_dates(frame[name])]:
@@ -110,7 +119,7 @@ def choose(table: Table, free: Sequence[str]) -> list[str]:
         return found
     text = "cannot tell which column holds the dates; name it with --time-col"
     text += f" ({table.describe_columns()})"
-    if not (possible := [name for name in free if evidence.holds_periods(frame[name])]):
+    if not (possible := [name for name in free if _could_count_periods(frame[name])]):
         raise InputError(text)
     likeliest = max(possible, key=lambda name: _holds_coded_dates(frame[name]))
     ask(table.notes, text, "--time-col", likeliest)

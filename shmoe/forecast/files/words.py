@@ -46,7 +46,10 @@ QUANTITY = _set(
     "quantidade qtd qtde aantal ilość antal määrä množství mennyiség cantitate miktar adet "
     "количество 数量 销量 수량"
 )
-SALES = _set("sales count volume value orders actual actuals ventas ventes vendas vendite verkauf")
+SALES = _set(
+    "sales count volume value orders actual actuals ventas ventes vendas vendite verkauf "
+    "verkauft verkocht vendu vendus vendido vendidos venduto"
+)
 MONEY = _set(
     "price amount revenue cost costs turnover profit margin tax vat discount subtotal usd eur gbp "
     "dollars preis umsatz betrag wert prix montant precio importe prezzo importo preço valor prijs "
@@ -64,7 +67,8 @@ ITEM = _set(
 GROUP = _set("category group type family class line brand kategorie gruppe catégorie categoría")
 LABEL = _set(
     "id no nr nbr num number code key ref transaction receipt invoice order ticket customer store "
-    "shop branch site location warehouse plant zip hour time index row bon beleg rechnung filiale"
+    "shop branch site location warehouse plant zip hour time index row bon beleg rechnung filiale "
+    "nummer kunde numéro client cliente magasin tienda"
 )
 TOTAL = _set(
     "total totals subtotal sum result gesamt gesamtergebnis gesamtsumme ergebnis summe totale "

@@ -59,7 +59,8 @@ def comb_spacings(series: np.ndarray, position: np.ndarray) -> pd.Series:
         gaps.groupby(rows["series"]).transform("median"),
     )
     even = ((gaps - usual).abs() <= usual / 4).groupby(rows["series"]).sum() / by_series.count()
-    spacing = by_series.median().where((even >= 0.85) & (by_series.min() > 1), 0)
+    wanders = (by_series.std() < 0.3 * by_series.mean()) & (by_series.count() > LEAST_TEETH)
+    spacing = by_series.median().where(((even >= 0.85) | wanders) & (by_series.min() > 1), 0)
     return spacing[by_series.size() >= LEAST_TEETH]
 
 
