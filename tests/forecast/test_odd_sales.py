@@ -113,7 +113,7 @@ def test_a_peak_in_the_same_weeks_of_each_year(freq, h):
     y[0] += np.random.default_rng(1).poisson(40, len(stamps)) * is_peak
     forecast, is_due = forecasts(y[:, :-h], stamps[0], freq, h=h).to_numpy(), is_peak[-h:]
     assert 29 < forecast[0, is_due].mean() < 55
-    assert max(np.median(forecast[0, ~is_due]), forecast[1:].max()) < 5
+    assert max(forecast[0, ~is_due].max(), forecast[1:].max()) < 5
 
 
 def test_holidays_that_move(tmp_path, monkeypatch):

@@ -10,7 +10,6 @@ import math
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from shmoe.forecast.features.cycles import Cycle, Echo
@@ -20,7 +19,9 @@ from shmoe.nn.config import Batch
 from shmoe.nn.model import Output, SwitchHurdle
 
 UNIT = 4  # the anchors are logs, and enter the network divided by this
-ANCHORS = 3  # the future's first real features: the logit's offset, log alpha and log mu
+# The future's first real features: an offset for each of the head's three outputs, the log of the
+# scale, and the share of each output that is applied. The host computes them, to spare a GPU.
+ANCHORS = 7
 DOUBT = 2  # the squared t-statistic up to which a recent change is put down to noise
 LEAST_CHANCE, MOST_CHANCE = 0.002, 0.99
 PRIOR_ALPHA, PRIOR_SALES, MOST_ALPHA = 0.4, 2, 30
@@ -36,7 +37,8 @@ def _drawn(older: np.ndarray, recent: np.ndarray, variance: np.ndarray) -> np.nd
 
 def _usual(schema: Schema, y: np.ndarray, known: np.ndarray, groups: Groups) -> list[np.ndarray]:
     """The chance, the size and alpha [B, 1]: the whole history's, or the recent ones as far as they
-    differ by more than chance."""
+    differ by more than chance. Last, the share of the network's corrections to a size that counts.
+    """
     sold = y > 0
     periods, sales = (a.sum(1, dtype=np.float32) for a in (known, sold))
     typical = np.clip(schema.typical_sales / schema.typical_size, 0.02, 0.98)
@@ -54,7 +56,7 @@ def _usual(schema: Schema, y: np.ndarray, known: np.ndarray, groups: Groups) -> 
     # A few large sales teach the network less about their size than its other series would undo.
     largeness = np.maximum(1 - SMALL_SALE / (size * np.sqrt(1 + unevenness)), 0)
     freedom = 1 - np.exp(-telling / MANY_SALES) * largeness * (sales > 0)
-    groups.static.reals += [np.log1p(y.max(1)) / UNIT, freedom]
+    groups.static.reals.append(np.log1p(y.max(1)) / UNIT)
     groups.static.reals += [np.log1p(unevenness), np.log1p(sales) / 3]
 
     for span in (schema.memory, schema.context):
@@ -63,7 +65,7 @@ def _usual(schema: Schema, y: np.ndarray, known: np.ndarray, groups: Groups) -> 
         chance = _drawn(chance, recent_chance, chance * (1 - chance) / (periods + 1))
         size = _drawn(size, recent_size, size**2 * (alpha + 1 / size) / (sales + 1))
     groups.static.reals += [np.log(recent_chance / whole_chance), np.log(recent_size / whole_size)]
-    return [chance[:, None], size[:, None], alpha.clip(max=MOST_ALPHA)[:, None]]
+    return [chance[:, None], size[:, None], alpha.clip(max=MOST_ALPHA)[:, None], freedom[:, None]]
 
 
 def _log_mu(size: np.ndarray, alpha: np.ndarray) -> np.ndarray:
@@ -79,9 +81,8 @@ def _log_mu(size: np.ndarray, alpha: np.ndarray) -> np.ndarray:
 def add_anchors(
     schema: Schema, y: np.ndarray, known: np.ndarray, echoes: list[Echo], groups: Groups
 ) -> None:
-    """They come before all other features. The series' first two are its largest sale, and the
-    share of the network's corrections to the size that is applied."""
-    chance, size, alpha = _usual(schema, y, known, groups)
+    """They come before all other features. The series' first is its largest sale."""
+    chance, size, alpha, freedom = _usual(schema, y, known, groups)
     usual_mean = mean = chance * size
     for echo in echoes:
         mean = mean + echo.trust * (echo.mean - mean)
@@ -94,8 +95,12 @@ def add_anchors(
         _log_mu(np.maximum(size, 1 + LEAST_EXCESS), alpha),
     )
     logit = np.log(chance / (1 - chance)) - log_mu  # the head adds log mu back
-    groups.future.reals += [logit / UNIT, np.log(alpha) / UNIT, log_mu / UNIT]
-    groups.future.reals += [log_ratio(mean, usual_mean) / 2] * bool(echoes)
+    offsets = logit, np.float32(math.log(math.e - 1)), np.log(np.expm1(alpha))  # before softplus
+    # A peak that the anchor already holds must not be raised a second time.
+    rise = log_ratio(mean, usual_mean) / 2
+    share = freedom * np.exp(-1.5 * np.maximum(rise, 0))
+    groups.future.reals += [np.asarray(anchor / UNIT) for anchor in (*offsets, log_mu)]
+    groups.future.reals += [np.ones_like(share), share, share, *[rise] * bool(echoes)]
     groups.future.reals += [feature for echo in echoes for feature in echo.features]
 
 
@@ -108,12 +113,9 @@ def apply_anchors(schema: Schema, output: Output, batch: Batch) -> tuple[Output,
     """The output and the batch as the head must see them, with a scale [B, T]."""
     if not schema.anchored:
         return output, batch
-    logit, log_alpha, log_mu = (UNIT * batch.future_real[..., :ANCHORS]).unbind(-1)
-    # Softplus turns the last two into 1 and alpha.
-    offsets = logit, torch.full_like(logit, math.log(math.e - 1)), log_alpha.exp().expm1().log()
-    freedom = F.pad(batch.static_real[:, None, 1:2].expand(-1, 1, 2), (1, 0), value=1)
-    raw = torch.addcmul(torch.stack(offsets, -1), output.raw, freedom)
-    return output._replace(raw=raw), batch._replace(scale=log_mu.exp())
+    anchors, shares = UNIT * batch.future_real[..., :4], batch.future_real[..., 4:ANCHORS]
+    raw = torch.addcmul(anchors[..., :3], output.raw, shares)
+    return output._replace(raw=raw), batch._replace(scale=anchors[..., 3].exp())
 
 
 @torch.no_grad()

@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import uniform_filter1d
 
 from shmoe.forecast.features.groups import SMOOTHING, log_ratio, mean_where
 from shmoe.forecast.schema import CYCLE_DAYS, Schema
 
 MONTHS, YEARS, DAYS_AROUND = 6, 3, 3
+NEARLY_ALL = 0.7
 DOUBT = 12  # the squared t-statistic up to which a difference is put down to noise
 
 # Places in the grid to the sales there, and whether they are known.
@@ -41,6 +43,13 @@ def _month_before(dates: pd.DatetimeIndex, k: int, from_end: bool) -> pd.Datetim
     return dates + to_next - pd.DateOffset(months=k) - to_next
 
 
+def _same_week(dates: pd.DatetimeIndex, years: int) -> pd.DatetimeIndex:
+    """The same weekday of the week with the same ISO number."""
+    earlier = dates - pd.Timedelta(weeks=52 * years)
+    week, other = (d.isocalendar()["week"].to_numpy(int) for d in (dates, earlier))
+    return earlier - pd.to_timedelta(7 * (other == week + 1), "D")
+
+
 class Cycle:
     """Holds, for each way to match dates, a table of each period's earlier matches."""
 
@@ -62,8 +71,8 @@ class Cycle:
             exact = places([dates - pd.DateOffset(years=k) for k in years])
             around = [exact + shift for shift in range(-DAYS_AROUND, DAYS_AROUND + 1)]
             self._tables = [exact, np.concatenate(around)] if days < 2 else [exact]
-            if days < 14:  # the same weekday, or the same week's number
-                self._tables.append(places([dates - pd.Timedelta(weeks=52 * k) for k in years]))
+            if days < 14:
+                self._tables.append(places([_same_week(dates, k) for k in years]))
             if days < 14 and schema.holidays:
                 self._tables.append(places([schema.holidays.matches(dates, k) for k in years]))
         else:
@@ -76,7 +85,8 @@ class Cycle:
     def _noise(
         self, y: np.ndarray, known: np.ndarray, look_up: LookUp, at: np.ndarray
     ) -> list[np.ndarray]:
-        """The mean [B, 1] of y, whose periods are `at`, and the variance that the cycle leaves."""
+        """The mean [B, 1] of y, whose periods are `at`, the variance that the cycle leaves, and
+        the share that it explains."""
         level = mean_where(y, known, 0)[:, None]
         variance = mean_where(np.square(y - level) * known, known, 0)
         before, found = look_up(self._tables[0][0, at.clip(0)])
@@ -84,7 +94,8 @@ class Cycle:
         unexplained = mean_where(np.square(y - before) * both / 2, both, variance)
         is_known = 2 * both.sum(1) > known.sum(1)
         noise = np.where(is_known, np.minimum(variance, unexplained), variance)
-        return [level, noise[:, None] + np.float32(0.01)]
+        explained = 1 - (noise + 0.01) / (variance + 0.01)
+        return [level, noise[:, None] + np.float32(0.01), explained[:, None]]
 
     def echo(self, y: np.ndarray, known: np.ndarray, positions: np.ndarray) -> Echo:
         """y [B, reach] precedes the horizon. `positions` are the context's and the horizon's."""
@@ -98,7 +109,7 @@ class Cycle:
             return np.maximum(values, 0), values >= 0
 
         span = min(reach, math.ceil(self._days / self._schema.frequency.days) + context)
-        level, noise = self._noise(
+        level, noise, explained = self._noise(
             y[:, -span:], known[:, -span:], look_up, origin - np.arange(span, 0, -1)
         )
         growth = np.ones_like(level)
@@ -109,7 +120,7 @@ class Cycle:
             trust = _trust(np.square(now - level) * context / noise)
             growth = ((now + SMOOTHING) / (level + SMOOTHING)) ** trust
 
-        readings, features = [], []
+        readings, scatters, features = [], [], []
         for table in self._tables:
             values, found = look_up(table[:, positions[:, context:]])
             count, mean = found.sum(0, dtype=np.float32), mean_where(values, found, level, axis=0)
@@ -118,8 +129,16 @@ class Cycle:
             evidence = np.square(mean - level) * count * (count > 1) / np.maximum(own, noise)
             chance = mean_where(values > 0, found, 0, axis=0)
             alpha = own / np.square(mean + 1) + 1 / (4 * count + 1)
-            readings.append(np.stack([evidence, mean * growth, chance, alpha]))
+            readings.append(np.stack([evidence, mean * growth, chance, alpha, count > 1]))
+            nearby = uniform_filter1d(own, 2 * DAYS_AROUND + 1, mode="nearest")
+            scatters.append(np.where(count > 1, nearby, np.inf))
             ratio = log_ratio(mean + level / 4, 1.25 * level)
             features += [ratio * count / (count + 1), np.sign(ratio) * np.log1p(evidence) / 2]
+        # Beside a peak, a way to match that is a day or two off sees it in some cycles only.
+        for reading, scatter in zip(readings, scatters, strict=True):
+            reading[0] *= scatter <= 2 * np.min(scatters, axis=0) + np.minimum(noise, level + 1)
         best = functools.reduce(lambda a, b: np.where(b[0] > a[0], b, a), readings)
-        return Echo(_trust(best[0]), best[1], best[2], best[3], features)
+        evidence, mean, chance, alpha, is_repeated = best
+        # Where the cycle explains nearly all, it holds for the quiet periods too.
+        overall = is_repeated * (explained - NEARLY_ALL) / (1 - NEARLY_ALL)
+        return Echo(np.maximum(_trust(evidence), overall), mean, chance, alpha, features)

@@ -28,6 +28,8 @@ OTHER_UNITS = {
 
 def fold(text: object) -> str:
     """Without case and accents."""
+    if str(text).isascii():
+        return str(text).lower()
     return "".join(c for c in normalize("NFKD", str(text).casefold()) if category(c)[0] != "M")
 
 
