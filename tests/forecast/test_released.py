@@ -1,4 +1,4 @@
-"""Files of format version 1, with every kind of covariate, as commit e633603 wrote them."""
+"""Files of each format version, with every kind of covariate. Commit e633603 wrote version 1."""
 
 import shutil
 from pathlib import Path
@@ -25,6 +25,12 @@ def assert_forecasts(model, name):
 def test_a_model_gives_the_forecasts_that_it_gave(period):
     model = shmoe.Forecaster.load(SAVED / f"version1{period}.safetensors", device="cpu")
     assert_forecasts(model, f"version1{period}")
+
+
+@pytest.mark.parametrize("period", ["", "_weekly", "_monthly"])
+def test_so_does_one_with_anchors_cycles_and_holidays(period):
+    model = shmoe.Forecaster.load(SAVED / f"version2{period}.safetensors", device="cpu")
+    assert_forecasts(model, f"version2{period}")
 
 
 def test_a_checkpoint_resumes_to_the_forecasts_that_it_would_have_given(tmp_path):
