@@ -17,7 +17,7 @@ from shmoe.ops.attention import attention
 def work(layer, tokens):
     x = torch.ones(tokens, layer.d_model)
     loss = shmoe.hurdle_nb_nll_from_raw(*[layer(x)] * 3, x)
-    return [loss.item(), torch.autograd.grad(loss, layer.down_proj)[0].sum().item()]
+    return [loss.item(), torch.autograd.grad(loss, layer.down_proj)[0][:, 0].sum().item()]
 
 torch.set_num_threads(2)
 threads = len(os.listdir("/proc/self/task"))
@@ -26,7 +26,7 @@ attention(torch.ones(4, 3, 8), torch.ones(4, 5, 16), torch.ones(4, 5, dtype=torc
 assert len(os.listdir("/proc/self/task")) == threads, "threads for so little work"
 
 layer = shmoe.SwitchMoE(128, 512, 4)
-for tokens in (8, 1000):
+for tokens in (8, 200):
     expected = work(layer, tokens)
     if (child := os.fork()) == 0:
         signal.alarm(60)

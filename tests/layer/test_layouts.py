@@ -131,7 +131,8 @@ def test_grouped_experts(backend):
         x, dy = torch.randn(2, n, 12, **like)
         index = torch.randint(-1, 4, (n, k), device=backend.device)
         index = index.to(rng.choice([torch.int64, torch.int64, torch.int32, torch.int8]))
-        weights = (torch.randn(shape, **like) / 3 for shape in ((n, k), (3, 20, 12), (3, 12, 10)))
+        weights = [torch.rand(n, k, **like)]  # of one sign, or a repeated expert could cancel
+        weights += [torch.randn(shape, **like) / 3 for shape in ((3, 20, 12), (3, 12, 10))]
         tensors = [disguised(rng, t) for t in (x, index, *weights)]
         assert_all_agree(rng, ours, reference.grouped_experts, tensors, dy, BOUNDS[like["dtype"]])
 

@@ -22,6 +22,7 @@ _POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
 _SIGNATURES: dict[str, list[type]] = {
     "cpu_level": [],
     "has_openmp": [],
+    "run_alone": [],
     "slots_in_range": [_POINTER],
     "experts_forward_scratch": [_POINTER] * 2,
     "experts_forward": [_POINTER] * 5,
@@ -57,11 +58,18 @@ def _path(name: str) -> Path | None:
     return next((path for path in paths if path.exists()), None)
 
 
-def _end_threads_before_a_fork(library: ctypes.CDLL) -> None:
+def _prepare_for_forks(libraries: list[ctypes.CDLL]) -> None:
     """GNU OpenMP would have a child wait for ever for its parent's threads. With the pool ended,
-    each process starts its own when it next needs one."""
-    if hasattr(os, "register_at_fork") and hasattr(library, "omp_pause_resource_all"):
-        os.register_at_fork(before=functools.partial(library.omp_pause_resource_all, SOFT_PAUSE))
+    each process starts its own. Where it cannot be ended, as under torch 2.6, a child uses none."""
+    if not hasattr(os, "register_at_fork"):
+        return
+    shared = ctypes.CDLL(None)  # the core binds to torch's runtime before its own
+    runtime = shared if hasattr(shared, "GOMP_parallel") else libraries[0]
+    if hasattr(runtime, "omp_pause_resource_all"):
+        os.register_at_fork(before=functools.partial(runtime.omp_pause_resource_all, SOFT_PAUSE))
+    else:
+        for library in libraries:
+            os.register_at_fork(after_in_child=library.shmoe_run_alone)
 
 
 @functools.cache
@@ -70,10 +78,10 @@ def builds() -> dict[str, ctypes.CDLL]:
     generic = _path("generic")
     if generic is None:
         raise OSError("its C++ core was not built; install a C++17 compiler and reinstall shmoe")
-    library = open_core(generic)
-    _end_threads_before_a_fork(library)
-    usable = INSTRUCTION_SETS[: library.shmoe_cpu_level() + 1]
-    return {name: open_core(path) for name in usable if (path := _path(name))}
+    usable = INSTRUCTION_SETS[: open_core(generic).shmoe_cpu_level() + 1]
+    found = {name: open_core(path) for name in usable if (path := _path(name))}
+    _prepare_for_forks(list(found.values()))
+    return found
 
 
 @functools.cache

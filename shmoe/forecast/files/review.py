@@ -122,7 +122,8 @@ def ask_about_gaps(df: pd.DataFrame, notes: list[str]) -> None:
     some = ids.codes < MOST_SERIES
     position = np.round((df["ds"][some] - stamps[0]) / pd.Timedelta(days=period.days))
     spacings = comb_spacings(ids.codes[some], position.to_numpy())
-    if (shared := comb_spacings(np.zeros(len(position)), position.to_numpy())).any():
+    shared = comb_spacings(np.zeros(len(position)), position.to_numpy())
+    if shared.any() and 2 * (spacings > 0).sum() <= len(spacings):  # with zeros left out
         spacings = pd.Series(shared.item(), np.unique(ids.codes[some]))
     if not (combs := spacings[spacings > 0]).size:
         return

@@ -107,7 +107,7 @@ def to_periods(
     period = frequency.parse(freq, stamps) if isinstance(freq, str | int) else freq
     if is_shifted_midnight(stamps) and (period is None or period.days >= 1):
         notes.append("the times are another zone's midnights, and are read as its days")
-        days = (stamps + pd.Timedelta(hours=13.5)).normalize()
+        days = (stamps + pd.Timedelta(hours=13.5)).normalize().as_unit("us")
         return to_periods(df.assign(ds=days[codes]), freq, notes, gaps, like)
     if evened := even_out(stamps, period):
         notes.append(evened.note)
@@ -119,15 +119,13 @@ def to_periods(
         return to_periods(to_periods(df, "D", notes, gaps), None, notes)
 
     is_fine = len(stamps) > 1 and (stamps[1:] - stamps[:-1]).min() < COVERED * period.days * DAY
-    if period.days >= 7 and not is_fine:
+    if period.days > 1.5 and not is_fine:
         try:
             is_even = len(stamps) < 2 or frequency.infer(stamps).days >= COVERED * period.days
         except InputError:
             is_even = False
         if is_even:
             return df
-    if period.days < 7 and period.days != 1 and period.unit == "day" and not is_fine:
-        return df
     starts, ends = _bounds(
         stamps, period, _anchor(freq, period, like) if period.days >= 7 else 0, like
     )

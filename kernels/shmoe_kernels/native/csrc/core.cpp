@@ -66,6 +66,8 @@ EXPORT void shmoe_moe_backward(const Router* r, const Experts* l, const Slots* s
                scratch_of<LayerBackwardScratch>(0, buffer, *r, *l, *s, *g));
 }
 
+EXPORT void shmoe_run_alone() { runs_alone = true; }
+
 EXPORT void shmoe_hurdle_nll(const Hurdle* a) { hurdle_nll(*a); }
 EXPORT void shmoe_hurdle_counts(const Quantiles* a) { hurdle_counts(*a); }
 

@@ -14,10 +14,16 @@ inline int workers_for(double work, i64 threads) {
   return int(std::clamp<double>(work / 200'000, 1, double(threads)));
 }
 
+// Set in a forked child that cannot start threads.
+inline bool runs_alone = false;
+
 // Runs body(0) ... body(count - 1) on OpenMP's pool, which torch shares.
 template <class Body>
 void run_workers(int count, Body body) {
-  if (count == 1) return body(0);
+  if (count == 1 || runs_alone) {
+    for (int worker = 0; worker < count; ++worker) body(worker);
+    return;
+  }
 #pragma omp parallel for num_threads(count) schedule(static, 1)
   for (int worker = 0; worker < count; ++worker) body(worker);
 }
