@@ -26,7 +26,7 @@ attention(torch.ones(4, 3, 8), torch.ones(4, 5, 16), torch.ones(4, 5, dtype=torc
 assert len(os.listdir("/proc/self/task")) == threads, "threads for so little work"
 
 layer = shmoe.SwitchMoE(128, 512, 4)
-for tokens in (8, 200):
+for tokens in (8, 64):  # few enough that torch starts no threads for its own part
     expected = work(layer, tokens)
     if (child := os.fork()) == 0:
         signal.alarm(60)
