@@ -36,7 +36,7 @@ test-install: $(READY)
 
 # Needs the packages that .ci/run names.
 test-ports: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m ports tests/core
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m ports tests/core tests/integration/test_gpu.py
 
 # Downloads gigabytes, so .ci/run leaves it out.
 test-versions: $(READY)

@@ -46,6 +46,7 @@ def assert_matches_scalar_code(*command):
     assert (result.returncode, result.stdout) == (0, "40 rounds\n"), result.stderr
 
 
+@pytest.mark.ports
 @pytest.mark.parametrize("isa", RUNNABLE)
 def test_under_asan_and_ubsan(isa, tmp_path):
     # Without OpenMP the workers run in turn. Unoptimised, it builds in seconds.

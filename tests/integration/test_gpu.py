@@ -108,6 +108,7 @@ def test_a_frozen_router_visits_only_the_chosen_expert():
     assert (visits((True,) * 4), visits((False, False, True, True))) == ([4], [1])
 
 
+@pytest.mark.ports
 @pytest.mark.parametrize(
     ("subset", "kernels"),
     [
