@@ -36,12 +36,15 @@ def main() -> None:
     parser.add_argument("dir")
     parser.add_argument("--copies", type=int, default=1)
     parser.add_argument("--days", type=int, help="repeat the history to this length")
+    parser.add_argument("--feature-set", type=int, default=2)
     args = parser.parse_args()
     data = load_m5(args.dir)
     df = long_frame(data, args.copies, args.days or data.sales.shape[1])
     del data
 
-    model = shmoe.Forecaster(max_steps=10, futr_exog_list=["price"], progress=False)
+    model = shmoe.Forecaster(
+        max_steps=10, futr_exog_list=["price"], feature_set=args.feature_set, progress=False
+    )
     start = time.process_time()
     model.fit(df)
     fitted = time.process_time()

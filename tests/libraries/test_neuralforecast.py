@@ -50,7 +50,8 @@ def test_train_predict_save_and_load(df, name):
     model.save("saved")
     loaded = neuralforecast.NeuralForecast.load("saved")
     # With any loss, neuralforecast 3.3 lengthens a recurrent model's input by one on each load.
-    loaded.models[0].inference_input_size = model.models[0].inference_input_size
+    if name == "DeepAR":
+        loaded.models[0].inference_input_size = model.models[0].inference_input_size
     pd.testing.assert_frame_equal(loaded.predict(), forecast)
     assert_whole_and_ordered(loaded.predict(quantiles=[0.1, 0.6, 0.99]).iloc[:, -3:])
 
