@@ -36,3 +36,9 @@ def test_so_does_one_with_anchors_cycles_and_holidays(period):
 def test_a_checkpoint_resumes_to_the_forecasts_that_it_would_have_given(tmp_path):
     path = shutil.copy(SAVED / "version1_checkpoint.safetensors", tmp_path)  # at step 10
     assert_forecasts(quick(**RUN, checkpoint=path).fit(sales()), "version1_checkpoint")
+
+
+def test_so_does_one_that_holds_sales_out(tmp_path):
+    path = shutil.copy(SAVED / "version2_checkpoint.safetensors", tmp_path)  # at step 10
+    model = quick(**SMALL, max_steps=20, checkpoint_steps=5, checkpoint=path)
+    assert_forecasts(model.fit(sales()), "version2_checkpoint")
