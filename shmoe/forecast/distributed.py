@@ -1,15 +1,27 @@
-"""Where training runs: the device, and this process's place under `torchrun`."""
+"""Where work runs: the device, and this process's place under `torchrun`."""
 
 from __future__ import annotations
 
 import atexit
+import hashlib
 import os
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from shmoe.errors import InputError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+PATIENCE = 1.0  # seconds that a rank whose share is done waits for the others to turn up
+_calls: Counter[str] = Counter()
 
 
 def pick_device(name: str | None) -> torch.device:
@@ -38,7 +50,47 @@ def join(device: torch.device) -> tuple[int, int]:
             torch.cuda.set_device(device)
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
         atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+    return place()
+
+
+def place() -> tuple[int, int]:
     return (dist.get_rank(), dist.get_world_size()) if _in_group() else (0, 1)
+
+
+def share(
+    run: Callable[[Task], Result], tasks: Sequence[Task], inputs: Callable[[], Iterable[object]]
+) -> Iterator[tuple[Task, Result]]:
+    """Every task and its result, in order. `inputs` gives all that the results depend on.
+
+    A program may predict on rank 0 alone, or on each rank's own data, and a collective would then
+    hang. So ranks sign in under a digest of the inputs, and exchange results only if all have.
+    """
+    (rank, ranks), done = place(), dict[int, Result]()
+    if ranks > 1 and len(tasks) > 1:
+        store, key = dist.distributed_c10d._get_default_store(), _key(inputs())
+        store.add(key, 1)
+        done = {i: run(tasks[i]) for i in range(rank, len(tasks), ranks)}
+        deadline = time.monotonic() + PATIENCE
+        while not (is_full := store.add(key, 0) == ranks) and time.monotonic() < deadline:
+            time.sleep(0.01)
+        # The first rank to get here decides for all.
+        if store.compare_set(f"{key}/way", "", "shared" if is_full else "alone") == b"shared":
+            parts: list[Any] = [None] * ranks
+            dist.all_gather_object(parts, done)
+            done = {i: result for part in parts for i, result in part.items()}
+    return ((task, done.pop(i) if i in done else run(task)) for i, task in enumerate(tasks))
+
+
+def _key(inputs: Iterable[object]) -> str:
+    digest = hashlib.sha256()
+    for value in inputs:
+        if isinstance(value, np.ndarray):
+            for rows in np.array_split(np.atleast_1d(value), 1 + value.size // 2**22):
+                digest.update(rows.tobytes())
+        else:
+            digest.update(ascii(value).encode())
+    _calls[name := digest.hexdigest()] += 1
+    return f"shmoe/{name}/{_calls[name]}"
 
 
 def is_main() -> bool:

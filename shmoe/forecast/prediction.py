@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 
 from shmoe.errors import InputError
-from shmoe.forecast import cells
+from shmoe.forecast import cells, distributed
 from shmoe.forecast.features.anchors import apply_anchors
 from shmoe.forecast.panel import Panel
 from shmoe.forecast.schema import Schema
@@ -25,27 +25,49 @@ from shmoe.nn.objectives import step_scales
 MODEL = "SwitchHurdle"
 
 
+def _chunks(model: SwitchHurdle, schema: Schema, n: int) -> list[slice]:
+    tokens = 2**14 if model.head.proj.weight.is_cpu else 2**18
+    size = max(16, tokens // max(schema.context, schema.horizon))
+    return [slice(first, min(first + size, n)) for first in range(0, n, size)]
+
+
 def latest_batches(model: SwitchHurdle, schema: Schema, panel: Panel) -> Iterator[Batch]:
     """The window that follows each series' history, on the model's device."""
     windows, device = Windows(panel, schema), model.head.proj.weight.device
-    size = max(
-        16, (2**14 if device.type == "cpu" else 2**18) // max(schema.context, schema.horizon)
-    )
-    for first in range(0, len(panel.y), size):
-        rows = np.arange(first, min(first + size, len(panel.y)))
+    for chunk in _chunks(model, schema, len(panel.y)):
+        rows = np.arange(chunk.start, chunk.stop)
         yield windows.batch(rows, np.full(len(rows), panel.periods)).to(device)
 
 
 def predict(model: SwitchHurdle, schema: Schema, panel: Panel) -> HurdleNegativeBinomial:
     """The distributions [S, h] that follow each series' history, on the CPU."""
-    params, first = torch.empty(3, len(panel.y), schema.horizon, dtype=torch.float32), 0
-    for batch in latest_batches(model, schema, panel):
-        with torch.no_grad():
-            output, anchored = apply_anchors(schema, model(batch, routed=False), batch)
-            part = model.head.distribution(output.raw, step_scales(anchored))
-        params[:, first : first + len(part.mu)] = torch.stack([part.logits, part.mu, part.alpha])
-        first += len(part.mu)
-    logits, mu, alpha = params
+    rows = np.arange(len(panel.y))
+    return predict_windows(model, schema, panel, rows, np.full(len(rows), panel.periods))
+
+
+def predict_windows(
+    model: SwitchHurdle, schema: Schema, panel: Panel, rows: np.ndarray, origins: np.ndarray
+) -> HurdleNegativeBinomial:
+    """The same for any windows. Ranks that ask for the same ones share them."""
+    windows, device = Windows(panel, schema), model.head.proj.weight.device
+
+    @torch.no_grad()
+    def run(chunk: slice) -> np.ndarray:
+        batch = windows.batch(rows[chunk], origins[chunk]).to(device)
+        output, anchored = apply_anchors(schema, model(batch, routed=False), batch)
+        part = model.head.distribution(output.raw, step_scales(anchored))
+        return torch.stack([part.logits, part.mu, part.alpha]).cpu().numpy()
+
+    def inputs() -> Iterator[object]:
+        yield from (schema, rows, origins, panel.grid[0], panel.stop, panel.y)
+        yield from (tensor.cpu().double().numpy() for tensor in model.state_dict().values())
+        for column in [*panel.future.values(), *panel.past.values(), *panel.static.values()]:
+            yield from column
+
+    params = np.empty((3, len(rows), schema.horizon), np.float32)
+    for chunk, part in distributed.share(run, _chunks(model, schema, len(rows)), inputs):
+        params[:, chunk] = part
+    logits, mu, alpha = torch.from_numpy(params)
     return HurdleNegativeBinomial(logits, mu, alpha, validate_args=False)
 
 
