@@ -46,6 +46,11 @@ def label(value: Any) -> str:
     return str(int(value) if whole else value)
 
 
+def match_ids(wanted: pd.Index, found: pd.Index) -> np.ndarray:
+    """Where each wanted id is in `found`, or -1. Ids match by their text, whatever their type."""
+    return np.asarray(pd.Index(map(label, found)).get_indexer(pd.Index(map(label, wanted))))
+
+
 def natural_key(value: Any) -> tuple[list[str], str]:
     """Sorts item2 before item10, and 2 before 10, whatever their type."""
     text = label(value)

@@ -11,14 +11,15 @@ import pandas as pd
 
 from shmoe.errors import InputError
 from shmoe.forecast import cells
+from shmoe.forecast.cells import match_ids as match_ids
 from shmoe.forecast.files.report import listed
 from shmoe.forecast.layout import Layout
 from shmoe.forecast.panel import MAX_SALES, Column, Panel
 from shmoe.forecast.periods.uneven import even_out
 from shmoe.forecast.schema import Schema
+from shmoe.forecast.settings import DEFAULT_MASK as DEFAULT_MASK
 from shmoe.forecast.settings import Settings
-
-DEFAULT_MASK = "available_mask"
+from shmoe.forecast.totals import labels
 
 
 class Summary(NamedTuple):
@@ -52,11 +53,6 @@ def _covariate(column: pd.Series, settings: Settings, schema: Schema | None) -> 
             column.name
         ].categories is not None
     return cells.covariate(column, categorical)
-
-
-def match_ids(wanted: pd.Index, found: pd.Index) -> np.ndarray:
-    """Where each wanted id is in `found`, or -1. Ids match by their text, whatever their type."""
-    return pd.Index(map(cells.label, found)).get_indexer(pd.Index(map(cells.label, wanted)))
 
 
 def _read_sales(frame: pd.DataFrame, layout: Layout, settings: Settings) -> tuple[np.ndarray, int]:
@@ -175,6 +171,7 @@ def to_panel(
         future={name: temporal(name) for name in settings.futr_exog_list},
         past={name: temporal(name) for name in settings.hist_exog_list},
         static=_read_static(frame, static_df, layout.ids, settings, schema, remembered),
+        labels=labels.gather(frame, static_df, layout.ids, settings, remembered),
     )
     if static_df is not None and settings.id_col in static_df:
         _warn_of_unsold(pd.Index(static_df[settings.id_col].dropna().unique()), layout.ids)

@@ -41,6 +41,7 @@ class Panel:
     past: dict[str, Column] = field(default_factory=dict)  # [S, P]
     static: dict[str, Column] = field(default_factory=dict)  # [S]
     weight: np.ndarray | None = None  # [S]: how often each series is drawn in training
+    labels: pd.DataFrame | None = None  # a row a series: the static columns as they were given
 
     @property
     def periods(self) -> int:
