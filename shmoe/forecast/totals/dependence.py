@@ -1,0 +1,83 @@
+"""How errors go together: the few parameters of a Gaussian copula.
+
+Each period's count is the inverse CDF of a standard normal, which is the sum of three parts:
+
+    the groups' errors    relative to the mean, so they weigh more on a large series
+    the series' own       a level and a slope that last through the horizon, and a passing spell
+    noise                 the rest of the variance
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+SPELL = 1 / 7  # of the horizon; a passing error's correlation falls by e in that time
+
+
+class Own(NamedTuple):
+    """The make-up of a series' own error. The parts add up to 1."""
+
+    level: float
+    slope: float
+    passing: float
+
+
+class Shared(NamedTuple):
+    """The relative variances of the error that series share if they agree in `columns`."""
+
+    columns: tuple[str, ...]
+    level: float
+    passing: float
+    period: float  # new in each
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """The defaults serve where there is too little history to learn from."""
+
+    own: Own = Own(0.45, 0.2, 0.35)  # noqa: RUF009 (a tuple)
+    sizes: tuple[float, ...] = (1.0,)  # mean sales a period
+    strengths: tuple[float, ...] = (0.15,)  # the own error's share of the variance at those sizes
+    shared: tuple[Shared, ...] = (Shared((), 0.04**2, 0.03**2, 0.05**2),)
+    examined: tuple[str, ...] = ()  # the static columns whose groups were looked at
+    windows: int = 0  # the forecasts that it was learned from
+
+    def strength(self, sizes: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            np.interp(log_size(sizes), log_size(np.array(self.sizes)), self.strengths)
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> Dependence:
+        shared = tuple(Shared(tuple(columns), *rest) for columns, *rest in saved["shared"])
+        lists = {name: tuple(saved[name]) for name in ("sizes", "strengths", "examined")}
+        return cls(**{**saved, **lists, "own": Own(*saved["own"]), "shared": shared})
+
+
+INDEPENDENT = Dependence(strengths=(0.0,), shared=())
+
+
+def log_size(sizes: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(sizes, 1e-6))
+
+
+def persistence(h: int) -> float:
+    """The passing error's correlation between neighbouring periods."""
+    return math.exp(-1 / max(1.0, SPELL * h))
+
+
+def ramp(h: int) -> np.ndarray:
+    """The slope's weight at each step, with a mean square of 1."""
+    steps = np.arange(h) + 0.5
+    return np.asarray(steps / np.sqrt(np.mean(steps**2)), np.float32)
+
+
+def quarter(h: int) -> int:
+    return math.ceil(h / 4)
