@@ -32,8 +32,7 @@ def own_quantiles(history: np.ndarray) -> np.ndarray:
 
 
 def _pinball(actual: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
-    error, q = actual - quantiles, np.array(QUANTILES)[:, None, None]
-    return np.maximum(q * error, (q - 1) * error).mean((0, 2))
+    return metrics.mean_pinball(actual, quantiles, QUANTILES).mean(1)
 
 
 def scores(

@@ -5,6 +5,8 @@ docs/forecasting.md defines each measure.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 
@@ -54,9 +56,19 @@ def bias(actual: np.ndarray, forecast: np.ndarray) -> float:
     return _share_of_sales(forecast - actual, actual)
 
 
-def pinball(actual: np.ndarray, quantile: np.ndarray, q: float) -> float:
+def pinball_losses(actual: np.ndarray, quantile: np.ndarray, q: float) -> np.ndarray:
     error = actual - quantile
-    return float(known_mean(np.maximum(q * error, (q - 1) * error)))
+    return np.asarray(np.maximum(q * error, (q - 1) * error))
+
+
+def pinball(actual: np.ndarray, quantile: np.ndarray, q: float) -> float:
+    return float(known_mean(pinball_losses(actual, quantile, q)))
+
+
+def mean_pinball(actual: np.ndarray, quantiles: np.ndarray, levels: Iterable[float]) -> np.ndarray:
+    """Each cell's mean loss over quantiles [levels, ...]."""
+    pairs = zip(quantiles, levels, strict=True)
+    return np.asarray(sum(pinball_losses(actual, *pair) for pair in pairs)) / len(quantiles)
 
 
 def coverage(actual: np.ndarray, lo: np.ndarray, hi: np.ndarray) -> float:
@@ -64,7 +76,18 @@ def coverage(actual: np.ndarray, lo: np.ndarray, hi: np.ndarray) -> float:
 
 
 def pit_coverage(cdf_below: np.ndarray, cdf_at: np.ndarray, level: float) -> float:
-    """The share of randomised PIT values inside the central band of `level` per cent.
+    """The share of randomised PIT values inside the central band of `level` per cent."""
+    return float(known_mean(pit_chances(cdf_below, cdf_at, level)))
+
+
+def rank_interval(actual: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """F(y - 1) and F(y) from draws [..., n]. With y counted as one more, any n is unbiased."""
+    below, reached = (draws < actual[..., None]).sum(-1), (draws <= actual[..., None]).sum(-1)
+    return below / (draws.shape[-1] + 1), (reached + 1) / (draws.shape[-1] + 1)
+
+
+def pit_chances(cdf_below: np.ndarray, cdf_at: np.ndarray, level: float) -> np.ndarray:
+    """Each randomised PIT value's chance of lying in that band.
 
     The PIT of a count y is uniform between F(y - 1) and F(y). Its chance of lying in the band is
     taken exactly, so no random number is drawn.
@@ -73,4 +96,4 @@ def pit_coverage(cdf_below: np.ndarray, cdf_at: np.ndarray, level: float) -> flo
     width = cdf_at - cdf_below
     overlap = np.clip(cdf_at, lo, hi) - np.clip(cdf_below, lo, hi)
     point = (lo <= cdf_at) & (cdf_at <= hi)
-    return float(known_mean(np.where(width == 0, point, overlap / np.where(width == 0, 1, width))))
+    return np.where(width == 0, point, overlap / np.where(width == 0, 1, width))
