@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from pathlib import Path
 
@@ -131,6 +132,19 @@ class Trainer:
                     state.save(settings.checkpoint, self._run)
         if state.best:
             self.result.load_state_dict(state.best)
+
+    def retrained(self, held: int, steps: int) -> SwitchHurdle:
+        """A copy of the result after a short run of its own, without the last `held` periods."""
+        other, history = copy.copy(self), self.panel.without_last(held)
+        quiet = {"checkpoint": None, "progress": False, "val_size": 0, "forcing_share": 0}
+        other.settings, other.steps = self.settings.replace(**quiet), steps
+        other._windows = Windows(history, self.schema)
+        other._sampler = Sampler(history, self.schema, self.settings.recency)
+        other._validation, other._held, other.result = [], None, copy.deepcopy(self.result)
+        other.state = TrainingState(other.result, other.settings)
+        other._average = GuardedAverage(other.result, 0)
+        other.run()
+        return other.result
 
     def _could_memorise(self, known: int) -> bool:
         if self.settings.objective == "hybrid":  # the likelihood is not its judge

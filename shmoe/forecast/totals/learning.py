@@ -1,0 +1,27 @@
+"""From a finished run to its `Dependence`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from shmoe.forecast.panel import Panel
+from shmoe.forecast.totals import labels, own, shared
+from shmoe.forecast.totals.dependence import Dependence
+from shmoe.forecast.totals.evidence import Evidence, gather
+from shmoe.forecast.training import Trainer
+
+
+def learn(trainer: Trainer) -> Dependence:
+    return from_evidence(gather(trainer), trainer.panel, trainer.settings.seed)
+
+
+def from_evidence(evidence: Evidence | None, panel: Panel, seed: int = 0) -> Dependence:
+    if evidence is None or np.isnan(evidence.actual).all():
+        return Dependence()
+    table = labels.of(panel)
+    found = shared.learn(evidence, table, panel.stop)
+    groups, make_up = Dependence.shared if found is None else found, own.make_up(evidence)
+    sizes, strengths = own.strengths(evidence, make_up, groups, seed)
+    examined = tuple(shared.useful_columns(table))
+    windows = int((~np.isnan(evidence.actual)).any(1).sum())
+    return Dependence(make_up, sizes, strengths, groups, examined, windows)
