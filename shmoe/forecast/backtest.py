@@ -14,6 +14,7 @@ from shmoe.forecast.frequency import Frequency
 from shmoe.forecast.panel import Panel
 from shmoe.forecast.prediction import MODEL, quantile, summarise
 from shmoe.forecast.settings import Settings
+from shmoe.forecast.totals.dependence import Dependence
 from shmoe.nn.distribution import HurdleNegativeBinomial
 
 NAIVE, RECENT, OWN = "SeasonalNaive", "RecentMean", "OwnQuantiles"
@@ -83,6 +84,7 @@ class Window:
     history: Panel
     forecast: HurdleNegativeBinomial  # [S, h]
     actual: np.ndarray  # [S, h]; NaN for a series that starts after the cutoff
+    dependence: Dependence | None = None
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,7 @@ class Backtest:
             history, actual = window.history.y, window.actual
             scores = {MODEL: distribution_scores(actual, window.forecast, history, level)}
             for name, (mean, deciles) in self._rules(window).items():
-                pinball = metrics.known_mean(_pinball(actual, deciles))
+                pinball = metrics.known_mean(metrics.mean_pinball(actual, deciles, DECILES))
                 scores[name] = point_scores(actual, mean, deciles[len(DECILES) // 2], history)
                 scores[name]["pinball"] = float(pinball)
             rows.append(pd.DataFrame(scores).T)
@@ -132,8 +134,8 @@ class Backtest:
             deciles = np.stack([quantile(window.forecast, q) for q in DECILES])
             forecasts = {MODEL: (window.forecast.mean.numpy(), deciles), **self._rules(window)}
             for name, (mean, deciles) in forecasts.items():
-                pair = np.stack([mean - window.actual, _pinball(window.actual, deciles)])
-                parts.setdefault(name, []).append(pair)
+                pinball = metrics.mean_pinball(window.actual, deciles, DECILES)
+                parts.setdefault(name, []).append(np.stack([mean - window.actual, pinball]))
         actual = np.hstack([window.actual for window in self.windows])
         sales, known = np.nansum(actual, axis=1, dtype=np.float64), (~np.isnan(actual)).sum(1)
         columns = {
@@ -147,12 +149,6 @@ class Backtest:
             columns[f"{name}-RMSE"] = np.sqrt(metrics.known_mean(error**2, axis=1))
             columns[f"{name}-pinball"] = metrics.known_mean(pinball, axis=1)
         return pd.DataFrame(columns)
-
-
-def _pinball(actual: np.ndarray, deciles: np.ndarray) -> np.ndarray:
-    """Each cell's mean over the deciles."""
-    errors = ((q, actual - value) for q, value in zip(DECILES, deciles, strict=True))
-    return np.asarray(sum(np.maximum(q * e, (q - 1) * e) for q, e in errors)) / len(DECILES)
 
 
 def defeats(scores: pd.DataFrame) -> list[str]:

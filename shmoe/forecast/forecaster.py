@@ -7,24 +7,31 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from shmoe.errors import InputError
 from shmoe.forecast import distributed, frames, prediction, routing, saving
-from shmoe.forecast.backtest import Backtest, Window, defeats
+from shmoe.forecast.backtest import defeats
 from shmoe.forecast.files import kinds
 from shmoe.forecast.frames import Summary
 from shmoe.forecast.outliers import suspects
 from shmoe.forecast.outliers.suspects import treat
 from shmoe.forecast.panel import Panel
+from shmoe.forecast.rolling import run_backtest as run_backtest
 from shmoe.forecast.saving import Fitted
 from shmoe.forecast.settings import Settings
+from shmoe.forecast.totals import labels, learning, request, scores, tables
+from shmoe.forecast.totals.dependence import Dependence
+from shmoe.forecast.totals.paths import PATHS, Paths, check_paths
+from shmoe.forecast.totals.request import By, Periods
 from shmoe.forecast.training import Trainer
 from shmoe.nn.distribution import HurdleNegativeBinomial
 
 Levels = Sequence[float] | float | None
 Frame = Any  # of pandas, or of a library that narwhals knows, such as polars and pyarrow
+NO_DEPENDENCE = (
+    "this model is from before totals were learned, so their bands rest on defaults; fit it again"
+)
 
 
 class Forecaster:
@@ -35,6 +42,7 @@ class Forecaster:
     """
 
     _kind: kinds.Kind | None = None  # of the frame that was fitted; None for pandas
+    dependence: Dependence | None = None  # how errors go together; None before format version 3
 
     def __init__(
         self,
@@ -80,6 +88,8 @@ class Forecaster:
                 self.settings = trainer.settings
                 history = trainer.panel.tail(trainer.schema.reach)
                 self._fitted = Fitted(trainer.result, trainer.schema, history)
+                self.dependence = Dependence()
+        self.dependence = learning.learn(trainer)
         return self
 
     def predict(
@@ -90,19 +100,67 @@ class Forecaster:
         static_df: Frame = None,
     ) -> Frame:
         """Forecasts the fitted series, or those of `df`: newer history or new series."""
-        (futr_df, plan_kind), (df, kind) = (_opened(f, self.settings) for f in (futr_df, df))
-        levels, panel = prediction.check_levels(level), self._history(df, static_df)
-        if df is None:
-            prediction.check_plan(panel, futr_df, self.settings)
-            kind = self._kind if futr_df is None else plan_kind
+        if df is None and static_df is not None:
+            raise InputError("static_df describes the series of df, so it needs df too")
+        levels, (panel, futr_df, kind) = (
+            prediction.check_levels(level),
+            self._inputs(futr_df, df, static_df),
+        )
         return kinds.from_pandas(self.forecast_frame(panel, futr_df, levels), kind)
+
+    def simulate(
+        self,
+        futr_df: Frame = None,
+        n_paths: int = 100,
+        df: Frame = None,
+        static_df: Frame = None,
+        seed: int = 0,
+    ) -> Frame:
+        """Joint futures of all the series, with `predict`'s distribution in each period."""
+        panel, futr_df, kind = self._inputs(futr_df, df, static_df)
+        tables.check_room(panel, self.settings.h, n_paths, seed)
+        paths = self.paths(panel, futr_df, n_paths, seed)
+        return kinds.from_pandas(tables.paths_frame(paths, self.settings), kind)
+
+    def predict_totals(
+        self,
+        futr_df: Frame = None,
+        level: Levels = (80,),
+        df: Frame = None,
+        static_df: Frame = None,
+        *,
+        periods: Periods = None,
+        by: By = None,
+        quantiles: Sequence[float] | float = (),
+        seed: int = 0,
+        n_paths: int = PATHS,
+        cumulative: bool = False,
+    ) -> Frame:
+        """Quantiles of the sum over the next `periods`, and over series that agree in `by`.
+
+        `periods` is a number, a Series or dict by id, or a static column. `by` names static
+        columns, and [] adds up all. None keeps a row a period, or a row a series.
+        """
+        wanted = prediction.check_levels(level), request.check_quantiles(quantiles)
+        panel, futr_df, kind = self._inputs(futr_df, df, static_df)
+        asked = request.resolve(panel, self.settings, periods, by, cumulative)
+        paths = self.paths(panel, futr_df, n_paths, seed)
+        request.warn_of_unexamined(panel, by, paths.dependence)
+        return kinds.from_pandas(tables.totals_frame(paths, self.settings, asked, *wanted), kind)
+
+    def paths(self, panel: Panel, futr_df: pd.DataFrame | None, n_paths: int, seed: int) -> Paths:
+        check_paths(n_paths, seed, self.settings.h)
+        if self.dependence is None:
+            warnings.warn(NO_DEPENDENCE, stacklevel=3)
+        panel = self._ahead(panel, futr_df)
+        return Paths(
+            panel, self.predict_panel(panel), self.dependence or Dependence(), n_paths, seed
+        )
 
     def forecast_frame(
         self, panel: Panel, futr_df: pd.DataFrame | None, levels: list[float]
     ) -> pd.DataFrame:
-        if panel is not self.fitted.history:
-            panel = treat(panel, self.settings.outliers)
-        panel = frames.with_future(panel.tail(self.fitted.schema.reach), futr_df, self.settings)
+        panel = self._ahead(panel, futr_df)
         columns = prediction.summarise(self.predict_panel(panel), levels)
         return frames.to_frame(panel, self.settings, columns)
 
@@ -133,9 +191,8 @@ class Forecaster:
         """
         levels, settings = prediction.check_levels(level), self.settings.replace(**options)
         df, kind = _opened(df, settings)
-        backtest = run_backtest(
-            self._read(df, static_df, settings), settings, n_windows, step_size, refit
-        )
+        panel = self._read(df, static_df, settings)
+        backtest = run_backtest(panel, settings, n_windows, step_size, refit, totals=False)
         return kinds.from_pandas(backtest.to_frame(levels), kind)
 
     def backtest(
@@ -152,12 +209,32 @@ class Forecaster:
         them wins. `by_series` gives each series' errors instead."""
         df, kind = _opened(df, self.settings)
         panel = self._read(df, static_df, self.settings)
-        backtest = run_backtest(panel, self.settings, n_windows, step_size, refit)
+        backtest = run_backtest(panel, self.settings, n_windows, step_size, refit, totals=False)
         if by_series:
             return kinds.from_pandas(backtest.errors(), kind)
-        for sentence in defeats(scores := backtest.scores()):
+        for sentence in defeats(table := backtest.scores()):
             warnings.warn(sentence, stacklevel=2)
-        return kinds.from_pandas(scores.reset_index(names="model"), kind) if kind else scores
+        return kinds.from_pandas(table.reset_index(names="model"), kind) if kind else table
+
+    def backtest_totals(
+        self,
+        df: Frame,
+        n_windows: int = 1,
+        static_df: Frame = None,
+        *,
+        periods: Periods = None,
+        by: By = None,
+        service_level: float = 95,
+        step_size: int | None = None,
+        refit: bool = False,
+    ) -> Frame:
+        """The calibration, pinball loss and service level of `predict_totals` in a backtest."""
+        service, (df, kind) = request.check_service_level(service_level), _opened(df, self.settings)
+        panel = self._read(df, static_df, self.settings)
+        totals = scores.totals_asked(panel, self.settings, periods, by)
+        backtest = run_backtest(panel, self.settings, n_windows, step_size, refit)
+        table = scores.score(backtest, totals, service=service)
+        return kinds.from_pandas(table.reset_index(), kind) if kind else table
 
     def routing(self, df: Frame = None, *, low: float = 0.0, spike: float = 2.0) -> Frame:
         """Each layer's use of its experts, overall and by regime. See `routing.analyse`."""
@@ -168,22 +245,38 @@ class Forecaster:
     def save(self, path: str | Path) -> None:
         """Writes one file atomically. Under `torchrun`, only rank 0 writes."""
         if distributed.is_main():
-            saving.save(path, self.settings, self.fitted)
+            saving.save(path, self.settings, self.fitted, self.dependence)
 
     @classmethod
     def load(
         cls, path: str | Path, *, device: str | None = None, backend: str = "auto"
     ) -> Forecaster:
-        settings, fitted = saving.load(path, device=device, backend=backend)
+        settings, fitted, dependence = saving.load_whole(path, device=device, backend=backend)
         model = cls.from_settings(settings)
-        model._fitted = fitted
+        model._fitted, model.dependence = fitted, dependence
         return model
 
     def _history(self, df: pd.DataFrame | None, static_df: pd.DataFrame | None) -> Panel:
         _, schema, history = self.fitted
         if df is None and static_df is not None:
-            raise InputError("static_df describes the series of df, so it needs df too")
+            static_df = _opened(static_df, self.settings)[0]
+            return labels.relabelled(history, static_df, self.settings)
         return history if df is None else self._read(df, static_df, self.settings, schema, history)
+
+    def _inputs(
+        self, futr_df: Frame, df: Frame, static_df: Frame
+    ) -> tuple[Panel, pd.DataFrame | None, kinds.Kind | None]:
+        (futr_df, plan_kind), (df, kind) = (_opened(f, self.settings) for f in (futr_df, df))
+        panel = self._history(df, static_df)
+        if df is None:
+            prediction.check_plan(panel, futr_df, self.settings)
+            kind = self._kind if futr_df is None else plan_kind
+        return panel, futr_df, kind
+
+    def _ahead(self, panel: Panel, futr_df: pd.DataFrame | None) -> Panel:
+        if panel.y is not self.fitted.history.y:  # whose suspects have been treated
+            panel = treat(panel, self.settings.outliers)
+        return frames.with_future(panel.tail(self.fitted.schema.reach), futr_df, self.settings)
 
     def _read(self, df: pd.DataFrame, static_df: Any, settings: Settings, *fitted: Any) -> Panel:
         static_df = _opened(static_df, settings)[0]
@@ -199,31 +292,3 @@ class Forecaster:
 
 def _opened(frame: Frame, settings: Settings) -> tuple[pd.DataFrame, kinds.Kind | None]:
     return kinds.to_pandas(frame, settings.id_col, settings.time_col)
-
-
-def run_backtest(
-    panel: Panel,
-    settings: Settings,
-    n_windows: int = 1,
-    step_size: int | None = None,
-    refit: bool = False,
-) -> Backtest:
-    h, step = settings.h, settings.h if step_size is None else step_size
-    if n_windows < 1 or step < 1:
-        raise InputError(f"n_windows is {n_windows} and step_size {step}; both must be 1 or more")
-    if (held := h + (n_windows - 1) * step) >= panel.periods:
-        raise InputError(
-            f"this backtest holds out {held:,} periods, but the history has only {panel.periods:,}"
-        )
-    model = Forecaster.from_settings(settings.replace(checkpoint=None))
-    windows: list[Window] = []
-    for back in range(held, h - 1, -step):
-        history = panel.without_last(back)
-        if refit or not windows:
-            model.fit_panel(history)
-        unborn = np.isnan(history.y).all(axis=1, keepdims=True)
-        actual = np.where(unborn, np.nan, panel.y[:, history.periods : history.periods + h])
-        windows.append(
-            Window(history, model.predict_panel(treat(history, settings.outliers)), actual)
-        )
-    return Backtest(settings, windows)

@@ -1,4 +1,5 @@
-"""What a saved Forecaster holds: settings, schema, weights, and the end of each series' history."""
+"""What a saved Forecaster holds: settings, schema, weights, how errors go together, and each
+series' static columns and the end of its history."""
 
 from __future__ import annotations
 
@@ -10,10 +11,12 @@ import pandas as pd
 import torch
 
 from shmoe.errors import InputError
-from shmoe.forecast import distributed, storage
+from shmoe.forecast import cells, distributed, storage
 from shmoe.forecast.panel import Column, Panel
 from shmoe.forecast.schema import ROLES, Schema
 from shmoe.forecast.settings import VERSION_1, Settings
+from shmoe.forecast.totals import labels
+from shmoe.forecast.totals.dependence import Dependence
 from shmoe.forecast.windows import Windows
 from shmoe.nn.model import SwitchHurdle
 
@@ -61,7 +64,22 @@ def _first_from_json(saved: dict[str, Any]) -> pd.Index:
     return first.tz_convert(saved["zone"]) if saved["zone"] else first
 
 
-def save(path: str | Path, settings: Settings, fitted: Fitted) -> None:
+def _label_to_json(column: pd.Series) -> dict[str, Any]:
+    """Dates and other odd labels are kept as their text."""
+    codes, values = cells.factorize(column, allow_empty=True)
+    try:
+        return {"codes": codes.tolist(), "values": _index_to_json(values)}
+    except InputError:
+        return _label_to_json(column.astype(object).map(cells.label, na_action="ignore"))
+
+
+def _label_from_json(saved: dict[str, Any]) -> pd.Series:
+    return labels.from_codes(np.array(saved["codes"]), _index_from_json(saved["values"]))
+
+
+def save(
+    path: str | Path, settings: Settings, fitted: Fitted, dependence: Dependence | None = None
+) -> None:
     network, schema, panel = fitted
     columns = {f"{role}/{k}": c for role in ROLES for k, c in getattr(panel, role).items()}
     arrays = {"y": panel.y, "stop": panel.stop} | {k: c.values for k, c in columns.items()}
@@ -72,12 +90,19 @@ def save(path: str | Path, settings: Settings, fitted: Fitted) -> None:
         "first": _first_to_json(panel.grid),
         "periods": len(panel.grid),
         "categories": {name: column.categories for name, column in columns.items()},
+        "labels": {name: _label_to_json(column) for name, column in labels.of(panel).items()},
+        "dependence": dependence and dependence.to_json(),
     }
     tensors = storage.with_prefix("weights", network.state_dict())
     storage.write(path, "model", fields, tensors | {k: torch.tensor(a) for k, a in arrays.items()})
 
 
 def load(path: str | Path, **local: Any) -> tuple[Settings, Fitted]:
+    return load_whole(path, **local)[:2]
+
+
+def load_whole(path: str | Path, **local: Any) -> tuple[Settings, Fitted, Dependence | None]:
+    """Format versions 1 and 2 have no dependence, and no labels but the static covariates."""
     fields, tensors = storage.read(path, "model")
     saved = {"outliers": VERSION_1["outliers"], **fields["settings"]}
     settings, schema = Settings(**saved, **local), Schema.from_json(fields["schema"])
@@ -90,10 +115,13 @@ def load(path: str | Path, **local: Any) -> tuple[Settings, Fitted]:
     )
     ids, y, stop = _index_from_json(fields["ids"]), tensors["y"].numpy(), tensors["stop"].numpy()
     grid = schema.frequency.grid(_first_from_json(fields["first"]), fields["periods"])
-    panel = Panel(ids, schema.frequency, grid, stop, y, future, past, static)
+    columns = {name: _label_from_json(saved) for name, saved in fields.get("labels", {}).items()}
+    table = pd.DataFrame(columns, range(len(ids)))
+    panel = Panel(ids, schema.frequency, grid, stop, y, future, past, static, labels=table)
 
     with torch.random.fork_rng(devices=[]):
         network = SwitchHurdle(settings.network(**Windows(panel, schema).input_sizes()))
     network.to(distributed.pick_device(settings.device), torch.float32)
     network.load_state_dict(storage.under_prefix("weights", tensors))
-    return settings, Fitted(network, schema, panel)
+    dependence = fields.get("dependence") and Dependence.from_json(fields["dependence"])
+    return settings, Fitted(network, schema, panel), dependence

@@ -19,7 +19,7 @@ from torch import Tensor
 from shmoe.errors import InputError
 from shmoe.forecast.files.atomic import replacing
 
-VERSION = 2
+VERSION = 3
 
 
 def _digest(tensors: dict[str, Tensor]) -> str:

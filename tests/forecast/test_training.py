@@ -15,9 +15,10 @@ import torch
 from pandas.testing import assert_frame_equal
 
 import shmoe
-from shmoe.forecast import storage
+from shmoe.forecast import distributed, storage
 from shmoe.forecast.distributed import pick_device
 from shmoe.forecast.frames import to_panel
+from shmoe.forecast.totals.paths import Paths
 from shmoe.forecast.training import Trainer
 from tests.forecast.helpers import COVARIATES, MEAN, plan, quick, sales
 from tests.parity import assert_close
@@ -77,7 +78,7 @@ def test_ids_and_dates_keep_their_types(change, tmp_path):
         (lambda data: data[: len(data) // 2], "damaged"),
         (lambda data: b"", "damaged"),
         (lambda data: data[:-99] + bytes([data[-99] ^ 1]) + data[-98:], "checksum"),
-        (lambda data: data.replace(b'"version":"2"', b'"version":"3"'), "version 3.*upgrade shmoe"),
+        (lambda data: data.replace(b'"version":"3"', b'"version":"4"'), "version 4.*upgrade shmoe"),
         (lambda data: data.replace(b"shmoe model", b"other model"), "not a shmoe model"),
     ],
 )
@@ -174,6 +175,35 @@ def test_two_ranks_train_the_model_of_one(tmp_path):
     torchrun(__name__, 1, "train", tmp_path / "model")
     actual = forecast(shmoe.Forecaster.load(tmp_path / "model"))
     np.testing.assert_allclose(actual[MEAN], forecast(two_rank_model())[MEAN], rtol=1e-4)
+    for shared, alone in zip(
+        pd.read_pickle(tmp_path / "model.pkl"),
+        many_results(shmoe.Forecaster.load(tmp_path / "model")),
+        strict=True,
+    ):
+        assert_frame_equal(shared, alone)
+
+
+def many_results(model):
+    df = sales(range(2400), periods=2)  # three chunks of the network's
+    asked = {"futr_df": plan(model, df), "df": df, "n_paths": 10}
+    return model.simulate(**asked), model.predict_totals(**asked, by="shelf", periods=3)
+
+
+def shared_prediction(model, path):
+    """Each rank must do part of the work, and a rank alone must not wait for the other for ever."""
+    distributed.PATIENCE, forecast_rows, drawn_rows = 60, [], []
+    model.fitted.network.register_forward_pre_hook(
+        lambda _, x: forecast_rows.append(len(x[0].last))
+    )
+    chunks = Paths.chunks
+    Paths.chunks = lambda paths, rows: drawn_rows.append(len(rows)) or chunks(paths, rows)
+    results = many_results(model)
+    assert 0 < sum(forecast_rows) < 2 * 2400 * 0.6
+    assert drawn_rows == [1200, 1200]
+    if distributed.is_main():
+        pd.to_pickle(results, f"{path}.pkl")
+        distributed.PATIENCE = 0
+        assert len(model.predict_totals(plan(model), periods=2)) == 3
 
 
 def main(threads, task, path, out=None):
@@ -184,6 +214,7 @@ def main(threads, task, path, out=None):
         model = two_rank_model()
         assert torch.distributed.get_world_size() == 2
         model.save(path)
+        shared_prediction(model, path)
     else:
         step = Trainer._step
 

@@ -45,7 +45,10 @@ def from_pandas(frame: pd.DataFrame, kind: Kind | None) -> Any:
     for name, column in frame.items():
         if zone := getattr(column.dtype, "tz", None):
             column, zones[name] = column.dt.tz_convert(None), str(zone)
-        columns[name] = column.to_numpy() if column.dtype.kind in "biufM" else column.tolist()
+        values = column.to_numpy() if column.dtype.kind in "biufM" else None
+        if values is None or values.dtype == object:
+            values = column.astype(object).where(column.notna(), None).tolist()
+        columns[name] = values
     result = nw.from_dict(columns, backend=kind.backend)
     changes = [
         nw.col(c).dt.replace_time_zone("UTC").dt.convert_time_zone(z) for c, z in zones.items()
