@@ -11,6 +11,7 @@ import pandas as pd
 
 from shmoe.errors import InputError
 from shmoe.forecast import cells
+from shmoe.forecast.files.options import ReadOptions
 from shmoe.forecast.files.tables import Table
 
 ONLY_SERIES = "all"
@@ -48,3 +49,17 @@ def read_ids(table: Table, names: Sequence[str]) -> pd.Categorical:
     if len(ids) < len(set(keys)):
         raise InputError(f"joined by slashes, {' and '.join(names)} give two series the same id")
     return pd.Categorical.from_codes(merged[codes], ids)
+
+
+def group_columns(table: Table, options: ReadOptions) -> list[str]:
+    return [str(table.column(name).name) for name in options.groups if table.find(name)]
+
+
+def with_groups(table: Table, options: ReadOptions, ids: list[str]) -> list[str]:
+    """Guessed ids, and the groups that cut through them: totals by store need the stores apart."""
+    for name in () if options.id_cols else group_columns(table, options):
+        if name not in ids:
+            known = table.frame[[*ids, name]].dropna().drop_duplicates()
+            if known.duplicated(ids).any() if ids else len(known) > 1:
+                ids = sorted([*ids, name], key=list(table.frame.columns).index)
+    return ids

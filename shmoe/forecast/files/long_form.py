@@ -21,7 +21,7 @@ from shmoe.forecast.files import (
     words,
 )
 from shmoe.forecast.files.ids import ONLY_SERIES as ONLY_SERIES
-from shmoe.forecast.files.ids import read_ids
+from shmoe.forecast.files.ids import group_columns, read_ids, with_groups
 from shmoe.forecast.files.options import ReadOptions as ReadOptions
 from shmoe.forecast.files.records import Records, read_sold, value_columns
 from shmoe.forecast.files.report import Caution, asking_once, listed
@@ -74,28 +74,35 @@ def read_records(
     ids = [str(table.column(name).name) for name in options.id_cols]
     is_given = value == "y" and options.target_col
     target = str(table.column(str(options.target_col)).name) if is_given else None
-    taken = {*ids, target, *(table.column(name).name for name in extra)}
+    groups = group_columns(table, options)
+    taken = {
+        *ids,
+        target,
+        *(table.column(name).name for name in extra if name not in options.groups),
+    }
     free = [name for name in table.frame.columns if name not in taken]
     dated, codes, stamps = _read_times(table, options, free, ids)
     free = [name for name in free if name not in dated]
     guesser, title = roles.Guesser(table, free, codes), " and ".join(dated)
 
     if value is not None and (found := items.find(guesser, options)):
+        found = [name for name in found if name not in groups]
         free = [name for name in free if name not in found]
         if not ids and not evidence.is_unique(codes):
             ids = roles.Guesser(table, free, codes).ids(None)
+        ids = with_groups(table, options, ids)
         df = items.melt(table, options, found, ids, stamps[codes], value, extra)
         note = f"one column an item ({listed(found, 4)}), dates from {title}"
         is_sure = options.layout or len(found) > 2
         table.notes.append(note if is_sure else Caution(f"{note}; --target-col reads one alone"))
-        unused = [name for name in free if name not in ids]
+        unused = [name for name in free if name not in (*ids, *groups)]
         accounts.report_unused(table, unused, read_ids(table, ids).codes, codes)
         return Records(df, {"ds": title, value: "a cell"}, is_wide=True)
     if value not in ("y", None):
         raise InputError(f"{table.path} has no column {value!r}; {table.describe_columns()}")
     if value and target is None and not options.count_rows:
         target = guesser.sales()
-    ids = ids or guesser.ids(target)
+    ids = ids or with_groups(table, options, guesser.ids(target))
     rows.fill_down(table, ids)
 
     sales = [] if target is None else [table.frame[target]]
@@ -108,7 +115,7 @@ def read_records(
     source = f"sales from {target}" if sales else "each row is one sale"
     series = f"ids from {' and '.join(ids)}" if ids else "one series"
     table.notes.append(f"{series}, dates from {title}, {source}")
-    unused = [name for name in free if name not in (*ids, target)]
+    unused = [name for name in free if name not in (*ids, target, *groups)]
     df = accounts.account_for_records(table, df, ids, unused, has_sales=bool(sales))
     return Records(df, {"ds": title, "y": target or "the count of rows"})
 

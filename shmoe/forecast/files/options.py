@@ -27,3 +27,6 @@ class ReadOptions:
     since: str | None = None
     until: str | None = None
     unit: str | None = None  # "week" or "month": what the 05 of 202405 counts
+    labels: Sequence[str] = ()  # columns with one value a series that are read, but no covariates
+    groups: Sequence[str] = ()  # those of them that keep series apart, whatever the ids
+    optional: Sequence[str] = ()  # those that the file may lack

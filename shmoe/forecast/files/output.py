@@ -1,4 +1,4 @@
-"""Writes a result as CSV, TSV, xlsx or Parquet, by the file's ending. Ids come first."""
+"""Writes a result as CSV, TSV, xlsx or Parquet, by the file's ending. Text columns come first."""
 
 from __future__ import annotations
 
@@ -33,41 +33,57 @@ def check_output(path: str | Path, rows: int = 0, ids: Iterable[object] = ()) ->
 
         for label in map(str, ids):
             if ILLEGAL_CHARACTERS_RE.search(label) or len(label) > MAX_CELL_TEXT:
-                raise InputError(f"a sheet cannot hold the id {label[:60]!r}; write a .csv")
+                raise InputError(f"a sheet cannot hold the label {label[:60]!r}; write a .csv")
 
 
-def _write_sheet(frame: pd.DataFrame, path: Path) -> None:
+def _write_sheet(frame: pd.DataFrame, path: Path, keys: int) -> None:
     from openpyxl import Workbook
     from openpyxl.cell.cell import WriteOnlyCell
+    from openpyxl.utils import get_column_letter
 
     book = Workbook(write_only=True)
     sheet = book.create_sheet("forecast")
-    sheet.column_dimensions["B"].width = 20  # or dates show as ####
-    sheet.append(list(frame.columns))
-    for label, *values in frame.itertuples(index=False):
+    sheet.column_dimensions[get_column_letter(keys + 1)].width = 20  # or dates show as ####
+
+    def text(label: str | None) -> object:
         cell = WriteOnlyCell(sheet, label)
         cell.data_type, cell.number_format = "s", "@"
-        sheet.append([cell, *(None if pd.isna(value) else value for value in values)])
+        return cell
+
+    sheet.append(list(map(text, frame.columns)))
+    for row in frame.itertuples(index=False):
+        values = [None if pd.isna(value) else value for value in row]
+        sheet.append([*(label and text(label) for label in values[:keys]), *values[keys:]])
     book.save(path)
 
 
-def write_table(frame: pd.DataFrame, path: str | Path) -> None:
-    check_output(path, len(frame), frame.iloc[:, 0].unique())
-    suffix, key = Path(path).suffix.lower(), frame.columns[0]
-    ids = frame[key].astype("category").map(str)
+def _guarded(label: str) -> str:
+    return f"'{label}" if FORMULA.match(label) else label
+
+
+def write_table(frame: pd.DataFrame, path: str | Path, keys: int = 1) -> None:
+    """The first `keys` columns are written as text."""
+    texts = {
+        name: frame[name].astype("category").map(str, na_action="ignore")
+        for name in frame.columns[:keys]
+    }
+    used = [*map(str, frame), *(v for column in texts.values() for v in column.dropna().unique())]
+    check_output(path, len(frame), used)
+    suffix = Path(path).suffix.lower()
     frame = frame.assign(**frame.select_dtypes("floating").astype("float64").round(6))
     with replacing(path) as draft:
         if suffix == ".parquet":
-            frame.assign(**{key: ids.astype(str)}).to_parquet(draft, index=False)
+            plain = {name: c.astype(str).where(c.notna()) for name, c in texts.items()}
+            frame.assign(**plain).to_parquet(draft, index=False)
         elif suffix == ".xlsx":
-            _write_sheet(frame.assign(**{key: ids}), draft)
+            _write_sheet(frame.assign(**texts), draft, keys)
         else:
-            guarded = ids.map(lambda label: f"'{label}" if FORMULA.match(label) else label)
-            # Without a byte-order mark, Excel reads anything beyond ASCII in a local code page.
-            plain = all(label.isascii() for label in ids.unique())
-            frame.assign(**{key: guarded}).to_csv(
+            guarded = {name: c.map(_guarded, na_action="ignore") for name, c in texts.items()}
+            frame.assign(**guarded).to_csv(
                 draft,
                 sep="\t" if suffix == ".tsv" else ",",
+                header=[_guarded(str(name)) for name in frame],
                 index=False,
-                encoding="utf-8" if plain else "utf-8-sig",
+                # Without a byte-order mark, Excel reads anything beyond ASCII in a local code page.
+                encoding="utf-8" if all(label.isascii() for label in used) else "utf-8-sig",
             )

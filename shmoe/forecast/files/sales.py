@@ -44,7 +44,8 @@ def _own_names(table: Table, options: ReadOptions) -> ReadOptions:
         else None
     )
     where = [w for w in options.where if table.find(next(iter(rows.conditions([w])))[0])]
-    return replace(options, id_cols=ids, time_col=time, where=where, layout=None, target_col=None)
+    own = replace(options, id_cols=ids, time_col=time, where=where, layout=None, target_col=None)
+    return replace(own, labels=(), groups=())
 
 
 def _unit(freq: str | int | Frequency | None) -> str | None:
@@ -63,6 +64,17 @@ def read_future(path: str, options: ReadOptions, names: Sequence[str]) -> pd.Dat
     table = open_table(path, replace(options, sheet=None))
     with about(path):
         return to_long(table, _own_names(table, options), names[0], names[1:])
+
+
+def read_static(path: str, options: ReadOptions, name: str) -> pd.DataFrame:
+    table = open_table(path, replace(options, sheet=None))
+    with about(path):
+        static = to_static(table, _own_names(table, options), [name])
+        known = static.dropna().drop_duplicates()
+        if (twice := known["unique_id"].duplicated()).any():
+            series = cells.show(known["unique_id"][twice].iloc[0])
+            raise InputError(f"{name} is static, but series {series} has several values")
+    return static
 
 
 def read_sales(
@@ -92,6 +104,7 @@ def read(
     mask = settings.mask_col or (DEFAULT_MASK if table.find(DEFAULT_MASK) else None)
     temporal = [*settings.futr_exog_list, *settings.hist_exog_list, *filter(None, [mask])]
     own = [name for name in (*temporal, *settings.stat_exog_list) if name not in files]
+    own += [name for name in options.labels if name not in options.optional or table.find(name)]
     with about(path), asking_once(path, notes):
         records = read_records(table, options, "y", own)
         if records.df["y"].isna().all():
@@ -131,9 +144,7 @@ def read(
 
     static_df = None
     for name in (name for name in settings.stat_exog_list if name in files):
-        side_table = open_table(files[name], replace(options, sheet=None))
-        with about(files[name]):
-            part = to_static(side_table, _own_names(side_table, options), [name])
+        part = read_static(files[name], options, name)
         static_df = part if static_df is None else static_df.merge(part, on="unique_id")
     plan = futr_df if futr_df is not None and len(futr_df) else None
     return Reading(Sales(df, static_df, plan, list(dict.fromkeys(notes))), records.headers)

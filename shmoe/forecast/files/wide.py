@@ -10,7 +10,7 @@ import pandas as pd
 
 from shmoe.forecast import cells
 from shmoe.forecast.files import accounts, evidence, period_headers, roles, rows, totals, words
-from shmoe.forecast.files.ids import read_ids
+from shmoe.forecast.files.ids import group_columns, read_ids, with_groups
 from shmoe.forecast.files.options import ReadOptions
 from shmoe.forecast.files.records import Records, blanks_as_zero, value_columns
 from shmoe.forecast.files.report import listed
@@ -80,7 +80,7 @@ def melt(
     table: Table, options: ReadOptions, periods: list[str], value: str, extra: Sequence[str]
 ) -> Records:
     is_sales, names, known = value == "y", list(table.frame.columns), set(periods)
-    taken = known | {table.column(name).name for name in extra}
+    taken = known | {table.column(name).name for name in extra if name not in options.groups}
     free = [name for name in names if name not in taken and names.count(name) == 1]
     labels = [name for name in free if names.index(name) < names.index(periods[0])]
     columns = [table.frame.iloc[:, at] for at, name in enumerate(names) if name in known]
@@ -99,7 +99,10 @@ def melt(
 
     year = period_headers.year_column(table, labels, periods)
     possible = dict.fromkeys([*(labels or free), *roles.named_ids(table, free)])
-    ids = id_columns(table, options, [name for name in possible if name != year], is_outline)
+    groups, candidates = group_columns(table, options), [c for c in possible if c != year]
+    if not roles.named_ids(table, candidates):
+        candidates = [name for name in candidates if name not in groups]
+    ids = with_groups(table, options, id_columns(table, options, candidates, is_outline))
     table.notes.append(f"one column a period; ids from {' and '.join(ids) or 'nowhere'}")
     series, stamps = read_ids(table, ids), period_headers.read(table, options, periods, year)
     others, n = value_columns(table, options, extra, [])[1], len(periods)
@@ -108,7 +111,7 @@ def melt(
     df = pd.DataFrame(frame, table.frame.index.repeat(n))
     if is_sales and not is_empty.all():
         years = [evidence.codes_of(table.frame[year])] if year else []
-        unused = [name for name in free if name not in (*ids, year)]
+        unused = [name for name in free if name not in (*ids, year, *groups)]
         _account(table, ids, unused, evidence.joint(series.codes, *years))
         if (later := _yet_to_come(stamps, is_empty, table.notes)).any():
             df = df[~later.ravel()]
