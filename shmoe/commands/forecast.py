@@ -6,10 +6,9 @@ import argparse
 import contextlib
 import io
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import pandas as pd
-
-from shmoe.commands import common, reading
+from shmoe.commands import common, reading, totals
 from shmoe.errors import InputError
 from shmoe.forecast import distributed, frames, plots
 from shmoe.forecast.backtest import defeats
@@ -17,10 +16,15 @@ from shmoe.forecast.features.holidays import Holidays
 from shmoe.forecast.files.atomic import check_writable, replacing
 from shmoe.forecast.files.output import check_output, write_table
 from shmoe.forecast.files.sales import read_future
-from shmoe.forecast.forecaster import Forecaster, run_backtest
+from shmoe.forecast.forecaster import Forecaster
 from shmoe.forecast.panel import Panel
 from shmoe.forecast.prediction import check_levels
+from shmoe.forecast.rolling import run_backtest
 from shmoe.forecast.settings import Settings
+from shmoe.forecast.totals.paths import PATHS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 ROLES = {"futr": "known in advance", "hist": "known only afterwards", "stat": "one value a series"}
 STANDARD_NAMES = {"id_col": "unique_id", "time_col": "ds", "target_col": "y"}
@@ -69,35 +73,44 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--future", metavar="FILE", help="the next H periods of the --futr-exog covariates")
     add("--holidays", metavar="COUNTRY", help="public holidays, such as US or DE-BY")
 
+    totals.add_arguments(parser)
     reading.add_arguments(parser)
     add = common.add_training_arguments(parser).add_argument
     add("--val-size", type=int, metavar="N", help="stop early, judged on the last N periods")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
 
 
-def _check_arguments(args: argparse.Namespace, files: dict[str, str]) -> None:
+def _outputs(args: argparse.Namespace) -> list[str]:
+    paths = args.out, args.totals, args.errors, args.plot, args.plot_totals, args.save
+    return list(filter(None, paths))
+
+
+def _check_arguments(args: argparse.Namespace, files: list[str]) -> None:
     if args.dry_run and not args.sales:
         raise InputError("--dry-run needs a SALES file")
     if not args.model and (not args.sales or (args.h is None and not args.dry_run)):
         raise InputError("give a SALES file and --horizon, or --model")
-    if not (args.out or args.plot or args.save or args.backtest is not None or args.dry_run):
-        raise InputError("there is nothing to do; give --out, --backtest, --plot or --save")
+    if not (_outputs(args) or args.backtest is not None or args.dry_run):
+        raise InputError(
+            "there is nothing to do; give --out, --totals, --backtest, --plot or --save"
+        )
     if args.model and any(getattr(args, name) is not None for name in TRAINING_ONLY):
         raise InputError(
             "--model does not train, so it takes none of --steps, --seed, --freq, --val-size, "
             "--checkpoint, --holidays, --backtest and --save"
         )
-    inputs = [args.sales, args.model, args.future, *files.values()]
+    inputs = [args.sales, args.model, args.future, *files]
     used = {Path(path).resolve() for path in inputs if path}
-    for path in filter(None, [args.out, args.errors, args.plot, args.save, args.checkpoint]):
+    for path in filter(None, [*_outputs(args), args.checkpoint]):
         check_writable(path)
         if Path(path).resolve() in used:
             raise InputError(f"{path} is named twice, and would be overwritten")
         used.add(Path(path).resolve())
-    if args.plot and Path(args.plot).suffix[1:].lower() not in ("png", "svg", "pdf", "jpg"):
-        raise InputError(f"--plot is {args.plot}, but must end in .png, .svg, .pdf or .jpg")
-    if args.plot:
-        plots.new_figure()
+    for flag, path in (("--plot", args.plot), ("--plot-totals", args.plot_totals)):
+        if path and Path(path).suffix[1:].lower() not in ("png", "svg", "pdf", "jpg"):
+            raise InputError(f"{flag} is {path}, but must end in .png, .svg, .pdf or .jpg")
+        if path:
+            plots.new_figure()
 
 
 def _open_model(args: argparse.Namespace, names: dict[str, list[str]]) -> Forecaster:
@@ -129,9 +142,8 @@ def _check_results(args: argparse.Namespace, panel: Panel, settings: Settings) -
         Holidays.fit(settings.holidays, panel.grid)
 
 
-def _plot(path: str, panel: Panel, forecast: pd.DataFrame) -> bytes:
+def _image(figure: Figure, path: str) -> bytes:
     image = io.BytesIO()
-    figure = plots.plot_forecast(frames.history_frame(panel), forecast)
     figure.savefig(image, format=Path(path).suffix[1:], dpi=110)
     return image.getvalue()
 
@@ -144,15 +156,17 @@ def run(args: argparse.Namespace) -> None:
     args = reading.with_defaults(args, add_arguments)
     if args.errors and args.backtest is None:
         args.backtest = 1
-    _check_arguments(args, files)
+    asked = totals.Asked.of(args)
+    _check_arguments(args, [*files.values(), *asked.files.values()])
     levels = check_levels(args.level)
     model = _open_model(args, {role: [item[0] for item in items] for role, items in pairs.items()})
-    options = reading.options_of(args, model.settings)
     panel, futr_df = model.fitted.history if args.model else None, None
+    options = asked.reading(reading.options_of(args, model.settings), model.settings, panel)
     if args.sales or panel is None:
         panel, sales = reading.read(args, model, options, files)
         futr_df = sales.futr_df
     settings = model.settings
+    panel = asked.described(panel, options, settings)
     if args.future:
         if not settings.futr_exog_list:
             raise InputError("--future needs --futr-exog to name its covariates")
@@ -160,34 +174,47 @@ def run(args: argparse.Namespace) -> None:
 
     # A plot alone beside --backtest shows the backtest, which needs no future covariates.
     ahead = args.out or (args.plot and args.backtest is None)
+    summed = args.totals or args.plot_totals
     _check_results(args, panel, settings)
-    if ahead:
+    asked.check(panel, settings, args.totals)
+    if ahead or summed:
         frames.with_future(panel.tail(1), futr_df, settings)
     if args.dry_run:
         return
     common.say(common.describe_backend(settings))
+    distributed.join(distributed.pick_device(settings.device))
 
     if args.backtest is not None:
         backtest = run_backtest(panel, settings, args.backtest)
         common.say(f"backtest on the last {args.backtest * settings.h} periods:")
         common.say(common.format_scores(scores := backtest.scores(levels[0])))
         common.warn(*defeats(scores))
+        asked.report(backtest, panel, levels[0])
         forecast = backtest.to_frame(levels)
-    if not args.model and (ahead or args.save):
+    if not args.model and (ahead or summed or args.save):
         model.fit_panel(panel)
     if args.save:
         model.save(args.save)
     if ahead:
         forecast = model.forecast_frame(panel, futr_df, levels)
+    if summed:
+        paths = model.paths(panel, futr_df, asked.n_paths or PATHS, seed=0)
+        table = asked.table(paths, settings, levels) if args.totals else None
+        running = asked.cumulative(paths, settings, levels) if args.plot_totals else None
     if distributed.is_main():
+        figures = {}
+        if args.plot:
+            figures[args.plot] = plots.plot_forecast(frames.history_frame(panel), forecast)
+        if args.plot_totals:
+            figures[args.plot_totals] = plots.plot_cumulative(running)
         with contextlib.ExitStack() as drafts:
-            if args.plot:
-                drafts.enter_context(replacing(args.plot)).write_bytes(
-                    _plot(args.plot, panel, forecast)
-                )
+            for path, figure in figures.items():
+                drafts.enter_context(replacing(path)).write_bytes(_image(figure, path))
             if args.errors:
                 write_table(backtest.errors(), args.errors)
             if args.out:
                 write_table(forecast, args.out)
-    for path in filter(None, [args.out, args.errors, args.plot, args.save]):
+            if args.totals:
+                write_table(table, args.totals, list(table).index(settings.time_col))
+    for path in _outputs(args):
         common.say(f"wrote {path}")

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from shmoe.errors import InputError
@@ -41,25 +42,69 @@ def plot_forecast(
         raise InputError(f"{len(ids)} ids are given, but a plot takes 1 to {MAX_PANELS}")
     if absent := [series for series in ids if series not in totals.index]:
         raise InputError(f"there is no forecast for series {absent[0]!r}")
-    levels = [name.removeprefix(f"{MODEL}-lo-") for name in forecast if f"{MODEL}-lo-" in name]
-    columns = min(2, len(ids))
-    rows = math.ceil(len(ids) / columns)
-    figure = new_figure(5.5 * columns, 2.2 * rows + 0.4)
-
-    for i, series in enumerate(ids):
-        axes, ahead = figure.add_subplot(rows, columns, i + 1), forecast[forecast[id_col] == series]
+    figure, panels = _panels(len(ids))
+    for axes, series in zip(panels, ids, strict=True):
+        ahead = forecast[forecast[id_col] == series]
         sales = df.loc[df[id_col] == series].groupby(time_col)[target_col].sum(min_count=1)
-        times = ahead[time_col]
-        if times.dtype.kind == "M":
+        if ahead[time_col].dtype.kind == "M":
             sales.index = pd.to_datetime(sales.index)
-            _date_ticks(axes)
-        sales = sales.loc[: times.max()].tail(max(4 * len(ahead), 60))
+        sales = sales.loc[: ahead[time_col].max()].tail(max(4 * len(ahead), 60))
         axes.plot(sales.index, sales, color="0.35", linewidth=0.9, label="sales")
-        for level in levels:
-            band = ahead[f"{MODEL}-lo-{level}"], ahead[f"{MODEL}-hi-{level}"]
-            axes.fill_between(times, *band, color="C0", alpha=0.25, lw=0, label=f"{level}% band")
-        axes.plot(times, ahead[MODEL], color="C0", marker="." * (len(ahead) < 3), label="mean")
-        axes.set_title(str(series), loc="left", fontsize=10, parse_math=False)
+        _draw_forecast(axes, ahead, time_col, str(series))
+    return _finished(figure)
+
+
+def plot_cumulative(
+    totals: pd.DataFrame,
+    df: pd.DataFrame | None = None,
+    *,
+    time_col: str = "ds",
+    target_col: str = "y",
+) -> Figure:
+    """The six largest of `predict_totals(cumulative=True)`, with their bands and quantiles.
+
+    `df` adds the sales that followed, and needs the same ids or groups' columns.
+    """
+    keys = list(totals.columns[: totals.columns.get_loc(time_col)])
+    groups = totals.groupby(keys or np.zeros(len(totals)), observed=True, dropna=False, sort=False)
+    largest = groups[MODEL].transform("last").groupby(number := groups.ngroup()).first().nlargest(6)
+    if (groups[MODEL].diff() < 0).any():
+        raise InputError("these totals fall over time; give predict_totals(cumulative=True)")
+    figure, panels = _panels(len(largest))
+    for axes, group in zip(panels, largest.index, strict=True):
+        ahead = totals[number == group]
+        times, labels = ahead[time_col], ahead[keys].iloc[0]
+        _draw_forecast(axes, ahead, time_col, " / ".join(map(str, labels)) or "all")
+        for name in (name for name in ahead if str(name).startswith(f"{MODEL}-q-")):
+            label = f"{100 * float(name.removeprefix(f'{MODEL}-q-')):g}% service"
+            axes.plot(times, ahead[name], color="C1", linestyle="--", label=label)
+        if df is not None:
+            own = df[(df[keys] == labels).all(axis=1) & df[time_col].isin(times)]
+            sales = own.groupby(time_col)[target_col].sum().cumsum()
+            axes.plot(sales.index, sales, color="0.35", linewidth=0.9, label="sales")
+    return _finished(figure)
+
+
+def _panels(count: int) -> tuple[Figure, list[Any]]:
+    columns = min(2, count)
+    rows = math.ceil(count / columns)
+    figure = new_figure(5.5 * columns, 2.2 * rows + 0.4)
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def _draw_forecast(axes: Any, ahead: pd.DataFrame, time_col: str, title: str) -> None:
+    times, prefix = ahead[time_col], f"{MODEL}-lo-"
+    if times.dtype.kind == "M":
+        _date_ticks(axes)
+    for level in (name.removeprefix(prefix) for name in ahead if str(name).startswith(prefix)):
+        band = ahead[prefix + level], ahead[f"{MODEL}-hi-{level}"]
+        axes.fill_between(times, *band, color="C0", alpha=0.25, lw=0, label=f"{level}% band")
+    axes.plot(times, ahead[MODEL], color="C0", marker="." * (len(ahead) < 3), label="mean")
+    axes.set_title(title, loc="left", fontsize=10, parse_math=False)
+
+
+def _finished(figure: Figure) -> Figure:
+    for axes in figure.axes:
         axes.set_ylim(bottom=0)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=5)
     return figure

@@ -1,0 +1,76 @@
+from pathlib import Path
+
+import openpyxl
+import pandas as pd
+import pytest
+
+import shmoe
+from tests.forecast.helpers import MEAN, sales
+from tests.forecast.test_commands import run as run
+
+TRAIN = "--horizon 7 --steps 1"
+
+
+def records():
+    df = sales(["n/a1", "n/b1", "=s/a1", "=s/b1"])
+    store, item = df["unique_id"].str.split("/", expand=True).T.to_numpy()
+    table = pd.DataFrame({"store": store, "item": item, "date": df["ds"], "qty": df["y"]})
+    return table.assign(lead=(table["item"] == "a1") * 3 + 2)
+
+
+def test_lead_times_from_a_column_a_file_or_the_saved_model(run):
+    df = records().query("store == 'n'").drop(columns="store")
+    df.to_csv("long.csv", index=False)
+    df.drop(columns="lead").to_csv("plain.csv", index=False)
+    df.groupby("item")["lead"].first().to_csv("items.csv")
+    flags = "--service-level 97.5 --lead-time lead"
+    out = run(
+        f"forecast long.csv {TRAIN} {flags} --totals a.csv --save m --backtest --plot-totals p.png"
+    )
+    assert "lead time SwitchHurdle" in out
+    assert Path("p.png").read_bytes().startswith(b"\x89PNG")
+    run(f"forecast plain.csv {TRAIN} {flags}=items.csv --totals b.csv")
+    run(f"forecast --model m {flags} --totals c.csv")
+    run(f"forecast plain.csv --model m {flags} --totals d.csv")
+    assert len({Path(f"{name}.csv").read_text() for name in "abcd"}) == 1
+    expected = shmoe.Forecaster.load("m").predict_totals(periods="lead", quantiles=0.975)
+    written = pd.read_csv("a.csv")
+    assert list(written["ds"]) == ["2024-03-05", "2024-03-02"]
+    pd.testing.assert_frame_equal(written.iloc[:, 2:], expected.iloc[:, 2:], atol=1e-6)
+
+
+def test_groups_keep_series_apart_in_any_layout_and_stay_text(run):
+    df = records().drop(columns="lead")
+    df.to_csv("long.csv", index=False)
+    df.pivot(index=["store", "item"], columns="date", values="qty").to_csv("wide.csv")
+    df.pivot(index=["date", "store"], columns="item", values="qty").to_csv("items.csv")
+    for name in ("long", "wide", "items"):
+        flags = "--total-by store --lead-time 3" + " --layout items" * (name == "items")
+        out = run(f"forecast {name}.csv {TRAIN} {flags} --totals {name}.tsv")
+        assert "4 series" in out
+    assert len({Path(f"{name}.tsv").read_text() for name in ("long", "wide", "items")}) == 1
+    assert list(pd.read_csv("long.tsv", sep="\t")["store"]) == ["'=s", "n"]
+
+    run(f"forecast long.csv {TRAIN} --total-by item store --totals t.xlsx --save m")
+    rows = list(openpyxl.load_workbook("t.xlsx").active.iter_rows())
+    assert len(rows) == 1 + 4 * 7
+    assert [(cell.value, cell.data_type) for cell in rows[1][:2]] == [("a1", "s"), ("=s", "s")]
+    run("forecast --model m --total-by --totals all.csv")
+    assert list(pd.read_csv("all.csv"))[:2] == ["ds", MEAN]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--totals t.csv --lead-time 8", "past the horizon of 7"),
+        ("--totals t.csv --lead-time price", "no column 'price' with one value a series"),
+        ("--totals t.csv --total-by region", "no column 'region'"),
+        ("--totals t.csv --service-level 0.95", "must be in per cent"),
+        ("--totals t.csv --paths 0", "n_paths"),
+        ("--out t.csv --lead-time 3", "need --totals"),
+        ("--totals sales.csv", "named twice"),
+    ],
+)
+def test_a_bad_request_is_refused_before_training(run, flags, message, monkeypatch):
+    monkeypatch.delattr("shmoe.forecast.training.Trainer.run")
+    assert message in run(f"forecast sales.csv {TRAIN} {flags}", 1)
