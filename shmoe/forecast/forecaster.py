@@ -13,14 +13,12 @@ from shmoe.errors import InputError
 from shmoe.forecast import distributed, frames, prediction, routing, saving
 from shmoe.forecast.backtest import defeats
 from shmoe.forecast.files import kinds
-from shmoe.forecast.frames import Summary
-from shmoe.forecast.outliers import suspects
-from shmoe.forecast.outliers.suspects import treat
+from shmoe.forecast.intake import Frame, Intake, opened
 from shmoe.forecast.panel import Panel
 from shmoe.forecast.rolling import run_backtest as run_backtest
 from shmoe.forecast.saving import Fitted
 from shmoe.forecast.settings import Settings
-from shmoe.forecast.totals import labels, learning, request, scores, tables
+from shmoe.forecast.totals import learning, request, scores, tables
 from shmoe.forecast.totals.dependence import Dependence
 from shmoe.forecast.totals.paths import PATHS, Paths, check_paths
 from shmoe.forecast.totals.request import By, Periods
@@ -28,20 +26,18 @@ from shmoe.forecast.training import Trainer
 from shmoe.nn.distribution import HurdleNegativeBinomial
 
 Levels = Sequence[float] | float | None
-Frame = Any  # of pandas, or of a library that narwhals knows, such as polars and pyarrow
 NO_DEPENDENCE = (
     "this model is from before totals were learned, so their bands rest on defaults; fit it again"
 )
 
 
-class Forecaster:
+class Forecaster(Intake):
     """Trains Switch-Hurdle on many series of counts, and forecasts each one's next `h` periods.
 
     `freq`, `input_size` and `max_steps` are taken from the data unless given. `options` are the
     other fields of `shmoe.forecast.settings.Settings`; docs/forecasting.md describes them.
     """
 
-    _kind: kinds.Kind | None = None  # of the frame that was fitted; None for pandas
     dependence: Dependence | None = None  # how errors go together; None before format version 3
 
     def __init__(
@@ -57,26 +53,16 @@ class Forecaster:
         **options: Any,
     ) -> None:
         lists = futr_exog_list, hist_exog_list, stat_exog_list
-        self.settings = Settings(h, freq, input_size, max_steps, seed, *lists, **options)
-        self.summary: Summary | None = None  # what was understood of the latest frame
-        self.suspects: pd.DataFrame | None = None  # its sales that look mistyped
-        self._fitted: Fitted | None = None
+        super().__init__(Settings(h, freq, input_size, max_steps, seed, *lists, **options))
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Forecaster:
         return cls(**vars(settings))
 
-    @property
-    def fitted(self) -> Fitted:
-        """The network, its schema, and the end of the history that it was fitted on."""
-        if self._fitted is None:
-            raise InputError("this Forecaster has not been fitted; call fit or load first")
-        return self._fitted
-
     def fit(self, df: Frame, static_df: Frame = None, **options: Any) -> Forecaster:
         """Trains on a long frame. `options` change settings, such as `val_size` or `id_col`."""
         settings = self.settings.replace(**options)
-        df, self._kind = _opened(df, settings)
+        df, self._kind = opened(df, settings)
         return self.fit_panel(self._read(df, static_df, settings), settings)
 
     def fit_panel(self, panel: Panel, settings: Settings | None = None) -> Forecaster:
@@ -102,10 +88,8 @@ class Forecaster:
         """Forecasts the fitted series, or those of `df`: newer history or new series."""
         if df is None and static_df is not None:
             raise InputError("static_df describes the series of df, so it needs df too")
-        levels, (panel, futr_df, kind) = (
-            prediction.check_levels(level),
-            self._inputs(futr_df, df, static_df),
-        )
+        levels = prediction.check_levels(level)
+        panel, futr_df, kind = self._inputs(futr_df, df, static_df)
         return kinds.from_pandas(self.forecast_frame(panel, futr_df, levels), kind)
 
     def simulate(
@@ -170,7 +154,7 @@ class Forecaster:
 
     def make_future_dataframe(self, df: Frame = None) -> Frame:
         """The ids and dates that `futr_df` must cover."""
-        df, kind = (None, self._kind) if df is None else _opened(df, self.settings)
+        df, kind = (None, self._kind) if df is None else opened(df, self.settings)
         return kinds.from_pandas(frames.to_frame(self._history(df, None), self.settings, {}), kind)
 
     def cross_validation(
@@ -190,7 +174,7 @@ class Forecaster:
         left as it was. The result has `predict`'s columns, `cutoff` and the actual sales.
         """
         levels, settings = prediction.check_levels(level), self.settings.replace(**options)
-        df, kind = _opened(df, settings)
+        df, kind = opened(df, settings)
         panel = self._read(df, static_df, settings)
         backtest = run_backtest(panel, settings, n_windows, step_size, refit, totals=False)
         return kinds.from_pandas(backtest.to_frame(levels), kind)
@@ -207,7 +191,7 @@ class Forecaster:
     ) -> Frame:
         """The scores of `cross_validation` beside those of simple rules, with a warning if one of
         them wins. `by_series` gives each series' errors instead."""
-        df, kind = _opened(df, self.settings)
+        df, kind = opened(df, self.settings)
         panel = self._read(df, static_df, self.settings)
         backtest = run_backtest(panel, self.settings, n_windows, step_size, refit, totals=False)
         if by_series:
@@ -229,7 +213,7 @@ class Forecaster:
         refit: bool = False,
     ) -> Frame:
         """The calibration, pinball loss and service level of `predict_totals` in a backtest."""
-        service, (df, kind) = request.check_service_level(service_level), _opened(df, self.settings)
+        service, (df, kind) = request.check_service_level(service_level), opened(df, self.settings)
         panel = self._read(df, static_df, self.settings)
         totals = scores.totals_asked(panel, self.settings, periods, by)
         backtest = run_backtest(panel, self.settings, n_windows, step_size, refit)
@@ -238,7 +222,7 @@ class Forecaster:
 
     def routing(self, df: Frame = None, *, low: float = 0.0, spike: float = 2.0) -> Frame:
         """Each layer's use of its experts, overall and by regime. See `routing.analyse`."""
-        df, kind = (None, self._kind) if df is None else _opened(df, self.settings)
+        df, kind = (None, self._kind) if df is None else opened(df, self.settings)
         table = routing.analyse(*self.fitted[:2], self._history(df, None), low, spike)
         return kinds.from_pandas(table.reset_index(), kind) if kind else table
 
@@ -255,40 +239,3 @@ class Forecaster:
         model = cls.from_settings(settings)
         model._fitted, model.dependence = fitted, dependence
         return model
-
-    def _history(self, df: pd.DataFrame | None, static_df: pd.DataFrame | None) -> Panel:
-        _, schema, history = self.fitted
-        if df is None and static_df is not None:
-            static_df = _opened(static_df, self.settings)[0]
-            return labels.relabelled(history, static_df, self.settings)
-        return history if df is None else self._read(df, static_df, self.settings, schema, history)
-
-    def _inputs(
-        self, futr_df: Frame, df: Frame, static_df: Frame
-    ) -> tuple[Panel, pd.DataFrame | None, kinds.Kind | None]:
-        (futr_df, plan_kind), (df, kind) = (_opened(f, self.settings) for f in (futr_df, df))
-        panel = self._history(df, static_df)
-        if df is None:
-            prediction.check_plan(panel, futr_df, self.settings)
-            kind = self._kind if futr_df is None else plan_kind
-        return panel, futr_df, kind
-
-    def _ahead(self, panel: Panel, futr_df: pd.DataFrame | None) -> Panel:
-        if panel.y is not self.fitted.history.y:  # whose suspects have been treated
-            panel = treat(panel, self.settings.outliers)
-        return frames.with_future(panel.tail(self.fitted.schema.reach), futr_df, self.settings)
-
-    def _read(self, df: pd.DataFrame, static_df: Any, settings: Settings, *fitted: Any) -> Panel:
-        static_df = _opened(static_df, settings)[0]
-        panel, self.summary = frames.to_panel(df, static_df, settings, *fitted)
-        if self.summary.gaps and settings.gaps == "zero":
-            message = f"{self.summary.gaps:,} periods with no row count as zero sales; see `gaps`"
-            warnings.warn(message, stacklevel=3)
-        self.suspects = suspects.to_frame(panel)
-        if len(self.suspects):
-            warnings.warn(suspects.describe(self.suspects, settings.outliers), stacklevel=3)
-        return panel
-
-
-def _opened(frame: Frame, settings: Settings) -> tuple[pd.DataFrame, kinds.Kind | None]:
-    return kinds.to_pandas(frame, settings.id_col, settings.time_col)

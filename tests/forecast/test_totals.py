@@ -166,7 +166,8 @@ def test_too_many_paths_for_a_frame_and_too_few_for_a_quantile(model):
         model.simulate(n_paths=1_200_000, df=sales(range(12)))
     with pytest.warns(UserWarning, match="cannot show a chance of 0.001"):
         model.predict_totals(periods=2, quantiles=0.999, n_paths=100)
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
         model.predict_totals(periods=2, quantiles=0.999)
 
 
