@@ -10,7 +10,7 @@ Each period's count is the inverse CDF of a standard normal, which is the sum of
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +50,12 @@ class Dependence:
         return np.asarray(
             np.interp(log_size(sizes), log_size(np.array(self.sizes)), self.strengths)
         )
+
+    def widened(self, own: float, shared: float) -> Dependence:
+        """With the variances of each kind of error multiplied."""
+        strengths = tuple(own * strength for strength in self.strengths)
+        groups = tuple(Shared(s.columns, *(shared * part for part in s[1:])) for s in self.shared)
+        return replace(self, strengths=strengths, shared=groups)
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

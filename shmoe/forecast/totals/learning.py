@@ -10,9 +10,13 @@ from shmoe.forecast.totals.dependence import Dependence
 from shmoe.forecast.totals.evidence import Evidence, gather
 from shmoe.forecast.training import Trainer
 
+# The retrained copy still remembers some of its held-out periods, so later ones stray further.
+OWN_MARGIN, SHARED_MARGIN = 1.25, 1.5
+
 
 def learn(trainer: Trainer) -> Dependence:
-    return from_evidence(gather(trainer), trainer.panel, trainer.settings.seed)
+    found = from_evidence(gather(trainer), trainer.panel, trainer.settings.seed)
+    return found.widened(OWN_MARGIN, SHARED_MARGIN) if found.windows else found
 
 
 def from_evidence(evidence: Evidence | None, panel: Panel, seed: int = 0) -> Dependence:

@@ -86,7 +86,7 @@ def strengths(
     rows, sizes = rows[np.argsort(sizes)], np.sort(sizes)
     overlap = 1 + (evidence.overlap - 1) * len(rows) / len(usable)
 
-    together = Shared((), *(sum(s[part] for s in shared) for part in (1, 2, 3)))
+    together = Shared((), *np.reshape([s[1:] for s in shared], (-1, 3)).sum(0).tolist())
     chunks = np.array_split(rows, min(len(rows), 1 + len(rows) * h // CHUNK_CELLS))
     misses = np.vstack([_misses(evidence, chunk, own, together, rng) for chunk in chunks])
 

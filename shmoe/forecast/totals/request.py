@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from shmoe.forecast.totals.dependence import Dependence
 from shmoe.forecast.totals.shared import useful_columns
 from shmoe.forecast.totals.sums import Total
 
-Periods = int | str | pd.Series | Mapping[Any, int] | None
+Periods: TypeAlias = int | str | pd.Series | Mapping[Any, int] | None
 By = Sequence[str] | str | None
 
 
