@@ -33,12 +33,22 @@ def test_so_does_one_with_anchors_cycles_and_holidays(period):
     assert_forecasts(model, f"version2{period}")
 
 
+def test_one_that_has_learned_its_errors_gives_its_totals_too():
+    model = shmoe.Forecaster.load(SAVED / "version3.safetensors", device="cpu")
+    assert_forecasts(model, "version3")
+    expected = pd.read_csv(SAVED / "version3_totals.csv")
+    totals = model.predict_totals(plan(model), periods=7, by="region", n_paths=20_000)
+    assert list(totals["region"]) == list(expected["region"])
+    np.testing.assert_allclose(totals.iloc[:, 2:], expected.iloc[:, 2:], atol=1)  # NumPy's draws
+
+
 def test_a_checkpoint_resumes_to_the_forecasts_that_it_would_have_given(tmp_path):
     path = shutil.copy(SAVED / "version1_checkpoint.safetensors", tmp_path)  # at step 10
     assert_forecasts(quick(**RUN, checkpoint=path).fit(sales()), "version1_checkpoint")
 
 
-def test_so_does_one_that_holds_sales_out(tmp_path):
-    path = shutil.copy(SAVED / "version2_checkpoint.safetensors", tmp_path)  # at step 10
+@pytest.mark.parametrize("name", ["version2_checkpoint", "version3_checkpoint"])
+def test_so_does_one_that_holds_sales_out(tmp_path, name):
+    path = shutil.copy(SAVED / f"{name}.safetensors", tmp_path)  # at step 10
     model = quick(**SMALL, max_steps=20, checkpoint_steps=5, checkpoint=path)
-    assert_forecasts(model.fit(sales()), "version2_checkpoint")
+    assert_forecasts(model.fit(sales()), name)
