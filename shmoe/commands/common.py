@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import argparse
 import sys
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from shmoe.errors import InputError
 from shmoe.forecast import distributed
+from shmoe.forecast.files.atomic import check_writable
 from shmoe.forecast.files.dates import FLAGS
 from shmoe.forecast.settings import Settings
 from shmoe.ops import backends
@@ -39,6 +43,15 @@ def with_arguments(settings: Settings, args: argparse.Namespace, **changes: Any)
     """Applies each flag that was given and is named like a setting."""
     given = {k: v for k, v in vars(args).items() if k in vars(settings) and v is not None}
     return settings.replace(**{**given, **changes})
+
+
+def check_outputs(outputs: list[str | None], inputs: Iterable[str | Path | None]) -> None:
+    used = {Path(path).resolve() for path in inputs if path}
+    for path in filter(None, outputs):
+        check_writable(path)
+        if Path(path).resolve() in used:
+            raise InputError(f"{path} is named twice, and would be overwritten")
+        used.add(Path(path).resolve())
 
 
 def say(*lines: object) -> None:

@@ -13,7 +13,7 @@ from shmoe.errors import InputError
 from shmoe.forecast import distributed, frames, plots
 from shmoe.forecast.backtest import defeats
 from shmoe.forecast.features.holidays import Holidays
-from shmoe.forecast.files.atomic import check_writable, replacing
+from shmoe.forecast.files.atomic import replacing
 from shmoe.forecast.files.output import check_output, write_table
 from shmoe.forecast.files.sales import read_future
 from shmoe.forecast.forecaster import Forecaster
@@ -100,12 +100,7 @@ def _check_arguments(args: argparse.Namespace, files: list[str]) -> None:
             "--checkpoint, --holidays, --backtest and --save"
         )
     inputs = [args.sales, args.model, args.future, *files]
-    used = {Path(path).resolve() for path in inputs if path}
-    for path in filter(None, [*_outputs(args), args.checkpoint]):
-        check_writable(path)
-        if Path(path).resolve() in used:
-            raise InputError(f"{path} is named twice, and would be overwritten")
-        used.add(Path(path).resolve())
+    common.check_outputs([*_outputs(args), args.checkpoint], inputs)
     for flag, path in (("--plot", args.plot), ("--plot-totals", args.plot_totals)):
         if path and Path(path).suffix[1:].lower() not in ("png", "svg", "pdf", "jpg"):
             raise InputError(f"{flag} is {path}, but must end in .png, .svg, .pdf or .jpg")
@@ -197,6 +192,7 @@ def run(args: argparse.Namespace) -> None:
         model.save(args.save)
     if ahead:
         forecast = model.forecast_frame(panel, futr_df, levels)
+    table = running = None
     if summed:
         paths = model.paths(panel, futr_df, asked.n_paths or PATHS, seed=0)
         table = asked.table(paths, settings, levels) if args.totals else None
@@ -214,7 +210,7 @@ def run(args: argparse.Namespace) -> None:
                 write_table(backtest.errors(), args.errors)
             if args.out:
                 write_table(forecast, args.out)
-            if args.totals:
+            if table is not None:
                 write_table(table, args.totals, list(table).index(settings.time_col))
     for path in _outputs(args):
         common.say(f"wrote {path}")
