@@ -40,7 +40,7 @@ class Panel:
     future: dict[str, Column] = field(default_factory=dict)  # [S, P or more]: known in advance
     past: dict[str, Column] = field(default_factory=dict)  # [S, P]
     static: dict[str, Column] = field(default_factory=dict)  # [S]
-    weight: np.ndarray | None = None  # [S]: how often each series is drawn in training
+    weight: np.ndarray | None = None  # [S], or [S, P] by origin: how often training draws it
     labels: pd.DataFrame | None = None  # a row a series: the static columns as they were given
 
     @property
@@ -63,4 +63,7 @@ class Panel:
         def cut(columns: dict[str, Column]) -> dict[str, Column]:
             return {k: Column(c.values[:, kept].copy(), c.categories) for k, c in columns.items()}
 
-        return replace(self, y=self.y[:, kept].copy(), future=cut(self.future), past=cut(self.past))
+        y, weight = self.y[:, kept].copy(), self.weight
+        if weight is not None and weight.ndim == 2:
+            weight = weight[:, kept].copy()
+        return replace(self, y=y, future=cut(self.future), past=cut(self.past), weight=weight)

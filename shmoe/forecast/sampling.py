@@ -25,8 +25,8 @@ class Sampler:
 
         known = [(~np.isnan(y[:, start : start + block])).sum(1) for start in self._starts]
         weights = np.stack(known, axis=1) * np.exp(recency * (self._starts / periods - 1))
-        if panel.weight is not None:
-            weights *= panel.weight[:, None]
+        if (weight := panel.weight) is not None:
+            weights *= weight[:, None] if weight.ndim == 1 else weight[:, self._starts]
         self._cumulative = np.cumsum(weights)
 
     def draw(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,8 +8,8 @@ import torch
 
 from shmoe.forecast.forecaster import Forecaster
 from shmoe.forecast.frequency import Frequency
-from shmoe.forecast.m5.data import HORIZON, M5Data
-from shmoe.forecast.metrics import known_mean
+from shmoe.forecast.m5 import alignment
+from shmoe.forecast.m5.data import HIERARCHY, HORIZON, M5Data
 from shmoe.forecast.panel import Column, Panel
 from shmoe.forecast.settings import Settings
 from shmoe.nn.distribution import HurdleNegativeBinomial
@@ -24,6 +24,7 @@ SETTINGS = Settings(
     outliers="keep",
 )
 ENSEMBLE = 3
+WEIGHT_DAYS = 364
 
 
 def _categorical(labels: pd.Series) -> Column:
@@ -45,6 +46,16 @@ def _group_level(y: np.ndarray, keys: pd.Series) -> Column:
     return Column(pd.DataFrame(y).groupby(group).mean().to_numpy(np.float32)[group] + 0.1)
 
 
+def _weights(y: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """By origin. WRMSSE weighs series by dollar sales, so training leans the same way. It goes by
+    the days before the origin: later ones would favour the windows that went on to sell well."""
+    weights = np.empty_like(y)
+    for rows in np.array_split(np.arange(len(y)), 1 + y.size // 2**22):
+        year = pd.DataFrame((y[rows] * prices[rows]).T).rolling(WEIGHT_DAYS, min_periods=1)
+        weights[rows] = (year.mean().shift().fillna(0).to_numpy().T + 0.3) ** 0.75
+    return weights
+
+
 def build_panel(data: M5Data, cutoff: int, item_level: bool = True) -> Panel:
     """The sales through d_cutoff, with prices and the calendar 28 days further."""
     days, series = data.days_through(cutoff), data.series
@@ -55,8 +66,6 @@ def build_panel(data: M5Data, cutoff: int, item_level: bool = True) -> Panel:
     event = _categorical(calendar["event_name_1"].fillna("none"))
     store_department = series["store_id"] + "/" + series["dept_id"]
     static = {key: series[key] for key in ("dept_id", "store_id")}
-    # WRMSSE weighs series by dollar sales, so training leans the same way.
-    dollars = known_mean(y[:, -364:], axis=1) * known_mean(prices[:, :days], axis=1)
     return Panel(
         ids=pd.Index(series["id"]),
         frequency=Frequency("day"),
@@ -78,14 +87,25 @@ def build_panel(data: M5Data, cutoff: int, item_level: bool = True) -> Panel:
         },
         past={"item level": _group_level(y, series["item_id"])} if item_level else {},
         static={k: _categorical(v) for k, v in {**static, "store_dept": store_department}.items()},
-        weight=(np.nan_to_num(dollars) + 0.3) ** 0.75,
+        weight=_weights(y, prices[:, :days]),
+        labels=series[HIERARCHY],
     )
 
 
 def forecast(model: Forecaster, panel: Panel) -> HurdleNegativeBinomial:
-    """The model's forecast, with no chance of a sale on a day that has no price."""
+    """The network's forecast, with no chance of a sale on a day that has no price."""
     result = model.predict_panel(panel)
     unlisted = torch.from_numpy(np.isnan(panel.future["price"].values[:, panel.periods :]))
     return HurdleNegativeBinomial(
         result.logits.masked_fill(unlisted, -np.inf), result.mu, result.alpha
     )
+
+
+def combine(
+    data: M5Data, cutoff: int, forecasts: list[HurdleNegativeBinomial], align: bool = True
+) -> HurdleNegativeBinomial:
+    """The first forecast, moved to the mean of all, and then into line with the groups' totals."""
+    mean = np.mean([each.mean.numpy() for each in forecasts], axis=0)
+    if align:
+        mean = alignment.aligned(mean, *alignment.group_forecast(data, cutoff))
+    return alignment.with_mean(forecasts[0], mean)
