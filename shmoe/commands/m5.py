@@ -9,21 +9,38 @@ import pandas as pd
 
 from shmoe.commands import common
 from shmoe.errors import InputError
-from shmoe.forecast import distributed
-from shmoe.forecast.files.atomic import check_writable
+from shmoe.forecast import distributed, metrics
 from shmoe.forecast.files.long_form import ReadOptions
 from shmoe.forecast.files.output import check_output, write_table
 from shmoe.forecast.forecaster import Forecaster
-from shmoe.forecast.m5 import recipe, scoring
-from shmoe.forecast.m5.data import HORIZON, load_m5
-from shmoe.nn.distribution import HurdleNegativeBinomial
+from shmoe.forecast.m5 import alignment, quantiles, recipe, scoring
+from shmoe.forecast.m5.data import DAY_COLUMNS, HIERARCHY, HORIZON, M5Data, files_in, load_m5
+from shmoe.forecast.settings import Settings
+from shmoe.forecast.totals.dependence import Dependence
+from shmoe.forecast.totals.paths import PATHS, Paths, check_paths
+
+WINDOWS = 4
+FOUR_PLACES = "{:.4f}".format
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("dir", metavar="DIR", help="the folder of the files, plain or gzipped")
-    parser.add_argument("--cutoff", type=int, default=1913, help="the last day trained on")
-    parser.add_argument("--out", metavar="F.csv", help="write id,F1,...,F28")
-    parser.add_argument("--save", metavar="MODEL", help="save the (first) model")
+    add = parser.add_argument
+    add("dir", metavar="DIR", help="the folder of the files, plain or gzipped")
+    add("--cutoff", type=int, default=1913, help="the last day trained on")
+    add(
+        "--windows",
+        type=int,
+        nargs="?",
+        const=WINDOWS,
+        default=1,
+        metavar="N",
+        help=f"train and score at N cutoffs, 28 days apart and up to --cutoff (N: {WINDOWS})",
+    )
+    add("--out", metavar="F.csv", help="write id,F1,...,F28")
+    add("--quantiles", metavar="F.csv", help="write the nine quantiles of all twelve levels")
+    add("--paths", type=int, default=PATHS, metavar="N", help=f"behind them (default: {PATHS})")
+    add("--no-align", dest="align", action="store_false", help="leave the network's sums alone")
+    add("--save", metavar="MODEL", help="save the (first) model")
     common.add_spelling_arguments(parser)
     common.add_training_arguments(parser).add_argument(
         "--ensemble",
@@ -38,42 +55,93 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     settings = common.with_arguments(recipe.SETTINGS, args)
-    if args.ensemble < 1:
-        raise InputError(f"--ensemble is {args.ensemble}, but must be 1 or more")
-    if args.out:
-        check_output(args.out)
-    if args.save:
-        check_writable(args.save)
+    for flag in ("ensemble", "windows", "paths"):
+        if (value := getattr(args, flag)) < 1:
+            raise InputError(f"--{flag} is {value}, but must be 1 or more")
+    check_paths(args.paths, settings.seed, HORIZON)
+    for path in filter(None, (args.out, args.quantiles)):
+        check_output(path)
+    common.check_outputs([args.out, args.quantiles, args.save], files_in(args.dir))
     options = ReadOptions(date_order=args.date_order, decimal=args.decimal, encoding=args.encoding)
-    data, cutoff = load_m5(args.dir, options), args.cutoff
-    panel, scored = recipe.build_panel(data, cutoff), data.actuals(cutoff) is not None
-    common.say(
-        *data.notes,
-        f"{len(panel.ids):,} series; training on d_{data.first_day} to d_{cutoff}",
-        common.describe_backend(settings),
-    )
+    data = load_m5(args.dir, options)
+    cutoffs = _cutoffs(data, args.cutoff, args.windows)
+    common.say(*data.notes, common.describe_backend(settings))
 
-    forecasts: list[HurdleNegativeBinomial] = []
+    rows = {cutoff: _window(args, settings, data, cutoff) for cutoff in cutoffs}
+    if len(rows) > 1:
+        table = pd.DataFrame(rows).T.rename_axis(columns="cutoff")
+        table.loc["mean"] = table.mean()
+        common.say(table.to_string(float_format=FOUR_PLACES, formatters={"bias": "{:+.2%}".format}))
+
+
+def _cutoffs(data: M5Data, last: int, windows: int) -> range:
+    first, earliest = last - (windows - 1) * HORIZON, data.first_day + HORIZON
+    if data.actuals(last) is None and windows > 1:
+        raise InputError(
+            f"--windows scores the 28 days after d_{last}, but the sales end at d_{data.last_day}"
+        )
+    if first < earliest:
+        most = 1 + (last - earliest) // HORIZON
+        raise InputError(f"--windows is {windows}, but these files allow {most} up to d_{last}")
+    return range(first, last + 1, HORIZON)
+
+
+def _window(
+    args: argparse.Namespace, settings: Settings, data: M5Data, cutoff: int
+) -> dict[str, float]:
+    """Trains, writes the files if it is the last, and gives the scores if there are any."""
+    panel, actual = recipe.build_panel(data, cutoff), data.actuals(cutoff)
+    writes = cutoff == args.cutoff and distributed.is_main()
+    common.say(f"{len(panel.ids):,} series; training on d_{data.first_day} to d_{cutoff}")
+    align, days = args.align, alignment.history_days(data, cutoff)
+    if align and days < alignment.LEAST_DAYS:
+        align = False
+        common.say(f"the sums are not aligned: that needs {alignment.LEAST_DAYS} days, not {days}")
+
+    forecasts, dependence = [], None
     for seed in range(settings.seed, settings.seed + args.ensemble):
         model = Forecaster.from_settings(settings.replace(seed=seed)).fit_panel(panel)
-        if args.save and not forecasts:
+        if args.save and writes and not forecasts:
             model.save(args.save)
         forecasts.append(recipe.forecast(model, panel))
-        if scored:
-            scores = scoring.scores(data, cutoff, forecasts[-1])
+        dependence = dependence or model.dependence
+        if actual is not None:
+            alone = recipe.combine(data, cutoff, forecasts[-1:], align)
+            scores = scoring.scores(data, cutoff, alone)
             common.say(common.format_scores(pd.DataFrame([scores], [f"seed {seed}"])))
-    mean = np.mean([forecast.mean.numpy() for forecast in forecasts], axis=0)
-
-    if args.out and distributed.is_main():
-        table = pd.DataFrame(mean, columns=[f"F{day + 1}" for day in range(HORIZON)])
+    forecast = recipe.combine(data, cutoff, forecasts, align)
+    mean = forecast.mean.numpy()
+    if args.out and writes:
+        table = pd.DataFrame(mean, columns=DAY_COLUMNS)
         table.insert(0, "id", panel.ids)
         write_table(table, args.out)
         common.say(f"wrote {args.out}")
-    window = f"d_{cutoff + 1} to d_{cutoff + HORIZON}"
-    if scored:
-        levels = scoring.wrmsse_by_level(data, cutoff, mean)
-        common.say(levels.to_string(float_format="{:.4f}".format))
-        common.say(f"WRMSSE {levels.mean():.4f} on {window}")
-    else:
-        hint = "" if args.out else "; --out writes the forecast"
-        common.say(f"forecast {window}; the files end at d_{data.last_day}, so no score{hint}")
+
+    if args.quantiles or actual is not None:
+        paths = Paths(panel, forecast, dependence or Dependence(), args.paths, settings.seed)
+        found = quantiles.by_level(data.series, paths)
+    if args.quantiles and writes:
+        write_table(quantiles.to_frame(data.series, found), args.quantiles, 1 + len(HIERARCHY))
+        common.say(f"wrote {args.quantiles}")
+    if actual is None:
+        hint = "" if args.out or args.quantiles else "; --out writes the forecast"
+        common.say(
+            f"forecast {_days(cutoff)}; the files end at d_{data.last_day}, so no score{hint}"
+        )
+        return {}
+    return {**_report(data, cutoff, mean, found), "bias": metrics.bias(actual, mean)}
+
+
+def _report(
+    data: M5Data, cutoff: int, mean: np.ndarray, found: list[np.ndarray]
+) -> dict[str, float]:
+    squared = scoring.wrmsse_by_level(data, cutoff, mean)
+    levels = pd.DataFrame({"RMSSE": squared, "SPL": scoring.wspl_by_level(data, cutoff, found)})
+    scores = {"WSPL": levels["SPL"].mean(), "WRMSSE": squared.mean()}
+    common.say(levels.to_string(float_format=FOUR_PLACES))
+    common.say(*(f"{name} {value:.4f} on {_days(cutoff)}" for name, value in scores.items()))
+    return dict(reversed(scores.items()))
+
+
+def _days(cutoff: int) -> str:
+    return f"d_{cutoff + 1} to d_{cutoff + HORIZON}"

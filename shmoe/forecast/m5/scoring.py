@@ -1,6 +1,8 @@
-"""WRMSSE, the M5 competition's measure. docs/m5.md defines it."""
+"""WRMSSE and WSPL, the M5 competition's measures. docs/m5.md defines them."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -8,9 +10,10 @@ import pandas as pd
 from shmoe.errors import InputError
 from shmoe.forecast.backtest import distribution_scores
 from shmoe.forecast.m5.data import HORIZON, M5Data
-from shmoe.forecast.metrics import naive_scale
+from shmoe.forecast.metrics import mean_pinball, naive_scale
 from shmoe.nn.distribution import HurdleNegativeBinomial
 
+QUANTILES = (0.005, 0.025, 0.165, 0.25, 0.5, 0.75, 0.835, 0.975, 0.995)
 LEVELS: dict[str, list[str]] = {
     "total": [],
     "state": ["state_id"],
@@ -27,28 +30,50 @@ LEVELS: dict[str, list[str]] = {
 }
 
 
-def wrmsse_by_level(data: M5Data, cutoff: int, forecast: np.ndarray) -> pd.Series[float]:
-    """The weighted RMSSE of each level for a forecast [S, 28]. WRMSSE is their mean."""
+def grouping(series: pd.DataFrame, keys: list[str]) -> tuple[np.ndarray, pd.DataFrame]:
+    """Each series' group, and the groups' keys, which are sorted."""
+    group = pd.factorize(_labels(series, keys), sort=True)[0]
+    return group, series[keys].iloc[np.unique(group, return_index=True)[1]].reset_index(drop=True)
+
+
+def _levels(
+    data: M5Data, cutoff: int, power: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Each level's groups, weights and scales. A series with no scale has no weight."""
     days = data.days_through(cutoff)
     recent = slice(days - HORIZON, days)
     dollars = np.nansum(data.sales[:, recent] * data.prices[:, recent], axis=1, dtype=np.float64)
-    error = forecast.astype(np.float64) - _actuals(data, cutoff)
-
-    scores = {}
-    for level, (name, keys) in enumerate(LEVELS.items(), start=1):
-        group, labels = pd.factorize(_labels(data.series, keys))
-        weight = _official(data, level, keys, labels, f"weight_d{cutoff}")
+    # Scales move slowly, so those of d_1913 stand in for history that the files lack.
+    day = 1913 if data.first_day > 1 and cutoff < 1913 else cutoff
+    table, prefix = (data.official_scales, "") if power == 2 else (data.absolute_scales, "abs_")
+    for level, keys in enumerate(LEVELS.values(), start=1):
+        group, labels = grouping(data.series, keys)
+        weight = _official(data, data.official_scales, level, labels, f"weight_d{cutoff}")
         if weight is None:
             weight = np.bincount(group, dollars)
-        # Scales move slowly, so those of d_1913 stand in for history that the files lack.
-        stand_in = data.first_day > 1 and cutoff < 1913
-        scale = _official(data, level, keys, labels, f"scale_d{1913 if stand_in else cutoff}")
+        scale = _official(data, table, level, labels, f"{prefix}scale_d{day}")
         if scale is None:
-            scale = naive_scale(_sum_by(group, data.sales[:, :days]), power=2)
-        mse = np.square(_sum_by(group, error)).mean(axis=1)
-        scored = (weight > 0) & (scale > 0)
-        scores[name] = float(weight[scored] @ np.sqrt(mse[scored] / scale[scored]) / weight.sum())
-    return pd.Series(scores)
+            scale = naive_scale(_sum_by(group, data.sales[:, :days]), power)
+        yield group, weight / weight.sum() * (scale > 0), np.where(scale > 0, scale, 1)
+
+
+def wrmsse_by_level(data: M5Data, cutoff: int, forecast: np.ndarray) -> pd.Series[float]:
+    """The weighted RMSSE of each level for a forecast [S, 28]. WRMSSE is their mean."""
+    error = forecast.astype(np.float64) - _actuals(data, cutoff)
+    found = (
+        weight @ np.sqrt(np.square(_sum_by(group, error)).mean(axis=1) / scale)
+        for group, weight, scale in _levels(data, cutoff, power=2)
+    )
+    return pd.Series(found, list(LEVELS))
+
+
+def wspl_by_level(data: M5Data, cutoff: int, quantiles: list[np.ndarray]) -> pd.Series[float]:
+    """The weighted scaled pinball loss of each level's [groups, 28, 9]. WSPL is their mean."""
+    actual, found = _actuals(data, cutoff), []
+    for (group, weight, scale), own in zip(_levels(data, cutoff, power=1), quantiles, strict=True):
+        loss = mean_pinball(_sum_by(group, actual), np.moveaxis(own, 2, 0), QUANTILES)
+        found.append(weight @ (loss.mean(axis=1) / scale))
+    return pd.Series(found, list(LEVELS))
 
 
 def wrmsse(data: M5Data, cutoff: int, forecast: np.ndarray) -> float:
@@ -81,14 +106,13 @@ def _sum_by(group: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _official(
-    data: M5Data, level: int, keys: list[str], labels: pd.Index, column: str
+    data: M5Data, table: pd.DataFrame | None, level: int, labels: pd.DataFrame, column: str
 ) -> np.ndarray | None:
-    """A column of wrmsse_scales.csv in the order of `labels`, if it describes these very series."""
-    table = data.official_scales
+    """A column of a table of scales in the order of `labels`, if it is of these very series."""
     if table is None or column not in table:
         return None
     if (table["level"] == len(LEVELS)).sum() != len(data.series):
         return None
-    rows = table[table["level"] == level]
-    values = rows[column].set_axis(_labels(rows, keys)).reindex(labels).to_numpy(np.float64)
-    return None if np.isnan(values).any() else values
+    rows, keys = table[table["level"] == level], list(labels)
+    values = rows[column].set_axis(_labels(rows, keys)).reindex(_labels(labels, keys))
+    return None if values.isna().any() else values.to_numpy(np.float64)
