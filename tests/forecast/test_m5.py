@@ -4,43 +4,20 @@ import pytest
 
 from shmoe import InputError
 from shmoe.cli import main
-from shmoe.forecast.m5.data import load_m5
-from shmoe.forecast.m5.scoring import wrmsse, wrmsse_by_level
-
-
-def write_m5(folder, days=100, suffix=".csv", after_cutoff=None, **options):
-    """Two items in two stores from d_1 on, in Kaggle's layout. One has no price at first."""
-    folder.mkdir(exist_ok=True)
-    series = pd.DataFrame(
-        [
-            (f"A_1_{i}_{s}_evaluation", f"A_1_{i}", "A_1", "A", s, s[:2])
-            for s in ("CA_1", "TX_1")
-            for i in (1, 2)
-        ],
-        columns=["id", "item_id", "dept_id", "cat_id", "store_id", "state_id"],
-    )
-    counts = np.random.default_rng(0).poisson(2, (4, 100))
-    counts[0, :14] = 0
-    if after_cutoff is not None:
-        counts[:, 72:] = after_cutoff
-    day = np.arange(128)
-    names = [f"d_{i + 1}" for i in day]
-    tables = {
-        "sales_train_evaluation": series.join(pd.DataFrame(counts[:, :days], columns=names[:days])),
-        "calendar": pd.DataFrame(
-            {
-                "date": pd.date_range("2011-01-29", periods=128),
-                "wm_yr_wk": 11101 + day // 7,
-                "d": names,
-            }
-        ).assign(event_name_1=None, event_type_1=None, snap_CA=day % 2, snap_TX=0),
-        "sell_prices": series[["store_id", "item_id"]]
-        .assign(sell_price=[1.5, 2, 3, 4])
-        .merge(pd.DataFrame({"wm_yr_wk": np.unique(11101 + day // 7)}), how="cross")[2:],
-    }
-    for name, table in tables.items():
-        table.to_csv(folder / f"{name}{suffix}", index=False, **options)
-    return folder
+from shmoe.forecast.m5.data import HIERARCHY, load_m5
+from shmoe.forecast.m5.recipe import build_panel
+from shmoe.forecast.m5.scoring import (
+    LEVELS,
+    QUANTILES,
+    grouping,
+    wrmsse,
+    wrmsse_by_level,
+    wspl_by_level,
+)
+from shmoe.forecast.sampling import Sampler
+from shmoe.forecast.schema import Schema
+from shmoe.forecast.settings import Settings
+from tests.forecast.m5_files import write_m5
 
 
 def test_the_three_published_scores(data_dir):
@@ -50,6 +27,11 @@ def test_the_three_published_scores(data_dir):
     forecasts = np.tile(history[:, -1:], 28), np.tile(history[:, -7:], 4), np.tile(weekdays, 4)
     scores = [wrmsse(data, 1913, forecast) for forecast in forecasts]
     assert scores == pytest.approx([1.46386, 0.86970, 0.75242], abs=1e-5)
+
+    actual = pd.DataFrame(data.actuals(1913))
+    sums = (actual.groupby(grouping(data.series, keys)[0]).sum() for keys in LEVELS.values())
+    one_more = wspl_by_level(data, 1913, [np.dstack([own + 1] * 9) for own in sums])
+    assert one_more["total"] == pytest.approx(0.5 / 4265.446653)
 
 
 def test_weights_and_scales_computed_from_the_files(tmp_path):
@@ -70,16 +52,75 @@ def test_the_forecast_is_the_same_with_without_or_against_the_later_days(tmp_pat
     ]
     printed = []
     for folder in folders:
-        assert (
-            main(f"m5 {folder} --cutoff 72 --steps 2 --ensemble 2 --out {folder}/f.csv".split())
-            == 0
-        )
+        outputs = f"--out {folder}/f.csv --quantiles {folder}/q.csv"
+        assert main(f"m5 {folder} --cutoff 72 --steps 2 --ensemble 2 {outputs}".split()) == 0
         printed.append(capsys.readouterr().out)
-    assert len({(folder / "f.csv").read_text() for folder in folders}) == 1
+    for name in ("f.csv", "q.csv"):
+        assert len({(folder / name).read_text() for folder in folders}) == 1
     forecast = pd.read_csv(folders[0] / "f.csv", index_col="id")
     assert list(forecast) == [f"F{day}" for day in range(1, 29)]
     assert f"WRMSSE {wrmsse(load_m5(folders[0]), 72, forecast.to_numpy()):.4f}" in printed[0]
     assert "WRMSSE" not in printed[2]
+    assert "not aligned: that needs 330 days, not 72" in printed[0]
+
+    table = pd.read_csv(folders[0] / "q.csv")
+    assert list(table) == ["level", *HIERARCHY, "quantile", *forecast]
+    assert list(table["quantile"]) == list(QUANTILES) * 25
+    assert f"WSPL {plain_wspl(load_m5(folders[0]), 72, table):.4f}" in printed[0]
+    assert (np.diff(table.iloc[:, 7:].to_numpy().reshape(-1, 9, 28), axis=1) >= 0).all()
+
+
+def plain_wspl(data, cutoff, table):
+    """Row by row, from the definition."""
+    dollars = np.nansum((data.sales * data.prices[:, : data.last_day])[:, cutoff - 28 : cutoff], 1)
+    total = 0
+    for _, row in table.iterrows():
+        keys = row[HIERARCHY].dropna()
+        assert set(keys.index) == set(list(LEVELS.values())[row["level"] - 1])
+        chosen = (data.series[keys.index] == keys).all(axis=1).to_numpy()
+        y, q = data.sales[chosen].sum(0), row["quantile"]
+        error = y[cutoff : cutoff + 28] - row.iloc[7:].to_numpy(float)
+        scale = np.abs(np.diff(np.trim_zeros(y[:cutoff], "f"))).mean()
+        loss = np.where(error > 0, q * error, (q - 1) * error).mean()
+        total += dollars[chosen].sum() / dollars.sum() * loss / scale
+    return total / 12 / 9
+
+
+def test_each_window_is_scored_as_if_it_stood_alone(tmp_path, capsys):
+    folder = write_m5(tmp_path)
+    assert main(f"m5 {folder} --cutoff 72 --steps 1 --windows 2".split()) == 0
+    *_, header, first, second, mean = map(str.split, capsys.readouterr().out.splitlines())
+    assert header == ["cutoff", "WRMSSE", "WSPL", "bias"]
+    assert [first[0], second[0], mean[0]] == ["44", "72", "mean"]
+    assert float(mean[1]) == pytest.approx((float(first[1]) + float(second[1])) / 2, abs=1e-4)
+    assert main(f"m5 {folder} --cutoff 44 --steps 1".split()) == 0
+    assert f"WSPL {first[2]} on d_45 to d_72\nWRMSSE {first[1]} on" in capsys.readouterr().out
+
+
+def test_a_window_is_drawn_whatever_it_goes_on_to_sell(tmp_path):
+    draws = []
+    for later in (0, 1000):
+        panel = build_panel(load_m5(write_m5(tmp_path, after_cutoff=[[later], [1], [1], [1]])), 100)
+        sampler = Sampler(panel, Schema.fit(panel, Settings()), recency=1)
+        rows, origins = sampler.draw(np.random.default_rng(0), 2_000_000)
+        draws.append(np.bincount(rows[(origins > 44) & (origins <= 72)]))
+    np.testing.assert_allclose(*(counts / counts.sum() for counts in draws), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--cutoff 72 --windows", "--windows is 4, but these files allow 2 up to d_72"),
+        ("--cutoff 100 --windows 2", "but the sales end at d_100"),
+        ("--windows 0", "--windows is 0"),
+        ("--paths 10000000", "the limit for 28 periods"),
+        ("--out {0}/f.csv --quantiles {0}/f.csv", "named twice"),
+        ("--quantiles {0}/calendar.csv", "would be overwritten"),
+    ],
+)
+def test_bad_flags_are_named(tmp_path, capsys, flags, message):
+    assert main(["m5", str(write_m5(tmp_path)), *flags.format(tmp_path).split()]) != 0
+    assert message in capsys.readouterr().err
 
 
 def test_bad_m5_input_is_named(tmp_path):
