@@ -1,8 +1,9 @@
-"""The paper's ablations and ours on M5, at one budget and with three seeds.
+"""Variants of the network on M5, paired by seed, and judged by the likelihood of later days.
 
-    python -m benchmarks.m5.ablations DIR [--steps N] [--jobs J]
+    python -m benchmarks.m5.ablations DIR [--suite gates|paper] [--steps N] [--jobs J]
 
-Each run takes one thread. Finished runs are kept in runs/ablations, so the command can be resumed.
+A model trains through the cutoff, and forecasts the next two windows. Each run takes one thread.
+Finished runs are kept in runs/ablations, so the command can be resumed.
 """
 
 from __future__ import annotations
@@ -14,83 +15,109 @@ import os
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import torch
 
 from benchmarks.m5.clock import busy_minutes
-from shmoe.forecast import metrics
-from shmoe.forecast.forecaster import Forecaster
+from shmoe.forecast import metrics, prediction
 from shmoe.forecast.m5 import recipe, scoring
-from shmoe.forecast.m5.data import load_m5
-from shmoe.forecast.prediction import quantile
+from shmoe.forecast.m5.data import HORIZON, M5Data, load_m5
+from shmoe.forecast.training import Trainer
 
-VARIANTS = {
-    "Default": {},
-    "GELU experts": {"activation": "gelu"},
-    "Soft gate": {"gate": "soft"},
-    "1 layer, 8 experts": {"num_layers": 1, "num_experts": 8},
-    "1 layer, 32 experts": {"num_layers": 1, "num_experts": 32},
-    "Hybrid objective": {"objective": "hybrid"},
-    "56 days of inputs alone": {"long_range": False},
-    "Switch gate": {"gate": "switch"},
-    "Dense FFN": {"num_experts": 1},
+
+class Suite(NamedTuple):
+    shared: dict[str, Any]
+    variants: dict[str, dict[str, Any]]  # the others are compared with the first
+
+
+SUITES = {
+    "gates": Suite(
+        {"max_steps": 3000, "d_model": 64, "d_hidden": 128},
+        {
+            "Exact gate": {},
+            "Switch gate": {"gate": "switch"},
+            "Soft gate": {"gate": "soft"},
+            "Dense, as one expert": {"num_experts": 1},
+            "Dense, 8 wide": {"num_experts": 1, "d_hidden": 8},
+        },
+    ),
+    "paper": Suite(
+        {"max_steps": 400},
+        {
+            "Default": {},
+            "GELU experts": {"activation": "gelu"},
+            "1 layer, 8 experts": {"num_layers": 1, "num_experts": 8},
+            "1 layer, 32 experts": {"num_layers": 1, "num_experts": 32},
+            "Hybrid objective": {"objective": "hybrid"},
+            "56 days of inputs alone": {"long_range": False},
+        },
+    ),
 }
 EPOCHS = 10  # the hybrid objective's weight reaches its floor in the last one
 
 load_once = functools.cache(load_m5)
 
 
-def run(args: argparse.Namespace, name: str, seed: int) -> dict[str, float | str]:
-    path = args.out / f"{name} d{args.cutoff} steps{args.steps} seed{seed}.json"
-    if path.exists():
-        return json.loads(path.read_text())
-    torch.set_num_threads(1)
-    data = load_once(args.dir)
-    budget = {"max_steps": args.steps, "epoch_steps": max(1, args.steps // EPOCHS)}
-    settings = recipe.SETTINGS.replace(seed=seed, progress=False, **budget, **VARIANTS[name])
-    panel = recipe.build_panel(data, args.cutoff, item_level=settings.long_range)
-    start = busy_minutes()
-    model = Forecaster.from_settings(settings).fit_panel(panel)
-    seconds = 60 * (busy_minutes() - start)
-
-    forecast, actual = recipe.forecast(model, panel), data.actuals(args.cutoff)
-    levels = scoring.wrmsse_by_level(data, args.cutoff, forecast.mean.numpy())
-    result = {
-        "variant": name,
-        "WRMSSE": levels.mean(),
-        "Item x store": levels["item x store"],
-        "MASE": metrics.mase(actual, quantile(forecast, 0.5), data.sales[:, : panel.periods]),
-        "Bias": metrics.bias(actual, forecast.mean.numpy()),
-        "Seconds": seconds,
+def window_scores(trainer: Trainer, data: M5Data, cutoff: int) -> dict[str, float]:
+    """Of the network alone. The likelihood is of the days on which an item has a price."""
+    panel = recipe.build_panel(data, cutoff, item_level=trainer.settings.long_range)
+    forecast = prediction.predict(trainer.result, trainer.schema, panel)
+    actual, listed = data.actuals(cutoff), ~np.isnan(data.prices[:, panel.periods :][:, :HORIZON])
+    mean = forecast.mean.numpy() * listed
+    return {
+        "NLL": -float(forecast.log_prob(torch.tensor(actual)).double().numpy()[listed].mean()),
+        "WRMSSE": scoring.wrmsse(data, cutoff, mean),
+        "Bias": metrics.bias(actual, mean),
     }
-    path.write_text(json.dumps(result))
-    return result
+
+
+def run(args: argparse.Namespace, name: str, seed: int) -> dict[str, Any]:
+    shared, variants = SUITES[args.suite]
+    settings = recipe.SETTINGS.replace(seed=seed, progress=False, **shared | variants[name])
+    steps = args.steps or settings.max_steps
+    path = args.out / f"{args.suite} {name} d{args.cutoff} steps{steps} seed{seed}.json"
+    if not path.exists():
+        torch.set_num_threads(1)
+        data = load_once(args.dir)
+        panel = recipe.build_panel(data, args.cutoff, item_level=settings.long_range)
+        start = busy_minutes()
+        budget = {"max_steps": steps, "epoch_steps": max(1, steps // EPOCHS)}
+        (trainer := Trainer(panel, settings.replace(**budget))).run()
+        seconds = 60 * (busy_minutes() - start)
+        windows = [window_scores(trainer, data, args.cutoff + i * HORIZON) for i in range(2)]
+        path.write_text(json.dumps({**pd.DataFrame(windows).mean(), "Seconds": seconds}))
+    return {"variant": name, "seed": seed, **json.loads(path.read_text())}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dir")
-    parser.add_argument("--steps", type=int, default=400)
+    parser.add_argument("--suite", choices=SUITES, default="gates")
+    parser.add_argument("--steps", type=int)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--cutoff", type=int, default=1913)
+    parser.add_argument("--cutoff", type=int, default=1885)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--out", type=Path, default=Path("runs/ablations"))
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
 
-    runs = [(args, name, seed) for seed in range(args.seeds) for name in VARIANTS]
+    names = list(SUITES[args.suite].variants)
+    runs = [(args, name, seed) for seed in range(args.seeds) for name in names]
     with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
         results = pd.DataFrame(pool.map(run, *zip(*runs, strict=True)))
-    print(
-        "| Variant | WRMSSE | Item x store | MASE | Bias | Training, s |\n|---|---|---|---|---|---|"
-    )
-    for name, own in results.set_index("variant").groupby(level=0, sort=False):
-        mean, spread = own.mean(), own.std()
+    results = results.set_index(["variant", "seed"]).sort_index()
+    print("| Variant | NLL | Less the first's, in thousandths | WRMSSE | Bias | Training, s |")
+    print("|---|---|---|---|---|---|")
+    for name in names:
+        own = results.loc[name]
+        gap, mean = 1000 * (own["NLL"] - results.loc[names[0], "NLL"]), own.mean()
+        paired = f"{gap.mean():+.2f} ± {gap.sem():.2f}" if name != names[0] else ""
         print(
-            f"| {name} | {mean['WRMSSE']:.3f} ± {spread['WRMSSE']:.3f} "
-            f"| {mean['Item x store']:.4f} ± {spread['Item x store']:.4f} "
-            f"| {mean['MASE']:.3f} | {mean['Bias']:+.1%} | {mean['Seconds']:.0f} |"
+            f"| {name} | {mean['NLL']:.4f} | {paired} "
+            f"| {mean['WRMSSE']:.3f} | {mean['Bias']:+.1%} | {mean['Seconds']:.0f} |"
         )
 
 

@@ -32,9 +32,8 @@ def main() -> None:
     plots.plot_routing(routing).savefig(args.out / "m5-routing.png", dpi=100)
 
     panel = recipe.build_panel(data, args.cutoff)
-    forecast = frames.to_frame(
-        panel, model.settings, summarise(recipe.forecast(model, panel), [80])
-    )
+    aligned = recipe.combine(data, args.cutoff, [recipe.forecast(model, panel)])
+    forecast = frames.to_frame(panel, model.settings, summarise(aligned, [80]))
     sales = frames.history_frame(recipe.build_panel(data, args.cutoff + HORIZON), 4 * HORIZON)
     figure = plots.plot_forecast(sales, forecast, [f"{name}_evaluation" for name in SERIES])
     figure.savefig(args.out / "m5-forecast.png", dpi=100)
