@@ -51,11 +51,17 @@ class Dependence:
             np.interp(log_size(sizes), log_size(np.array(self.sizes)), self.strengths)
         )
 
-    def widened(self, own: float, shared: float) -> Dependence:
-        """With the variances of each kind of error multiplied."""
-        strengths = tuple(own * strength for strength in self.strengths)
-        groups = tuple(Shared(s.columns, *(shared * part for part in s[1:])) for s in self.shared)
-        return replace(self, strengths=strengths, shared=groups)
+    def scaled(self, own: Own, shared: Shared) -> Dependence:
+        """With each part's variance multiplied."""
+        parts = np.multiply(self.own, own)
+        return replace(
+            self,
+            own=Own(*(parts / parts.sum()).tolist()),
+            strengths=tuple((parts.sum() * np.array(self.strengths)).tolist()),
+            shared=tuple(
+                Shared(s.columns, *np.multiply(s[1:], shared[1:]).tolist()) for s in self.shared
+            ),
+        )
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

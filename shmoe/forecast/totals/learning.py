@@ -6,17 +6,19 @@ import numpy as np
 
 from shmoe.forecast.panel import Panel
 from shmoe.forecast.totals import labels, own, shared
-from shmoe.forecast.totals.dependence import Dependence
+from shmoe.forecast.totals.dependence import Dependence, Own, Shared
 from shmoe.forecast.totals.evidence import Evidence, gather
 from shmoe.forecast.training import Trainer
 
-# The retrained copy still remembers some of its held-out periods, so later ones stray further.
-OWN_MARGIN, SHARED_MARGIN = 1.25, 1.5
+# The retrained copy still remembers its held-out periods, their levels above all. These multiply
+# the variances that it shows.
+OWN_MARGINS = Own(level=1.5, slope=1.5, passing=1)
+SHARED_MARGINS = Shared((), level=2, passing=1.5, period=1.5)
 
 
 def learn(trainer: Trainer) -> Dependence:
     found = from_evidence(gather(trainer), trainer.panel, trainer.settings.seed)
-    return found.widened(OWN_MARGIN, SHARED_MARGIN) if found.windows else found
+    return found.scaled(OWN_MARGINS, SHARED_MARGINS) if found.windows else found
 
 
 def from_evidence(evidence: Evidence | None, panel: Panel, seed: int = 0) -> Dependence:
