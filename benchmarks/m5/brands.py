@@ -27,7 +27,7 @@ def window_scores(window: Window) -> pd.DataFrame:
     brands = pd.factorize(panel.ids.str.split("_").str[0])[0]
     dates, add = panel.frequency.grid(panel.grid, panel.periods + 2 * h), adder(brands)
     events = pd.get_dummies(dates.map(holidays.Italy().get)).to_numpy()
-    totals = seasons.forecast(add @ panel.y, h, dates, np.zeros(len(dates)), events)
+    totals = seasons.Regression(add @ panel.y, dates, np.zeros(len(dates)), events).forecast(h)
     rows = {}
     for shares in SHARES:
         mean = alignment.aligned(window.forecast.mean.numpy(), brands, totals, shares)

@@ -11,6 +11,7 @@ from pathlib import Path
 from shmoe.forecast import frames, plots
 from shmoe.forecast.forecaster import Forecaster
 from shmoe.forecast.m5 import recipe
+from shmoe.forecast.m5.alignment import group_forecast
 from shmoe.forecast.m5.data import HORIZON, load_m5
 from shmoe.forecast.prediction import summarise
 
@@ -32,7 +33,7 @@ def main() -> None:
     plots.plot_routing(routing).savefig(args.out / "m5-routing.png", dpi=100)
 
     panel = recipe.build_panel(data, args.cutoff)
-    aligned = recipe.combine(data, args.cutoff, [recipe.forecast(model, panel)])
+    aligned = recipe.combine([recipe.forecast(model, panel)], group_forecast(data, args.cutoff))
     forecast = frames.to_frame(panel, model.settings, summarise(aligned, [80]))
     sales = frames.history_frame(recipe.build_panel(data, args.cutoff + HORIZON), 4 * HORIZON)
     figure = plots.plot_forecast(sales, forecast, [f"{name}_evaluation" for name in SERIES])

@@ -17,7 +17,7 @@ from shmoe.forecast.m5 import alignment, quantiles, recipe, scoring
 from shmoe.forecast.m5.data import DAY_COLUMNS, HIERARCHY, HORIZON, M5Data, files_in, load_m5
 from shmoe.forecast.settings import Settings
 from shmoe.forecast.totals.dependence import Dependence
-from shmoe.forecast.totals.paths import PATHS, Paths, check_paths
+from shmoe.forecast.totals.paths import PATHS, check_paths
 
 WINDOWS = 4
 FOUR_PLACES = "{:.4f}".format
@@ -93,23 +93,23 @@ def _window(
     panel, actual = recipe.build_panel(data, cutoff), data.actuals(cutoff)
     writes = cutoff == args.cutoff and distributed.is_main()
     common.say(f"{len(panel.ids):,} series; training on d_{data.first_day} to d_{cutoff}")
-    align, days = args.align, alignment.history_days(data, cutoff)
-    if align and days < alignment.LEAST_DAYS:
-        align = False
-        common.say(f"the sums are not aligned: that needs {alignment.LEAST_DAYS} days, not {days}")
+    days, least = alignment.history_days(data, cutoff), alignment.LEAST_DAYS
+    groups = alignment.group_forecast(data, cutoff) if args.align and days >= least else None
+    if args.align and not groups:
+        common.say(f"the sums are not aligned: that needs {least} days, not {days}")
 
-    forecasts, dependence = [], None
+    forecasts, dependence = [], Dependence()
     for seed in range(settings.seed, settings.seed + args.ensemble):
         model = Forecaster.from_settings(settings.replace(seed=seed)).fit_panel(panel)
-        if args.save and writes and not forecasts:
-            model.save(args.save)
+        if not forecasts:
+            dependence = model.dependence or dependence
+            if args.save and writes:
+                model.save(args.save)
         forecasts.append(recipe.forecast(model, panel))
-        dependence = dependence or model.dependence
         if actual is not None:
-            alone = recipe.combine(data, cutoff, forecasts[-1:], align)
-            scores = scoring.scores(data, cutoff, alone)
+            scores = scoring.scores(data, cutoff, recipe.combine(forecasts[-1:], groups))
             common.say(common.format_scores(pd.DataFrame([scores], [f"seed {seed}"])))
-    forecast = recipe.combine(data, cutoff, forecasts, align)
+    forecast = recipe.combine(forecasts, groups)
     mean = forecast.mean.numpy()
     if args.out and writes:
         table = pd.DataFrame(mean, columns=DAY_COLUMNS)
@@ -118,7 +118,9 @@ def _window(
         common.say(f"wrote {args.out}")
 
     if args.quantiles or actual is not None:
-        paths = Paths(panel, forecast, dependence or Dependence(), args.paths, settings.seed)
+        paths = quantiles.joint_paths(
+            panel, forecast, dependence, groups, args.paths, args.seed or 0
+        )
         found = quantiles.by_level(data.series, paths)
     if args.quantiles and writes:
         write_table(quantiles.to_frame(data.series, found), args.quantiles, 1 + len(HIERARCHY))

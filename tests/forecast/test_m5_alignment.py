@@ -6,8 +6,9 @@ import torch
 from shmoe import HurdleNegativeBinomial, InputError
 from shmoe.cli import main
 from shmoe.commands import m5
-from shmoe.forecast.m5 import alignment, seasons
+from shmoe.forecast.m5 import alignment, quantiles, recipe, seasons
 from shmoe.forecast.m5.data import M5Data, load_m5
+from shmoe.forecast.totals.dependence import INDEPENDENT
 from tests.forecast.m5_files import SERIES, calendar, write_m5
 
 DAYS = 1500
@@ -34,11 +35,25 @@ def whole():
 
 @pytest.mark.parametrize("cutoff", [JULY, DECEMBER])
 def test_the_calendars_effects_are_found(whole, cutoff):
-    groups, totals = alignment.group_forecast(whole, cutoff)
+    groups, totals, _ = alignment.group_forecast(whole, cutoff)
     truth = pd.DataFrame(rates()[:, cutoff : cutoff + 28]).groupby(groups).sum().to_numpy()
     assert (truth == 0).any() == (cutoff == DECEMBER)
     np.testing.assert_allclose(totals, truth, rtol=0.1)
     assert totals.sum() == pytest.approx(truth.sum(), rel=0.02)
+
+
+def test_the_paths_sums_err_together_as_the_regression_did(whole):
+    covariance = np.array([[0.15**2, -0.005], [-0.005, 0.14**2]])
+    errors = np.random.default_rng(0).multivariate_normal([0, 0], covariance, 20_000).T
+    errors[0, ::5] = np.nan
+    groups = alignment.Groups(np.array([0, 0, 1, 1]), np.empty((2, 28)), errors)
+    forecast = HurdleNegativeBinomial(torch.full((4, 28), 20.0), 500, 0.03)
+    panel = recipe.build_panel(whole, JULY)
+    paths = quantiles.joint_paths(panel, forecast, INDEPENDENT, groups, 2000, 0)
+    counts = np.concatenate([part for _, part in paths.chunks(np.arange(4))]).reshape(4, -1)
+    np.testing.assert_allclose(counts.var(1), forecast.variance[:, 0], rtol=0.1)
+    found = np.cov(counts.reshape(2, 2, -1).sum(1) / 1000)
+    np.testing.assert_allclose(found, quantiles.MARGIN * covariance, rtol=0.15)
 
 
 def test_earlier_totals_stand_in_for_the_full_files_and_later_days_are_not_read(tmp_path):
@@ -81,7 +96,9 @@ def test_sparse_closed_and_unknown_days_give_finite_totals(seed):
     totals = rng.poisson(10 ** rng.uniform(-3, 3), (3, 800)).astype(float)
     totals[0], totals[:, rng.integers(400, 800) :] = 0, [0, np.nan][seed % 2]
     events = rng.random((828, 2)) < 0.01
-    found = seasons.forecast(totals, 28, pd.DatetimeIndex(days["date"]), np.zeros(828), events)
+    regression = seasons.Regression(totals, pd.DatetimeIndex(days["date"]), np.zeros(828), events)
+    found = regression.forecast(28)
+    assert not np.isinf(regression.errors(28)).any()
     assert (found[0] == 0).all()
     assert ((found >= 0) & (found <= np.nanmax(totals) * 2)).all()
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import torch
@@ -20,8 +22,15 @@ def history_days(data: M5Data, cutoff: int) -> int:
     return data.days_through(cutoff) + (0 if data.earlier is None else len(data.earlier.calendar))
 
 
-def group_forecast(data: M5Data, cutoff: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each series' group, and the groups' totals [G, 28] as their own history suggests them."""
+class Groups(NamedTuple):
+    """Each store and department, as its own history suggests it."""
+
+    codes: np.ndarray  # [S]
+    totals: np.ndarray  # [G, 28]
+    errors: np.ndarray  # [G, n]: as `Regression.errors`
+
+
+def group_forecast(data: M5Data, cutoff: int) -> Groups:
     codes, groups = pd.MultiIndex.from_frame(data.series[GROUP]).factorize()
     days = data.days_through(cutoff)
     totals = pd.DataFrame(data.sales[:, :days], copy=False).groupby(codes).sum().to_numpy(float)
@@ -33,11 +42,14 @@ def group_forecast(data: M5Data, cutoff: int) -> tuple[np.ndarray, np.ndarray]:
     kinds = pd.unique(names[pd.notna(names)])
     events = (np.where(pd.isna(names), "", names)[..., None] == kinds).any(1)
 
-    dates, result = pd.DatetimeIndex(calendar["date"]), np.empty((len(groups), HORIZON))
-    for state, rows in data.series.groupby("state_id").indices.items():
-        own, snap = np.unique(codes[rows]), calendar[f"snap_{state}"].to_numpy(float)
-        result[own] = seasons.forecast(totals[own], HORIZON, dates, snap, events)
-    return codes, result
+    dates, parts = pd.DatetimeIndex(calendar["date"]), []
+    states = data.series["state_id"].groupby(codes).first()
+    for state, own in states.groupby(states).indices.items():
+        snap = calendar[f"snap_{state}"].to_numpy(float)
+        regression = seasons.Regression(totals[own], dates, snap, events)
+        parts.append((own, regression.forecast(HORIZON), regression.errors(HORIZON)))
+    rows, ahead, errors = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return Groups(codes, ahead[np.argsort(rows)], errors[np.argsort(rows)])
 
 
 def aligned(

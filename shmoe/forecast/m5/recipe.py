@@ -102,10 +102,10 @@ def forecast(model: Forecaster, panel: Panel) -> HurdleNegativeBinomial:
 
 
 def combine(
-    data: M5Data, cutoff: int, forecasts: list[HurdleNegativeBinomial], align: bool = True
+    forecasts: list[HurdleNegativeBinomial], groups: alignment.Groups | None
 ) -> HurdleNegativeBinomial:
     """The first forecast, moved to the mean of all, and then into line with the groups' totals."""
     mean = np.mean([each.mean.numpy() for each in forecasts], axis=0)
-    if align:
-        mean = alignment.aligned(mean, *alignment.group_forecast(data, cutoff))
+    if groups:
+        mean = alignment.aligned(mean, groups.codes, groups.totals)
     return alignment.with_mean(forecasts[0], mean)

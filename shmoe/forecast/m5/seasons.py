@@ -14,10 +14,12 @@ from scipy import linalg, ndimage
 YEAR = 364
 EVENT_DAYS = range(-6, 4)  # around each event
 TREND_WIDTH = 30  # days; changes slower than this are the level's, and are taken out before the fit
-EFFECT_HALF_LIFE, LEVEL_HALF_LIFE, GROWTH_HALF_LIFE = 700, 7, 56
+EFFECT_HALF_LIFE, GROWTH_HALF_LIFE = 700, 56
+LEVEL_SHARES = {4: 0.75, 182: 0.25}  # by half-life: the latest days, drawn towards the usual level
 MOST_GROWTH = 0.5  # a year, in logs
 SHUT = 0.2  # of the usual day's sales
 SMOOTHING = 5  # added before the log
+PAST_WEEKS = 104  # from each of which the errors are measured
 HUBER = 2  # standard deviations, past which a day's pull stops growing
 
 
@@ -87,23 +89,46 @@ def _growth(plain: np.ndarray, is_open: np.ndarray) -> np.ndarray:
     return np.asarray(yearly.clip(-MOST_GROWTH, MOST_GROWTH) / YEAR)
 
 
-def forecast(
-    totals: np.ndarray, h: int, dates: pd.DatetimeIndex, snap: np.ndarray, events: np.ndarray
-) -> np.ndarray:
-    """[G, h] from totals [G, D] of groups that share a calendar. A day with a NaN is left out.
+class Regression:
+    """Of totals [G, D] of groups that share a calendar. A day with a NaN is left out.
 
-    `dates`, `snap` and `events` [days, kinds] begin with the totals, and run at least h further.
+    `dates`, `snap` and `events` [days, kinds] begin with the totals, and run a horizon further.
     """
-    days, sales = totals.shape[1], totals.sum(0)
-    if not (sales > 0).any():
-        return np.zeros((len(totals), h))
-    usual = pd.Series(sales).rolling(YEAR // 4, min_periods=1, center=True).median().to_numpy()
-    is_open, totals, events = sales >= SHUT * usual, np.nan_to_num(totals), events.astype(float)
-    factors = _factors(totals, is_open, list(_effects(dates, snap, events)))
 
-    plain, ahead = totals / factors[:, :days], slice(days, days + h)
-    elapsed = np.arange(h) + LEVEL_HALF_LIFE / np.log(2)  # since the middle of the level's days
-    level = _level(plain, is_open, LEVEL_HALF_LIFE)[:, None]
-    shuts = ~is_open @ events[:days] > is_open @ events[:days]  # such as Christmas
-    trend = np.exp(np.outer(_growth(plain, is_open), elapsed))
-    return np.asarray(level * trend * factors[:, ahead] * ~events[ahead, shuts].any(1))
+    def __init__(
+        self, totals: np.ndarray, dates: pd.DatetimeIndex, snap: np.ndarray, events: np.ndarray
+    ) -> None:
+        sales, events = totals.sum(0), events.astype(float)
+        usual = pd.Series(sales).rolling(YEAR // 4, min_periods=1, center=True).median().to_numpy()
+        self._is_open = is_open = sales >= SHUT * usual
+        self._totals, self._days = np.nan_to_num(totals), len(sales)
+        self._factors = _factors(self._totals, is_open, list(_effects(dates, snap, events)))
+        self._plain = self._totals / self._factors[:, : self._days]
+        shuts = (
+            ~is_open @ events[: self._days] > is_open @ events[: self._days]
+        )  # as Christmas does
+        self._factors[:, events[:, shuts].any(1)] = 0
+
+    def forecast(self, h: int, origin: int | None = None) -> np.ndarray:
+        """[G, h], after all the days or after the first `origin`."""
+        origin = self._days if origin is None else origin
+        plain, is_open = self._plain[:, :origin], self._is_open[:origin]
+        growth, levels = _growth(plain, is_open), []
+        for half_life, share in LEVEL_SHARES.items():
+            age = _level(np.arange(origin, 0, -1)[None], is_open, half_life)
+            trend = np.exp(np.outer(growth, age + np.arange(h)))
+            levels.append(share * _level(plain, is_open, half_life)[:, None] * trend)
+        return np.asarray(sum(levels) * self._factors[:, origin : origin + h])
+
+    def errors(self, h: int) -> np.ndarray:
+        """[G, n]: the relative errors of past forecasts, a week apart. NaN on a closed day."""
+        found = [np.empty((len(self._totals), 0))]
+        for origin in range(self._days - h, h, -7)[:PAST_WEEKS]:
+            days = slice(origin, origin + h)
+            if self._is_open[:origin].any():
+                forecast = self.forecast(h, origin)
+                error = (self._totals[:, days] - forecast) / np.maximum(forecast, 1)
+            else:
+                error = np.full((len(self._totals), h), np.nan)
+            found.append(np.where(self._is_open[days], error, np.nan))
+        return np.hstack(found)

@@ -6,6 +6,7 @@ from __future__ import annotations
 import functools
 import hashlib
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -91,7 +92,7 @@ def shared_error(shared: Shared, normals: np.ndarray) -> np.ndarray:
 
 
 def weights(
-    own: Own, strength: np.ndarray, shared_variance: float, lever: np.ndarray
+    own: Own, strength: np.ndarray, shared_variance: np.ndarray | float, lever: np.ndarray
 ) -> list[np.ndarray]:
     """Of the shared error, the own error and the noise [n, h, 1], for a variance of 1."""
     own_variance = own.level + own.passing + own.slope * ramp(lever.shape[1]) ** 2
@@ -99,6 +100,14 @@ def weights(
     room = MOST_JOINT / np.maximum(joint, MOST_JOINT)
     parts = lever * np.sqrt(room), np.sqrt(strength[:, None] * room), np.sqrt(1 - joint * room)
     return [part[..., None].astype(np.float32) for part in parts]
+
+
+class Linked(NamedTuple):
+    """More errors that groups share, with any covariance between the groups."""
+
+    codes: np.ndarray  # [S]
+    root: np.ndarray  # [G, G]: times its transpose, the covariance of their relative errors
+    make_up: Shared  # whose parts add up to 1
 
 
 class Paths:
@@ -111,6 +120,7 @@ class Paths:
         dependence: Dependence,
         n_paths: int,
         seed: int = 0,
+        linked: Linked | None = None,
     ) -> None:
         self.h = forecast.mu.shape[1]
         check_paths(n_paths, seed, self.h)
@@ -121,7 +131,10 @@ class Paths:
             if set(shared.columns) <= set(table):
                 codes, firsts = labels.group(table, shared.columns)
                 self._groups.append((shared, codes, labels.texts(table, shared.columns, firsts)))
-        self._variance = sum(sum(shared[1:]) for shared, _, _ in self._groups)
+        variance = sum(sum(shared[1:]) for shared, _, _ in self._groups)
+        self._variance, self._linked = np.full((len(table), 1), variance, np.float32), linked
+        if linked:
+            self._variance[:, 0] += np.square(linked.root).sum(1)[linked.codes]
 
     def chunks(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """A few of the rows at a time, and their counts [n, h, paths]."""
@@ -133,6 +146,9 @@ class Paths:
             self._fill(normals, (shared.columns, label))
             return shared_error(shared, normals)
 
+        if linked := self._linked:
+            sources = [error_of(linked.make_up, (str(i),)) for i in range(len(linked.root))]
+            errors = np.tensordot(linked.root.astype(np.float32), np.stack(sources), 1)
         size = max(1, CHUNK_DRAWS // draws)
         for first in range(0, len(rows), size):
             chunk = rows[first : first + size]
@@ -142,7 +158,9 @@ class Paths:
                 self._fill(normals[i], cells.label(name))
                 for kind, codes, names in self._groups:
                     shared[i] += error_of(kind, names[codes[row]])
-            yield chunk, self._counts(select(self.forecast, chunk), shared, normals)
+            if linked:
+                shared += errors[linked.codes[chunk]]
+            yield chunk, self._counts(chunk, shared, normals)
 
     def shared_chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Those of all the series. Ranks that ask for the same ones share them."""
@@ -157,18 +175,17 @@ class Paths:
             t.numpy() for t in (self.forecast.logits, self.forecast.mu, self.forecast.alpha)
         )
         yield from (part for group in self._groups for part in group)
+        yield from self._linked or ()
 
     def _fill(self, normals: np.ndarray, name: object) -> None:
         key = hashlib.blake2b(ascii((self.seed, name)).encode(), digest_size=16).digest()
         generator = np.random.Generator(np.random.SFC64(int.from_bytes(key, "little")))
         generator.standard_normal(dtype=np.float32, out=normals)
 
-    def _counts(
-        self, forecast: HurdleNegativeBinomial, shared: np.ndarray, normals: np.ndarray
-    ) -> np.ndarray:
-        own = self.dependence.own
+    def _counts(self, rows: np.ndarray, shared: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        own, forecast = self.dependence.own, select(self.forecast, rows)
         strength = self.dependence.strength(forecast.mean.numpy().mean(1))
-        scales = weights(own, strength, self._variance, leverage(forecast))
+        scales = weights(own, strength, self._variance[rows], leverage(forecast))
         shared *= scales[0]
         shared += scales[1] * own_error(own, normals[:, self.h :])
         shared += scales[2] * normals[:, : self.h]
