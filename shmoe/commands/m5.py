@@ -18,6 +18,7 @@ from shmoe.forecast.m5.data import DAY_COLUMNS, HIERARCHY, HORIZON, M5Data, file
 from shmoe.forecast.settings import Settings
 from shmoe.forecast.totals.dependence import Dependence
 from shmoe.forecast.totals.paths import PATHS, check_paths
+from shmoe.nn.distribution import HurdleNegativeBinomial
 
 WINDOWS = 4
 FOUR_PLACES = "{:.4f}".format
@@ -98,7 +99,8 @@ def _window(
     if args.align and not groups:
         common.say(f"the sums are not aligned: that needs {least} days, not {days}")
 
-    forecasts, dependence = [], Dependence()
+    forecasts: list[HurdleNegativeBinomial] = []
+    dependence = Dependence()
     for seed in range(settings.seed, settings.seed + args.ensemble):
         model = Forecaster.from_settings(settings.replace(seed=seed)).fit_panel(panel)
         if not forecasts:
