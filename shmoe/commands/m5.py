@@ -121,7 +121,7 @@ def _window(
 
     if args.quantiles or actual is not None:
         paths = quantiles.joint_paths(
-            panel, forecast, dependence, groups, args.paths, args.seed or 0
+            panel, forecast, dependence, groups, args.paths, settings.seed
         )
         found = quantiles.by_level(data.series, paths)
     if args.quantiles and writes:

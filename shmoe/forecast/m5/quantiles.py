@@ -18,9 +18,8 @@ from shmoe.nn.distribution import HurdleNegativeBinomial
 
 MOST_ERROR = 0.6  # relative; a closed store's would otherwise widen every band
 MARGIN = 1.2  # on the variances, as the calendar's effects were fitted to the same days
-MAKE_UP = Shared(
-    (), level=1 / 3, passing=1 / 3, period=1 / 3
-)  # no one day's quantile depends on it
+# No one day's quantile depends on it.
+MAKE_UP = Shared((), level=1 / 3, passing=1 / 3, period=1 / 3)
 
 
 def _covariance(

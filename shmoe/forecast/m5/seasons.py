@@ -104,9 +104,8 @@ class Regression:
         self._totals, self._days = np.nan_to_num(totals), len(sales)
         self._factors = _factors(self._totals, is_open, list(_effects(dates, snap, events)))
         self._plain = self._totals / self._factors[:, : self._days]
-        shuts = (
-            ~is_open @ events[: self._days] > is_open @ events[: self._days]
-        )  # as Christmas does
+        past = events[: self._days]
+        shuts = ~is_open @ past > is_open @ past  # as Christmas does
         self._factors[:, events[:, shuts].any(1)] = 0
 
     def forecast(self, h: int, origin: int | None = None) -> np.ndarray:
