@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -46,9 +47,22 @@ def label(value: Any) -> str:
     return str(int(value) if whole else value)
 
 
+def look(text: str) -> str:
+    """The same for texts that differ only invisibly, as in how an accent or a space is encoded."""
+    return re.sub(r"\s", " ", normalize("NFC", text).replace("\u200b", ""))
+
+
 def match_ids(wanted: pd.Index, found: pd.Index) -> np.ndarray:
-    """Where each wanted id is in `found`, or -1. Ids match by their text, whatever their type."""
-    return np.asarray(pd.Index(map(label, found)).get_indexer(pd.Index(map(label, wanted))))
+    """Where each wanted id is in `found`, or -1. Ids match by their text, whatever their type.
+    Of those left over, two match if no other has their look."""
+    texts = [pd.Index(map(label, ids), dtype=object) for ids in (wanted, found)]
+    rows = np.array(texts[1].get_indexer(texts[0]))
+    spare = np.flatnonzero(rows < 0), np.setdiff1d(np.arange(len(found)), rows)
+    if all(map(len, spare)):
+        looks = (pd.Series(i, own[i].map(look)) for own, i in zip(texts, spare, strict=True))
+        ours, theirs = (each[~each.index.duplicated(keep=False)] for each in looks)
+        rows[ours.to_numpy()] = theirs.reindex(ours.index, fill_value=-1)
+    return rows
 
 
 def natural_key(value: Any) -> tuple[list[str], str]:

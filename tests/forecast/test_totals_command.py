@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import shmoe
+from shmoe.forecast.cells import match_ids
 from tests.forecast.helpers import MEAN, sales
 from tests.forecast.test_commands import run as run
 
@@ -74,3 +75,26 @@ def test_groups_keep_series_apart_in_any_layout_and_stay_text(run):
 def test_a_bad_request_is_refused_before_training(run, flags, message, monkeypatch):
     monkeypatch.delattr("shmoe.forecast.training.Trainer.run")
     assert message in run(f"forecast sales.csv {TRAIN} {flags}", 1)
+
+
+def test_other_files_may_spell_an_id_with_invisible_differences(run):
+    df = sales(["Crème b", "nut"])
+    df.to_csv("sales.csv", index=False)
+    flags = "--futr-exog promo=days.csv --stat-exog kind=items.csv --lead-time lead=items.csv"
+    for out, name in (("a.csv", "Crème b"), ("b.csv", "Cre\u0300me\xa0b")):
+        items = pd.DataFrame({"item": [name, "nut"], "lead": [2, 5], "kind": ["x", "y"]})
+        items.to_csv("items.csv", index=False)
+        days = pd.DataFrame({"date": pd.date_range(df["ds"].min(), periods=90)})
+        days = items[["item"]].merge(days, how="cross")
+        days.assign(promo=days.index % 3 // 2).to_csv("days.csv", index=False)
+        assert "has no" not in run(f"forecast sales.csv {TRAIN} {flags} --totals {out}")
+    assert Path("a.csv").read_text() == Path("b.csv").read_text()
+
+
+def test_an_id_never_takes_the_row_of_its_look_alike():
+    def match(wanted, found):
+        return list(match_ids(pd.Index(wanted), pd.Index(found)))
+
+    assert match(["a b", "a\xa0b"], ["c", "a\xa0b"]) == [-1, 1]
+    assert match(["a b", "c"], ["a\tb", "a\xa0b"]) == [-1, -1]
+    assert match(["c", "a b", 7], ["7", "d", "a\xa0b"]) == [-1, 2, 0]

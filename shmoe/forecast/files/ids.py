@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -21,13 +20,23 @@ def spellings(table: Table, codes: np.ndarray, values: pd.Index) -> list[str]:
     """Each id's text. Ids that differ only invisibly take their most common spelling."""
     # Our CSV files guard an id like =x with an apostrophe; it is no part of the id.
     texts = [re.sub(r"^'(?=[-=+@])", "", cells.label(value)) for value in values]
-    looks = [re.sub(r"\s", " ", normalize("NFC", text).replace("\u200b", "")) for text in texts]
+    looks = [cells.look(text) for text in texts]
     usual = {looks[i]: texts[i] for i in np.bincount(codes).argsort(kind="stable")}
     if merged := len(set(texts)) - len(usual):
         table.notes.append(
             f"{merged} ids differ from another only invisibly, and were joined to it"
         )
     return [usual[look] for look in looks]
+
+
+def respelled(side: pd.DataFrame, sales: pd.DataFrame) -> pd.DataFrame:
+    """Another file's rows, with their ids as the sales spell them."""
+    (codes, own), (_, usual) = (cells.factorize(frame["unique_id"]) for frame in (side, sales))
+    texts = [
+        usual[i] if i >= 0 else text
+        for text, i in zip(own, cells.match_ids(own, usual), strict=True)
+    ]
+    return side.assign(unique_id=pd.Categorical.from_codes(codes, pd.Index(texts)))
 
 
 def combine(table: Table, names: Sequence[str]) -> tuple[np.ndarray, list[tuple[str, ...]]]:

@@ -11,6 +11,7 @@ import pandas as pd
 from shmoe.errors import InputError
 from shmoe.forecast import cells
 from shmoe.forecast.files import review, rows
+from shmoe.forecast.files.ids import respelled
 from shmoe.forecast.files.long_form import ReadOptions, open_table, read_records, to_long, to_static
 from shmoe.forecast.files.report import Caution, asking_once, listed
 from shmoe.forecast.files.summing import to_periods
@@ -127,7 +128,7 @@ def read(
         review.warn_of_holes(df, notes)
     last = df.groupby("unique_id", observed=True)["ds"].max().min()
     for name in (name for name in temporal if name in files):
-        side = read_future(files[name], options, [name])
+        side = respelled(read_future(files[name], options, [name]), df)
         if side["ds"].dtype != df["ds"].dtype:
             raise InputError(
                 f"{files[name]} and {path} must both hold dates, or both number periods"
@@ -144,7 +145,7 @@ def read(
 
     static_df = None
     for name in (name for name in settings.stat_exog_list if name in files):
-        part = read_static(files[name], options, name)
+        part = respelled(read_static(files[name], options, name), df)
         static_df = part if static_df is None else static_df.merge(part, on="unique_id")
     plan = futr_df if futr_df is not None and len(futr_df) else None
     return Reading(Sales(df, static_df, plan, list(dict.fromkeys(notes))), records.headers)
