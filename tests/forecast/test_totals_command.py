@@ -98,3 +98,12 @@ def test_an_id_never_takes_the_row_of_its_look_alike():
     assert match(["a b", "a\xa0b"], ["c", "a\xa0b"]) == [-1, 1]
     assert match(["a b", "c"], ["a\tb", "a\xa0b"]) == [-1, -1]
     assert match(["c", "a b", 7], ["7", "d", "a\xa0b"]) == [-1, 2, 0]
+
+
+def test_invisible_differences_change_neither_groups_nor_draws(run):
+    text = sales(["Crème", "nut"]).assign(dept="Café").to_csv(index=False)
+    Path("a.csv").write_text(text)
+    Path("b.csv").write_text(text.replace("è", "e\u0300").replace("é", "e\u0301", 1))
+    for name in "ab":
+        run(f"forecast {name}.csv {TRAIN} --total-by dept --totals {name}.tsv")
+    assert Path("a.tsv").read_text() == Path("b.tsv").read_text()

@@ -16,17 +16,30 @@ from shmoe.forecast.files.tables import Table
 ONLY_SERIES = "all"
 
 
-def spellings(table: Table, codes: np.ndarray, values: pd.Index) -> list[str]:
-    """Each id's text. Ids that differ only invisibly take their most common spelling."""
-    # Our CSV files guard an id like =x with an apostrophe; it is no part of the id.
-    texts = [re.sub(r"^'(?=[-=+@])", "", cells.label(value)) for value in values]
+def _usual(table: Table, codes: np.ndarray, texts: list[str], what: str) -> list[str]:
+    """Texts that differ only invisibly take their most common spelling."""
     looks = [cells.look(text) for text in texts]
     usual = {looks[i]: texts[i] for i in np.bincount(codes).argsort(kind="stable")}
     if merged := len(set(texts)) - len(usual):
         table.notes.append(
-            f"{merged} ids differ from another only invisibly, and were joined to it"
+            f"{merged} {what} differ from another only invisibly, and were joined to it"
         )
     return [usual[look] for look in looks]
+
+
+def spellings(table: Table, codes: np.ndarray, values: pd.Index) -> list[str]:
+    """Each id's text."""
+    # Our CSV files guard an id like =x with an apostrophe; it is no part of the id.
+    texts = [re.sub(r"^'(?=[-=+@])", "", cells.label(value)) for value in values]
+    return _usual(table, codes, texts, "ids")
+
+
+def read_labels(table: Table, column: pd.Series) -> pd.Categorical:
+    codes, values = cells.factorize(column, allow_empty=True)
+    texts = [cells.label(value) for value in values]
+    if (usual := _usual(table, codes[codes >= 0], texts, f"values of {column.name}")) == texts:
+        return pd.Categorical(column)
+    return pd.Categorical(usual).take(codes, allow_fill=True)
 
 
 def respelled(side: pd.DataFrame, sales: pd.DataFrame) -> pd.DataFrame:
@@ -68,7 +81,8 @@ def with_groups(table: Table, options: ReadOptions, ids: list[str]) -> list[str]
     """Guessed ids, and the groups that cut through them: totals by store need the stores apart."""
     for name in () if options.id_cols else group_columns(table, options):
         if name not in ids:
-            known = table.frame[[*ids, name]].dropna().drop_duplicates()
+            groups = {name: read_labels(table, table.frame[name])}
+            known = table.frame[ids].assign(**groups).dropna().drop_duplicates()
             if known.duplicated(ids).any() if ids else len(known) > 1:
                 ids = sorted([*ids, name], key=list(table.frame.columns).index)
     return ids

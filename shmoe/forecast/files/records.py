@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from shmoe.forecast.files.ids import read_labels
 from shmoe.forecast.files.numbers import NumberReader, mostly_numbers
 from shmoe.forecast.files.options import ReadOptions
 from shmoe.forecast.files.tables import Table
@@ -28,7 +29,7 @@ def value_columns(
         k: c for k, c in columns.items() if k not in options.categorical and mostly_numbers(c)
     }
     read = NumberReader([*values, *numeric.values()], table.decimal, table.delimiter, table.notes)
-    return read, {k: read(c) if k in numeric else pd.Categorical(c) for k, c in columns.items()}
+    return read, {k: read(c) if k in numeric else read_labels(table, c) for k, c in columns.items()}
 
 
 def blanks_as_zero(values: np.ndarray, column: pd.Series) -> np.ndarray:

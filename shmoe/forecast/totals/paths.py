@@ -143,7 +143,7 @@ class Paths:
         @functools.lru_cache(max(1, KEPT_DRAWS // max(draws, 2**10)))
         def error_of(shared: Shared, label: tuple[str, ...]) -> np.ndarray:
             normals = np.empty((2 * h + 1, self.n_paths), np.float32)
-            self._fill(normals, (shared.columns, label))
+            self._fill(normals, (shared.columns, tuple(map(cells.look, label))))
             return shared_error(shared, normals)
 
         if linked := self._linked:
@@ -155,7 +155,7 @@ class Paths:
             normals = np.empty((len(chunk), 2 * h + 2, self.n_paths), np.float32)
             shared = np.zeros((len(chunk), h, self.n_paths), np.float32)
             for i, (row, name) in enumerate(zip(chunk, self.panel.ids[chunk], strict=True)):
-                self._fill(normals[i], cells.label(name))
+                self._fill(normals[i], cells.look(cells.label(name)))
                 for kind, codes, names in self._groups:
                     shared[i] += error_of(kind, names[codes[row]])
             if linked:
