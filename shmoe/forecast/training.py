@@ -146,6 +146,11 @@ class Trainer:
         other.run()
         return other.result
 
+    def passes(self) -> float:
+        """How often the run has seen the mean known sale."""
+        seen = self.state.step * self.settings.batch_size * self.settings.h
+        return seen / max(1, _known(self.panel))
+
     def _could_memorise(self, known: int) -> bool:
         if self.settings.objective == "hybrid":  # the likelihood is not its judge
             return False

@@ -73,6 +73,13 @@ def test_none_are_found_where_there_are_none():
     assert sum(sum(shared[1:]) for shared in found.shared) < 0.003
 
 
+@pytest.mark.parametrize(("passes", "margin"), [(0.1, 1), (2, 1), (3, 1.25), (4, 1.5), (99, 1.5)])
+def test_the_margin_grows_with_the_passes_over_the_sales(passes, margin):
+    found = learning.with_margins(TRUTH, passes)
+    assert found.strengths == pytest.approx([0.3 * margin])
+    assert found.shared[0].level == pytest.approx(0.02 * (2 * margin - 1))
+
+
 def test_a_fit_learns_from_its_latest_periods_and_little_data_gets_the_defaults():
     df = sales(range(12), periods=120)
     model = quick(max_steps=30).fit(df)

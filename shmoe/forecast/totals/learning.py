@@ -11,14 +11,23 @@ from shmoe.forecast.totals.evidence import Evidence, gather
 from shmoe.forecast.training import Trainer
 
 # The retrained copy still remembers its held-out periods, their levels above all. These multiply
-# the variances that it shows.
+# the variances that it shows: not at all after few passes over the sales, and fully after many.
 OWN_MARGINS = Own(level=1.5, slope=1.5, passing=1)
 SHARED_MARGINS = Shared((), level=2, passing=1.5, period=1.5)
+FEW_PASSES, MANY_PASSES = 2, 4
 
 
 def learn(trainer: Trainer) -> Dependence:
     found = from_evidence(gather(trainer), trainer.panel, trainer.settings.seed)
-    return found.scaled(OWN_MARGINS, SHARED_MARGINS) if found.windows else found
+    return with_margins(found, trainer.passes()) if found.windows else found
+
+
+def with_margins(found: Dependence, passes: float) -> Dependence:
+    own, shared = (
+        [float(np.interp(passes, (FEW_PASSES, MANY_PASSES), (1, most))) for most in margins]
+        for margins in (OWN_MARGINS, SHARED_MARGINS[1:])
+    )
+    return found.scaled(Own(*own), Shared((), *shared))
 
 
 def from_evidence(evidence: Evidence | None, panel: Panel, seed: int = 0) -> Dependence:
