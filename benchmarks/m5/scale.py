@@ -29,7 +29,7 @@ def long_frame(data: M5Data, copies: int, days: int) -> pd.DataFrame:
     source = np.arange(days) % data.sales.shape[1]
     columns = {
         "unique_id": pd.Categorical(ids).repeat(days),
-        "ds": np.tile(pd.date_range("2011-01-29", periods=days), len(ids)),
+        "ds": np.tile(pd.date_range(data.calendar["date"][0], periods=days), len(ids)),
         "y": np.tile(data.sales[:, source].ravel(), copies),
         "price": np.tile(data.prices[:, source].ravel(), copies),
     }
