@@ -107,3 +107,9 @@ def test_invisible_differences_change_neither_groups_nor_draws(run):
     for name in "ab":
         run(f"forecast {name}.csv {TRAIN} --total-by dept --totals {name}.tsv")
     assert Path("a.tsv").read_text() == Path("b.tsv").read_text()
+
+
+def test_a_lead_time_that_names_a_group_is_written_as_it_was_given(run):
+    records().query("store == 'n'").to_csv("long.csv", index=False)
+    run(f"forecast long.csv {TRAIN} --lead-time lead --total-by lead --totals a.csv")
+    assert list(pd.read_csv("a.csv", dtype=str)["lead"]) == ["2", "5"]

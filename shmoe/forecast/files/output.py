@@ -10,6 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from shmoe.errors import InputError
+from shmoe.forecast import cells
 from shmoe.forecast.files.atomic import check_writable, replacing
 
 MAX_SHEET_ROWS, MAX_CELL_TEXT = 2**20 - 1, 2**15 - 1
@@ -64,7 +65,7 @@ def _guarded(label: str) -> str:
 def write_table(frame: pd.DataFrame, path: str | Path, keys: int = 1) -> None:
     """The first `keys` columns are written as text."""
     texts = {
-        name: frame[name].astype("category").map(str, na_action="ignore")
+        name: frame[name].astype("category").map(cells.label, na_action="ignore")
         for name in frame.columns[:keys]
     }
     used = [*map(str, frame), *(v for column in texts.values() for v in column.dropna().unique())]
