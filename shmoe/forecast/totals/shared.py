@@ -19,7 +19,7 @@ from shmoe.forecast.totals.sums import adder
 
 MOST_COLUMNS, MOST_GROUPINGS = 8, 16
 LEAST_CROSSED = 8  # series in the mean group of two columns
-WILD = 4  # standard deviations, past which a group's period was no ordinary one
+WILD = 2.75  # standard deviations, past which a group's period was no ordinary one
 
 
 def useful_columns(table: pd.DataFrame) -> list[str]:
