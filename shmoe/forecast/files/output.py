@@ -34,7 +34,9 @@ def check_output(path: str | Path, rows: int = 0, ids: Iterable[object] = ()) ->
 
         for label in map(str, ids):
             if ILLEGAL_CHARACTERS_RE.search(label) or len(label) > MAX_CELL_TEXT:
-                raise InputError(f"a sheet cannot hold the label {label[:60]!r}; write a .csv")
+                raise InputError(
+                    f"a sheet cannot hold the id or label {label[:60]!r}; write a .csv"
+                )
 
 
 def _write_sheet(frame: pd.DataFrame, path: Path, keys: int) -> None:
