@@ -80,6 +80,7 @@ def test_a_seed_gives_its_paths_whatever_the_chunks_and_the_other_series(model, 
     some = model.simulate(n_paths=20, df=sales(IDS).query("unique_id > 'item3'"))
     assert_frame_equal(some, drawn[-len(some) :].reset_index(drop=True))
     monkeypatch.setattr(paths, "CHUNK_DRAWS", 1)
+    monkeypatch.setattr(paths, "KEPT_DRAWS", 1)
     for actual, expected in zip(results(), (drawn, totals), strict=True):
         assert_frame_equal(actual, expected, check_exact=True)
 

@@ -3,8 +3,8 @@ neither the chunks nor the other series change them."""
 
 from __future__ import annotations
 
-import functools
 import hashlib
+from collections import OrderedDict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -140,14 +140,20 @@ class Paths:
         """A few of the rows at a time, and their counts [n, h, paths]."""
         h, draws = self.h, self.h * self.n_paths
 
-        @functools.lru_cache(max(1, KEPT_DRAWS // max(draws, 2**10)))
+        # One block, as many small ones that outlive a chunk stop malloc from reusing its space.
+        kept = np.empty((max(1, KEPT_DRAWS // max(draws, 2**10)), h, self.n_paths), np.float32)
+        slots = OrderedDict[tuple[Shared, tuple[str, ...]], int]()
+
         def error_of(shared: Shared, label: tuple[str, ...]) -> np.ndarray:
-            normals = np.empty((2 * h + 1, self.n_paths), np.float32)
-            self._fill(normals, (shared.columns, tuple(map(cells.look, label))))
-            return shared_error(shared, normals)
+            if (key := (shared, label)) not in slots:
+                slots[key] = slots.popitem(last=False)[1] if len(slots) == len(kept) else len(slots)
+                kept[slots[key]] = self._group_error(*key)
+            slots.move_to_end(key)
+            return np.asarray(kept[slots[key]])
 
         if linked := self._linked:
-            sources = [error_of(linked.make_up, (str(i),)) for i in range(len(linked.root))]
+            count = len(linked.root)
+            sources = [self._group_error(linked.make_up, (str(i),)) for i in range(count)]
             errors = np.tensordot(linked.root.astype(np.float32), np.stack(sources), 1)
         size = max(1, CHUNK_DRAWS // draws)
         for first in range(0, len(rows), size):
@@ -181,6 +187,11 @@ class Paths:
         key = hashlib.blake2b(ascii((self.seed, name)).encode(), digest_size=16).digest()
         generator = np.random.Generator(np.random.SFC64(int.from_bytes(key, "little")))
         generator.standard_normal(dtype=np.float32, out=normals)
+
+    def _group_error(self, shared: Shared, label: tuple[str, ...]) -> np.ndarray:
+        normals = np.empty((2 * self.h + 1, self.n_paths), np.float32)
+        self._fill(normals, (shared.columns, tuple(map(cells.look, label))))
+        return shared_error(shared, normals)
 
     def _counts(self, rows: np.ndarray, shared: np.ndarray, normals: np.ndarray) -> np.ndarray:
         own, forecast = self.dependence.own, select(self.forecast, rows)

@@ -45,7 +45,8 @@ class _Tally:
 
     def __init__(self, total: Total, reduce: Reduce) -> None:
         self.total, self._reduce, self._sizes = total, reduce, np.bincount(total.groups)
-        self.finished: list[tuple[np.ndarray, np.ndarray]] = []
+        self.is_finished = np.zeros(len(self._sizes), bool)
+        self.values = np.empty(len(self._sizes))
         self.open: dict[int, tuple[int, np.ndarray]] = {}
 
     def take(self, groups: np.ndarray, series: np.ndarray, sums: np.ndarray) -> None:
@@ -57,11 +58,13 @@ class _Tally:
             if series[i] < self._sizes[groups[i]]:
                 self.open[groups[i]] = series[i], sums[i].copy()
         if (whole := series == self._sizes[groups]).any():
-            self.finished.append((groups[whole], self._reduce(groups[whole], sums[whole])))
+            self.finish(groups[whole], self._reduce(groups[whole], sums[whole]))
 
-    def result(self) -> np.ndarray:
-        groups, values = (np.concatenate(parts) for parts in zip(*self.finished, strict=True))
-        return np.asarray(values[np.argsort(groups)])
+    def finish(self, groups: np.ndarray, values: np.ndarray) -> None:
+        """Into one array: a small one kept from each chunk stops malloc from reusing its space."""
+        if not self.is_finished.any():
+            self.values = np.empty((len(self._sizes), *values.shape[1:]), values.dtype)
+        self.values[groups], self.is_finished[groups] = values, True
 
 
 def reduce_totals(
@@ -78,7 +81,7 @@ def reduce_totals(
     keys = [total.groups for total, _ in totals if total.groups.max() + 1 < len(total.groups)]
     order = np.lexsort([totals[0][0].groups, *sorted(keys, key=np.max)])
 
-    def run(rows: np.ndarray) -> list[tuple[list, dict]]:
+    def run(rows: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, dict]]:
         tallies = [_Tally(*pair) for pair in totals]
         for chunk, counts in paths.chunks(rows):
             if known is not None:
@@ -86,7 +89,7 @@ def reduce_totals(
             for tally in tallies:
                 groups, series = np.unique(tally.total.groups[chunk], return_counts=True)
                 tally.take(groups, series, tally.total.add(counts, chunk))
-        return [(tally.finished, tally.open) for tally in tallies]
+        return [(np.flatnonzero(t.is_finished), t.values[t.is_finished], t.open) for t in tallies]
 
     def inputs() -> Iterator[object]:
         yield from (*paths.inputs(), known, *reduced_by)
@@ -94,11 +97,12 @@ def reduce_totals(
 
     merged = [_Tally(*pair) for pair in totals]
     for _, parts in distributed.share(run, np.array_split(order, distributed.place()[1]), inputs):
-        for tally, (finished, still_open) in zip(merged, parts, strict=True):
-            tally.finished += finished
+        for tally, (finished, values, still_open) in zip(merged, parts, strict=True):
+            if len(finished):
+                tally.finish(finished, values)
             for group, (series, sums) in still_open.items():
                 tally.take(np.array([group]), np.array([series]), sums[None])
-    return [tally.result() for tally in merged]
+    return [tally.values for tally in merged]
 
 
 def of_draws(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:
