@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import Any
 from unicodedata import normalize
 
@@ -49,7 +50,14 @@ def label(value: Any) -> str:
 
 def look(text: str) -> str:
     """The same for texts that differ only invisibly, as in how an accent or a space is encoded."""
-    return re.sub(r"\s", " ", normalize("NFC", text).replace("\u200b", ""))
+    return re.sub(r"\s", " ", normalize("NFC", text.replace("\u200b", "")))
+
+
+def distinct_looks(texts: Sequence[str]) -> list[str]:
+    """Each text's look, or the text itself where a different one has the same look."""
+    looks = {text: look(text) for text in set(texts)}
+    counts = Counter(looks.values())
+    return [looks[text] if counts[looks[text]] == 1 else text for text in texts]
 
 
 def match_ids(wanted: pd.Index, found: pd.Index) -> np.ndarray:

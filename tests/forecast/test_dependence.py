@@ -1,5 +1,7 @@
 """Sales are made with errors of a known size, which must be found again."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,6 +54,19 @@ def test_a_groups_error_has_the_relative_variance_that_it_is_given():
     mean, noise = (total.add(t.numpy()) for t in (FORECAST.mean, FORECAST.variance))
     variance = total.add(draws(alone, 1000)).var(-1)
     assert np.mean((variance - noise) / mean**2) == pytest.approx(0.02, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [("è", "e\u0300"), ("a\xa0b", "a\tb"), ("e\u200b\u0301", "e\u0301", "é"), ("a", "a\u200b")],
+)
+def test_ids_and_groups_that_only_look_alike_have_draws_of_their_own(names):
+    rows = np.arange(len(names))
+    panel = replace(PANEL, ids=pd.Index(names), labels=pd.DataFrame({"store": names}))
+    dependence = Dependence(strengths=(0.0,), shared=(Shared(("store",), 0.3, 0, 0),))
+    paths = Paths(panel, select(FORECAST, 0 * rows - 1), dependence, 2000)
+    [(_, counts)] = paths.chunks(rows)
+    np.testing.assert_allclose(np.corrcoef(counts.sum(1)), np.eye(len(names)), atol=0.1)
 
 
 def test_the_errors_are_found_where_they_are_and_the_bands_hold():

@@ -99,6 +99,7 @@ def group(table: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, np.nda
 
 
 def texts(table: pd.DataFrame, names: Sequence[str], rows: np.ndarray) -> list[tuple[str, ...]]:
-    """The labels of those series, the same whatever their type."""
+    """The labels of those series, the same whatever their type or encoding."""
     columns = [["" if pd.isna(v) else cells.label(v) for v in table[n].iloc[rows]] for n in names]
-    return [tuple(column[i] for column in columns) for i in range(len(rows))]
+    looks = [cells.distinct_looks(column) for column in columns]
+    return [tuple(column[i] for column in looks) for i in range(len(rows))]

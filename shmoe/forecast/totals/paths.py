@@ -126,6 +126,7 @@ class Paths:
         check_paths(n_paths, seed, self.h)
         self.panel, self.forecast, self.dependence = panel, forecast, dependence
         self.n_paths, self.seed, table = int(n_paths), int(seed), labels.of(panel)
+        self._names = cells.distinct_looks([cells.label(name) for name in panel.ids])
         self._groups = []
         for shared in dependence.shared:
             if set(shared.columns) <= set(table):
@@ -160,8 +161,8 @@ class Paths:
             chunk = rows[first : first + size]
             normals = np.empty((len(chunk), 2 * h + 2, self.n_paths), np.float32)
             shared = np.zeros((len(chunk), h, self.n_paths), np.float32)
-            for i, (row, name) in enumerate(zip(chunk, self.panel.ids[chunk], strict=True)):
-                self._fill(normals[i], cells.look(cells.label(name)))
+            for i, row in enumerate(chunk):
+                self._fill(normals[i], self._names[row])
                 for kind, codes, names in self._groups:
                     shared[i] += error_of(kind, names[codes[row]])
             if linked:
@@ -190,7 +191,7 @@ class Paths:
 
     def _group_error(self, shared: Shared, label: tuple[str, ...]) -> np.ndarray:
         normals = np.empty((2 * self.h + 1, self.n_paths), np.float32)
-        self._fill(normals, (shared.columns, tuple(map(cells.look, label))))
+        self._fill(normals, (shared.columns, label))
         return shared_error(shared, normals)
 
     def _counts(self, rows: np.ndarray, shared: np.ndarray, normals: np.ndarray) -> np.ndarray:
