@@ -148,14 +148,15 @@ class Trainer:
 
     def passes(self) -> float:
         """How often the run has seen the mean known sale."""
-        seen = self.state.step * self.settings.batch_size * self.settings.h
-        return seen / max(1, _known(self.panel))
+        return self._passes(self.state.step, _known(self.panel))
+
+    def _passes(self, steps: int, known: int) -> float:
+        return steps * self.settings.batch_size * self.settings.h / max(1, known)
 
     def _could_memorise(self, known: int) -> bool:
         if self.settings.objective == "hybrid":  # the likelihood is not its judge
             return False
-        seen = self.steps * self.settings.batch_size * self.settings.h
-        return known >= LEAST_TO_HOLD_OUT and seen >= PASSES_TO_HOLD_OUT * known
+        return known >= LEAST_TO_HOLD_OUT and self._passes(self.steps, known) >= PASSES_TO_HOLD_OUT
 
     def _finished(self) -> bool:
         patience = self.settings.early_stop_patience_steps if self.settings.val_size else math.inf

@@ -8,13 +8,13 @@ from shmoe.forecast.panel import Panel
 from shmoe.forecast.totals import labels, own, shared
 from shmoe.forecast.totals.dependence import Dependence, Own, Shared
 from shmoe.forecast.totals.evidence import Evidence, gather
-from shmoe.forecast.training import Trainer
+from shmoe.forecast.training import PASSES_TO_HOLD_OUT, Trainer
 
 # The retrained copy still remembers its held-out periods, their levels above all. These multiply
 # the variances that it shows: not at all after few passes over the sales, and fully after many.
 OWN_MARGINS = Own(level=1.5, slope=1.5, passing=1)
 SHARED_MARGINS = Shared((), level=2, passing=1.5, period=1.5)
-FEW_PASSES, MANY_PASSES = 2, 4
+FEW_PASSES, MANY_PASSES = PASSES_TO_HOLD_OUT, 4
 
 
 def learn(trainer: Trainer) -> Dependence:
