@@ -2,8 +2,9 @@
 
     python -m benchmarks.m5.ablations DIR [--suite gates|paper] [--steps N] [--jobs J]
 
-A model trains through the cutoff, and forecasts the next two windows. Each run takes one thread.
-Finished runs are kept in runs/ablations, so the command can be resumed.
+A model trains through the cutoff, and forecasts the next two windows. Its likelihood of the last
+window that it trained on tells a lack of capacity from a failure to generalise. Each run takes one
+thread. Finished runs are kept in runs/ablations, so the command can be resumed.
 """
 
 from __future__ import annotations
@@ -41,6 +42,7 @@ SUITES = {
             "Switch gate": {"gate": "switch"},
             "Soft gate": {"gate": "soft"},
             "Dense, as one expert": {"num_experts": 1},
+            "Dense, as all four": {"num_experts": 1, "d_hidden": 512},
             "Dense, 8 wide": {"num_experts": 1, "d_hidden": 8},
         },
     ),
@@ -87,9 +89,32 @@ def run(args: argparse.Namespace, name: str, seed: int) -> dict[str, Any]:
         budget = {"max_steps": steps, "epoch_steps": max(1, steps // EPOCHS)}
         (trainer := Trainer(panel, settings.replace(**budget))).run()
         seconds = 60 * (busy_minutes() - start)
-        windows = [window_scores(trainer, data, args.cutoff + i * HORIZON) for i in range(2)]
-        path.write_text(json.dumps({**pd.DataFrame(windows).mean(), "Seconds": seconds}))
+        seen, *later = (window_scores(trainer, data, args.cutoff + i * HORIZON) for i in (-1, 0, 1))
+        scores = {**pd.DataFrame(later).mean(), "Seen NLL": seen["NLL"], "Seconds": seconds}
+        path.write_text(json.dumps(scores))
     return {"variant": name, "seed": seed, **json.loads(path.read_text())}
+
+
+def table(runs: list[dict[str, Any]]) -> str:
+    """In Markdown. A gap is a likelihood less that of the first variant with the same seed."""
+    variants = dict(list(pd.DataFrame(runs).set_index("seed").groupby("variant", sort=False)))
+    first = next(iter(variants.values()))
+    lines = ["| Variant | NLL | Gap | Gap on seen days | WRMSSE | Bias | Training, s |"]
+    lines.append("|---" * 7 + "|")
+    for name, own in variants.items():
+        gaps = ("" if own is first else _spread(own[k] - first[k]) for k in ("NLL", "Seen NLL"))
+        mean = own.mean(numeric_only=True)
+        lines.append(
+            f"| {name} | {mean['NLL']:.4f} | {' | '.join(gaps)} "
+            f"| {mean['WRMSSE']:.3f} | {mean['Bias']:+.1%} | {mean['Seconds']:.0f} |"
+        )
+    return "\n".join(lines)
+
+
+def _spread(gaps: pd.Series) -> str:
+    """The mean in thousandths, with its standard error if there is one."""
+    error = f" ± {1000 * gaps.sem():.2f}" if len(gaps) > 1 else ""
+    return f"{1000 * gaps.mean():+.2f}{error}"
 
 
 def main() -> None:
@@ -107,18 +132,7 @@ def main() -> None:
     names = list(SUITES[args.suite].variants)
     runs = [(args, name, seed) for seed in range(args.seeds) for name in names]
     with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
-        results = pd.DataFrame(pool.map(run, *zip(*runs, strict=True)))
-    results = results.set_index(["variant", "seed"]).sort_index()
-    print("| Variant | NLL | Less the first's, in thousandths | WRMSSE | Bias | Training, s |")
-    print("|---|---|---|---|---|---|")
-    for name in names:
-        own = results.loc[name]
-        gap, mean = 1000 * (own["NLL"] - results.loc[names[0], "NLL"]), own.mean()
-        paired = f"{gap.mean():+.2f} ± {gap.sem():.2f}" if name != names[0] else ""
-        print(
-            f"| {name} | {mean['NLL']:.4f} | {paired} "
-            f"| {mean['WRMSSE']:.3f} | {mean['Bias']:+.1%} | {mean['Seconds']:.0f} |"
-        )
+        print(table(list(pool.map(run, *zip(*runs, strict=True)))))
 
 
 if __name__ == "__main__":
