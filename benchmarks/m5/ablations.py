@@ -1,6 +1,6 @@
 """Variants of the network on M5, paired by seed, and judged by the likelihood of later days.
 
-    python -m benchmarks.m5.ablations DIR [--suite gates|paper] [--steps N] [--jobs J]
+    python -m benchmarks.m5.ablations DIR [--suite NAME] [--steps N] [--jobs J]
 
 A model trains through the cutoff, and forecasts the next two windows. Its likelihood of the last
 window that it trained on tells a lack of capacity from a failure to generalise. Each run takes one
@@ -45,6 +45,18 @@ SUITES = {
             "Dense, as all four": {"num_experts": 1, "d_hidden": 512},
             "Dense, 8 wide": {"num_experts": 1, "d_hidden": 8},
         },
+    ),
+    "narrow": Suite(
+        {"max_steps": 3000, "d_model": 64, "d_hidden": 8},
+        {
+            "Dense, 8 wide": {"num_experts": 1},
+            "Exact gate, 8 wide": {},
+            "Switch gate, 8 wide": {"gate": "switch"},
+        },
+    ),
+    "long": Suite(
+        {"max_steps": 9000, "d_model": 64, "d_hidden": 128},
+        {"Exact gate": {}, "Dense, as one expert": {"num_experts": 1}},
     ),
     "paper": Suite(
         {"max_steps": 400},
