@@ -34,6 +34,7 @@ class Suite(NamedTuple):
     variants: dict[str, dict[str, Any]]  # the others are compared with the first
 
 
+# Suites share finished runs by name, so a name has one set of settings, but for its steps.
 SUITES = {
     "gates": Suite(
         {"max_steps": 3000, "d_model": 64, "d_hidden": 128},
@@ -92,7 +93,7 @@ def run(args: argparse.Namespace, name: str, seed: int) -> dict[str, Any]:
     shared, variants = SUITES[args.suite]
     settings = recipe.SETTINGS.replace(seed=seed, progress=False, **shared | variants[name])
     steps = args.steps or settings.max_steps
-    path = args.out / f"{args.suite} {name} d{args.cutoff} steps{steps} seed{seed}.json"
+    path = args.out / f"{name} d{args.cutoff} steps{steps} seed{seed}.json"
     if not path.exists():
         torch.set_num_threads(1)
         data = load_once(args.dir)

@@ -25,6 +25,16 @@ def test_later_days_move_the_held_out_likelihood_and_not_the_model(tmp_path):
     assert scores[0]["NLL"] < scores[1]["NLL"]
     args.dir = None  # a finished run is not repeated
     assert ablations.run(args, "Dense, 8 wide", seed=0) == scores[1]
+    args.suite = "narrow"  # nor by another suite
+    assert ablations.run(args, "Dense, 8 wide", seed=0) == scores[1]
+
+
+def test_a_name_has_the_same_settings_in_every_suite():
+    named = {}
+    for shared, variants in ablations.SUITES.values():
+        for name, own in variants.items():
+            settings = shared | own | {"max_steps": None}
+            assert named.setdefault(name, settings) == settings, name
 
 
 def test_gaps_are_paired_by_seed():
