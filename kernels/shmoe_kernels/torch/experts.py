@@ -18,9 +18,12 @@ def group(index: Tensor, experts: int) -> Grouped:
     return Grouped(counts, bucket.argsort(stable=True).int())
 
 
-def tiles(grouped: Grouped, w_in: Tensor) -> Iterator[tuple[int, slice, Tensor]]:
+def tiles(
+    grouped: Grouped, w_in: Tensor, whole_groups: bool = False
+) -> Iterator[tuple[int, slice, Tensor]]:
     """Each expert with a run of `order` and its slots, short enough to bound the activations."""
-    size = max(256, (2**20 if w_in.is_cpu else 2**26) // w_in.shape[1])
+    bounded = (2**20 if w_in.is_cpu else 2**26) // w_in.shape[1]
+    size = max(256, len(grouped.order) if whole_groups else bounded)
     order, start = grouped.order.long(), 0
     for e, count in enumerate(grouped.counts.tolist()):
         for first in range(start, start + count, size):
@@ -84,14 +87,20 @@ def wide_gradients(
     grouped: Grouped,
     needs: Needs,
     options: Options,
+    *,
+    whole_groups: bool = False,
 ) -> Gradients:
-    """`experts_backward`, with every result in the type of `weights`."""
+    """`experts_backward`, with every result in the type of `weights`.
+
+    With `whole_groups` an expert's gradient is one matmul, so it is taken and given in dy's type.
+    """
     dtype, wide, gelu, k = dy.dtype, weights.dtype, is_gelu(w_in, w_out), index.shape[1]
     dx = _empty_slots(index, len(w_in), x.shape[1], wide) if needs.x else None
     dweights = _empty_slots(index, len(w_in), 1, wide).view(index.shape) if needs.router else None
-    dw_in = torch.zeros_like(w_in, dtype=wide) if needs.w_in else None
-    dw_out = torch.zeros_like(w_out, dtype=wide) if needs.w_out else None
-    for e, run, slots in tiles(grouped, w_in):
+    summed = dtype if whole_groups else wide
+    dw_in = torch.zeros_like(w_in, dtype=summed) if needs.w_in else None
+    dw_out = torch.zeros_like(w_out, dtype=summed) if needs.w_out else None
+    for e, run, slots in tiles(grouped, w_in, whole_groups):
         x_tile, dy_tile, up = x[slots // k].to(dtype), dy[slots // k], w_in[e].to(dtype)
         pre = x_tile @ up.T if options.kept is None else options.kept[run].to(dtype)
         act, back = activate(pre, gelu), dy_tile @ w_out[e].to(dtype)
@@ -99,11 +108,11 @@ def wide_gradients(
         if dweights is not None:
             dweights.view(-1)[slots] = (back.to(wide) * act).sum(1)
         if dw_out is not None:
-            dw_out[e].addmm_(dy_tile.T.to(wide), act * weight)
+            dw_out[e].addmm_(dy_tile.T.to(summed), (act * weight).to(summed))
         if needs.x or needs.w_in:
             dpre = _activate_backward(back.mul_(weight), pre, gelu)
         if dw_in is not None:
-            dw_in[e].addmm_(dpre.T.to(wide), x_tile.to(wide))
+            dw_in[e].addmm_(dpre.T.to(summed), x_tile.to(summed))
         if dx is not None:
             dx[slots] = (dpre @ up).to(wide)
     return None if dx is None else _add_slots(dx, index), dweights, dw_in, dw_out
@@ -126,6 +135,10 @@ def experts_backward(
     grouped: Grouped,
     needs: Needs,
     options: Options,
+    *,
+    whole_groups: bool = False,
 ) -> Gradients:
-    grads = wide_gradients(dy, x, index, weights, w_in, w_out, grouped, needs, options)
+    grads = wide_gradients(
+        dy, x, index, weights, w_in, w_out, grouped, needs, options, whole_groups=whole_groups
+    )
     return typed_like(grads, x, weights, w_in, w_out)

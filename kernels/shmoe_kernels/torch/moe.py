@@ -82,11 +82,22 @@ def moe_backward(
     scaled: bool,
     needs: Needs,
     options: Options = TOP_1,
+    *,
+    whole_groups: bool = False,
 ) -> Gradients:
     (index, weights, total), p = _slots(routed, scaled, options), routed.probs
     grouped, expert_needs = Grouped(*routed[2:]), needs._replace(router=needs.scores)
     dx, dweights, dw_in, dw_out = wide_gradients(
-        dy, x, index, weights, w_in, w_out, grouped, expert_needs, options
+        dy,
+        x,
+        index,
+        weights,
+        w_in,
+        w_out,
+        grouped,
+        expert_needs,
+        options,
+        whole_groups=whole_groups,
     )
     drouter = None
     if dweights is not None:
