@@ -2,13 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 LIBRARIES := .venv/libraries
+NATIVE := kernels/shmoe_kernels/native
 PACKAGES := 'import sysconfig; print(sysconfig.get_path("purelib"))'
 
 .PHONY: env demo test test-libraries test-install test-ports test-versions lint bench
 env: $(READY)
 
 # Reinstalling is also what rebuilds the C++ core.
-$(READY): pyproject.toml setup.py constraints.txt $(wildcard kernels/shmoe_kernels/native/csrc/*)
+$(READY): pyproject.toml setup.py constraints.txt $(NATIVE)/_builds.py $(wildcard $(NATIVE)/csrc/*)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@

@@ -1,6 +1,7 @@
 """Builds the C++ core once for each instruction set. A failed build leaves the portable backend."""
 
 import platform
+import runpy
 import sys
 from glob import glob
 
@@ -10,10 +11,12 @@ from setuptools.errors import CCompilerError
 
 SOURCES = "kernels/shmoe_kernels/native/csrc"
 FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden"]
-TARGETS = {"generic": []}
-if platform.machine().lower() in ("x86_64", "amd64"):
-    TARGETS["avx2"] = ["-mavx2", "-mfma", "-mf16c"]
-    TARGETS["avx512"] = ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma"]
+BUILDS = runpy.run_path("kernels/shmoe_kernels/native/_builds.py")["BUILDS"]
+TARGETS = {
+    name: build.flags.split()
+    for name, build in BUILDS.items()
+    if not build.machines or platform.machine().lower() in build.machines
+}
 
 
 class BuildCore(build_ext):

@@ -58,27 +58,43 @@ inline Values decode(const void* data, i64 format, i64 n) {
   return values;
 }
 
-inline void* weights_of(i64 format, i64 n, i64 fan_in) {
-  const float bound = 1 / std::sqrt(float(fan_in));
+inline double nearest_bfloat16(double value) {
+  int exponent;
+  const double mantissa = std::frexp(value, &exponent);
+  return std::ldexp(std::nearbyint(mantissa * 256), exponent - 8);
+}
+
+inline void* filled_as(i64 format, i64 n, float bound) {
   void* data = array_of(format, n);
-  write_rows(filled(n, -bound, bound), 0, {}, {data, 0, format}, 1, n);
+  add_to({{data, 0, format}}, filled(n, -bound, bound), 0, 1, n);
   return data;
+}
+
+inline void* weights_of(i64 format, i64 n, i64 fan_in) {
+  return filled_as(format, n, 1 / std::sqrt(float(fan_in)));
 }
 
 inline void require(bool holds, const char* what) {
   if (!holds) std::fprintf(stderr, "wrong: %s\n", what), std::exit(1);
 }
 
-// The error's bound is a share of the largest value, or of `least`. A half type adds its rounding.
+// The error's bound is a share of the largest value, or of `least`. A half type adds its rounding,
+// and so does a computed factor in bfloat16, which may round the other way than the scalar one.
 inline void compare(const char* what, const void* data, const Values& expected,
-                    i64 format = FLOAT32, double least = 0) {
+                    i64 format = FLOAT32, double least = 0, bool rounded_factor = false) {
   if (!data) return;
   const Values actual = decode(data, format, expected.size());
   for (double value : expected) least = std::max(least, std::abs(value));
   const double rounding = format == BFLOAT16 ? 0x1p-8 : format == FLOAT16 ? 0x1p-11 : 0;
-  const double bound = (2e-5 + rounding) * least + (format == FLOAT16 ? 0x1p-25 : 0);
-  for (size_t i = 0; i < expected.size(); ++i)
-    require(std::abs(actual[i] - expected[i]) <= bound, what);
+  const double share = 2e-5 + rounding + rounded_factor * 0x1p-8;
+  const double bound = share * least + (format == FLOAT16 ? 0x1p-25 : 0);
+  for (size_t i = 0; i < expected.size(); ++i) {
+    const bool close = std::abs(actual[i] - expected[i]) <= bound;
+    if (!close)
+      std::fprintf(stderr, "value %zu of %zu is %g, not %g\n", i, actual.size(), actual[i],
+                   expected[i]);
+    require(close, what);
+  }
   ++comparisons;
 }
 

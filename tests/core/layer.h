@@ -7,28 +7,35 @@ struct LayerCase {
   Experts l;
   Slots s;
   Gradients g;
-  float *x, *y;
-  Values w_in, w_out, want_y, want_dx, want_dw_in, want_dw_out;
+  void *x, *y;
+  Values xs, x_factors, dys, w_in, w_out, want_y, want_dx, want_dw_in, want_dw_out;
 
   explicit LayerCase(bool large) {
-    const i64 n = upto(chance(3) ? 6 : large ? 30 : 280) - 1, E = upto(5), k = upto(E);
+    const i64 n = upto(chance(3) ? 6 : large ? 70 : 280) - 1, E = upto(5), k = upto(E);
     const i64 d = upto(60) + 260 * large, h = upto(40) + 260 * large;
     l = {d, h, chance(2), upto(3) - 1, upto(4), nullptr, nullptr, nullptr};
+    l.x_format = upto(3) - 1, l.y_format = HAS_PAIRS && !chance(4) ? BFLOAT16 : upto(3) - 1;
+    reads_in_one_run = chance(2);
     const i64 in = E * l.in_rows() * d, out = E * d * h;
     l.w_in = weights_of(l.format, in, d), l.w_out = weights_of(l.format, out, h);
     l.kept = chance(2) ? array(n * k * l.in_rows()) : nullptr;
     s = {n, k, E, array<i64>(n * k), nullptr, array<i64>(E), array<int32_t>(n * k)};
-    g = {filled(n * d), maybe(array(n * d)), nullptr, maybe(array_of(l.format, in)),
-         maybe(array_of(l.format, out))};
-    x = filled(n * d, -2, 2), y = array(n * d);
-    w_in = decode(l.w_in, l.format, in), w_out = decode(l.w_out, l.format, out);
+    g = {filled_as(l.y_format, n * d, 1), maybe(array(n * d)), nullptr,
+         maybe(array_of(l.format, in)), maybe(array_of(l.format, out))};
+    x = filled_as(l.x_format, n * d, 2), y = array_of(l.y_format, n * d);
+    xs = decode(x, l.x_format, n * d), dys = decode(g.dy, l.y_format, n * d);
+    w_in = decode(l.w_in, l.format, in), w_out = decode(l.w_out, l.format, out), x_factors = xs;
+    for (Values* values : {&w_in, &w_out, &x_factors})
+      for (double& value : *values) value = factor(value);
     want_y = want_dx = Values(n * d), want_dw_in = Values(in), want_dw_out = Values(out);
   }
+
+  double factor(double value) const { return l.in_pairs() ? nearest_bfloat16(value) : value; }
 
   // Adds one slot's share of every result, and returns <dy, f_e(x)>.
   double add_slot(i64 token, i64 e, double weight) {
     const i64 d = l.d, h = l.h;
-    const float *xt = x + token * d, *dy = g.dy + token * d;
+    const double *xt = &x_factors[token * d], *dy = &dys[token * d];
     double score = 0;
     for (i64 j = 0; j < h; ++j) {
       const i64 rows[] = {(e * l.in_rows() + j) * d, ((e + 1) * l.in_rows() - h + j) * d};
@@ -36,15 +43,15 @@ struct LayerCase {
       const double squash = l.gelu ? std::erfc(-gate / M_SQRT2) / 2 : 1 / (1 + std::exp(-gate));
       const double slope =
           l.gelu ? std::exp(-gate * gate / 2) / std::sqrt(2 * M_PI) : squash * (1 - squash);
-      const double value = gate * squash * up;
+      const double value = gate * squash * up, act = factor(weight * value);
       double back = 0;
       for (i64 i = 0, at = e * d * h + j; i < d; ++i, at += h) {
-        want_y[token * d + i] += weight * value * w_out[at];
-        want_dw_out[at] += weight * value * dy[i], back += w_out[at] * dy[i];
+        want_y[token * d + i] += act * w_out[at];
+        want_dw_out[at] += act * dy[i], back += w_out[at] * dy[i];
       }
       score += back * value;
-      const double dpre[] = {weight * back * up * (squash + gate * slope),
-                             weight * back * gate * squash};
+      const double dpre[] = {factor(weight * back * up * (squash + gate * slope)),
+                             factor(weight * back * gate * squash)};
       for (i64 half = 0; half < l.halves(); ++half)
         for (i64 i = 0; i < d; ++i) {
           want_dw_in[rows[half] + i] += dpre[half] * xt[i];
@@ -56,9 +63,10 @@ struct LayerCase {
 
   void compare_all() const {
     require(shmoe_slots_in_range(&s), "the slots' order");
-    compare("y", y, want_y), compare("dx", g.dx, want_dx);
-    compare("dw_in", g.dw_in, want_dw_in, l.format),
-        compare("dw_out", g.dw_out, want_dw_out, l.format);
+    compare("y", y, want_y, l.y_format, 0, l.in_pairs());
+    compare("dx", g.dx, want_dx, FLOAT32, 0, l.in_pairs());
+    compare("dw_in", g.dw_in, want_dw_in, l.format, 0, l.in_pairs());
+    compare("dw_out", g.dw_out, want_dw_out, l.format, 0, l.in_pairs());
   }
 };
 
@@ -76,6 +84,16 @@ inline void check_experts(bool large) {
   shmoe_experts_backward(&c.l, &s, &c.g, c.x,
                          array(shmoe_experts_backward_scratch(&c.l, &s, &c.g)));
   c.compare_all(), compare("dweights", c.g.dweights, dweights);
+
+  // Less room gives the plans of a machine with many threads: short tiles, which workers share.
+  const i64 room = shmoe_experts_backward_scratch(&c.l, &s, &c.g) * upto(9) / 10;
+  c.l.threads += upto(4) - 1;
+  c.g = {c.g.dy, array(s.n * c.l.d), array(s.size()), array_of(c.l.format, c.w_in.size()),
+         array_of(c.l.format, c.w_out.size())};
+  float* buffer = array(scratch_size<BackwardScratch>(c.l, s, c.g, room));
+  experts_backward(c.l, s, c.l.like_x(c.x), c.g,
+                   scratch_of<BackwardScratch>(0, buffer, c.l, s, c.g, room));
+  c.compare_all(), compare("dweights", c.g.dweights, dweights);
 }
 
 inline void check_layer(bool large) {
@@ -88,7 +106,8 @@ inline void check_layer(bool large) {
   const uint8_t* mask = maybe(flags(n));
   float *dprobs = filled(n * E), *drouter = maybe(array(E * d));
   const bool poisoned = n && chance(8);  // then it need only stay inside its arrays
-  if (poisoned) c.x[rng() % (n * d)] = chance(2) ? NAN : INFINITY;
+  const float poison = chance(2) ? NAN : INFINITY;
+  if (poisoned) add_to({c.l.like_x(c.x).from(0, rng() % (n * d))}, &poison, 0, 1, 1);
   shmoe_moe_forward(&r, &c.l, &s, c.x, mask, c.y, array(shmoe_moe_forward_scratch(&r, &c.l, &s)));
   shmoe_moe_backward(&r, &c.l, &s, &c.g, c.x, poisoned ? nullptr : dprobs, drouter,
                      array(shmoe_moe_backward_scratch(&r, &c.l, &s, &c.g)));
@@ -99,7 +118,7 @@ inline void check_layer(bool large) {
   for (i64 t = 0; t < n; ++t) {
     if (mask && !mask[t]) continue;
     Values p(E), chosen(E), dp(E);
-    for (i64 e = 0; e < E; ++e) p[e] = dot(&router[e * d], c.x + t * d, d);
+    for (i64 e = 0; e < E; ++e) p[e] = dot(&router[e * d], &c.xs[t * d], d);
     p = softmax_of(p), std::copy(p.begin(), p.end(), &probs[t * E]);
     Values left = p;
     double total = 0, shift = 0, mean = 0;
@@ -118,10 +137,11 @@ inline void check_layer(bool large) {
     }
     for (i64 e = 0; e < E; ++e)
       for (i64 i = 0; i < d; ++i) {
-        want_drouter[e * d + i] += p[e] * (dp[e] - mean) * c.x[t * d + i];
+        want_drouter[e * d + i] += p[e] * (dp[e] - mean) * c.xs[t * d + i];
         c.want_dx[t * d + i] += p[e] * (dp[e] - mean) * router[e * d + i];
       }
   }
-  c.compare_all(), compare("probs", r.probs, probs),
-      compare("drouter", drouter, want_drouter, FLOAT32, 1e-6);
+  c.compare_all();
+  compare("probs", r.probs, probs);  // the router never rounds
+  compare("drouter", drouter, want_drouter, FLOAT32, 1e-6, exact && c.l.in_pairs());
 }

@@ -1,4 +1,4 @@
-"""The CPU backend: a small C++ core (csrc/) called through ctypes. It computes in float32."""
+"""The CPU backend: a small C++ core (csrc/) called through ctypes. Its sums are float32."""
 
 from shmoe_kernels.native.attention import attention_backward, attention_forward
 from shmoe_kernels.native.experts import experts_backward, experts_forward

@@ -1,4 +1,4 @@
-"""The experts on the C++ core. Weights are read in their own type, and all else is float32."""
+"""The experts on the C++ core. Weights, x, y and dy are read and written in their own types."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from shmoe_kernels.interface import Gradients, Grouped, Needs, Options, typed_like
-from shmoe_kernels.native.loader import FORMATS, core, packer
+from shmoe_kernels.native.loader import FORMATS, core, floats, packer
 
 pack_experts = packer(sizes="d h gelu format threads", pointers="w_in w_out kept")
+_pack_formats = packer(sizes="x_format y_format", pointers="")  # which end `Experts`
 pack_slots = packer(sizes="n k experts", pointers="expert weights counts order")
 pack_gradients = packer(sizes="", pointers="dy dx dweights dw_in dw_out")
 
@@ -18,9 +19,16 @@ def expert_sizes(w_in: Tensor, w_out: Tensor) -> tuple[int, ...]:
     return d, h, w_in.shape[1] == h, FORMATS[w_in.dtype], torch.get_num_threads()
 
 
-def describe_experts(w_in: Tensor, w_out: Tensor, kept: Tensor | None) -> bytes:
+def describe_experts(
+    w_in: Tensor,
+    w_out: Tensor,
+    kept: Tensor | None,
+    x_type: torch.dtype = torch.float32,
+    y_type: torch.dtype = torch.float32,
+) -> bytes:
     pointers = w_in.data_ptr(), w_out.data_ptr(), 0 if kept is None else kept.data_ptr()
-    return pack_experts(*expert_sizes(w_in, w_out), *pointers)
+    formats = _pack_formats(FORMATS[x_type], FORMATS[y_type])
+    return pack_experts(*expert_sizes(w_in, w_out), *pointers) + formats
 
 
 def describe_slots(
@@ -53,15 +61,14 @@ def describe_gradients(*tensors: Tensor | None) -> bytes:
 def experts_forward(
     x: Tensor, index: Tensor, weights: Tensor, w_in: Tensor, w_out: Tensor, options: Options
 ) -> tuple[Tensor, Grouped]:
-    (n, k), library, x = index.shape, core(), x.float()
+    (n, k), library, dtype = index.shape, core(), options.dtype or w_in.dtype
     grouped = Grouped(index.new_empty(w_in.shape[0]), index.new_empty(n * k, dtype=torch.int32))
-    experts = describe_experts(w_in, w_out, options.kept)
+    experts = describe_experts(w_in, w_out, options.kept, x.dtype, dtype)
     slots = describe_slots(n, k, index, weights, *grouped)
-    y = torch.empty_like(x)
-    scratch = x.new_empty(library.shmoe_experts_forward_scratch(experts, slots))
+    y = torch.empty_like(x, dtype=dtype)
+    scratch = floats(library.shmoe_experts_forward_scratch(experts, slots))
     library.shmoe_experts_forward(experts, slots, x.data_ptr(), y.data_ptr(), scratch.data_ptr())
-    dtype = options.dtype or w_in.dtype
-    return y if dtype == y.dtype else y.to(dtype), grouped
+    return y, grouped
 
 
 def experts_backward(
@@ -78,8 +85,9 @@ def experts_backward(
     inputs, (n, k), library = (x, weights, w_in, w_out), index.shape, core()
     slots = describe_slots(n, k, index, weights, *grouped)
     check_slots(slots, n)
-    dy, x, grads = dy.float(), x.float(), new_gradients(needs, *inputs)
-    arguments = describe_experts(w_in, w_out, options.kept), slots, describe_gradients(dy, *grads)
-    scratch = x.new_empty(library.shmoe_experts_backward_scratch(*arguments))
+    grads = new_gradients(needs, *inputs)
+    experts = describe_experts(w_in, w_out, options.kept, x.dtype, dy.dtype)
+    arguments = experts, slots, describe_gradients(dy, *grads)
+    scratch = floats(library.shmoe_experts_backward_scratch(*arguments))
     library.shmoe_experts_backward(*arguments, x.data_ptr(), scratch.data_ptr())
     return typed_like(grads, *inputs)

@@ -14,13 +14,15 @@ from struct import Struct
 import torch  # loaded before the core, so that the core binds to torch's OpenMP runtime
 from torch import Tensor
 
-INSTRUCTION_SETS = ("generic", "avx2", "avx512")
+from shmoe_kernels.native._builds import BUILDS, Feature, runnable
+
+INSTRUCTION_SETS = tuple(BUILDS)
 FORMATS = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}  # mirrors Format in formats.h
 SOFT_PAUSE = 1  # omp_pause_soft, which keeps the thread count
 
 _POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
 _SIGNATURES: dict[str, list[type]] = {
-    "cpu_level": [],
+    "cpu_features": [],
     "has_openmp": [],
     "run_alone": [],
     "slots_in_range": [_POINTER],
@@ -40,6 +42,7 @@ _SIGNATURES: dict[str, list[type]] = {
     "rollout_scratch": [_POINTER],
     "rollout": [_POINTER] * 2,
     "fma_burst": [_INTEGER] * 2,
+    "bfloat16_burst": [_INTEGER] * 2,
 }
 
 _forced: ctypes.CDLL | None = None
@@ -73,20 +76,24 @@ def _prepare_for_forks(libraries: list[ctypes.CDLL]) -> None:
 
 
 @functools.cache
-def builds() -> dict[str, ctypes.CDLL]:
-    """The builds that this processor can run, widest last. Raises OSError if there is none."""
+def _features() -> Feature:
     generic = _path("generic")
     if generic is None:
         raise OSError("its C++ core was not built; install a C++17 compiler and reinstall shmoe")
-    usable = INSTRUCTION_SETS[: open_core(generic).shmoe_cpu_level() + 1]
-    found = {name: open_core(path) for name in usable if (path := _path(name))}
+    return Feature(open_core(generic).shmoe_cpu_features())
+
+
+@functools.cache
+def builds() -> dict[str, ctypes.CDLL]:
+    """The builds that this processor can run, fastest last. Raises OSError if there is none."""
+    found = {name: open_core(path) for name in runnable(_features()) if (path := _path(name))}
     _prepare_for_forks(list(found.values()))
     return found
 
 
 @functools.cache
 def instruction_set() -> str:
-    """The build in use: the widest, unless SHMOE_ISA names another."""
+    """The build in use: the fastest, unless SHMOE_ISA names another."""
     name = os.environ.get("SHMOE_ISA") or list(builds())[-1]
     if name not in builds():
         raise OSError(f"SHMOE_ISA is {name!r}, but this machine runs {', '.join(builds())}")

@@ -17,6 +17,7 @@ from shmoe_kernels.interface import (
     typed_like,
 )
 from shmoe_kernels.native.experts import (
+    _pack_formats,
     check_slots,
     describe_experts,
     describe_gradients,
@@ -26,7 +27,7 @@ from shmoe_kernels.native.experts import (
     pack_experts,
     pack_slots,
 )
-from shmoe_kernels.native.loader import FORMATS, core, packer, pointer
+from shmoe_kernels.native.loader import FORMATS, core, floats, packer, pointer
 
 pack_router = packer(sizes="d format exact normalizes threads", pointers="weight probs")
 
@@ -37,12 +38,19 @@ def _router_sizes(router: Tensor, scaled: bool, options: Options) -> tuple[int, 
 
 
 def _describe(
-    router: Tensor, w_in: Tensor, w_out: Tensor, routed: Routed, scaled: bool, options: Options
+    x: Tensor,
+    y: Tensor,
+    router: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    routed: Routed,
+    scaled: bool,
+    options: Options,
 ) -> tuple[bytes, bytes, bytes]:
     probs, expert, counts, order = routed
     return (
         pack_router(*_router_sizes(router, scaled, options), router.data_ptr(), probs.data_ptr()),
-        describe_experts(w_in, w_out, options.kept),
+        describe_experts(w_in, w_out, options.kept, x.dtype, y.dtype),
         describe_slots(probs.shape[0], options.top_k, expert, None, counts, order),
     )
 
@@ -56,18 +64,19 @@ def moe_forward(
     scaled: bool,
     options: Options = TOP_1,
 ) -> tuple[Tensor, Routed]:
-    n, experts, library, x = x.shape[0], router.shape[0], core(), x.float()
+    n, experts, library = x.shape[0], router.shape[0], core()
+    dtype = options.dtype or w_in.dtype
     routed = Routed(
-        x.new_empty(n, experts),
+        floats(n, experts),
         x.new_empty(n * options.top_k, dtype=torch.int64),
         x.new_empty(experts, dtype=torch.int64),
         x.new_empty(n * options.top_k, dtype=torch.int32),
     )
-    layer = _describe(router, w_in, w_out, routed, scaled, options)
-    y, scratch = torch.empty_like(x), x.new_empty(library.shmoe_moe_forward_scratch(*layer))
+    y = torch.empty_like(x, dtype=dtype)
+    layer = _describe(x, y, router, w_in, w_out, routed, scaled, options)
+    scratch = floats(library.shmoe_moe_forward_scratch(*layer))
     library.shmoe_moe_forward(*layer, x.data_ptr(), pointer(mask), y.data_ptr(), scratch.data_ptr())
-    dtype = options.dtype or w_in.dtype
-    return y if dtype == y.dtype else y.to(dtype), routed
+    return y, routed
 
 
 class Inference:
@@ -80,15 +89,12 @@ class Inference:
         self, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, scaled: bool, options: Options
     ) -> None:
         (self.experts, d), k, library = router.shape, options.top_k, core()
-        self.n, self.is_half, self.run = (
-            x.numel() // d,
-            x.dtype != torch.float32,
-            library.shmoe_moe_forward,
-        )
+        self.n, self.run = x.numel() // d, library.shmoe_moe_forward
         self.router = partial(pack_router, *_router_sizes(router, scaled, options))
         self.weights = partial(pack_experts, *expert_sizes(w_in, w_out))
+        self.formats = _pack_formats(FORMATS[x.dtype], FORMATS[x.dtype])
         self.slots = partial(pack_slots, self.n, k, self.experts)
-        sizes = self.router(0, 0), self.weights(0, 0, 0), self.slots(0, 0, 0, 0)
+        sizes = self.router(0, 0), self.weights(0, 0, 0) + self.formats, self.slots(0, 0, 0, 0)
         self.expert_at = 4 * library.shmoe_moe_forward_scratch(*sizes)  # bytes into the scratch
         self.order_at = self.expert_at + 8 * self.n * k
         self.floats = self.order_at // 4 + self.n * k
@@ -96,21 +102,22 @@ class Inference:
     def __call__(
         self, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, mask: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        x = (x.float() if self.is_half else x).contiguous()
+        x = x.contiguous()
         router, w_in, w_out = router.contiguous(), w_in.contiguous(), w_out.contiguous()
-        y, probs = torch.empty_like(x), x.new_empty(self.n, self.experts)
-        counts, scratch = x.new_empty(self.experts, dtype=torch.int64), x.new_empty(self.floats)
+        y, probs = torch.empty_like(x), x.new_empty(self.n, self.experts, dtype=torch.float32)
+        counts = x.new_empty(self.experts, dtype=torch.int64)
+        scratch = probs.new_empty(self.floats)
         start = scratch.data_ptr()
         self.run(
             self.router(router.data_ptr(), probs.data_ptr()),
-            self.weights(w_in.data_ptr(), w_out.data_ptr(), 0),
+            self.weights(w_in.data_ptr(), w_out.data_ptr(), 0) + self.formats,
             self.slots(start + self.expert_at, 0, counts.data_ptr(), start + self.order_at),
             x.data_ptr(),
             pointer(mask),
             y.data_ptr(),
             start,
         )
-        return y.to(w_in.dtype) if self.is_half else y, probs, counts
+        return y, probs, counts
 
 
 def moe_backward(
@@ -126,11 +133,10 @@ def moe_backward(
     options: Options = TOP_1,
 ) -> Gradients:
     inputs, library = (x, router, w_in, w_out), core()
-    layer = _describe(router, w_in, w_out, routed, scaled, options)
+    layer = _describe(x, dy, router, w_in, w_out, routed, scaled, options)
     check_slots(layer[2], len(x))
-    dy, x = dy.float(), x.float()
     dx, drouter, dw_in, dw_out = grads = new_gradients(needs, *inputs)
     arguments = *layer, describe_gradients(dy, dx, None, dw_in, dw_out)
-    scratch = x.new_empty(library.shmoe_moe_backward_scratch(*arguments))
+    scratch = floats(library.shmoe_moe_backward_scratch(*arguments))
     library.shmoe_moe_backward(*arguments, *map(pointer, (x, dprobs, drouter, scratch)))
     return typed_like(grads, *inputs)

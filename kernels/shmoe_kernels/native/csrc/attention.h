@@ -44,13 +44,13 @@ inline void attention_forward(const Attention& a, float* out, float* buffer) {
   run_items(a.workers(), a.batch, [&](int worker, i64 b) {
     auto s = scratch_of<AttentionScratch>(worker, buffer, a);
     const float* v = a.kv + b * a.keys * 2 * a.d + a.d;
-    gather({a.q + b * a.queries * a.d, a.d, a.queries}, a.d, s.q);
+    gather(float_rows(a.q + b * a.queries * a.d, a.d, a.queries), a.d, s.q);
     for (i64 head = 0; head < a.d; head += a.width()) {
       attention_weights(a, b, head, s);
       matmul_transposed(v + head, 2 * a.d, a.width(), a.keys, s.p, s.result.from_feature(head),
                         a.queries, false);
     }
-    scatter(s.result, a.d, {out + b * a.queries * a.d, a.d, a.queries});
+    scatter(s.result, a.d, float_rows(out + b * a.queries * a.d, a.d, a.queries));
   });
 }
 
@@ -61,8 +61,8 @@ inline void attention_backward(const Attention& a, const float* dout, float* dq,
   run_items(a.workers(), a.batch, [&](int worker, i64 b) {
     auto s = scratch_of<AttentionScratch>(worker, buffer, a);
     const i64 rows = b * n * d, memory = b * a.keys * 2 * d;
-    gather({a.q + rows, d, n}, d, s.q);
-    gather({dout + rows, d, n}, d, s.dout);
+    gather(float_rows(a.q + rows, d, n), d, s.q);
+    gather(float_rows(dout + rows, d, n), d, s.dout);
     for (i64 head = 0; head < d; head += width) {
       const float* k = a.kv + memory + head;
       attention_weights(a, b, head, s);
@@ -70,12 +70,12 @@ inline void attention_backward(const Attention& a, const float* dout, float* dq,
       for (i64 t = 0; t < n; t += W) softmax_backward(s.p.lane(t), s.dp.lane(t), a.keys, scale);
       matmul_transposed(k, 2 * d, width, a.keys, s.dp, s.result.from_feature(head), n, false);
 
-      const Sum dk{{}, {dkv + memory + head, 2 * d, FLOAT32}};
-      gather_strips({a.q + rows + head, d, n}, width, s.strips);
+      const Sum dk{{dkv + memory + head, 2 * d, FLOAT32}};
+      gather_strips(float_rows(a.q + rows + head, d, n), 0, width, s.strips);
       add_outer(s.dp, a.keys, s.strips, width, n, dk);
-      gather_strips({dout + rows + head, d, n}, width, s.strips);
+      gather_strips(float_rows(dout + rows + head, d, n), 0, width, s.strips);
       add_outer(s.p, a.keys, s.strips, width, n, dk.at(0, d));
     }
-    scatter(s.result, d, {dq + rows, d, n});
+    scatter(s.result, d, float_rows(dq + rows, d, n));
   });
 }

@@ -4,20 +4,14 @@
 #include "attention.h"
 #include "hurdle.h"
 #include "moe.h"
+#include "processor.h"
 #include "quantile.h"
 #include "rollout.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
-// 2 for AVX-512, 1 for AVX2, else 0. Only the generic build is asked. F16C is older than AVX2.
-EXPORT i64 shmoe_cpu_level() {
-#if defined(__x86_64__)
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
-  return __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") ? 2 : 1;
-#else
-  return 0;
-#endif
-}
+// Only the generic build is asked.
+EXPORT i64 shmoe_cpu_features() { return cpu_features(); }
 
 EXPORT i64 shmoe_has_openmp() {
 #if defined(_OPENMP)
@@ -33,26 +27,29 @@ EXPORT i64 shmoe_slots_in_range(const Slots* s) { return slots_in_range(*s); }
 EXPORT i64 shmoe_experts_forward_scratch(const Experts* l, const Slots* s) {
   return scratch_size<ForwardScratch>(*l, *s);
 }
-EXPORT void shmoe_experts_forward(const Experts* l, const Slots* s, const float* x, float* y,
+EXPORT void shmoe_experts_forward(const Experts* l, const Slots* s, const void* x, void* y,
                                   float* buffer) {
   group_slots(*s);
-  experts_forward(*l, *s, x, y, scratch_of<ForwardScratch>(0, buffer, *l, *s));
+  experts_forward(*l, *s, l->like_x(x), l->like_y(y),
+                  scratch_of<ForwardScratch>(0, buffer, *l, *s));
 }
 
 EXPORT i64 shmoe_experts_backward_scratch(const Experts* l, const Slots* s, const Gradients* g) {
-  return scratch_size<BackwardScratch>(*l, *s, *g);
+  return scratch_size<BackwardScratch>(*l, *s, *g, backward_room(*l, *s));
 }
 EXPORT void shmoe_experts_backward(const Experts* l, const Slots* s, const Gradients* g,
-                                   const float* x, float* buffer) {
-  experts_backward(*l, *s, x, *g, scratch_of<BackwardScratch>(0, buffer, *l, *s, *g));
+                                   const void* x, float* buffer) {
+  experts_backward(*l, *s, l->like_x(x), *g,
+                   scratch_of<BackwardScratch>(0, buffer, *l, *s, *g, backward_room(*l, *s)));
 }
 
 EXPORT i64 shmoe_moe_forward_scratch(const Router* r, const Experts* l, const Slots* s) {
   return scratch_size<LayerForwardScratch>(*r, *l, *s);
 }
-EXPORT void shmoe_moe_forward(const Router* r, const Experts* l, const Slots* s, const float* x,
-                              const uint8_t* mask, float* y, float* buffer) {
-  moe_forward(*r, *l, *s, x, mask, y, scratch_of<LayerForwardScratch>(0, buffer, *r, *l, *s));
+EXPORT void shmoe_moe_forward(const Router* r, const Experts* l, const Slots* s, const void* x,
+                              const uint8_t* mask, void* y, float* buffer) {
+  moe_forward(*r, *l, *s, l->like_x(x), mask, l->like_y(y),
+              scratch_of<LayerForwardScratch>(0, buffer, *r, *l, *s));
 }
 
 EXPORT i64 shmoe_moe_backward_scratch(const Router* r, const Experts* l, const Slots* s,
@@ -60,9 +57,9 @@ EXPORT i64 shmoe_moe_backward_scratch(const Router* r, const Experts* l, const S
   return scratch_size<LayerBackwardScratch>(*r, *l, *s, *g);
 }
 EXPORT void shmoe_moe_backward(const Router* r, const Experts* l, const Slots* s,
-                               const Gradients* g, const float* x, const float* dprobs,
+                               const Gradients* g, const void* x, const float* dprobs,
                                float* drouter, float* buffer) {
-  moe_backward(*r, *l, *s, x, *g, {dprobs, drouter},
+  moe_backward(*r, *l, *s, l->like_x(x), *g, {dprobs, drouter},
                scratch_of<LayerBackwardScratch>(0, buffer, *r, *l, *s, *g));
 }
 
@@ -88,17 +85,20 @@ EXPORT i64 shmoe_rollout_scratch(const Rollout* a) {
 EXPORT void shmoe_rollout(const Rollout* a, float* buffer) { rollout(*a, buffer); }
 
 // Runs independent multiply-adds from registers and returns their flops: the benchmarks' peak.
-EXPORT i64 shmoe_fma_burst(i64 threads, i64 rounds) {
+template <class Mac>
+i64 burst(i64 threads, i64 rounds) {
   run_workers(int(threads), [&](int) {
-    volatile float factor = 0.999f, sink;
-    const vec a = splat(factor), b = 1.0f - a;
+    volatile float factor = 0x1p-30f, sink;
+    const vec a = splat(factor);
     vec acc[ROWS * VECS];
     UNROLL for (int i = 0; i < ROWS * VECS; ++i) acc[i] = splat(float(i));
     for (i64 round = 0; round < rounds; ++round)
-      UNROLL for (int i = 0; i < ROWS * VECS; ++i) acc[i] = acc[i] * a + b;
+      UNROLL for (int i = 0; i < ROWS * VECS; ++i) acc[i] = Mac::add(acc[i], acc[i], a);
     UNROLL for (int i = 1; i < ROWS * VECS; ++i) acc[0] += acc[i];
     sink = sum(acc[0]);
     (void)sink;
   });
-  return threads * rounds * ROWS * VECS * W * 2;
+  return threads * rounds * ROWS * VECS * W * Mac::TERMS * 2;
 }
+EXPORT i64 shmoe_fma_burst(i64 threads, i64 rounds) { return burst<Floats>(threads, rounds); }
+EXPORT i64 shmoe_bfloat16_burst(i64 threads, i64 rounds) { return burst<Pairs>(threads, rounds); }

@@ -2,88 +2,108 @@
 // the weights' rows, and each weight is read once, where it lies, at the speed of memory.
 #pragma once
 
-#include "formats.h"
+#include "panel.h"
+#include "processor.h"
 
-constexpr int PAIR = 2 * W;  // the terms that one step takes
+constexpr int DOT_STEP = 2 * W;  // the terms that one step takes
 
-// A vector of bfloat16 splits into its even and its odd values with one instruction each.
-template <class T>
-INLINE void load_pair(const T* p, vec& first, vec& second) {
-  if constexpr (std::is_same_v<T, bf16>) {
-    uvec bits;
-    std::memcpy(&bits, p, sizeof bits);
-    first = (vec)(bits << 16), second = (vec)(bits & 0xffff0000u);
-  } else {
-    first = load(p), second = load(p + W);
-  }
+// A step's terms as words. A vector of bfloat16 widens to its even and its odd values with one
+// instruction each.
+template <class Mac, class T>
+INLINE void load_step(const T* p, vec (&words)[2 / Mac::TERMS]) {
+  if constexpr (Mac::TERMS == 2) words[0] = Mac::along(p);
+  else if constexpr (!std::is_same_v<T, bf16>) words[0] = load(p), words[1] = load(p + W);
+  else words[0] = even_terms(load_words(p)), words[1] = odd_terms(load_words(p));
 }
 
-// The floats in a row that `arrange` has written.
-constexpr i64 arranged_size(i64 depth) { return round_up(depth, PAIR) + 16; }
+// The room for a row that `arrange` has written.
+constexpr i64 arranged_size(i64 depth) { return round_up(depth, DOT_STEP) + 16; }
 
-// Copies a token into the order that load_pair gives weights of this format, padded with zeros.
-inline void arrange(const float* from, i64 depth, i64 format, float* to) {
-  for (i64 k = 0; k < depth; k += PAIR, to += PAIR) {
-    float pair[PAIR];
-    store(pair, load(from + k, depth - k));
-    store(pair + W, depth - k > W ? load(from + k + W, depth - k - W) : vec{});
-    if (format != BFLOAT16) std::copy_n(pair, PAIR, to);
-    else for (int i = 0; i < W; ++i) to[i] = pair[2 * i], to[W + i] = pair[2 * i + 1];
-  }
+// Copies tokens into the order that load_step gives weights of this format, padded with zeros.
+template <class Mac>
+OUTLINED void arrange(Tokens from, i64 depth, i64 format, float* arranged) {
+  from.visit([&](auto row) INLINED {
+    for (i64 t = 0; t < from.n; ++t) {
+      float* to = arranged + t * arranged_size(depth);
+      for (i64 k = 0; k < depth; k += DOT_STEP, to += words<Mac>(DOT_STEP)) {
+        float step[DOT_STEP];
+        store(step, load(row(t) + k, depth - k));
+        store(step + W, depth - k > W ? load(row(t) + k + W, depth - k - W) : vec{});
+        if (Mac::TERMS == 2) store(to, Mac::along(step));
+        else if (format != BFLOAT16) std::copy_n(step, DOT_STEP, to);
+        else for (int i = 0; i < W; ++i) to[i] = step[2 * i], to[W + i] = step[2 * i + 1];
+      }
+    }
+  });
 }
 
 constexpr int DOT_TOKENS = 5;  // at once: with two rows, their sums and weights fill 16 registers
 
-// out[t][i] = <a[i], x[t]> for i < m and t < N. It fetches the weights `ahead` bytes on.
-template <int N, class T>
-OUTLINED void dot_rows(const T* a, i64 m, i64 depth, const float* x, float* const* out, i64 column,
+// out[t][i] = <a[i], x[t]> for i < m and t < N, R rows at a time. It fetches the weights `ahead`
+// bytes on.
+template <class Mac, int N, class T, int R>
+OUTLINED void dot_rows(const T* a, i64 m, i64 depth, const float* x, float* out, i64 ldo,
                        i64 ahead) {
-  constexpr int R = N <= 2 || ROWS == 8 ? 4 : 2;
+  constexpr int VECTORS = 2 / Mac::TERMS;
   const i64 ldx = arranged_size(depth);
   for (i64 i = 0; i < m; i += R) {
     const T* rows[R];
     UNROLL for (int r = 0; r < R; ++r) rows[r] = a + std::min(i + r, m - 1) * depth;
     vec acc[R][N] = {};
     auto step = [&](i64 k, auto weights) INLINED {
-      vec w[2][R];
-      UNROLL for (int r = 0; r < R; ++r) load_pair(weights(r), w[0][r], w[1][r]);
-      UNROLL for (int half = 0; half < 2; ++half)
+      vec w[R][VECTORS];
+      UNROLL for (int r = 0; r < R; ++r) load_step<Mac>(weights(r), w[r]);
+      UNROLL for (int v = 0; v < VECTORS; ++v)
         UNROLL for (int t = 0; t < N; ++t) {
-          const vec token = load(x + t * ldx + k + half * W);
-          UNROLL for (int r = 0; r < R; ++r) acc[r][t] += w[half][r] * token;
+          const vec token = load(x + t * ldx + k / Mac::TERMS + v * W);
+          UNROLL for (int r = 0; r < R; ++r) acc[r][t] = Mac::add(acc[r][t], w[r][v], token);
         }
     };
-    constexpr int BYTES = R * PAIR * sizeof(T);
+    constexpr int BYTES = R * DOT_STEP * sizeof(T);
     const char* next = reinterpret_cast<const char*>(rows[0]) + ahead;
     i64 k = 0;
-    for (; k + PAIR <= depth; k += PAIR, next += BYTES) {
-      UNROLL for (int byte = 0; byte < BYTES; byte += 64) __builtin_prefetch(next + byte, 0, 2);
+    for (; k + DOT_STEP <= depth; k += DOT_STEP, next += BYTES) {
+      UNROLL for (int byte = 0; byte < BYTES; byte += 64)
+        __builtin_prefetch(next + byte, 0, R == 1 ? 3 : 2);
       step(k, [&](int r) INLINED { return rows[r] + k; });
     }
     if (k < depth) {
-      T rest[R][PAIR] = {};
+      T rest[R][DOT_STEP] = {};
       for (int r = 0; r < R; ++r) std::copy_n(rows[r] + k, depth - k, rest[r]);
       step(k, [&](int r) INLINED { return rest[r]; });
     }
     UNROLL for (int r = 0; r < R; ++r)
       UNROLL for (int t = 0; t < N; ++t)
-        if (i + r < m) out[t][column + i + r] = sum(acc[r][t]);
+        if (i + r < m) out[t * ldo + i + r] = sum(acc[r][t]);
   }
 }
 
+// Calls body(Int<n>), for n <= N.
+template <int N = DOT_TOKENS, class Body>
+INLINE void with_tokens(i64 n, Body body) {
+  if constexpr (N > 1)
+    if (n < N) return with_tokens<N - 1>(n, body);
+  body(Int<N>{});
+}
+
 // out[t][i] = <a[i], x[t]> for i < m and n tokens. a's rows are adjacent, and x's are arranged.
-inline void dots(Matrix a, i64 m, const float* x, i64 n, float* const* out) {
-  const i64 depth = a.stride, passes = ceil_div(n, DOT_TOKENS);
+template <class Mac>
+void dots(Matrix a, i64 m, const float* x, i64 n, float* out, i64 ldo) {
+  const i64 depth = a.stride, passes = ceil_div(n, DOT_TOKENS), each = ceil_div(n, passes);
   const i64 rows = passes == 1 ? m : 4;  // which stay in the first cache for every pass
   const i64 ahead = std::max<i64>(4 * depth * a.item_size(), 4096);
   a.visit([&](const auto* weights) {
     using T = std::decay_t<decltype(*weights)>;
-    static constexpr decltype(&dot_rows<1, T>) KERNELS[DOT_TOKENS] = {
-        dot_rows<1, T>, dot_rows<2, T>, dot_rows<3, T>, dot_rows<4, T>, dot_rows<5, T>};
-    const i64 each = ceil_div(n, passes);
+    if (reads_in_one_run && passes == 1)
+      return with_tokens(n, [&](auto tokens) {
+        dot_rows<Mac, decltype(tokens)::value, T, 1>(weights, m, depth, x, out, ldo, 8192);
+      });
     for (i64 i = 0; i < m; i += rows)
       for (i64 t = 0; t < n; t += each)
-        KERNELS[std::min(each, n - t) - 1](weights + i * depth, std::min(rows, m - i), depth,
-                                           x + t * arranged_size(depth), out + t, i, ahead);
+        with_tokens(std::min(each, n - t), [&](auto tokens) {
+          constexpr int N = decltype(tokens)::value, R = N <= 2 || ROWS == 8 ? 4 : 2;
+          dot_rows<Mac, N, T, R>(weights + i * depth, std::min(rows, m - i), depth,
+                                 x + t * arranged_size(depth), out + t * ldo + i, ldo, ahead);
+        });
   });
 }

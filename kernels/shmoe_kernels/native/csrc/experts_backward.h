@@ -1,201 +1,213 @@
-// The experts' gradients in one pass over the grouped slots.
-//
-// Each worker owns a fixed range of `order`. Where an expert's slots cross into the next range, the
-// workers' sums are added in worker order afterwards, so results repeat bit for bit.
+// The experts' gradients in one pass over the grouped slots, within a bounded scratch.
 #pragma once
 
-#include "experts.h"
+#include "backward_schedule.h"
 
-// Mirrors `pack_gradients` in experts.py. A null output is not computed. dw_in and dw_out have the
-// weights' format.
-struct Gradients {
-  const float* dy;
-  float *dx, *dweights;
-  void *dw_in, *dw_out;
-};
-
-// An expert's two weight gradients.
-struct WeightSums {
-  Matrix in, out;
-};
-
-struct BackwardWorker : TileScratch {
-  Panels dy, dx, back, x_strips, act_strips;
-  WeightSums shared;  // for an expert that an earlier worker began
-  WeightSums own;     // for the others, if their gradients are of a half type
-
-  BackwardWorker(Arena& arena, const Experts& l, const Slots& s, const Gradients& g)
-      : TileScratch(arena, l, std::min(l.training_tile(), s.size())),
-        dy(panels(arena, l.d)), dx(panels(arena, l.d)), back(panels(arena, l.chunk())) {
-    auto strips = [&](i64 width) {
-      return Panels{arena.take(round_up(width, LANES) * tokens), tokens};
-    };
-    x_strips = strips(l.d), act_strips = strips(l.chunk());
-    auto sums = [&] {
-      return WeightSums{{g.dw_in ? arena.take(l.in_rows() * l.d) : nullptr, l.d, FLOAT32},
-                        {g.dw_out ? arena.take(l.d * l.h) : nullptr, l.h, FLOAT32}};
-    };
-    shared = sums(), own = l.format == FLOAT32 ? WeightSums{} : sums();
-  }
-};
-
-// On entry `back` holds dy W_out. It leaves as the weighted activations and `pre` as its own
-// gradient, and `scores` have gained these units' share of <dy, f(x)>.
-template <bool GELU>
-OUTLINED void hidden_gradients(Panels pre, Panels back, i64 units, const float* weights,
-                               float* scores, i64 n) {
-  for (i64 t = 0; t < n; t += W) {
-    const vec weight = load(weights + t);
-    float *gates = pre.lane(t), *ups = gates + units * LANES, *backs = back.lane(t);
-    vec score = load(scores + t);
-    for_units<GELU>(gates, units, [&](i64 j, vec decay) INLINED {
-      const vec gate = load(gates + j), upstream = load(backs + j), dact = upstream * weight;
-      vec value;
-      if constexpr (GELU) {
-        const vec cdf = normal_cdf(gate, decay);
-        value = gate * cdf;
-        store(gates + j, dact * (cdf + 0.398942280f * gate * decay));
-      } else {
-        const vec up = load(ups + j), sig = 1.0f / (1.0f + decay), silu = gate * sig;
-        value = silu * up;
-        store(gates + j, dact * up * (sig + silu * (1.0f - sig)));
-        store(ups + j, dact * silu);
-      }
-      store(backs + j, value * weight);
-      score += value * upstream;
-    });
-    store(scores + t, score);
-  }
+// The floats that a backward pass may take as scratch, whatever the threads: twice the size of the
+// gradients of x and the weights, or 16 MiB if that is more.
+inline i64 backward_room(const Experts& l, const Slots& s) {
+  const i64 weights = s.experts * l.size() * l.in(0).item_size(), x = s.n * l.d * 4;
+  return std::max<i64>(2 * (weights + x), 16 << 20) / 4;
 }
 
-inline void backward_tile(const Experts& l, const Slots& slots, const float* x, const Gradients& g,
-                          Tile tile, Sum dw_in, Sum dw_out, const Collector& dx,
-                          const BackwardWorker& s) {
-  const Members members(slots, tile);
-  const i64 d = l.d, n = tile.n, e = tile.expert;
-  float scores[LONG_TILE] = {};
-  gather({g.dy, d, n, members.token}, d, s.dy);
-  if (!l.kept) gather({x, d, n, members.token}, d, s.x);
-  if (g.dw_in) gather_strips({x, d, n, members.token}, d, s.x_strips);
+// A range's memory. An expert's sums need some only if its slots may take several tiles.
+struct BackwardRange {
+  BackwardPanels panels;
+  piece* low;  // for an expert that the range begins, if its gradients are of a half type
 
-  for (i64 first = 0; first < l.h; first += l.chunk()) {
-    const i64 units = std::min(l.chunk(), l.h - first);
-    project<true>(l.out(e).from(0, first), units, d, s.dy, s.back, n, s.intake);
-    if (l.kept) exchange_kept<false>(l, tile, first, units, s);
-    else project_in(l, e, first, units, s, n);
-    (l.gelu ? hidden_gradients<true> : hidden_gradients<false>)(s.pre, s.back, units,
-                                                                members.weight, scores, n);
-    if (g.dw_out) {
-      panels_to_strips(s.back, units, n, s.act_strips);
-      add_outer(s.dy, d, s.act_strips, units, n, dw_out.at(0, first));
-    }
-    for (i64 half = 0; half < l.halves(); ++half) {
-      const Panels dpre = s.pre.from_feature(half * units);
-      const i64 row = half * l.h + first;
-      if (g.dw_in) add_outer(dpre, units, s.x_strips, d, n, dw_in.at(row));
-      if (g.dx) project<true>(l.in(e).from(row), d, units, dpre, s.dx, n, s.intake, row > 0);
-    }
-  }
-  if (g.dx) scatter(s.dx, d, dx.rows(tile));
-  for (i64 t = 0; t < n && g.dweights; ++t) g.dweights[slots.order[tile.first + t]] = scores[t];
-}
-
-// Whole experts, whose slots are order[first] ... order[end - 1], shared among workers by cost.
-struct BackwardWave {
-  static constexpr i64 OVERHEAD = 16;  // passing over an expert's weights costs this many slots
-
-  const Slots& slots;
-  i64 first_expert, end_expert, first, end, cost = 0;
-  int workers;
-
-  BackwardWave(const Experts& l, const Slots& slots, i64 expert, i64 start, i64 capacity)
-      : slots(slots), first_expert(expert), end_expert(expert), first(start), end(start) {
-    for (; end_expert < slots.experts && end + slots.counts[end_expert] <= first + capacity;) {
-      const i64 count = slots.counts[end_expert++];
-      end += count, cost += count ? OVERHEAD + count : 0;
-    }
-    workers = workers_for(2.0 * cost * l.size(), std::clamp<i64>(cost / OVERHEAD, 1, l.threads));
+  BackwardRange(Arena& arena, const Experts& l, const Gradients& g, const BackwardPlan& plan,
+                i64 largest)
+      : panels(arena, l, g, std::min(plan.tile, largest), plan.chunk,
+               plan.shares_tiles() ? ceil_div(plan.chunk, PART) : 1) {
+    const bool carries = largest > plan.tile || cuts_experts(plan, largest);
+    low = arena.take_array<piece>(l.format != FLOAT32 && carries ? sums_size(l, g) : 0);
   }
 
-  // Calls body(run, begins, ends) for each of a worker's runs: whether it begins its expert's
-  // slots, and whether it ends them.
-  template <class Body>
-  void for_runs(int worker, Body body) const {
-    const i64 low = cost * worker / workers, high = cost * (worker + 1) / workers;
-    for (i64 e = first_expert, start = first, spent = 0; e < end_expert;
-         start += slots.counts[e++]) {
-      const i64 count = slots.counts[e];
-      if (!count) continue;
-      auto border = [&](i64 at) {  // it splits no expert into pieces that cost more than they save
-        const i64 slot = (at - spent) * count / (OVERHEAD + count);
-        if (slot >= OVERHEAD && count - slot >= OVERHEAD) return slot;
-        return 2 * (at - spent) < OVERHEAD + count ? i64{0} : count;
-      };
-      const i64 from = border(low), to = border(high);
-      if (from < to) body(Tile{e, start + from, to - from}, from == 0, to == count);
-      spent += OVERHEAD + count;
-    }
+  static bool cuts_experts(const BackwardPlan& plan, i64 largest) {
+    return plan.ranges > 1 && largest >= 2 * plan.least_cut;
+  }
+  static i64 sums_size(const Experts& l, const Gradients& g) {
+    return (g.dw_in ? l.in_rows() * l.d : 0) + (g.dw_out ? l.d * l.h : 0);
   }
 };
+
+// The memory that a plan takes.
+struct BackwardMemory {
+  PerWorker<BackwardRange> ranges;
+  float* partials;  // for each range but the first: the sums of an expert that an earlier one began
+  float* packed;    // for each worker
+  Piece* pieces;
+
+  BackwardMemory(Arena& arena, const Experts& l, const Gradients& g, const BackwardPlan& plan,
+                 i64 largest)
+      : ranges(arena, plan.ranges, l, g, plan, largest) {
+    const bool cuts = BackwardRange::cuts_experts(plan, largest);
+    partials = arena.take(cuts ? (plan.ranges - 1) * BackwardRange::sums_size(l, g) : 0);
+    packed = arena.take(plan.workers * PACKED_FLOATS);
+    pieces = arena.take_array<Piece>(plan.ranges);
+  }
+};
+
+// What a plan is made for.
+struct BackwardLoad {
+  i64 largest;     // the most slots of one expert
+  i64 capacity;    // and of a wave
+  i64 cost, used;  // of an average wave, and its experts that have slots
+
+  BackwardLoad(const Experts& l, const Slots& s, const Gradients& g, i64 room)
+      : largest(*std::max_element(s.counts, s.counts + s.experts)), capacity(s.size()), cost(0),
+        used(0) {
+    if (g.dx && s.k > 1) {
+      const i64 wanted = std::max(Collector::capacity(s, l.d), l.threads * LONG_TILE);
+      capacity = std::max(largest, std::min({wanted, s.size(), room / 2 / l.d}));
+    }
+    for (i64 e = 0; e < s.experts; ++e) cost += cost_of(s.counts[e]), used += s.counts[e] > 0;
+    const i64 waves = used ? ceil_div(s.filled(), capacity) : 1;
+    cost /= waves, used = ceil_div(used, waves);
+  }
+};
+
+// The first of these that fits `room` floats: a range for each worker, on ever shorter tiles; and
+// shared tiles, with ever fewer ranges, shorter tiles and fewer workers.
+inline BackwardPlan plan_backward(const Experts& l, const Gradients& g, const BackwardLoad& load,
+                                  i64 room) {
+  auto fits = [&](const BackwardPlan& plan) {
+    return scratch_size<BackwardMemory>(l, g, plan, load.largest) <= room;
+  };
+  const i64 workers = workers_for(2.0 * load.cost * l.size(), l.threads);
+  // Cutting a large expert costs a trip to memory for its sums, which only many slots repay.
+  const i64 least_cut = l.is_large() ? 64 : OVERHEAD;
+  const i64 most_ranges =
+      std::clamp<i64>(std::max(load.used, load.cost / (2 * least_cut)), 1, workers);
+
+  BackwardPlan plan{most_ranges, most_ranges, l.training_tile(), l.chunk(), least_cut};
+  if (workers == 1 && fits(plan)) return plan;
+  const i64 items = 2 * ITEMS_A_WORKER * workers;  // fixed ranges need more than a shared list does
+  if (!l.is_large() || load.cost >= items * least_cut || load.used >= items)
+    for (; plan.tile >= (l.is_large() ? TILE : LANES); plan.tile -= LANES)
+      if (fits(plan)) return plan;
+
+  constexpr i64 ITEM = 4 * PART;  // the rows that an item should have
+  auto shared = [&](i64 workers, i64 ranges, i64 tile) {
+    const i64 parts = ceil_div(ITEMS_A_WORKER * workers, ranges);
+    const i64 chunk = std::max(l.chunk(), std::min(l.h, parts * ITEM));
+    return BackwardPlan{workers, ranges, tile, chunk, least_cut};
+  };
+  auto ranges_for = [&](i64 rows) {
+    const i64 wanted = ceil_div(rows, std::min(l.d, l.h));
+    return std::max<i64>(1, std::min({wanted, most_ranges, workers - 1}));
+  };
+  const i64 fewest = ranges_for(workers * PART);  // that give every worker a part
+  plan = shared(workers, ranges_for(ITEMS_A_WORKER * workers * ITEM), l.training_tile());
+  while (!fits(plan)) {
+    if (plan.ranges <= fewest && plan.tile > LANES) plan.tile -= LANES;
+    else if (plan.ranges > 1) plan = shared(plan.workers, plan.ranges - 1, plan.tile);
+    else if (plan.workers > 1) plan = shared(plan.workers / 2, 1, plan.tile);
+    else break;
+  }
+  return plan;
+}
 
 struct BackwardScratch {
-  PerWorker<BackwardWorker> workers;
-  i64 capacity;
+  BackwardLoad load;
   float* wave;
+  BackwardPlan plan;
+  BackwardMemory memory;
 
-  BackwardScratch(Arena& arena, const Experts& l, const Slots& s, const Gradients& g)
-      : workers(arena, l.threads, l, s, g), capacity(s.size()) {
-    const i64 largest = *std::max_element(s.counts, s.counts + s.experts);
-    if (g.dx) capacity = std::max(largest, Collector::capacity(s, l.d));
-    wave = arena.take(g.dx && s.k > 1 ? capacity * l.d : 0);
+  BackwardScratch(Arena& arena, const Experts& l, const Slots& s, const Gradients& g, i64 room)
+      : load(l, s, g, room), wave(arena.take(g.dx && s.k > 1 ? load.capacity * l.d : 0)),
+        plan(plan_backward(l, g, load, room - arena.used)),
+        memory(arena, l, g, plan, load.largest) {}
+};
+
+template <class Mac>
+struct Backward {
+  const Experts& l;
+  const Gradients& g;
+  const BackwardWave& wave;
+  const BackwardScratch& scratch;
+  const Collector& dx;
+  Matrix x;
+  const BackwardPlan& plan = scratch.plan;
+
+  BackwardRange range(i64 i) const {
+    return scratch.memory.ranges.of(i, l, g, plan, scratch.load.largest);
+  }
+
+  // Expert e's gradients, as a range that began it sums them.
+  WeightSums results(i64 e, const BackwardRange& owner, bool begins, bool ends) const {
+    piece* low = l.format == FLOAT32 || (begins && ends) ? nullptr : owner.low;
+    return {{l.in(e, g.dw_in), begins, ends, low},
+            {l.out(e, g.dw_out), begins, ends, low && g.dw_in ? low + l.in_rows() * l.d : low}};
+  }
+
+  WeightSums partials(i64 range, bool begins) const {
+    float* in = scratch.memory.partials + (range - 1) * BackwardRange::sums_size(l, g);
+    float* out = g.dw_in ? in + l.in_rows() * l.d : in;
+    return {{{in, l.d, FLOAT32}, begins}, {{out, l.h, FLOAT32}, begins}};
+  }
+
+  BackwardPass<Mac> pass(int worker, Piece p) const {
+    const BackwardRange own = range(p.range);
+    const WeightSums dw =
+        p.begins_expert ? results(p.tile.expert, own, p.begins_run, p.ends_run && p.ends_expert)
+                        : partials(p.range, p.begins_run);
+    const Intake intake{scratch.memory.packed + worker * PACKED_FLOATS, l.is_large()};
+    return {l, wave.slots, g, x, dx, own.panels, intake, p.tile, dw};
+  }
+
+  void run_own_ranges() const {
+    run_workers(plan.workers, [&](int worker) {
+      wave.for_pieces(plan, worker, [&](Piece piece) {
+        const BackwardPass<Mac> tile = pass(worker, piece);
+        for_steps(l, plan, [&](Step step, Chunk chunk, i64 rows) {
+          tile.run(step, chunk, 0, rows);
+        });
+      });
+    });
+  }
+
+  void run_shared_tiles() const {
+    Piece* pieces = scratch.memory.pieces;
+    for_rounds(wave, plan, pieces, [&](i64 count) {
+      for_steps(l, plan, [&](Step step, Chunk chunk, i64 rows) {
+        const Parts parts(plan.workers, count, rows);
+        run_items(plan.workers, parts.items(), [&](int worker, i64 item) {
+          const BackwardPass<Mac> tile = pass(worker, pieces[parts.tile(item)]);
+          tile.run(step, chunk, parts.first(item), parts.end(item));
+        });
+      });
+    });
+  }
+
+  // Adds the later ranges' sums to the gradients of the experts that were cut.
+  void add_partials() const {
+    run_workers(plan.workers, [&](int slice) {
+      auto add = [&](Sum to, Matrix from, i64 rows) {
+        const i64 low = rows * slice / plan.workers, high = rows * (slice + 1) / plan.workers;
+        if (to.total.data)
+          add_to(to.at(low), static_cast<float*>(from.from(low).data), from.stride, high - low,
+                 from.stride);
+      };
+      for (i64 i = 0, owner = 0; i < plan.ranges; ++i)
+        wave.for_pieces(plan, i, [&](Piece p) {
+          if (p.begins_expert) owner = i;
+          if (p.begins_expert || !p.ends_run) return;
+          const WeightSums to = results(p.tile.expert, range(owner), false, p.ends_expert);
+          const WeightSums from = partials(i, false);
+          add(to.in, from.in.total, l.in_rows()), add(to.out, from.out.total, l.d);
+        });
+    });
+  }
+
+  void run() const {
+    plan.shares_tiles() ? run_shared_tiles() : run_own_ranges();
+    if (BackwardRange::cuts_experts(plan, scratch.load.largest)) add_partials();
   }
 };
 
-inline void backward_wave(const Experts& l, const float* x, const Gradients& g,
-                          const BackwardWave& wave, const BackwardScratch& scratch) {
-  const Slots& slots = wave.slots;
-  const Collector dx{slots, g.dx, scratch.wave, l.d, wave.first};
-  auto result_of = [&](i64 e) { return WeightSums{l.in(e, g.dw_in), l.out(e, g.dw_out)}; };
-  auto sums_of = [&](i64 e, const BackwardWorker& s) {
-    return l.format == FLOAT32 ? result_of(e) : s.own;
-  };
-
-  run_workers(wave.workers, [&](int worker) {
-    const auto s = scratch.workers.of(worker, l, slots, g);
-    wave.for_runs(worker, [&](Tile run, bool begins, bool ends) {
-      const WeightSums sums = begins ? sums_of(run.expert, s) : s.shared;
-      split_run(run, l.training_tile(), [&](Tile tile) {
-        const bool last = begins && ends && tile.first + tile.n == run.first + run.n;
-        const WeightSums from = tile.first == run.first ? WeightSums{} : sums;
-        const WeightSums to = last ? result_of(run.expert) : sums;
-        backward_tile(l, slots, x, g, tile, {from.in, to.in}, {from.out, to.out}, dx, s);
-      });
-    });
-  });
-
-  run_workers(wave.workers, [&](int slice) {
-    auto add = [&](Matrix part, Matrix from, Matrix to, i64 rows) {
-      const i64 low = rows * slice / wave.workers, high = rows * (slice + 1) / wave.workers;
-      if (part.data)
-        write_rows(static_cast<float*>(part.from(low).data), part.stride, from.from(low),
-                   to.from(low), high - low, part.stride);
-    };
-    WeightSums sums{};
-    for (int worker = 0; worker < wave.workers; ++worker) {
-      const auto s = scratch.workers.of(worker, l, slots, g);
-      wave.for_runs(worker, [&](Tile run, bool begins, bool ends) {
-        if (begins) return void(sums = sums_of(run.expert, s));
-        const WeightSums to = ends ? result_of(run.expert) : sums;
-        add(s.shared.in, sums.in, to.in, l.in_rows());
-        add(s.shared.out, sums.out, to.out, l.d);
-      });
-    }
-  });
-  if (g.dx) dx.add(wave.end, l.threads);
-}
-
-inline void experts_backward(const Experts& l, const Slots& slots, const float* x,
-                             const Gradients& g, const BackwardScratch& scratch) {
+inline void experts_backward(const Experts& l, const Slots& slots, Matrix x, const Gradients& g,
+                             const BackwardScratch& scratch) {
   if (g.dweights) std::fill_n(g.dweights, slots.size(), 0.0f);
   const i64 unused = std::count(slots.counts, slots.counts + slots.experts, 0);
   run_items(workers_for(4.0 * unused * l.size(), l.threads), slots.experts, [&](int, i64 e) {
@@ -203,8 +215,10 @@ inline void experts_backward(const Experts& l, const Slots& slots, const float* 
       l.in(e, g.dw_in).zero_rows(l.in_rows()), l.out(e, g.dw_out).zero_rows(l.d);
   });
   for (i64 e = 0, first = 0; e < slots.experts;) {
-    const BackwardWave wave(l, slots, e, first, scratch.capacity);
-    backward_wave(l, x, g, wave, scratch);
+    const BackwardWave wave(slots, e, first, scratch.load.capacity);
+    const Collector dx{slots, {g.dx, l.d, FLOAT32}, g.dx, scratch.wave, first};
+    l.with_mac([&](auto mac) { Backward<decltype(mac)>{l, g, wave, scratch, dx, x}.run(); });
+    if (g.dx) dx.add(wave.end, l.threads);
     e = wave.end_expert, first = wave.end;
   }
 }

@@ -8,58 +8,61 @@
 #include "dots.h"
 #include "experts.h"
 
-constexpr i64 FEW = 15;            // the most tokens that take dot products instead of panels
-constexpr i64 TILES_A_WORKER = 4;  // fewer would leave workers idle at the end
-constexpr i64 PART = 32;           // parts of a tile start at multiples of this many rows
+constexpr i64 FEW = 15;  // the most tokens that take dot products instead of panels
 
 // Each dot product ends in a sum over its lanes, which only long rows amortise.
 inline bool takes_dots(i64 n, i64 depth) { return n <= std::clamp<i64>(depth / (4 * W), 2, FEW); }
 
 inline i64 longest_tile(const Experts& l, const Slots& s) { return std::min(l.tile(), s.size()); }
 
+// The floats that hold a tile's activations: as panels of words, or as rows for dots.
+inline i64 act_size(const Experts& l, const Slots& s) {
+  return std::max(round_up(longest_tile(l, s), LANES) * l.words(l.h), FEW * l.h);
+}
+
 struct ForwardWorker : TileScratch {
   Panels y;
-  float *arranged, *pre_rows;
+  float *arranged, *rows;
 
   ForwardWorker(Arena& arena, const Experts& l, const Slots& s)
-      : TileScratch(arena, l, longest_tile(l, s)), y(panels(arena, std::min(l.d, 4 * HEIGHT))),
+      : TileScratch(arena, l, longest_tile(l, s)),
+        y(take_panels(arena, longest_tile(l, s), std::min(l.d, 4 * HEIGHT))),
         arranged(arena.take(std::min(FEW, s.size()) * arranged_size(std::max(l.d, l.h)))),
-        pre_rows(arena.take(std::min(FEW, s.size()) * l.in_rows())) {}
+        rows(arena.take(std::min(FEW, s.size()) * std::max(l.in_rows(), l.d))) {}
 };
 
-// One tile's passage. `act` holds its weighted activations: as panels, or as rows for dots.
+// One tile's passage. `act` holds its weighted activations.
+template <class Mac>
 struct TilePass {
   const Experts& l;
   const ForwardWorker& s;
   Tile tile;
   float* act;
 
-  bool few() const { return takes_dots(tile.n, std::min(l.d, l.h)); }
+  bool few() const { return takes_dots(tile.n, words<Mac>(std::min(l.d, l.h))); }
+  Panels act_panels() const { return {act, words<Mac>(l.h)}; }
 
   // Hidden units first ... end - 1.
-  void up(const float* x, const Members& members, i64 first, i64 end) const {
-    const Tokens<const float> tokens{x, l.d, tile.n, members.token};
+  void up(Matrix x, const Members& members, i64 first, i64 end) const {
+    const Tokens tokens{x, tile.n, members.token};
     if (few()) return up_by_dots(tokens, members.weight, first, end - first);
-    gather(tokens, l.d, s.x);
+    gather<Mac>(tokens, l.d, s.x);
     for (; first < end; first += l.chunk())
-      hidden_units(l, tile, first, std::min(l.chunk(), end - first), members.weight, l.kept, s,
-                   Panels{act, l.h}.from_feature(first));
+      hidden_units<Mac>(l, tile, first, std::min(l.chunk(), end - first), members.weight, l.kept, s,
+                        act_panels().from_feature(first / Mac::TERMS));
   }
 
-  void up_by_dots(Tokens<const float> tokens, const float* weights, i64 first, i64 units) const {
+  void up_by_dots(Tokens tokens, const float* weights, i64 first, i64 units) const {
     const i64 width = l.in_rows();
-    for (i64 t = 0; t < tile.n; ++t)
-      arrange(tokens[t], l.d, l.format, s.arranged + t * arranged_size(l.d));
+    arrange<Mac>(tokens, l.d, l.format, s.arranged);
     for (i64 row = first; row < width; row += l.h) {
-      float* out[FEW];
-      for (i64 t = 0; t < tile.n; ++t) out[t] = s.pre_rows + t * width + row;
-      dots(l.in(tile.expert).from(row), units, s.arranged, tile.n, out);
+      dots<Mac>(l.in(tile.expert).from(row), units, s.arranged, tile.n, s.rows + row, width);
       if (l.kept)
-        write_rows(out[0], width, {}, l.kept_rows(tile.first).from(0, row), tile.n, units);
+        add_to({l.kept_rows(tile.first).from(0, row)}, s.rows + row, width, tile.n, units);
     }
     for (i64 t = 0; t < tile.n; ++t)
       for (i64 j = 0; j < units; j += W) {
-        const float* pre = s.pre_rows + t * width + first + j;
+        const float* pre = s.rows + t * width + first + j;
         const vec gate = load(pre, units - j), up = load(pre + width - l.h, units - j);
         const vec value = l.gelu ? activation<true>(gate, up) : activation<false>(gate, up);
         store(act + t * l.h + first + j, value * weights[t], units - j);
@@ -67,20 +70,19 @@ struct TilePass {
   }
 
   // Columns first ... end - 1 of the output rows.
-  void down(Tokens<float> rows, i64 first, i64 end) const {
+  void down(Tokens out, i64 first, i64 end) const {
     const Matrix weights = l.out(tile.expert);
     if (few()) {
-      float* out[FEW];
-      for (i64 t = 0; t < tile.n; ++t) {
-        arrange(act + t * l.h, l.h, l.format, s.arranged + t * arranged_size(l.h));
-        out[t] = rows[t] + first;
-      }
-      return dots(weights.from(first), end - first, s.arranged, tile.n, out);
+      arrange<Mac>(float_rows(act, l.h, tile.n), l.h, l.format, s.arranged);
+      dots<Mac>(weights.from(first), end - first, s.arranged, tile.n, s.rows, l.d);
+      for (i64 t = 0; t < tile.n; ++t)
+        add_to({out.row(t).from(0, first)}, s.rows + t * l.d, l.d, 1, end - first);
+      return;
     }
     for (; first < end; first += s.y.features) {
       const i64 columns = std::min(s.y.features, end - first);
-      project(weights.from(first), columns, l.h, {act, l.h}, s.y, tile.n, s.intake);
-      scatter(s.y, columns, {rows.data + first, rows.stride, rows.n, rows.index});
+      project<Mac>(weights.from(first), columns, l.h, act_panels(), s.y, tile.n, s.intake);
+      scatter(s.y, columns, out.from_column(first));
     }
   }
 };
@@ -88,7 +90,7 @@ struct TilePass {
 struct ForwardScratch {
   PerWorker<ForwardWorker> workers;
   Tile* tiles;
-  float *wave, *acts;
+  float *wave, *sums, *acts;
   i64 in_flight;  // the tiles that `acts` has room for
 
   ForwardScratch(Arena& arena, const Experts& l, const Slots& s) : workers(arena, l.threads, l, s) {
@@ -96,49 +98,64 @@ struct ForwardScratch {
     const i64 most_tiles = std::min(capacity, s.experts + capacity / l.tile());
     tiles = arena.take_array<Tile>(most_tiles);
     wave = arena.take(s.k == 1 ? 0 : capacity * l.d);
-    const bool plenty = s.k == 1 && s.n >= TILES_A_WORKER * l.threads * l.tile();
-    in_flight = std::min(most_tiles, plenty ? l.threads : TILES_A_WORKER * l.threads);
-    acts = arena.take(in_flight * round_up(longest_tile(l, s), LANES) * l.h);
+    sums = arena.take(s.k == 1 || l.y_format == FLOAT32 ? 0 : s.n * l.d);
+    const bool plenty = s.k == 1 && s.n >= ITEMS_A_WORKER * l.threads * l.tile();
+    in_flight = std::min(most_tiles, plenty ? l.threads : ITEMS_A_WORKER * l.threads);
+    acts = arena.take(in_flight * act_size(l, s));
   }
 };
 
-inline void forward_wave(const Experts& l, const Slots& slots, const float* x, const Collector& out,
-                         const ForwardScratch& scratch, i64 tiles, i64 filled) {
-  // Reading a weight costs about as much as using it on four tokens.
-  const int workers = workers_for(double(l.size()) * (filled + 4 * tiles), l.threads);
-  const i64 act_size = round_up(longest_tile(l, slots), LANES) * l.h;
-  if (workers == 1 || tiles >= TILES_A_WORKER * workers || tiles > scratch.in_flight)
+struct ForwardPlan {
+  int workers;
+  bool shares_tiles;
+
+  ForwardPlan(const Experts& l, const ForwardScratch& scratch, i64 tiles, i64 filled) {
+    // Reading a weight costs about as much as using it on four tokens.
+    workers = workers_for(double(l.size()) * (filled + 4 * tiles), l.threads);
+    shares_tiles = workers > 1 && tiles < ITEMS_A_WORKER * workers && tiles <= scratch.in_flight;
+  }
+};
+
+template <class Mac>
+void forward_wave(const Experts& l, const Slots& slots, Matrix x, const Collector& out,
+                  const ForwardScratch& scratch, i64 tiles, i64 filled) {
+  const ForwardPlan plan(l, scratch, tiles, filled);
+  const int workers = plan.workers;
+  const i64 each = act_size(l, slots);
+  if (!plan.shares_tiles)
     return run_items(workers, tiles, [&](int worker, i64 i) {
       const auto s = scratch.workers.of(worker, l, slots);
-      const TilePass pass{l, s, scratch.tiles[i], scratch.acts + worker * act_size};
+      const TilePass<Mac> pass{l, s, scratch.tiles[i], scratch.acts + worker * each};
       pass.up(x, Members(slots, pass.tile), 0, l.h);
       pass.down(out.rows(pass.tile), 0, l.d);
     });
 
   for (const bool up : {true, false}) {
-    const i64 rows = up ? l.h : l.d, wanted = ceil_div(TILES_A_WORKER * workers, tiles);
-    const i64 each = round_up(ceil_div(rows, wanted), PART), parts = ceil_div(rows, each);
-    run_items(workers, tiles * parts, [&](int worker, i64 item) {
-      const i64 i = item / parts, first = item % parts * each, end = std::min(rows, first + each);
+    const Parts parts(workers, tiles, up ? l.h : l.d);
+    run_items(workers, parts.items(), [&](int worker, i64 item) {
+      const i64 i = parts.tile(item), first = parts.first(item), end = parts.end(item);
       const auto s = scratch.workers.of(worker, l, slots);
-      const TilePass pass{l, s, scratch.tiles[i], scratch.acts + i * act_size};
+      const TilePass<Mac> pass{l, s, scratch.tiles[i], scratch.acts + i * each};
       if (up) pass.up(x, Members(slots, pass.tile), first, end);
       else pass.down(out.rows(pass.tile), first, end);
     });
   }
 }
 
-inline void experts_forward(const Experts& l, const Slots& slots, const float* x, float* y,
+inline void experts_forward(const Experts& l, const Slots& slots, Matrix x, Matrix y,
                             const ForwardScratch& scratch) {
   const i64 filled = slots.filled(), capacity = Collector::capacity(slots, l.d);
   l.kept_rows(filled).zero_rows(slots.size() - filled);
+  float* sums = y.format == FLOAT32 ? static_cast<float*>(y.data) : scratch.sums;
   i64 first = 0;
   do {
     const i64 end = std::min(filled, first + capacity);
     i64 tiles = 0;
     for_tiles(slots, first, end, l.tile(), [&](Tile tile) { scratch.tiles[tiles++] = tile; });
-    const Collector out{slots, y, scratch.wave, l.d, first};
-    forward_wave(l, slots, x, out, scratch, tiles, end - first);
+    const Collector out{slots, y, sums, scratch.wave, first};
+    l.with_mac([&](auto mac) {
+      forward_wave<decltype(mac)>(l, slots, x, out, scratch, tiles, end - first);
+    });
     out.add(end, l.threads);
     first = end;
   } while (first < filled);

@@ -30,11 +30,24 @@ INLINE void store_bits(void* p, uvec v) {
   std::memcpy(p, &bits, sizeof bits);
 }
 
-INLINE vec load(const bf16* p) { return (vec)(load_bits(p) << 16); }
-INLINE void store(bf16* p, vec v) {
-  const uvec bits = (uvec)v, nearest_even = (bits + 0x7fff + (bits >> 16 & 1)) >> 16;
-  store_bits(p, v == v ? nearest_even : 0x7fc0 + uvec{});
+// A whole vector of any values, as they are.
+INLINE vec load_words(const void* p) {
+  vec words;
+  std::memcpy(&words, p, sizeof words);
+  return words;
 }
+
+INLINE uvec bfloat16_bits(vec v) {
+  const uvec bits = (uvec)v, nearest_even = (bits + 0x7fff + (bits >> 16 & 1)) >> 16;
+  return v == v ? nearest_even : 0x7fc0 + uvec{};
+}
+INLINE vec load(const bf16* p) { return (vec)(load_bits(p) << 16); }
+INLINE void store(bf16* p, vec v) { store_bits(p, bfloat16_bits(v)); }
+
+// The first or the last 16 bits of a float, not rounded.
+enum class piece : uint16_t {};
+INLINE vec load(const piece* p) { return (vec)load_bits(p); }
+INLINE void store(piece* p, vec v) { store_bits(p, (uvec)v); }
 
 #if defined(__AVX512F__)
 INLINE vec load(const f16* p) {
@@ -49,7 +62,6 @@ INLINE void store(f16* p, vec v) {
   _mm_storeu_si128((__m128i*)p, _mm256_cvtps_ph(v, _MM_FROUND_TO_NEAREST_INT));
 }
 #elif defined(__aarch64__) && !defined(SHMOE_WIDE)
-#include <arm_neon.h>
 INLINE vec load(const f16* p) {
   float16x4_t halves;
   std::memcpy(&halves, p, sizeof halves);
@@ -130,15 +142,35 @@ struct Matrix {
   }
 };
 
-// to = from + extra, over rows x width. `extra` is float32, and may be null or `to` itself.
-OUTLINED void write_rows(const float* from, i64 ldf, Matrix extra, Matrix to, i64 rows, i64 width) {
-  to.visit([&](auto* row) INLINED {
-    const float* other = static_cast<const float*>(extra.data);
-    for (i64 i = 0; i < rows; ++i, from += ldf, row += to.stride)
-      for (i64 j = 0; j < width; j += W) {
-        vec values = load(from + j, width - j);
-        if (other) values += load(other + i * extra.stride + j, width - j);
-        store(row + j, values, width - j);
-      }
+// A matrix that is summed in float32 over several calls. Until the last, a total of a half type
+// holds the first 16 bits of each sum and `low` the others: half the room of a float32 copy.
+struct Sum {
+  Matrix total;
+  bool begins = true, ends = true;  // whether this call is the first, and the last
+  piece* low = nullptr;             // laid out as the total is
+
+  Sum at(i64 row, i64 column = 0) const {
+    return {total.from(row, column), begins, ends, low ? low + row * total.stride + column : low};
+  }
+
+  // Adds n <= W terms to the values from `at` on. `to` is the total's data.
+  template <class T>
+  INLINE void add(T* to, i64 at, vec terms, i64 n = W) const {
+    if constexpr (std::is_same_v<T, float>) {
+      store(to + at, begins ? terms : load(to + at, n) + terms, n);
+    } else {
+      piece* high = reinterpret_cast<piece*>(to);
+      if (!begins) terms += (vec)((uvec)load(high + at, n) << 16 | (uvec)load(low + at, n));
+      if (ends) store(to + at, terms, n);
+      else store(high + at, (vec)((uvec)terms >> 16), n), store(low + at, terms, n);
+    }
+  }
+};
+
+OUTLINED void add_to(Sum sum, const float* terms, i64 stride, i64 rows, i64 width) {
+  sum.total.visit([&](auto* to) INLINED {
+    for (i64 i = 0; i < rows; ++i, terms += stride)
+      for (i64 j = 0; j < width; j += W)
+        sum.add(to, i * sum.total.stride + j, load(terms + j, width - j), width - j);
   });
 }

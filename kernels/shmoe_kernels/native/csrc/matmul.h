@@ -28,20 +28,35 @@ struct Rows {
   }
 };
 
-// acc[r][v] += sum_k a.at[r][k * step] * b[k * LANES + v * W] for k < terms. Every panel's flops
-// happen here.
-template <int V, class Ahead = std::nullptr_t>
-INLINE void accumulate(vec (&acc)[ROWS][V], const Rows& a, const float* b, i64 terms,
-                       i64 step = 1, Ahead ahead = nullptr) {
-  _Pragma("GCC unroll 4") for (i64 k = 0; k < terms; ++k, b += LANES) {
-    if constexpr (std::is_pointer_v<Ahead> && ROWS == 8)
-      __builtin_prefetch(ahead + k * AHEAD, 0, 2);
+// Memory that is asked for during a matmul, `pace` floats at each word.
+struct Ahead {
+  const float* at;
+  i64 pace = AHEAD;
+};
+
+// acc[r][v] += sum_k a.at[r][k * step] * b[k * LANES + v * W] for k < depth, in words. Every
+// panel's flops happen here.
+template <class Mac = Floats, int V, class Fetch = std::nullptr_t>
+INLINE void accumulate(vec (&acc)[ROWS][V], const Rows& a, const float* b, i64 depth, i64 step = 1,
+                       Fetch ahead = nullptr) {
+  auto add_word = [&](vec (&sums)[ROWS][V], i64 k) INLINED {
+    if constexpr (std::is_same_v<Fetch, Ahead> && ROWS == 8)
+      __builtin_prefetch(ahead.at, 0, 2), ahead.at += ahead.pace;
     vec column[V];
-    UNROLL for (int v = 0; v < V; ++v) column[v] = load(b + v * W);
+    UNROLL for (int v = 0; v < V; ++v) column[v] = load(b + k * LANES + v * W);
     UNROLL for (int r = 0; r < ROWS; ++r) {
-      const vec scalar = splat(a.at[r][k * step]);
-      UNROLL for (int v = 0; v < V; ++v) acc[r][v] += scalar * column[v];
+      const vec scalar = splat(a.at[r] + k * step);
+      UNROLL for (int v = 0; v < V; ++v) sums[r][v] = Mac::add(sums[r][v], column[v], scalar);
     }
+  };
+  if constexpr (V == 1 && Mac::TERMS == 2) {  // eight sums alone would wait on the latency
+    vec odd[ROWS][1] = {};
+    i64 k = 0;
+    _Pragma("GCC unroll 2") for (; k + 2 <= depth; k += 2) add_word(acc, k), add_word(odd, k + 1);
+    if (k < depth) add_word(acc, k);
+    UNROLL for (int r = 0; r < ROWS; ++r) acc[r][0] += odd[r][0];
+  } else {
+    _Pragma("GCC unroll 4") for (i64 k = 0; k < depth; ++k) add_word(acc, k);
   }
 }
 
@@ -76,54 +91,60 @@ OUTLINED void matmul_transposed(const float* a, i64 lda, i64 m, i64 depth, Panel
   matmul_strided(a, 1, lda, m, depth, b, c, n, add);
 }
 
-// Where a sum over several calls goes: to = from + this call's terms. `from` is float32, and null
-// on the first call. Only the last call's `to` may be of a half type.
-struct Sum {
-  Matrix from, to;
+// Asks for the first BYTES of ROWS rows, wherever in a cache line they start.
+template <int BYTES>
+INLINE void prefetch_block(const void* first, i64 row_bytes) {
+  UNROLL for (int r = 0; r < ROWS; ++r)
+    UNROLL for (int at = 0; at < BYTES + 32; at += 64)
+      __builtin_prefetch(static_cast<const char*>(first) + r * row_bytes + at);
+}
 
-  Sum at(i64 row, i64 column = 0) const { return {from.from(row, column), to.from(row, column)}; }
-};
-
-// Some rows of add_outer against one strip.
-template <int V>
+// Some rows of add_outer against one strip. `to` is the data of c's total.
+template <class Mac, int V, class T>
 OUTLINED void outer_block(Panels a, i64 m, const float* strip, i64 columns, i64 n, const Sum& c,
-                          const float* next_strip) {
-  const bool in_place = !c.from.data || c.from.data == c.to.data;
-  const bool direct = in_place && c.to.format == FLOAT32 && columns == V * W;
-  const i64 panel_size = a.features * LANES;
-  for (i64 i = 0; i < m; i += ROWS) {
-    float* to = static_cast<float*>(c.to.data) + (direct ? i * c.to.stride : 0);
-    UNROLL for (int r = 0; r < ROWS; ++r)
-      UNROLL for (int j = 0; j < V * W + 8; j += 16) __builtin_prefetch(to + r * c.to.stride + j);
+                          T* to, const float* next_strip) {
+  constexpr bool FLOATS = std::is_same_v<T, float>;
+  const i64 panel_size = a.features * LANES, ldc = c.total.stride;
+  const bool direct = columns == V * W && (FLOATS || (c.begins && c.ends));
+  for (i64 i = 0; i < m; i += ROWS, to += ROWS * ldc) {
+    prefetch_block<V * W * sizeof(T)>(to, ldc * sizeof(T));
+    if (!FLOATS && c.low) prefetch_block<V * W * sizeof(T)>(c.low + i * ldc, ldc * sizeof(T));
     vec acc[ROWS][V] = {};
     const float *factors = a(0, i), *ahead = next_strip + i / ROWS * n * AHEAD;
     i64 t = 0;
     for (; t + LANES <= n && i + ROWS <= m; t += LANES, factors += panel_size)  // at constant sizes
-      accumulate(acc, Rows(factors, LANES, 0, ROWS), strip + t * LANES, LANES, 1,
-                 ahead + t * AHEAD);
+      accumulate<Mac>(acc, Rows(factors, LANES, 0, ROWS), strip + t * LANES, LANES, 1,
+                      Ahead{ahead + t * AHEAD});
     for (; t < n; t += LANES, factors += panel_size)
-      accumulate(acc, Rows(factors, LANES, 0, m - i), strip + t * LANES,
-                 std::min<i64>(LANES, n - t), 1, ahead + t * AHEAD);
-    if (direct) {
-      store_block(acc, to, c.to.stride, m - i, c.from.data);
-    } else {
+      accumulate<Mac>(acc, Rows(factors, LANES, 0, m - i), strip + t * LANES,
+                      std::min<i64>(LANES, n - t), 1, Ahead{ahead + t * AHEAD});
+    if (!direct) {
       float block[ROWS * LANES];
       store_block(acc, block, LANES, ROWS, false);
-      write_rows(block, LANES, c.from.from(i), c.to.from(i), std::min<i64>(ROWS, m - i), columns);
+      add_to(c.at(i), block, LANES, std::min<i64>(ROWS, m - i), columns);
+    } else if constexpr (FLOATS) {
+      store_block(acc, to, ldc, m - i, !c.begins);
+    } else {
+      UNROLL for (int r = 0; r < ROWS; ++r)
+        if (i + r < m) UNROLL for (int v = 0; v < V; ++v) Mac::put(to + r * ldc + v * W, acc[r][v]);
     }
   }
 }
 
-// c[i][j] gains sum_t a[i][t] * strips[t][j], for i < m, j < width and n tokens: a weight gradient.
-inline void add_outer(Panels a, i64 m, Panels strips, i64 width, i64 n, Sum c) {
+// c[i][j] gains sum_t a[i][t] * strips[t][j], for i < m, j < width and n words of tokens: a weight
+// gradient.
+template <class Mac = Floats>
+void add_outer(Panels a, i64 m, Panels strips, i64 width, i64 n, Sum c) {
   // With few tokens the time goes to writing c, which is quickest in a few long runs.
   const i64 height = n <= W ? 8 : HEIGHT;
-  for (i64 i = 0; i < m; i += height)
-    for (i64 j = 0; j < width; j += LANES)
-      with_vectors(width - j, [&](auto vectors) INLINED {
-        const float* next = strips(j + LANES < width ? j / LANES + 1 : 0);
-        outer_block<decltype(vectors)::value>(a.from_feature(i), std::min(height, m - i),
-                                              strips(j / LANES), std::min<i64>(LANES, width - j), n,
-                                              c.at(i, j), next);
-      });
+  c.total.visit([&](auto* data) {
+    for (i64 i = 0; i < m; i += height)
+      for (i64 j = 0; j < width; j += LANES)
+        with_vectors(width - j, [&](auto vectors) INLINED {
+          const float* next = strips(j + LANES < width ? j / LANES + 1 : 0);
+          outer_block<Mac, decltype(vectors)::value>(
+              a.from_feature(i), std::min(height, m - i), strips(j / LANES),
+              std::min<i64>(LANES, width - j), n, c.at(i, j), data + i * c.total.stride + j, next);
+        });
+  });
 }

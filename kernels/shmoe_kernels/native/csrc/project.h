@@ -3,6 +3,7 @@
 #pragma once
 
 #include "matmul.h"
+#include "processor.h"
 
 // Packed rows are a cache line longer than they need be, so that they fall in different cache sets.
 constexpr i64 PACKED_ROW = DEPTH + 16, PACKED_FLOATS = HEIGHT * PACKED_ROW;
@@ -33,24 +34,31 @@ struct Fetcher {
 };
 constexpr i64 FETCH_EVERY = 64;  // terms
 
-// packed[i][k] = a[i][k]
-OUTLINED void pack_rows(Matrix a, i64 m, i64 depth, float* packed) {
+// packed[i][k] = word k of a[i], which has `terms` values.
+template <class Mac>
+OUTLINED void pack_rows(Matrix a, i64 m, i64 terms, float* packed) {
+  constexpr int STEP = W * Mac::TERMS;
   a.visit([&](const auto* row) INLINED {
     for (i64 i = 0; i < m; ++i, row += a.stride, packed += PACKED_ROW) {
       i64 k = 0;
-      _Pragma("GCC unroll 4") for (; k + W <= depth; k += W) store(packed + k, load(row + k));
-      if (k < depth) store(packed + k, load(row + k, depth - k));
+      _Pragma("GCC unroll 4") for (; k + STEP <= terms; k += STEP)
+        store(packed + k / Mac::TERMS, Mac::along(row + k));
+      if (k < terms) store(packed + k / Mac::TERMS, Mac::along(row + k, terms - k));
     }
   });
 }
 
-// packed[i / ROWS][k][i % ROWS] = a[k][i], which is the order in which `accumulate` reads them.
-OUTLINED void pack_columns(Matrix a, i64 m, i64 depth, float* packed) {
-  a.visit([&](const auto* row) INLINED {
+// packed[i / ROWS][k][i % ROWS] = word k of column i, in the order that `accumulate` reads them.
+template <class Mac>
+OUTLINED void pack_columns(Matrix a, i64 m, i64 terms, float* packed) {
+  a.visit([&](const auto* data) INLINED {
     constexpr int PIECE = std::min(ROWS, W);
-    for (i64 k = 0; k < depth; ++k, row += a.stride, packed += ROWS)
+    for (i64 k = 0; k < terms; k += Mac::TERMS, packed += ROWS)
       for (i64 i = 0; i < m; i += W) {
-        const vec values = load(row + i, m - i);
+        auto row = [&](int r) INLINED {
+          return k + r < terms ? data + (k + r) * a.stride + i : nullptr;
+        };
+        const vec values = Mac::across(row, m - i);
         float* to = packed + i / ROWS * ROWS * PACKED_ROW + i % ROWS;
         UNROLL for (int lane = 0; lane < W; lane += PIECE)
           std::memcpy(to + lane * PACKED_ROW, (const float*)&values + lane, 4 * PIECE);
@@ -63,20 +71,20 @@ INLINE const float* opaque(const float* pointer) {
   return pointer;
 }
 
-// One block against one panel. Its rows lie lda apart, or as pack_columns left them.
-template <bool COLUMNS, int V>
+// One block against one panel. Its rows lie lda words apart, or as pack_columns left them.
+template <class Mac, bool COLUMNS, int V>
 OUTLINED void project_block(const float* a, i64 lda, i64 m, i64 depth, const float* b, float* c,
-                            bool add, Fetcher& next, const float* ahead) {
+                            bool add, Fetcher& next, Ahead ahead) {
   for (i64 i = 0; i < m; i += ROWS, a += ROWS * lda, c += ROWS * LANES) {
     vec acc[ROWS][V] = {};
-    auto run = [&](i64 k, i64 terms, i64 height) INLINED {
+    auto run = [&](i64 k, i64 count, i64 height) INLINED {
       constexpr i64 STEP = COLUMNS ? ROWS : 1;
       Rows rows(a + k * STEP, COLUMNS ? 1 : lda, 0, height);
       // Hides how the rows are related, or GCC would work out each address afresh for every term.
       if constexpr (!COLUMNS) UNROLL for (int r = 0; r < ROWS; ++r) rows.at[r] = opaque(rows.at[r]);
       next.step();
-      accumulate(acc, rows, b + k * LANES, terms, STEP, ahead);
-      ahead += terms * AHEAD;
+      accumulate<Mac>(acc, rows, b + k * LANES, count, STEP, ahead);
+      ahead.at += count * ahead.pace;
     };
     i64 k = 0;
     for (; k + FETCH_EVERY <= depth && i + ROWS <= m; k += FETCH_EVERY) run(k, FETCH_EVERY, ROWS);
@@ -88,16 +96,21 @@ OUTLINED void project_block(const float* a, i64 lda, i64 m, i64 depth, const flo
 constexpr i64 HANDFUL = 8, RUN = 1024;  // tokens, and the columns that their sums have room for
 static_assert(HANDFUL <= LANES && HANDFUL * RUN <= PACKED_FLOATS);
 
-// sums[t][j] += sum_r b[r][t] * a[r][j], for R rows of `a`.
-template <int R>
-INLINE void add_rows(Matrix a, i64 width, const float* b, i64 n, float* sums) {
-  a.visit([&](const auto* row) INLINED {
+// sums[t][j] += sum_r b[r][t] * a[r][j], for the R words that the first `terms` rows of `a` make.
+template <class Mac, int R>
+INLINE void add_rows(Matrix a, i64 terms, i64 width, const float* b, i64 n, float* sums) {
+  a.visit([&](const auto* data) INLINED {
     for (i64 j = 0; j < width; j += W) {
       vec rows[R];
-      UNROLL for (int r = 0; r < R; ++r) rows[r] = load(row + r * a.stride + j, width - j);
+      UNROLL for (int r = 0; r < R; ++r) {
+        auto row = [&](int i) INLINED {
+          return r * Mac::TERMS + i < terms ? data + (r * Mac::TERMS + i) * a.stride + j : nullptr;
+        };
+        rows[r] = Mac::across(row, width - j);
+      }
       for (i64 t = 0; t < n; ++t) {
         vec sum = load(sums + t * RUN + j);
-        UNROLL for (int r = 0; r < R; ++r) sum += b[r * LANES + t] * rows[r];
+        UNROLL for (int r = 0; r < R; ++r) sum = Mac::add(sum, rows[r], splat(b + r * LANES + t));
         store(sums + t * RUN + j, sum);
       }
     }
@@ -106,48 +119,85 @@ INLINE void add_rows(Matrix a, i64 width, const float* b, i64 n, float* sums) {
 
 // The TRANSPOSED `project` for a handful of tokens, which would leave most lanes idle. Here the
 // lanes run along the weights' rows, which stream from memory without being packed.
+template <class Mac>
 OUTLINED void project_along_rows(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, float* sums,
                                  bool add) {
+  constexpr int TERMS = Mac::TERMS;
   for (i64 i = 0; i < m; i += RUN) {
     const i64 width = std::min(RUN, m - i);
     for (i64 t = 0; t < n; ++t) std::fill_n(sums + t * RUN, round_up(width, W), 0.0f);
-    if (add) scatter(c.from_feature(i), width, {sums, RUN, n});
+    if (add) scatter(c.from_feature(i), width, float_rows(sums, RUN, n));
     i64 k = 0;
-    for (; k + 8 <= depth; k += 8) add_rows<8>(a.from(k, i), width, b(0, k), n, sums);
-    for (; k < depth; ++k) add_rows<1>(a.from(k, i), width, b(0, k), n, sums);
-    gather({sums, RUN, n}, width, c.from_feature(i));
+    for (; k + 8 <= depth; k += 8)
+      add_rows<Mac, 8 / TERMS>(a.from(k, i), 8, width, b(0, k / TERMS), n, sums);
+    for (; k < depth; k += TERMS)
+      add_rows<Mac, 1>(a.from(k, i), depth - k, width, b(0, k / TERMS), n, sums);
+    gather(float_rows(sums, RUN, n), width, c.from_feature(i));
+  }
+}
+
+// Whether rows of `depth` values are words as they lie.
+template <class Mac>
+bool holds_words(Matrix a, i64 depth) {
+  return a.format == Mac::FORMAT && depth % Mac::TERMS == 0 && a.stride % Mac::TERMS == 0;
+}
+
+constexpr i64 SECOND_CACHE = 1 << 18;  // floats
+
+// `project` with a block of ROWS whole rows, which meets every panel while the next is fetched.
+template <class Mac>
+void project_whole_rows(Matrix a, i64 m, Panels b, Panels c, i64 n, bool add) {
+  const i64 panels = ceil_div(n, LANES), lda = a.stride / Mac::TERMS;
+  const i64 pace = ceil_div(ROWS, panels);
+  Fetcher none;
+  for (i64 i = 0; i < m; i += ROWS) {
+    const float* rows = static_cast<float*>(a.from(i).data);
+    for (i64 p = 0; p < panels; ++p)
+      with_vectors(n - p * LANES, [&](auto vectors) INLINED {
+        project_block<Mac, false, decltype(vectors)::value>(
+            rows, lda, std::min<i64>(ROWS, m - i), lda, b(p), c(p, i), add, none,
+            {rows + (ROWS + p * pace) * lda, pace});
+      });
   }
 }
 
 // c[i] (+)= sum_k a[i][k] * b[k], or a[k][i] if TRANSPOSED, for i < m, k < depth and n tokens.
-template <bool TRANSPOSED = false>
+// b's features are words.
+template <class Mac = Floats, bool TRANSPOSED = false>
 void project(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intake,
              bool add = false) {
   if (TRANSPOSED && n <= HANDFUL && intake.streamed)
-    return project_along_rows(a, m, depth, b, c, n, intake.packed, add);
+    return project_along_rows<Mac>(a, m, depth, b, c, n, intake.packed, add);
+  constexpr i64 TERMS = Mac::TERMS, BLOCK = DEPTH * TERMS;
+  const bool in_place = !TRANSPOSED && holds_words<Mac>(a, depth);
   const i64 panels = ceil_div(n, LANES);
+  const bool b_stays = panels * words<Mac>(depth) * LANES <= SECOND_CACHE;
+  if (reads_in_one_run && in_place && intake.streamed && depth == a.stride && b_stays)
+    return project_whole_rows<Mac>(a, m, b, c, n, add);
   // Eight rows that lie whole pages apart would fill a set of the first cache between them.
-  const bool collide = ROWS == 8 && a.stride % 1024 == 0 && panels > 1;
-  const bool packs = TRANSPOSED || a.format != FLOAT32 || collide;
+  const bool collide = ROWS == 8 && a.stride % (1024 * TERMS) == 0 && panels > 1;
+  const bool packs = !in_place || collide;
   auto block = [&](i64 i, i64 k) { return TRANSPOSED ? a.from(k, i) : a.from(i, k); };
   for (i64 i = 0; i < m; i += HEIGHT)
-    for (i64 k = 0; k < depth; k += DEPTH) {
-      const i64 rows = std::min(HEIGHT, m - i), terms = std::min(DEPTH, depth - k);
-      const i64 next_k = k + DEPTH < depth ? k + DEPTH : 0, next_i = next_k ? i : i + HEIGHT;
+    for (i64 k = 0; k < depth; k += BLOCK) {
+      const i64 rows = std::min(HEIGHT, m - i), terms = std::min(BLOCK, depth - k);
+      const i64 next_k = k + BLOCK < depth ? k + BLOCK : 0, next_i = next_k ? i : i + HEIGHT;
       Fetcher next;
       if (next_i < m && intake.streamed) {
-        i64 height = std::min(HEIGHT, m - next_i), width = std::min(DEPTH, depth - next_k);
+        i64 height = std::min(HEIGHT, m - next_i), width = std::min(BLOCK, depth - next_k);
         if (TRANSPOSED) std::swap(height, width);
-        const i64 steps = panels * ceil_div(rows, ROWS) * ceil_div(terms, FETCH_EVERY);
+        const i64 steps = panels * ceil_div(rows, ROWS) * ceil_div(terms, FETCH_EVERY * TERMS);
         next = Fetcher(block(next_i, next_k), height, width, steps);
       }
-      if (packs) (TRANSPOSED ? pack_columns : pack_rows)(block(i, k), rows, terms, intake.packed);
+      if (packs)
+        (TRANSPOSED ? pack_columns<Mac> : pack_rows<Mac>)(block(i, k), rows, terms, intake.packed);
       const float* source = packs ? intake.packed : static_cast<float*>(block(i, k).data);
       for (i64 p = 0; p < panels; ++p)
         with_vectors(n - p * LANES, [&](auto vectors) INLINED {
-          project_block<TRANSPOSED, decltype(vectors)::value>(
-              source, packs ? PACKED_ROW : a.stride, rows, terms, b(p, k), c(p, i), add || k, next,
-              p + 1 < panels ? b(p + 1, k) : b(0, next_k));
+          project_block<Mac, TRANSPOSED, decltype(vectors)::value>(
+              source, packs ? PACKED_ROW : a.stride / TERMS, rows, words<Mac>(terms),
+              b(p, k / TERMS), c(p, i), add || k, next,
+              {p + 1 < panels ? b(p + 1, k / TERMS) : b(0, next_k / TERMS)});
         });
     }
 }

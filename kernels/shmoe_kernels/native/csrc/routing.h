@@ -48,20 +48,16 @@ inline void choose_experts(const float* logits, const Slots& s, i64 first, i64 n
 }
 
 // Routes the panel of tokens that starts at `first`.
-inline void route_panel(const Router& r, const Slots& slots, const float* x, const uint8_t* mask,
+inline void route_panel(const Router& r, const Slots& slots, Matrix x, const uint8_t* mask,
                         i64 first, const RouterWorker& s) {
   const i64 n = std::min<i64>(LANES, slots.n - first), E = slots.experts;
-  const Tokens<float> probs{r.probs + first * E, E, n};
+  float* probs = r.probs + first * E;
   if (slots.n <= W / 2) {
-    float* out[W];
-    for (i64 t = 0; t < n; ++t) {
-      arrange(x + t * r.d, r.d, r.format, s.arranged + t * arranged_size(r.d));
-      out[t] = probs[t];
-    }
-    dots(r.matrix(), E, s.arranged, n, out);
-    gather({r.probs, E, n}, E, s.logits);
+    arrange<Floats>({x, n}, r.d, r.format, s.arranged);
+    dots<Floats>(r.matrix(), E, s.arranged, n, probs, E);
+    gather(float_rows(probs, E, n), E, s.logits);
   } else {
-    gather({x + first * r.d, r.d, n}, r.d, s.x);
+    gather({x.from(first), n}, r.d, s.x);
     project(r.matrix(), E, r.d, s.x, s.logits, n, s.intake);
   }
   for (i64 t = 0; t < n; t += W) {
@@ -69,7 +65,7 @@ inline void route_panel(const Router& r, const Slots& slots, const float* x, con
     softmax(s.logits.lane(t), E, LANES);
   }
   for (i64 e = 0; e < E; ++e)
-    for (i64 t = 0; t < n; ++t) probs[t][e] = s.logits(0, e)[t];
+    for (i64 t = 0; t < n; ++t) probs[t * E + e] = s.logits(0, e)[t];
   for (i64 t = first; t < first + n && mask; ++t) {
     if (mask[t]) continue;
     std::fill_n(slots.expert + t * slots.k, slots.k, -1);
@@ -78,7 +74,7 @@ inline void route_panel(const Router& r, const Slots& slots, const float* x, con
 }
 
 // Fills r.probs and slots.expert.
-inline void route(const Router& r, const Slots& slots, const float* x, const uint8_t* mask,
+inline void route(const Router& r, const Slots& slots, Matrix x, const uint8_t* mask,
                   const PerWorker<RouterWorker>& scratch) {
   constexpr i64 RUN = 4 * LANES;  // long enough for the processor to see a stream
   const int workers = workers_for(double(slots.n) * r.d * (slots.experts + 16), r.threads);
@@ -139,12 +135,18 @@ inline void logit_gradients(const Router& r, const Slots& s, i64 token, const fl
   for (i64 e = 0; e < E; ++e) dlogits[e * LANES] = p[e] * (scores[e] - mean);
 }
 
+// The workers that route_backward is worth, and has room for in so many floats.
+inline i64 router_workers(const Router& r, const Slots& s, i64 room) {
+  const i64 most = std::clamp<i64>(ceil_div(s.n, W), 1, r.threads);
+  const int wanted = workers_for(2.0 * s.n * r.d * (s.experts + 16), most);
+  return workers_within<RouterWorker>(room, wanted, r, s);
+}
+
 // drouter = dlogits' x, and dx += dlogits router. Each worker owns a fixed range of tokens.
-inline void route_backward(const Router& r, const Slots& slots, const float* x,
-                           const float* dweights, float* scores, const RouterGradients& g,
-                           float* dx, const PerWorker<RouterWorker>& scratch) {
-  const i64 E = slots.experts, d = r.d;
-  const int workers = workers_for(2.0 * slots.n * d * (E + 16), r.threads);
+inline void route_backward(const Router& r, const Slots& slots, Matrix x, const float* dweights,
+                           float* scores, const RouterGradients& g, float* dx,
+                           const PerWorker<RouterWorker>& scratch) {
+  const i64 E = slots.experts, d = r.d, workers = scratch.count;
   run_workers(workers, [&](int worker) {
     const auto s = scratch.of(worker, r, slots);
     const Matrix sums{s.drouter, d, FLOAT32};
@@ -156,12 +158,12 @@ inline void route_backward(const Router& r, const Slots& slots, const float* x,
         logit_gradients(r, slots, tokens[t], dweights, g.dprobs, scores + tokens[t] * E,
                         s.logits.lane(t));
       if (g.drouter) {
-        gather_strips({x, d, n, tokens}, d, s.strips);
-        add_outer(s.logits, E, s.strips, d, n, {sums, sums});
+        gather_strips({x, n, tokens}, 0, d, s.strips);
+        add_outer(s.logits, E, s.strips, d, n, {sums, false});
       }
       if (dx) {
-        project<true>(r.matrix(), d, E, s.logits, s.x, n, s.intake);
-        scatter<true>(s.x, d, {dx, d, n, tokens});
+        project<Floats, true>(r.matrix(), d, E, s.logits, s.x, n, s.intake);
+        scatter<true>(s.x, d, float_rows(dx, d, n, tokens));
       }
     };
     for_batches(slots.n * worker / workers, slots.n * (worker + 1) / workers, LANES, unmasked,
@@ -169,5 +171,5 @@ inline void route_backward(const Router& r, const Slots& slots, const float* x,
   });
   const Matrix result{g.drouter, d, FLOAT32};
   for (int worker = 0; worker < workers && g.drouter; ++worker)
-    write_rows(scratch.of(worker, r, slots).drouter, d, worker ? result : Matrix{}, result, E, d);
+    add_to({result, worker == 0}, scratch.of(worker, r, slots).drouter, d, E, d);
 }

@@ -10,6 +10,8 @@
 
 #if defined(__AVX2__)
 #include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 #if defined(__OPTIMIZE__)
@@ -48,10 +50,20 @@ typedef float unaligned_vec __attribute__((vector_size(4 * W), aligned(4)));
 template <int N>
 using Int = std::integral_constant<int, N>;
 
+template <int... I>
+constexpr ivec numbered(std::integer_sequence<int, I...>) { return ivec{I...}; }
+constexpr ivec LANE_NUMBERS = numbered(std::make_integer_sequence<int, W>{});
+
 constexpr i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
 constexpr i64 round_up(i64 a, i64 b) { return ceil_div(a, b) * b; }
 
 INLINE vec splat(float x) { return x - vec{}; }
+// One word in every lane, with its bits as they are.
+INLINE vec splat(const float* p) {
+  uint32_t word;
+  std::memcpy(&word, p, sizeof word);
+  return (vec)(word + uvec{});
+}
 INLINE vec load(const float* p) { return *reinterpret_cast<const unaligned_vec*>(p); }
 INLINE void store(float* p, vec v) { *reinterpret_cast<unaligned_vec*>(p) = v; }
 

@@ -100,36 +100,41 @@ void for_batches(i64 first, i64 end, i64 most, Wanted wanted, Body body) {
 // wave's buffer, and `add` then sums them by rising expert, whichever threads ran them.
 struct Collector {
   const Slots& slots;
-  float *result, *buffer;
-  i64 d, first;  // the wave starts at order[first]
+  Matrix result;
+  float* sums;  // [N, d]: the result itself if that is float32, and unused at k = 1
+  float* buffer;
+  i64 first;  // the wave starts at order[first]
 
   // The slots in a wave. Its buffer stays under 32 MiB, above which malloc always maps fresh pages.
   static i64 capacity(const Slots& s, i64 d) {
     return s.k == 1 ? s.size() : std::min(s.size(), std::max<i64>(TILE, (6 << 20) / d));
   }
 
-  Tokens<float> rows(Tile tile) const {
-    if (slots.k == 1) return {result, d, tile.n, slots.order + tile.first};
-    return {buffer + (tile.first - first) * d, d, tile.n};
+  Tokens rows(Tile tile) const {
+    if (slots.k == 1) return {result, tile.n, slots.order + tile.first};
+    return float_rows(buffer + (tile.first - first) * result.stride, result.stride, tile.n);
   }
 
-  // Ends the wave at order[end]. The first wave also clears the result.
+  // Ends the wave at order[end]. The first wave also clears the sums, and the last rounds them.
   void add(i64 end, i64 threads) const {
+    const i64 d = result.stride;
     if (slots.k == 1) {
-      for (i64 at = end; at < slots.n; ++at) std::fill_n(result + slots.order[at] * d, d, 0.0f);
+      for (i64 at = end; at < slots.n; ++at) result.from(slots.order[at]).zero_rows(1);
       return;
     }
+    const bool rounds = result.format != FLOAT32 && end == slots.filled();
     const double work = 8.0 * (end - first + slots.n) * d;  // a value from memory is worth eight
     const int workers = workers_for(work, std::clamp<i64>(slots.n, 1, threads));
     run_workers(workers, [&](int worker) {
       const i64 low = slots.n * worker / workers, high = slots.n * (worker + 1) / workers;
-      if (first == 0) std::fill(result + low * d, result + high * d, 0.0f);
+      if (first == 0) std::fill(sums + low * d, sums + high * d, 0.0f);
       for (i64 at = first; at < end; ++at) {
         const i64 slot = slots.order[at];
         if (slot < low * slots.k || slot >= high * slots.k) continue;
-        const Matrix row{result + slot / slots.k * d, d, FLOAT32};
-        write_rows(buffer + (at - first) * d, d, row, row, 1, d);
+        const Matrix row{sums + slot / slots.k * d, d, FLOAT32};
+        add_to({row, false}, buffer + (at - first) * d, d, 1, d);
       }
+      if (rounds) add_to({result.from(low)}, sums + low * d, d, high - low, d);
     });
   }
 };

@@ -38,6 +38,24 @@ void run_items(int workers, i64 items, Body body) {
   });
 }
 
+constexpr i64 ITEMS_A_WORKER = 4;  // fewer would leave workers idle at the end
+constexpr i64 PART = 16;           // parts of a tile start at multiples of this many rows
+
+// Cuts the rows of a few tiles into items, so that every worker has enough of them.
+struct Parts {
+  i64 tiles, rows, each, a_tile;
+
+  Parts(int workers, i64 tiles, i64 rows) : tiles(tiles), rows(rows) {
+    each = round_up(ceil_div(rows, ceil_div(ITEMS_A_WORKER * workers, tiles)), PART);
+    a_tile = ceil_div(rows, each);
+  }
+
+  i64 items() const { return tiles * a_tile; }
+  i64 tile(i64 item) const { return item / a_tile; }
+  i64 first(i64 item) const { return item % a_tile * each; }
+  i64 end(i64 item) const { return std::min(rows, first(item) + each); }
+};
+
 // Hands out pieces of the lent buffer, each on its own cache line. Without a buffer it only counts.
 struct Arena {
   float* base = nullptr;
@@ -48,6 +66,7 @@ struct Arena {
     used += round_up(floats, 16);
 #if defined(__SANITIZE_ADDRESS__)  // so that running from one piece into the next is caught
     used += 64;
+    if (base) ASAN_UNPOISON_MEMORY_REGION(piece, 4 * floats);
     if (base) ASAN_POISON_MEMORY_REGION(piece + floats, 4 * (base + used - piece - floats));
 #endif
     return piece;
@@ -69,18 +88,25 @@ i64 scratch_size(const Args&... args) {
 
 template <class Scratch, class... Args>
 Scratch scratch_of(int worker, float* buffer, const Args&... args) {
-  Arena arena{buffer + worker * scratch_size<Scratch>(args...)};
+  Arena arena{worker ? buffer + worker * scratch_size<Scratch>(args...) : buffer};
   return Scratch(arena, args...);
+}
+
+// As many of the `wanted` workers as have room for a Scratch(arena, args...) each, or else one.
+template <class Scratch, class... Args>
+i64 workers_within(i64 floats, i64 wanted, const Args&... args) {
+  return std::clamp<i64>(floats / scratch_size<Scratch>(args...), 1, wanted);
 }
 
 // One Scratch(arena, args...) for each worker, as a part of some larger scratch.
 template <class Scratch>
 struct PerWorker {
   float* base;
-  i64 size;
+  i64 count, size;
 
   template <class... Args>
-  PerWorker(Arena& arena, i64 workers, const Args&... args) : size(scratch_size<Scratch>(args...)) {
+  PerWorker(Arena& arena, i64 workers, const Args&... args)
+      : count(workers), size(scratch_size<Scratch>(args...)) {
     base = arena.take(workers * size);
   }
 

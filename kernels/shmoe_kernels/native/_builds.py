@@ -1,0 +1,42 @@
+"""The builds of the C++ core, and the processor's features that each needs.
+
+setup.py reads this file before anything is installed, so it imports only the standard library.
+"""
+
+import enum
+from typing import NamedTuple
+
+
+class Feature(enum.IntFlag):
+    """Mirrors `Feature` in csrc/processor.h."""
+
+    AVX2 = 1
+    AVX512 = 2
+    AVX512_BF16 = 4
+    AMX = 8
+    BFDOT = 16
+
+
+class Build(NamedTuple):
+    machines: tuple[str, ...]  # as `platform.machine` names them, in lower case; none means any
+    needs: Feature
+    flags: str
+
+
+_X86, _ARM = ("x86_64", "amd64"), ("aarch64",)
+_AVX512 = "-mavx512f -mavx512dq -mavx512vl -mfma"
+
+# A processor takes the last one that it can run.
+BUILDS = {
+    "generic": Build((), Feature(0), ""),
+    "avx2": Build(_X86, Feature.AVX2, "-mavx2 -mfma -mf16c"),
+    "avx512": Build(_X86, Feature.AVX512, _AVX512),
+    "avx512_bf16": Build(
+        _X86, Feature.AVX512 | Feature.AVX512_BF16, f"{_AVX512} -mavx512bw -mavx512bf16"
+    ),
+    "neon_bf16": Build(_ARM, Feature.BFDOT, "-march=armv8.2-a+bf16"),
+}
+
+
+def runnable(features: Feature) -> list[str]:
+    return [name for name, build in BUILDS.items() if build.needs in features]

@@ -1,0 +1,45 @@
+// What the processor can run, and how it likes its memory read.
+#pragma once
+
+#include "simd.h"
+
+#if defined(__x86_64__)
+#include <cpuid.h>
+#elif defined(__aarch64__) && defined(__linux__)
+#include <sys/auxv.h>
+#endif
+
+// Mirrors `Feature` in _builds.py.
+enum Feature : i64 {
+  HAS_AVX2 = 1,
+  HAS_AVX512 = 2,
+  HAS_AVX512_BF16 = 4,
+  HAS_AMX = 8,
+  HAS_BFDOT = 16,
+};
+
+inline i64 cpu_features() {
+#if defined(__x86_64__)
+  // The builtins also ask whether the system saves the registers. F16C is older than AVX2.
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+  if (!__builtin_cpu_supports("avx512dq") || !__builtin_cpu_supports("avx512vl")) return HAS_AVX2;
+  unsigned base[4] = {}, more[4] = {};  // older compilers have no names for these bits
+  __get_cpuid_count(7, 0, base, base + 1, base + 2, base + 3);
+  __get_cpuid_count(7, 1, more, more + 1, more + 2, more + 3);
+  const bool bfloat16 = __builtin_cpu_supports("avx512bw") && more[0] >> 5 & 1;
+  const bool amx = base[3] >> 22 & 1;
+  return HAS_AVX2 | HAS_AVX512 | bfloat16 * HAS_AVX512_BF16 | amx * HAS_AMX;
+#elif defined(__aarch64__) && defined(__linux__)
+  return (getauxval(AT_HWCAP2) >> 14 & 1) * HAS_BFDOT;  // HWCAP2_BF16
+#else
+  return 0;
+#endif
+}
+
+// Whether to read weights as one run of memory, which AMD's AVX-512 cores fetch fastest. Others
+// keep the blocks that were tuned on them. Tests set it either way.
+#if defined(__AVX512F__)
+inline bool reads_in_one_run = (__builtin_cpu_init(), __builtin_cpu_is("amd"));
+#else
+inline bool reads_in_one_run = false;
+#endif
