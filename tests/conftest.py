@@ -42,6 +42,13 @@ def backend(request):
         yield Where(name, "cuda" if CUDA and (name == "triton" or variant) else "cpu")
 
 
+@pytest.fixture
+def on_the_core():
+    """Keeps native calls from the route for AMX, whose bits are torch's."""
+    with loader.using(loader.core()):
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)

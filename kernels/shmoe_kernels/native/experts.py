@@ -5,7 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from shmoe_kernels import torch as portable
 from shmoe_kernels.interface import Gradients, Grouped, Needs, Options, typed_like
+from shmoe_kernels.native import _amx
 from shmoe_kernels.native.loader import FORMATS, core, floats, packer
 
 pack_experts = packer(sizes="d h gelu format threads", pointers="w_in w_out kept")
@@ -62,6 +64,9 @@ def experts_forward(
     x: Tensor, index: Tensor, weights: Tensor, w_in: Tensor, w_out: Tensor, options: Options
 ) -> tuple[Tensor, Grouped]:
     (n, k), library, dtype = index.shape, core(), options.dtype or w_in.dtype
+    if _amx.takes(n * k, w_out, dtype):
+        with _amx.settled_types():
+            return portable.experts_forward(x, index, weights, w_in, w_out, options)
     grouped = Grouped(index.new_empty(w_in.shape[0]), index.new_empty(n * k, dtype=torch.int32))
     experts = describe_experts(w_in, w_out, options.kept, x.dtype, dtype)
     slots = describe_slots(n, k, index, weights, *grouped)
@@ -85,6 +90,11 @@ def experts_backward(
     inputs, (n, k), library = (x, weights, w_in, w_out), index.shape, core()
     slots = describe_slots(n, k, index, weights, *grouped)
     check_slots(slots, n)
+    if _amx.takes(n * k, w_out, dy.dtype):
+        with _amx.settled_types():
+            return portable.experts_backward(
+                dy, x, index, weights, w_in, w_out, grouped, needs, options, whole_groups=True
+            )
     grads = new_gradients(needs, *inputs)
     experts = describe_experts(w_in, w_out, options.kept, x.dtype, dy.dtype)
     arguments = experts, slots, describe_gradients(dy, *grads)

@@ -100,6 +100,11 @@ def instruction_set() -> str:
     return name
 
 
+def _may_use_amx() -> bool:
+    """A build that was asked for by name runs every call itself."""
+    return _forced is None and not os.environ.get("SHMOE_ISA") and Feature.AMX in _features()
+
+
 def core() -> ctypes.CDLL:
     return _forced or builds()[instruction_set()]
 

@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from shmoe_kernels import torch as portable
 from shmoe_kernels.interface import (
     TOP_1,
     Gradients,
@@ -16,6 +17,7 @@ from shmoe_kernels.interface import (
     normalizes,
     typed_like,
 )
+from shmoe_kernels.native import _amx
 from shmoe_kernels.native.experts import (
     _pack_formats,
     check_slots,
@@ -66,6 +68,9 @@ def moe_forward(
 ) -> tuple[Tensor, Routed]:
     n, experts, library = x.shape[0], router.shape[0], core()
     dtype = options.dtype or w_in.dtype
+    if _amx.takes(n * options.top_k, w_out, dtype):
+        with _amx.settled_types():
+            return portable.moe_forward(x, router, w_in, w_out, mask, scaled, options)
     routed = Routed(
         floats(n, experts),
         x.new_empty(n * options.top_k, dtype=torch.int64),
@@ -135,6 +140,11 @@ def moe_backward(
     inputs, library = (x, router, w_in, w_out), core()
     layer = _describe(x, dy, router, w_in, w_out, routed, scaled, options)
     check_slots(layer[2], len(x))
+    if _amx.takes(len(x) * options.top_k, w_out, dy.dtype):
+        with _amx.settled_types():
+            return portable.moe_backward(
+                dy, dprobs, *inputs, routed, scaled, needs, options, whole_groups=True
+            )
     dx, drouter, dw_in, dw_out = grads = new_gradients(needs, *inputs)
     arguments = *layer, describe_gradients(dy, dx, None, dw_in, dw_out)
     scratch = floats(library.shmoe_moe_backward_scratch(*arguments))
