@@ -2,7 +2,20 @@
 #include "decoder.h"
 #include "layer.h"
 
+// Where the instruction exists, it vouches for the model that stands in for it elsewhere.
+void check_model() {
+#if defined(__AVX512BF16__)
+  for (int trial = 0; trial < 1000; ++trial, owned.clear()) {
+    auto factor = [] { return load_words(filled_as(BFLOAT16, 2 * W, float(upto(1000)))); };
+    const vec sums = load(filled(W, -1e4, 1e4)), a = factor(), b = factor();
+    const vec actual = Pairs::add(sums, a, b), modelled = modelled_dot(sums, a, b);
+    require(!std::memcmp(&actual, &modelled, sizeof actual), "the model of vdpbf16ps");
+  }
+#endif
+}
+
 int main() {
+  check_model();
   int rounds = 0;
   for (; rounds < 40; ++rounds, owned.clear()) {
     check_experts(rounds % 20 == 0), check_layer(rounds % 20 == 10);

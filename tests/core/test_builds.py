@@ -2,42 +2,22 @@
 
 import os
 import platform
-import shutil
 import subprocess
-from pathlib import Path
 
 import pytest
 import torch
 
 import shmoe
 from shmoe_kernels.native import loader
+from shmoe_kernels.native._builds import BUILDS, Feature, runnable
+from tests.core.compilers import HERE, MODEL, RELEASE, SOURCES, WIDE, build, build_core, needs
 from tests.parity import assert_parity, inputs
 
-SOURCES = Path(__file__).parents[2] / "kernels/shmoe_kernels/native/csrc"
-DRIVER = Path(__file__).with_name("driver.cpp")
-RELEASE = "-O3 -ffp-contract=fast -fno-math-errno"
-TARGETS = {
-    "generic": "",
-    "avx2": "-mavx2 -mfma -mf16c",
-    "avx512": "-mavx512f -mavx512dq -mavx512vl -mfma",
-    "avx512's sizes": "-DSHMOE_WIDE -Wno-psabi",
-}
-RUNNABLE = [*loader.builds(), *["avx512's sizes"] * ("avx512" not in loader.builds())]
-
-
-def needs(*tools):
-    """CI installs them, so there a missing one is a failure."""
-    if missing := [tool for tool in tools if not shutil.which(tool)]:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {', '.join(missing)}")
-
-
-def build(command, source, output):
-    compiler, *flags = command.split()
-    needs(compiler)
-    subprocess.run(
-        [compiler, "-std=c++17", *flags, f"-I{SOURCES}", source, "-o", output], check=True
-    )
-    return output
+DRIVER = HERE / "driver.cpp"
+QEMU = "qemu-aarch64", "-L", "/usr/aarch64-linux-gnu"
+TARGETS = {name: target.flags for name, target in BUILDS.items()}
+STAND_INS = {"avx512": WIDE, "avx512_bf16": f"{WIDE} {MODEL}"}
+RUNNABLE = STAND_INS | {name: TARGETS[name] for name in loader.builds()}
 
 
 def assert_matches_scalar_code(*command):
@@ -50,7 +30,7 @@ def assert_matches_scalar_code(*command):
 @pytest.mark.parametrize("isa", RUNNABLE)
 def test_under_asan_and_ubsan(isa, tmp_path):
     # Without OpenMP the workers run in turn. Unoptimised, it builds in seconds.
-    command = f"g++ -O0 -fsanitize=address,undefined -fno-sanitize-recover=all {TARGETS[isa]}"
+    command = f"g++ -O0 -fsanitize=address,undefined -fno-sanitize-recover=all {RUNNABLE[isa]}"
     assert_matches_scalar_code(build(command, DRIVER, tmp_path / "driver"))
 
 
@@ -63,8 +43,7 @@ def test_clang(isa, tmp_path):
 
 @pytest.mark.ports
 def test_clangs_library_beside_torchs_threads(tmp_path, set_threads):
-    command = f"clang++ {RELEASE} -fopenmp -fPIC -shared {TARGETS[loader.instruction_set()]}"
-    library = loader.open_core(build(command, SOURCES / "core.cpp", tmp_path / "core.so"))
+    library = build_core(f"clang++ {RELEASE} {TARGETS[loader.instruction_set()]}", tmp_path)
     set_threads(2)
     with loader.using(library):
         for dtype in (torch.float32, torch.bfloat16):
@@ -75,15 +54,43 @@ def test_clangs_library_beside_torchs_threads(tmp_path, set_threads):
 @pytest.mark.ports
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86-64 compiler")
 def test_clang_compiles_avx512_on_any_processor(tmp_path):
-    command = f"clang++ {RELEASE} -c {TARGETS['avx512']}"
+    command = f"clang++ {RELEASE} -c {TARGETS['avx512_bf16']}"
     assert build(command, SOURCES / "core.cpp", tmp_path / "core.o").stat().st_size
 
 
 @pytest.mark.ports
 @pytest.mark.parametrize(
-    "compiler", ["aarch64-linux-gnu-g++ -fopenmp", "clang++ --target=aarch64-linux-gnu"]
+    ("compiler", "isa", "processor"),
+    [
+        ("aarch64-linux-gnu-g++ -fopenmp", "generic", "cortex-a72"),
+        ("aarch64-linux-gnu-g++ -fopenmp", "neon_bf16", "max"),
+        ("clang++ --target=aarch64-linux-gnu", "neon_bf16", "max"),
+    ],
 )
-def test_aarch64(compiler, tmp_path):
+def test_aarch64(compiler, isa, processor, tmp_path):
     needs("qemu-aarch64", "aarch64-linux-gnu-g++")
-    program = build(f"{compiler} {RELEASE}", DRIVER, tmp_path / "driver")
-    assert_matches_scalar_code("qemu-aarch64", "-L", "/usr/aarch64-linux-gnu", program)
+    program = build(f"{compiler} {RELEASE} {TARGETS[isa]}", DRIVER, tmp_path / "driver")
+    assert_matches_scalar_code(*QEMU, "-cpu", processor, program)
+
+
+@pytest.mark.ports
+def test_an_arm_processor_takes_the_build_that_it_can_run(tmp_path):
+    needs("qemu-aarch64")
+    program = build("aarch64-linux-gnu-g++", HERE / "features.cpp", tmp_path / "features")
+    for processor, isa in {"cortex-a72": "generic", "max": "neon_bf16"}.items():
+        features = int(subprocess.check_output([*QEMU, "-cpu", processor, program]))
+        assert runnable(Feature(features))[-1] == isa
+
+
+def test_this_processors_features_are_those_that_linux_lists():
+    if (platform.system(), platform.machine()) != ("Linux", "x86_64"):
+        pytest.skip("reads x86's flags in /proc")
+    with open("/proc/cpuinfo") as info:
+        flags = set(next(line for line in info if line.startswith("flags")).split())
+    names = {
+        Feature.AVX2: {"avx2", "fma"},
+        Feature.AVX512: {"avx512dq", "avx512vl"},
+        Feature.AVX512_BF16: {"avx512_bf16"},
+        Feature.AMX: {"amx_bf16"},
+    }
+    assert loader._features() == sum(feature for feature in names if names[feature] <= flags)
