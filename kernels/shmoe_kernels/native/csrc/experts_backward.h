@@ -6,7 +6,8 @@
 // The floats that a backward pass may take as scratch, whatever the threads: twice the size of the
 // gradients of x and the weights, or 16 MiB if that is more.
 inline i64 backward_room(const Experts& l, const Slots& s) {
-  const i64 weights = s.experts * l.size() * l.in(0).item_size(), x = s.n * l.d * 4;
+  const i64 weights = s.experts * l.size() * l.in(0).item_size();
+  const i64 x = s.n * l.d * l.like_x(nullptr).item_size();
   return std::max<i64>(2 * (weights + x), 16 << 20) / 4;
 }
 
