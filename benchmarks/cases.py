@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import copy
-import functools
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 
 import shmoe
 from benchmarks import libraries, rivals
-from benchmarks.measure import DEVICE, Contender, peak_flops
+from benchmarks.measure import DEVICE, Contender, bfloat16_peak_flops, peak_flops
 from shmoe.ops.expert_arguments import KEEP_FROM
 from shmoe_kernels.native import loader
 
@@ -78,6 +78,8 @@ class Case:
             if self.training:
                 torch.autograd.grad(y, [x, *weights], self.dy)
 
+        if self.dy.is_cpu and self.dy.dtype == torch.bfloat16:
+            fields["peak"] = bfloat16_peak_flops
         return Contender(
             name, run, units * 2 * self.shape.n * self.shape.d * self.shape.h, **fields
         )
@@ -105,7 +107,7 @@ class Case:
         return self._contender(name, calls, units, note=note)
 
     def on_avx2(self) -> list[Contender]:
-        if DEVICE.type != "cpu" or loader.instruction_set() != "avx512":
+        if DEVICE.type != "cpu" or not loader.instruction_set().startswith("avx512"):
             return []
 
         def narrowed(function: Callable) -> Any:
@@ -113,7 +115,7 @@ class Case:
                 return function()
 
         ours = self.ours("shmoe, AVX2 build", "share of the AVX2 peak")
-        run, peak = (functools.partial(narrowed, f) for f in (ours.run, peak_flops))
+        run, peak = (partial(narrowed, f) for f in (ours.run, peak_flops))
         return [ours._replace(run=run, peak=peak)]
 
     def reading(self) -> Contender:
@@ -143,6 +145,9 @@ class Case:
             if self.timed:
                 found.append(self.rival(f"{name}, compiled", compiled, units, compiles=True))
             found.append(self.rival(name, function, units))
+        if rivals.has_onednn(self.dy):
+            function = partial(rivals.autograd_gate_loop, linear=rivals.onednn_linear)
+            found.append(self.rival("autograd gate, oneDNN loop", function, units))
         return found
 
     def dense_baselines(self) -> list[Contender]:
@@ -156,22 +161,31 @@ class Case:
             ),
         ]
 
-    def sparse_rivals(self, compiled: bool = False) -> list[Contender]:
-        """Rivals that run only the chosen experts."""
-        gate, w_out, partial = self.gate, self.layer.down_proj, functools.partial
+    def _ways_in_own_type(self) -> dict[str, rivals.Layer]:
+        gate, w_out = self.gate, self.layer.down_proj
         ways: dict[str, rivals.Layer] = {"per-expert loop": partial(rivals.loop, gate)}
         if hasattr(torch.nn.functional, "grouped_mm"):
             ways["grouped_mm"] = partial(rivals.grouped_mm, gate)
         ways |= libraries.installed(gate, w_out, self.training)
-        if w_out.is_cpu and w_out.dtype != torch.float32:
-            ways["loop, widened to float32"] = partial(rivals.widened_loop, gate)
-        has_onednn = torch.backends.mkldnn.is_available() and (
-            w_out.dtype == torch.float32 or torch.ops.mkldnn._is_mkldnn_bf16_supported()
-        )
-        if w_out.is_cpu and has_onednn and not self.training:
+        if rivals.has_onednn(w_out) and self.training:
+            expert = partial(rivals.dense, linear=rivals.onednn_linear)
+            ways["oneDNN loop"] = partial(rivals.loop, gate, expert=expert)
+        elif rivals.has_onednn(w_out):
             each = self.shape.n * self.shape.k // self.shape.experts
             for tile in (4096, *(tile for tile in (1024, 256) if 2 * tile <= each)):
                 ways[f"oneDNN loop, tiles of {tile}"] = partial(rivals.onednn_loop, gate, tile=tile)
+        return ways
+
+    def sparse_rivals(self, compiled: bool = False) -> list[Contender]:
+        """Rivals that run only the chosen experts."""
+        gate, like = self.gate, self.dy
+        widens = like.is_cpu and like.dtype != torch.float32
+        # Without oneDNN, torch multiplies a half type at a tenth of float32's rate or less.
+        hopeless = widens and not rivals.has_onednn(like) and (self.training or self.shape.n > 64)
+        ways = {} if hopeless and self.timed else self._ways_in_own_type()
+        if widens:
+            for name, linear in rivals.linears(like.float()).items():
+                ways[f"{name} loop, widened"] = partial(rivals.widened_loop, gate, linear=linear)
         units = (9 if self.training else 3) * self.shape.k
         found = [self.rival(name, function, units) for name, function in ways.items()]
         if compiled:

@@ -10,23 +10,30 @@ from benchmarks import measure, report
 os.environ.pop("TRITON_INTERPRET", None)  # the interpreter is never timed
 
 CASES = pytest.StashKey[list]()
+OPTIONAL = {  # each is a marker, and the flag that adds its cases
+    "sweep": "the sweep and the slow cases",
+    "granite": "Granite 3.1 1B-A400M, which downloads 2.7 GB",
+}
 
 
 def pytest_addoption(parser):
-    parser.addoption("--sweep", action="store_true", help="also run the sweep and the slow cases")
+    for name, cases in OPTIONAL.items():
+        parser.addoption(f"--{name}", action="store_true", help=f"also run {cases}")
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "sweep: runs only with --sweep")
+    for name in OPTIONAL:
+        config.addinivalue_line("markers", f"{name}: runs only with --{name}")
     measure.keep_freed_memory()
     # Compiled rivals are shared between cases, and must never fall back to eager in silence.
     torch._dynamo.config.recompile_limit = 64
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("sweep", False):
-        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("sweep")])
-        items[:] = [item for item in items if not item.get_closest_marker("sweep")]
+    for name in OPTIONAL:
+        if not config.getoption(name, False):
+            config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker(name)])
+            items[:] = [item for item in items if not item.get_closest_marker(name)]
 
 
 @pytest.fixture(autouse=True)

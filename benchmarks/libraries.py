@@ -83,6 +83,25 @@ def _onnxruntime(gate: Gate) -> Layer:
     return layer
 
 
+def _zentorch(dtype: torch.dtype) -> Callable[..., Tensor] | None:
+    import zentorch
+
+    if dtype != torch.float32 and not zentorch._C.is_bf16_supported():
+        return None
+    copies: dict[int, list[Tensor]] = {}  # it repacks weights in place on their first, untimed call
+
+    def run(x: Tensor, w_in: Tensor, w_out: Tensor, index: Tensor, weights: Tensor) -> Tensor:
+        if id(w_in) not in copies:
+            copies[id(w_in)] = [w.detach().clone() for w in (w_in, w_out)]
+        y, routing = torch.zeros_like(x), (weights.float(), index.int())
+        torch.ops.zentorch.zentorch_fused_moe(
+            y, x, *copies[id(w_in)], None, None, *routing, False, "silu"
+        )
+        return y
+
+    return run
+
+
 def installed(gate: Gate, w_out: Tensor, training: bool) -> dict[str, Layer]:
     """Those that are installed, and that run such a layer."""
     found, has = {}, importlib.util.find_spec
@@ -91,6 +110,8 @@ def installed(gate: Gate, w_out: Tensor, training: bool) -> dict[str, Layer]:
             found[f"transformers, {name}"] = _routed(gate, _transformers(name, *w_out.shape))
     if w_out.is_cpu and w_out.dtype == torch.float32 and not training and has("onnxruntime"):
         found["onnxruntime"] = _onnxruntime(gate)
+    if w_out.is_cpu and not training and has("zentorch") and (run := _zentorch(w_out.dtype)):
+        found["zentorch"] = _routed(gate, run)
     if w_out.is_cuda and has("liger_kernel"):
         from liger_kernel.ops.fused_moe import LigerFusedMoEFunction
 

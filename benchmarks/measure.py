@@ -44,14 +44,23 @@ def seconds(run: Callable[[], Any], repeats: int = 1) -> float:
     return seconds_of(run, DEVICE, repeats)
 
 
+def _rate(burst: Callable[[int, int], int]) -> float:
+    start = time.perf_counter()
+    flops = burst(torch.get_num_threads(), 500_000)
+    return flops / (time.perf_counter() - start)
+
+
 def peak_flops() -> float:
     """Multiply-adds from registers on all threads; on CUDA, a large float32 matmul."""
     if DEVICE.type == "cuda":
         a = torch.ones(4096, 4096, device=DEVICE)
         return 2 * 4096**3 / seconds(lambda: a @ a)
-    start = time.perf_counter()
-    flops = loader.core().shmoe_fma_burst(torch.get_num_threads(), 500_000)
-    return flops / (time.perf_counter() - start)
+    return _rate(loader.core().shmoe_fma_burst)
+
+
+def bfloat16_peak_flops() -> float:
+    """The same with the processor's bfloat16 dot products, if it has them."""
+    return _rate(loader.core().shmoe_bfloat16_burst)
 
 
 def kept_bytes(run: Callable[[], Any]) -> int:
@@ -180,6 +189,6 @@ def compare(
         rows=rows,
         rival=fastest,
         memory="Kept for backward" if memory is kept_bytes else "Peak memory",
-        peak=geometric_mean(race.peaks[peak_flops]),
+        peak=geometric_mean(race.peaks[contenders[0].peak or peak_flops]),
         **extra,
     )

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -21,18 +21,69 @@ def swiglu(pre: Tensor) -> Tensor:
     return F.silu(gate) * up
 
 
-def dense(x: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
-    return F.linear(swiglu(F.linear(x, w_in)), w_out)
+def has_onednn(like: Tensor) -> bool:
+    if not like.is_cpu or not torch.backends.mkldnn.is_available():
+        return False
+    return like.dtype == torch.float32 or torch.ops.mkldnn._is_mkldnn_bf16_supported()
 
 
-def _mix(x: Tensor, weights: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
+class _OneDnnLinear(torch.autograd.Function):
+    @staticmethod
+    def product(x: Tensor, weight: Tensor) -> Tensor:
+        return torch.ops.mkldnn._linear_pointwise(x, weight, None, "none", [], "")
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor) -> Tensor:
+        ctx.save_for_backward(x, weight)
+        return _OneDnnLinear.product(x, weight)
+
+    @staticmethod
+    def backward(ctx: Any, dy: Tensor) -> tuple[Tensor, Tensor]:
+        x, weight = ctx.saved_tensors
+        if x.dtype != torch.float32:  # torch sends these to oneDNN itself, with no copy
+            return dy @ weight, dy.T @ x
+        # `product` would first transpose dy, which costs more than these two copies.
+        weights_gradient = torch.ops.aten.mkldnn_linear_backward_weights
+        dweight, _ = weights_gradient(dy.to_mkldnn(), x.to_mkldnn(), weight, False)
+        return _OneDnnLinear.product(dy, weight.T), dweight
+
+
+# `F.linear` on oneDNN. torch's own float32 matmul reaches a third of the peak on some AMD cores.
+onednn_linear = _OneDnnLinear.apply
+
+
+def linears(like: Tensor) -> dict[str, Callable]:
+    """The matmuls that such tensors have, by name."""
+    return {"torch": F.linear} | ({"oneDNN": onednn_linear} if has_onednn(like) else {})
+
+
+def dense(x: Tensor, w_in: Tensor, w_out: Tensor, linear: Callable = F.linear) -> Tensor:
+    return linear(swiglu(linear(x, w_in)), w_out)
+
+
+def _mix(x: Tensor, gates: Tensor, w_in: Tensor, w_out: Tensor, linear: Callable) -> Tensor:
     """All experts in two large matmuls."""
-    hidden = swiglu((x @ w_in.flatten(0, 1).T).unflatten(1, w_in.shape[:2]))
-    return (hidden * weights[..., None]).flatten(1) @ w_out.mT.flatten(0, 1)
+    hidden = swiglu(linear(x, w_in.flatten(0, 1)).unflatten(1, w_in.shape[:2]))
+    return linear((hidden * gates[..., None]).flatten(1), w_out.transpose(0, 1).flatten(1))
 
 
-def soft_gate(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
-    return _mix(x, (x @ router.T).softmax(-1), w_in, w_out)
+def _mix_in_turn(x: Tensor, gates: Tensor, w_in: Tensor, w_out: Tensor, linear: Callable) -> Tensor:
+    """An expert at a time, whose activations stay nearer the cache."""
+    experts = zip(gates.split(1, 1), w_in, w_out, strict=True)
+    terms = [gate * dense(x, *weights, linear) for gate, *weights in experts]
+    return sum(terms[1:], terms[0])
+
+
+def soft_gate(
+    x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, linear: Callable = F.linear
+) -> Tensor:
+    return _mix(x, (x @ router.T).softmax(-1), w_in, w_out, linear)
+
+
+def soft_gate_loop(
+    x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, linear: Callable = F.linear
+) -> Tensor:
+    return _mix_in_turn(x, (x @ router.T).softmax(-1), w_in, w_out, linear)
 
 
 def _straight_through(x: Tensor, router: Tensor) -> Tensor:
@@ -41,14 +92,13 @@ def _straight_through(x: Tensor, router: Tensor) -> Tensor:
 
 
 def autograd_gate(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
-    return _mix(x, _straight_through(x, router), w_in, w_out)
+    return _mix(x, _straight_through(x, router), w_in, w_out, F.linear)
 
 
-def autograd_gate_loop(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
-    """The same, an expert at a time, whose activations stay nearer the cache."""
-    experts = zip(_straight_through(x, router).split(1, 1), w_in, w_out, strict=True)
-    terms = [gate * dense(x, *weights) for gate, *weights in experts]
-    return sum(terms[1:], terms[0])
+def autograd_gate_loop(
+    x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, linear: Callable = F.linear
+) -> Tensor:
+    return _mix_in_turn(x, _straight_through(x, router), w_in, w_out, linear)
 
 
 class Gate(NamedTuple):
@@ -103,11 +153,13 @@ def loop(
     return _sorted(gate, x, router, experts)
 
 
-def widened_loop(gate: Gate, x: Tensor, *weights: Tensor) -> Tensor:
+def widened_loop(gate: Gate, x: Tensor, *weights: Tensor, linear: Callable = F.linear) -> Tensor:
     """Each chosen expert in float32: the faster way on a processor with no half-type matmul."""
-    return loop(gate, x.float(), *weights, lambda x, a, b: dense(x, a.float(), b.float())).to(
-        x.dtype
-    )
+
+    def expert(tokens: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
+        return dense(tokens, w_in.float(), w_out.float(), linear)
+
+    return loop(gate, x.float(), *weights, expert).to(x.dtype)
 
 
 @functools.cache

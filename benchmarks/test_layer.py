@@ -1,6 +1,7 @@
-"""Top-1 SwitchMoE against its rivals, in float32. Routing and any weight packing are timed."""
+"""Top-1 SwitchMoE against its rivals. Routing and any weight packing are timed."""
 
 import pytest
+import torch
 
 from benchmarks.cases import Case, Shape
 from benchmarks.measure import LONG, compare, kept_bytes
@@ -44,6 +45,13 @@ def test_training_with_the_switch_gate(benchmark, shape):
     case = Case(benchmark, shape, training=True)
     contenders = [case.ours(), *case.sparse_rivals(compiled=True)]
     compare(benchmark, f"{case.title}, switch gate", case.shape.n, contenders, kept_bytes, LONG)
+
+
+@pytest.mark.parametrize("training", [False, True], ids=["inference", "training"])
+def test_bfloat16(benchmark, training):
+    case = Case(benchmark, MAIN, training=training, dtype=torch.bfloat16)
+    contenders = [case.ours(), *case.sparse_rivals()]
+    compare(benchmark, f"{case.title}, switch gate", case.shape.n, contenders)
 
 
 @pytest.mark.sweep

@@ -10,7 +10,7 @@ SIZES = 1024, 512, 32, 8
 PAST_THE_CACHES = 400e6  # bytes of weights
 
 
-@pytest.mark.parametrize("n", [1, 16, 512])
+@pytest.mark.parametrize("n", [1, 16, 64, 512, 2048])
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32], ids=str)
 def test_inference(benchmark, dtype, n):
     (d, h, experts, _), few = SIZES, n <= 16
@@ -21,7 +21,10 @@ def test_inference(benchmark, dtype, n):
     compare(benchmark, case.title, case.shape.n, contenders)
 
 
-def test_training_step(benchmark):
-    case = Case(benchmark, Shape(2048, *SIZES), training=True)
-    contenders = [case.ours(), *case.sparse_rivals(compiled=case.timed)]
+@pytest.mark.parametrize(
+    ("dtype", "n"), [(torch.bfloat16, 512), (torch.bfloat16, 2048), (torch.float32, 2048)], ids=str
+)
+def test_training_step(benchmark, dtype, n):
+    case = Case(benchmark, Shape(n, *SIZES), training=True, dtype=dtype)
+    contenders = [case.ours(), *case.sparse_rivals(compiled=case.timed and dtype == torch.float32)]
     compare(benchmark, case.title, case.shape.n, contenders, kept_bytes, LONG)
