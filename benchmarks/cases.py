@@ -13,7 +13,7 @@ from torch import Tensor
 
 import shmoe
 from benchmarks import libraries, rivals
-from benchmarks.measure import DEVICE, Contender, bfloat16_peak_flops, peak_flops
+from benchmarks.measure import DEVICE, Contender, bfloat16_peak_flops, fastest, peak_flops
 from shmoe.ops.expert_arguments import KEEP_FROM
 from shmoe_kernels.native import loader
 
@@ -30,6 +30,12 @@ class Shape(NamedTuple):
 
     def __str__(self) -> str:
         return ", ".join(map(str, self[:4])) + (f", k={self.k}" if self.k > 1 else "")
+
+
+def _assert_close(found: Tensor, expected: Tensor, name: str) -> None:
+    exact = found.dtype == torch.float32 and torch.get_float32_matmul_precision() == "highest"
+    error = (found - expected).abs().max() / expected.abs().max()
+    assert error < (1e-4 if exact else 3e-2), name
 
 
 class Case:
@@ -89,12 +95,11 @@ class Case:
         weights = [list(layer.parameters()) for layer in self.layers]
         calls = [(lambda x, w=w: function(x, *w), w) for w in weights]
         if not fields.get("note") and not (self.timed and fields.get("compiles")):
-            x, half = self.xs[0][:SMALL_TOKENS], self.dy.dtype != torch.float32
+            x = self.xs[0][:SMALL_TOKENS]
             with torch.set_grad_enabled(self.training):
                 expected = self.layer(x)
                 for call, _ in calls:
-                    error = (call(x) - expected).abs().max() / expected.abs().max()
-                    assert error < (3e-2 if half else 1e-4), name
+                    _assert_close(call(x), expected, name)
         return self._contender(name, calls, units, **fields)
 
     def ours(self, name: str = "shmoe", note: str = "") -> Contender:
@@ -150,16 +155,48 @@ class Case:
             found.append(self.rival("autograd gate, oneDNN loop", function, units))
         return found
 
-    def dense_baselines(self) -> list[Contender]:
-        units = 9 if self.training else 3
-        weights = [torch.nn.Parameter(w.data[0]) for w in list(self.layer.parameters())[1:]]
-        calls = [(lambda x: rivals.dense(x, *weights), weights)]
-        return [
-            self._contender("dense FFN", calls, units, note="the size of one expert"),
-            self.rival(
-                "soft gate", rivals.soft_gate, units * self.shape.experts, note="all experts"
-            ),
+    def _fastest_baseline(
+        self, name: str, ways: dict[str, Callable], weights: list[Tensor], experts: int
+    ) -> Contender:
+        """Every way must give the first one's output. The first is also tried compiled."""
+        plain, x = next(iter(ways.values())), self.xs[0][:SMALL_TOKENS]
+        for way, function in ways.items():
+            with torch.set_grad_enabled(self.training):
+                _assert_close(function(x, *weights), plain(x, *weights), f"{name}, {way}")
+        if self.timed:
+            ways = ways | {"compiled": torch.compile(plain, dynamic=False)}
+        units = (9 if self.training else 3) * experts
+        found = [
+            self._contender(name, [(lambda x, f=f: f(x, *weights), weights)], units, note=way)
+            for way, f in ways.items()
         ]
+        return fastest(found)
+
+    def baselines(self) -> list[Contender]:
+        """A dense FFN the size of one expert, and soft gating, each in its fastest way here."""
+        dense: dict[str, Callable] = {}
+        soft: dict[str, Callable] = {}
+        for name, linear in rivals.linears(self.dy).items():
+            dense[name] = partial(rivals.dense, linear=linear)
+            soft[f"{name}, loop"] = partial(rivals.soft_gate_loop, linear=linear)
+            soft[f"{name}, two matmuls"] = partial(rivals.soft_gate, linear=linear)
+        if rivals.has_onednn(self.dy) and not self.training:
+            for tile in (4096, 1024, 256):
+                dense[f"oneDNN, tiles of {tile}"] = partial(rivals.onednn_dense, tile=tile)
+                soft[f"oneDNN, tiles of {tile}"] = partial(rivals.onednn_soft_gate, tile=tile)
+        weights = list(self.layer.parameters())
+        one_expert = [torch.nn.Parameter(w.data[0]) for w in weights[1:]]
+        return [
+            self._fastest_baseline("dense FFN", dense, one_expert, 1),
+            self._fastest_baseline("soft gate", soft, weights, self.shape.experts),
+        ]
+
+    def _fewest_experts(self) -> int:
+        """That any call gives tokens to."""
+        with torch.no_grad():
+            pairs = itertools.product(self.layers, self.xs)
+            routings = (layer(x[:SMALL_TOKENS], return_routing=True)[1] for layer, x in pairs)
+            return min(int(routing.counts.count_nonzero()) for routing in routings)
 
     def _ways_in_own_type(self) -> dict[str, rivals.Layer]:
         gate, w_out = self.gate, self.layer.down_proj
@@ -167,6 +204,8 @@ class Case:
         if hasattr(torch.nn.functional, "grouped_mm"):
             ways["grouped_mm"] = partial(rivals.grouped_mm, gate)
         ways |= libraries.installed(gate, w_out, self.training)
+        if "zentorch" in ways and self._fewest_experts() < 2:  # which it refuses
+            del ways["zentorch"]
         if rivals.has_onednn(w_out) and self.training:
             expert = partial(rivals.dense, linear=rivals.onednn_linear)
             ways["oneDNN loop"] = partial(rivals.loop, gate, expert=expert)

@@ -1,4 +1,4 @@
-"""Ends a benchmark run with the comparison tables, and adds the device to its JSON."""
+"""Prints the comparison tables before pytest-benchmark's own, and adds the device to its JSON."""
 
 import os
 
@@ -50,8 +50,7 @@ def pytest_benchmark_update_machine_info(config, machine_info):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_terminal_summary(terminalreporter, config):
-    result = yield
     if cases := config.stash.get(CASES, None):
         parts = "", report.environment(), *report.tables(cases).values()
         terminalreporter.write_line("\n\n".join(parts))
-    return result
+    return (yield)

@@ -88,6 +88,9 @@ def _zentorch(dtype: torch.dtype) -> Callable[..., Tensor] | None:
 
     if dtype != torch.float32 and not zentorch._C.is_bf16_supported():
         return None
+    # Its caches go by address, and an earlier case's weights may have lain where these will.
+    torch.ops.zentorch.zentorch_flush_moe_weight_cache()
+    torch.ops.zentorch.zentorch_clear_weight_cache()
     copies: dict[int, list[Tensor]] = {}  # it repacks weights in place on their first, untimed call
 
     def run(x: Tensor, w_in: Tensor, w_out: Tensor, index: Tensor, weights: Tensor) -> Tensor:

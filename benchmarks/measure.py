@@ -98,6 +98,16 @@ def geometric_mean(values: list[float]) -> float:
     return math.exp(statistics.fmean(map(math.log, values)))
 
 
+def fastest(ways: list[Contender]) -> Contender:
+    """By the best of three turns. The first also compiles and warms up, and after the second, a way
+    that is out of reach gets no more."""
+    best = dict.fromkeys(ways, math.inf)
+    for turn in range(3):
+        reach = OUT_OF_REACH * min(best.values()) if turn == 2 else math.inf
+        best = {way: min(time, seconds(way.run)) for way, time in best.items() if time <= reach}
+    return min(best, key=best.__getitem__)
+
+
 class Race:
     """Contenders that take turns. The first is ours, and runs in every round."""
 
@@ -111,16 +121,19 @@ class Race:
             if seconds(contender.run) < SHORT or contender.compiles:
                 self.repeats[contender.name] = max(1, int(SHORT / seconds(contender.run)))
 
+    def settle(self, contender: Contender) -> None:
+        """Until the last contender's threads stop spinning, they are in a quick one's way."""
+        times = self.times[contender.name]
+        if self.repeats[contender.name] > 1 or (times and times[-1] < 10 * SHORT):
+            settled = time.perf_counter() + 2 * SHORT
+            while time.perf_counter() < settled:
+                seconds(contender.run)
+
     def one_round(self) -> None:
         rounds = len(self.times[self.contenders[0].name])
         for contender in self.running[:: -1 if rounds % 2 else 1]:
-            times, repeats = self.times[contender.name], self.repeats[contender.name]
-            if repeats > 1 or (times and times[-1] < 10 * SHORT):
-                # Until the last contender's threads stop spinning, they are in this one's way.
-                settled = time.perf_counter() + 2 * SHORT
-                while time.perf_counter() < settled:
-                    seconds(contender.run)
-            times.append(seconds(contender.run, repeats))
+            self.settle(contender)
+            self.times[contender.name].append(seconds(contender.run, self.repeats[contender.name]))
         for measure, found in self.peaks.items():
             found.append(max(measure(), measure()))
 
@@ -129,7 +142,7 @@ class Race:
         ours = self.times[self.contenders[0].name]
         return [a / b for a, b in zip(self.times[contender.name], ours, strict=False)]
 
-    def screen(self, budget: float) -> int:
+    def screen(self, budget: float, least: int) -> int:
         """Runs the first rounds, retires the slow, and says how many rounds should follow."""
         start, rounds = time.perf_counter(), 0
         while rounds < 1 or (rounds < 5 and time.perf_counter() - start < budget / 2):
@@ -140,7 +153,7 @@ class Race:
         reach = OUT_OF_REACH * min(rivals, default=math.inf)
         self.running[1:] = [c for c in self.contenders[1:] if best[c.name] <= reach]
         each = sum(max(best[c.name], 3 * SHORT) for c in self.running)
-        return max(1, LEAST_ROUNDS - rounds, min(MOST_ROUNDS, int(budget / each)))
+        return max(1, least - rounds, min(MOST_ROUNDS, int(budget / each)))
 
     def row(self, contender: Contender) -> dict[str, Any]:
         """Times and ratios are geometric means, so the ratio of two times is the mean ratio."""
@@ -168,27 +181,35 @@ def compare(
     contenders: list[Contender],
     memory: Callable[[Callable[[], Any]], int] | None = peak_bytes,
     budget: float = SECONDS_A_CASE,
+    least_rounds: int = LEAST_ROUNDS,
     **extra: Any,
 ) -> None:
     """Races the contenders, and gives `extra_info` a row for each. pytest-benchmark's own figure is
-    the time of a whole round."""
-    race = Race(contenders)
+    one more call of ours after each round."""
+    race, ours = Race(contenders), contenders[0]
     if benchmark.disabled:
         benchmark(race.one_round)
         return
-    benchmark.pedantic(race.one_round, rounds=race.screen(budget))
+
+    def run_a_round() -> None:
+        race.one_round()
+        race.settle(ours)
+
+    benchmark.group = "shmoe's time for one call"
+    rounds = race.screen(budget, least_rounds)
+    benchmark.pedantic(lambda: seconds(ours.run), setup=run_a_round, rounds=rounds)
     rows = [race.row(contender) for contender in contenders]
     finalists = [row for row in rows[1:] if row["finished"] and not row["note"]]
-    fastest = min(finalists, key=lambda row: row["ratio"], default=None)
+    rival = min(finalists, key=lambda row: row["ratio"], default=None)
     for contender, row in zip(contenders, rows, strict=True):
-        measured = memory and (row is rows[0] or row is fastest or row["seconds"] < 0.5)
+        measured = memory and (row is rows[0] or row is rival or row["seconds"] < 0.5)
         row["bytes"] = memory(contender.run) if measured else None
     benchmark.extra_info.update(
         title=title,
         items=items,
         rows=rows,
-        rival=fastest,
+        rival=rival,
         memory="Kept for backward" if memory is kept_bytes else "Peak memory",
-        peak=geometric_mean(race.peaks[contenders[0].peak or peak_flops]),
+        peak=geometric_mean(race.peaks[ours.peak or peak_flops]),
         **extra,
     )

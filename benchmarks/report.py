@@ -32,7 +32,19 @@ def environment() -> str:
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+    """Padded, so that it also reads in a terminal. Columns of numbers are set to the right."""
+    columns = []
+    for title, *cells in zip(header, *rows, strict=True):
+        width = max(3, *map(len, [title, *cells]))
+        if all(re.fullmatch(r"[\d.,×%–]*", cell) for cell in cells):
+            columns.append([text.rjust(width) for text in (title, "-" * (width - 1) + ":", *cells)])
+        else:
+            columns.append([text.ljust(width) for text in (title, "-" * width, *cells)])
+    return "\n".join(f"| {' | '.join(line)} |" for line in zip(*columns, strict=True))
+
+
+def _three_digits(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.0f}"
 
 
 def _share(row: dict[str, Any]) -> str:
@@ -58,19 +70,22 @@ def host_times(cases: list[Case]) -> str:
     for case in cases:
         rival, microseconds = case["rival"], 1e6 * case["rows"][0]["seconds"]
         spread = {"spread": rival["spread"] and [1 / ratio for ratio in rival["spread"][::-1]]}
-        ratio = f"**{1 / rival['ratio']:.2f}×**"
+        ratio = f"{1 / rival['ratio']:.2f}×"
         rows.append([case["title"], f"{microseconds:.0f}", rival["name"], ratio, _spread(spread)])
     return markdown(header, rows)
 
 
 def baselines(cases: list[Case]) -> str:
-    names = [f"Speed-up over the {row['name']}" for row in cases[0]["rows"][1:]]
+    header = ["Tokens a second (N, d, h, E)", "shmoe", "Dense FFN", "Soft gate"]
     rows = [
-        [case["title"], f"{1e3 * ours['seconds']:.3f}", *(f"{r['ratio']:.2f}×" for r in others)]
+        [
+            case["title"],
+            *(_three_digits(case["items"] / row["seconds"]) for row in case["rows"]),
+            *(f"{row['ratio']:.2f}×" for row in case["rows"][1:]),
+        ]
         for case in cases
-        for ours, *others in [case["rows"]]
     ]
-    return markdown(["Case (N, d, h, E)", "shmoe, ms", *names], rows)
+    return markdown([*header, "Over dense", "Over soft"], rows)
 
 
 def kind(case: Case) -> str:
@@ -79,7 +94,7 @@ def kind(case: Case) -> str:
 
 def tables(cases: list[Case]) -> dict[str, str]:
     """A table for each kind of case that was run."""
-    makers = {"summary": summary, "sweep": summary, "host": host_times, "baselines": baselines}
+    makers = {"baselines": baselines, "summary": summary, "sweep": summary, "host": host_times}
     groups = {name: [case for case in cases if kind(case) == name] for name in makers}
     return {name: makers[name](group) for name, group in groups.items() if group}
 
@@ -92,7 +107,7 @@ def summary(cases: list[Case]) -> str:
             f"{1e3 * case['rows'][0]['seconds']:,.2f}",
             _limit(case),
             rival["name"],
-            f"**{rival['ratio']:.2f}×**",
+            f"{rival['ratio']:.2f}×",
             _spread(rival),
         ]
         for case in cases
@@ -151,6 +166,9 @@ def main() -> None:
         return
     if host := tables(cases).get("host"):
         fill(args.docs / "gpu.md", "host", host)
+    if table := tables(cases).get("baselines"):
+        for page in (args.docs / "performance.md", args.docs.parent / "README.md"):
+            fill(page, "baselines", f"{table}\n\n{machine}.")
     if named := [case for case in cases if kind(case) == "summary"]:
         fill(args.docs / "performance.md", "summary", f"{machine}.\n\n{summary(named)}")
         plots.speed_ups(named, machine, args.docs / "images" / "performance.png")

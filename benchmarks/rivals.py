@@ -175,25 +175,48 @@ def grouped_mm(gate: Gate, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tenso
     return _sorted(gate, x, router, experts)
 
 
+def _onednn_block(w_in: Tensor, w_out: Tensor, tokens: int, tile: int) -> Callable:
+    """Inference only. Weights are packed if they serve several tiles; SiLU and the product are
+    fused in."""
+    linear, pack = torch.ops.mkldnn._linear_pointwise, torch.ops.mkldnn._reorder_linear_weight
+    w_gate, up, down = (*w_in.chunk(2), w_out)
+    if tokens > tile:
+        w_gate, up, down = (pack(weight, tile) for weight in (w_gate, up, down))
+
+    def block(x: Tensor) -> Tensor:
+        silu = linear(x, w_gate, None, "swish", [], "")
+        return linear(linear.binary(x, silu, up, None, "mul"), down, None, "none", [], "")
+
+    return block
+
+
+def onednn_dense(x: Tensor, w_in: Tensor, w_out: Tensor, tile: int) -> Tensor:
+    block = _onednn_block(w_in, w_out, len(x), tile)
+    return block(x) if len(x) <= tile else torch.cat([block(rows) for rows in x.split(tile)])
+
+
+def onednn_soft_gate(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, tile: int) -> Tensor:
+    gates, y = (x @ router.T).softmax(-1), torch.zeros_like(x)
+    for gate, up, down in zip(gates.split(1, 1), w_in, w_out, strict=True):
+        block = _onednn_block(up, down, len(x), tile)
+        for rows, weights, sums in zip(x.split(tile), gate.split(tile), y.split(tile), strict=True):
+            sums.addcmul_(block(rows), weights)
+    return y
+
+
 def onednn_loop(
     gate: Gate, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, tile: int
 ) -> Tensor:
-    """Inference only. Weights are packed once an expert; SiLU and the product are fused in."""
     (index, weights), k = gate(x, router), gate.k
     y = torch.empty_like(x) if k == 1 else torch.zeros_like(x)
-    linear, pack = torch.ops.mkldnn._linear_pointwise, torch.ops.mkldnn._reorder_linear_weight
     groups = index.flatten().argsort().split(index.flatten().bincount().tolist())
     for e, group in enumerate(groups):
         if not len(group):
             continue
-        w_gate, up, down = (*w_in[e].chunk(2), w_out[e])
-        if len(group) > tile:
-            w_gate, up, down = (pack(weight, tile) for weight in (w_gate, up, down))
+        block = _onednn_block(w_in[e], w_out[e], len(group), tile)
         for slots in group.split(tile):
             rows = slots if k == 1 else slots // k
-            tokens = x.index_select(0, rows)
-            silu = linear(tokens, w_gate, None, "swish", [], "")
-            out = linear(linear.binary(tokens, silu, up, None, "mul"), down, None, "none", [], "")
+            out = block(x.index_select(0, rows))
             if weights is not None:
                 out.mul_(weights.view(-1, 1)[slots])
             y.index_copy_(0, rows, out) if k == 1 else y.index_add_(0, rows, out)

@@ -20,7 +20,7 @@ def test_inference(benchmark, shape):
     case = Case(benchmark, shape, gate="ste")
     contenders = [case.ours(), *case.sparse_rivals(compiled=shape.n > 1 and case.timed)]
     if shape == MAIN:
-        contenders += case.dense_baselines() + case.on_avx2()
+        contenders += case.on_avx2()
     compare(benchmark, case.title, case.shape.n, contenders)
 
 
@@ -36,7 +36,7 @@ def test_training_with_the_exact_gate(benchmark, shape):
     case = Case(benchmark, shape, gate="ste", training=True)
     contenders = [case.ours(), *case.autograd_gates()]
     if shape == NARROW:
-        contenders += case.dense_baselines() + case.on_avx2()
+        contenders += case.on_avx2()
     compare(benchmark, f"{case.title}, exact gate", case.shape.n, contenders, kept_bytes)
 
 
