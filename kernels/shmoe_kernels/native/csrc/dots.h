@@ -17,14 +17,15 @@ INLINE void load_step(const T* p, vec (&words)[2 / Mac::TERMS]) {
 }
 
 // The room for a row that `arrange` has written.
-constexpr i64 arranged_size(i64 depth) { return round_up(depth, DOT_STEP) + 16; }
+template <class Mac = Floats>
+constexpr i64 arranged_size(i64 depth) { return words<Mac>(round_up(depth, DOT_STEP)) + 16; }
 
 // Copies tokens into the order that load_step gives weights of this format, padded with zeros.
 template <class Mac>
 OUTLINED void arrange(Tokens from, i64 depth, i64 format, float* arranged) {
   from.visit([&](auto row) INLINED {
     for (i64 t = 0; t < from.n; ++t) {
-      float* to = arranged + t * arranged_size(depth);
+      float* to = arranged + t * arranged_size<Mac>(depth);
       for (i64 k = 0; k < depth; k += DOT_STEP, to += words<Mac>(DOT_STEP)) {
         float step[DOT_STEP];
         store(step, load(row(t) + k, depth - k));
@@ -37,34 +38,33 @@ OUTLINED void arrange(Tokens from, i64 depth, i64 format, float* arranged) {
   });
 }
 
-constexpr int DOT_TOKENS = 5;  // at once: with two rows, their sums and weights fill 16 registers
+// The most tokens at once. Their sums and the weights fill the registers.
+constexpr int DOT_TOKENS = ROWS == 8 ? 6 : 5;
 
-// out[t][i] = <a[i], x[t]> for i < m and t < N, R rows at a time. It fetches the weights `ahead`
-// bytes on.
+// out[t][i] = <a[i], x[t]> for i < m and t < N, R rows at a time. For each 64 bytes that it reads,
+// it fetches `pace` bytes, from `next` on.
 template <class Mac, int N, class T, int R>
 OUTLINED void dot_rows(const T* a, i64 m, i64 depth, const float* x, float* out, i64 ldo,
-                       i64 ahead) {
+                       const char* next, i64 pace) {
   constexpr int VECTORS = 2 / Mac::TERMS;
-  const i64 ldx = arranged_size(depth);
+  const i64 ldx = arranged_size<Mac>(depth);
   for (i64 i = 0; i < m; i += R) {
     const T* rows[R];
     UNROLL for (int r = 0; r < R; ++r) rows[r] = a + std::min(i + r, m - 1) * depth;
-    vec acc[R][N] = {};
+    vec acc[N][R] = {};
     auto step = [&](i64 k, auto weights) INLINED {
       vec w[R][VECTORS];
       UNROLL for (int r = 0; r < R; ++r) load_step<Mac>(weights(r), w[r]);
       UNROLL for (int v = 0; v < VECTORS; ++v)
         UNROLL for (int t = 0; t < N; ++t) {
           const vec token = load(x + t * ldx + k / Mac::TERMS + v * W);
-          UNROLL for (int r = 0; r < R; ++r) acc[r][t] = Mac::add(acc[r][t], w[r][v], token);
+          UNROLL for (int r = 0; r < R; ++r) acc[t][r] = Mac::add(acc[t][r], w[r][v], token);
         }
     };
-    constexpr int BYTES = R * DOT_STEP * sizeof(T);
-    const char* next = reinterpret_cast<const char*>(rows[0]) + ahead;
+    constexpr int LINES = ceil_div(R * DOT_STEP * sizeof(T), 64);
     i64 k = 0;
-    for (; k + DOT_STEP <= depth; k += DOT_STEP, next += BYTES) {
-      UNROLL for (int byte = 0; byte < BYTES; byte += 64)
-        __builtin_prefetch(next + byte, 0, R == 1 ? 3 : 2);
+    for (; k + DOT_STEP <= depth; k += DOT_STEP, next += R * DOT_STEP * sizeof(T) * pace / 64) {
+      UNROLL for (int line = 0; line < LINES; ++line) fetch_weights(next + line * pace);
       step(k, [&](int r) INLINED { return rows[r] + k; });
     }
     if (k < depth) {
@@ -72,9 +72,11 @@ OUTLINED void dot_rows(const T* a, i64 m, i64 depth, const float* x, float* out,
       for (int r = 0; r < R; ++r) std::copy_n(rows[r] + k, depth - k, rest[r]);
       step(k, [&](int r) INLINED { return rest[r]; });
     }
-    UNROLL for (int r = 0; r < R; ++r)
-      UNROLL for (int t = 0; t < N; ++t)
-        if (i + r < m) out[t * ldo + i + r] = sum(acc[r][t]);
+    UNROLL for (int t = 0; t < N; ++t) {
+      const vec found = sums(acc[t]);
+      if (i + R <= m) std::memcpy(out + t * ldo + i, &found, R * sizeof(float));
+      else store(out + t * ldo + i, found, m - i);
+    }
   }
 }
 
@@ -89,21 +91,28 @@ INLINE void with_tokens(i64 n, Body body) {
 // out[t][i] = <a[i], x[t]> for i < m and n tokens. a's rows are adjacent, and x's are arranged.
 template <class Mac>
 void dots(Matrix a, i64 m, const float* x, i64 n, float* out, i64 ldo) {
-  const i64 depth = a.stride, passes = ceil_div(n, DOT_TOKENS), each = ceil_div(n, passes);
+  constexpr i64 PAGE = 4096;
+  const i64 depth = a.stride, passes = ceil_div(n, DOT_TOKENS);
   const i64 rows = passes == 1 ? m : 4;  // which stay in the first cache for every pass
-  const i64 ahead = std::max<i64>(4 * depth * a.item_size(), 4096);
+  const i64 row_bytes = depth * a.item_size(), ahead = std::max<i64>(4 * row_bytes, PAGE);
   a.visit([&](const auto* weights) {
     using T = std::decay_t<decltype(*weights)>;
+    const char* bytes = reinterpret_cast<const char*>(weights);
     if (reads_in_one_run && passes == 1)
       return with_tokens(n, [&](auto tokens) {
-        dot_rows<Mac, decltype(tokens)::value, T, 1>(weights, m, depth, x, out, ldo, 8192);
+        dot_rows<Mac, decltype(tokens)::value, T, 1>(weights, m, depth, x, out, ldo, bytes + PAGE,
+                                                     64);
       });
     for (i64 i = 0; i < m; i += rows)
-      for (i64 t = 0; t < n; t += each)
-        with_tokens(std::min(each, n - t), [&](auto tokens) {
+      for (i64 pass = 0; pass < passes; ++pass) {
+        const i64 t = n * pass / passes;
+        const char* next = bytes + i * row_bytes + ahead + rows * row_bytes * pass / passes;
+        with_tokens(n * (pass + 1) / passes - t, [&](auto tokens) {
           constexpr int N = decltype(tokens)::value, R = N <= 2 || ROWS == 8 ? 4 : 2;
           dot_rows<Mac, N, T, R>(weights + i * depth, std::min(rows, m - i), depth,
-                                 x + t * arranged_size(depth), out + t * ldo + i, ldo, ahead);
+                                 x + t * arranged_size<Mac>(depth), out + t * ldo + i, ldo, next,
+                                 ceil_div(64, passes));
         });
+      }
   });
 }

@@ -37,10 +37,10 @@ struct Experts {
   // A small expert stays in cache, and so do a short tile's activations. A large one is streamed
   // from memory once a tile, which more tokens amortise, as they do the widening of half types.
   bool is_large() const { return size() > 200'000; }
-  bool stays_in_cache() const {
-    const bool holds_words = in_pairs() ? format == BFLOAT16 && d % 2 == 0 : format == FLOAT32;
-    return !is_large() && holds_words;
+  bool holds_words() const {
+    return in_pairs() ? format == BFLOAT16 && d % 2 == 0 : format == FLOAT32;
   }
+  bool stays_in_cache() const { return !is_large() && holds_words(); }
   i64 tile() const { return stays_in_cache() ? 48 : TILE; }
   i64 training_tile() const { return is_large() ? LONG_TILE : TILE; }
 };

@@ -9,9 +9,17 @@
 #include "experts.h"
 
 constexpr i64 FEW = 15;  // the most tokens that take dot products instead of panels
+constexpr i64 FIRST_CACHE = 1 << 14;  // words, roughly
 
-// Each dot product ends in a sum over its lanes, which only long rows amortise.
-inline bool takes_dots(i64 n, i64 depth) { return n <= std::clamp<i64>(depth / (4 * W), 2, FEW); }
+// Each dot product ends in a sum over its lanes, which only long rows amortise. Panels that read
+// whole rows in place stream as well as dots do, and take over once dots need a third pass, or
+// their tokens leave the first cache.
+inline bool takes_dots(const Experts& l, i64 n) {
+  const i64 shortest = l.words(std::min(l.d, l.h)), longest = l.words(std::max(l.d, l.h));
+  const bool crowded = n > 2 * DOT_TOKENS || (n > DOT_TOKENS && n * longest > FIRST_CACHE);
+  if (crowded && reads_in_one_run && l.holds_words()) return false;
+  return n <= std::clamp<i64>(shortest / W, 2, FEW);
+}
 
 inline i64 longest_tile(const Experts& l, const Slots& s) { return std::min(l.tile(), s.size()); }
 
@@ -39,7 +47,7 @@ struct TilePass {
   Tile tile;
   float* act;
 
-  bool few() const { return takes_dots(tile.n, words<Mac>(std::min(l.d, l.h))); }
+  bool few() const { return takes_dots(l, tile.n); }
   Panels act_panels() const { return {act, words<Mac>(l.h)}; }
 
   // Hidden units first ... end - 1.

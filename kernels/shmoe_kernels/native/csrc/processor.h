@@ -43,3 +43,9 @@ inline bool reads_in_one_run = (__builtin_cpu_init(), __builtin_cpu_is("amd"));
 #else
 inline bool reads_in_one_run = false;
 #endif
+
+// Those cores also gain by fetching into the first cache. Others would run out of its buffers.
+INLINE void fetch_weights(const char* line) {
+  if (reads_in_one_run) __builtin_prefetch(line, 0, 3);
+  else __builtin_prefetch(line, 0, 2);
+}

@@ -202,10 +202,23 @@ INLINE void transpose(vec (&rows)[W]) {
 #endif
 }
 
-template <int S = W / 2>
-INLINE float sum(vec v) {
-  vec other = v;
-  swap_blocks<S>(v, other, std::make_integer_sequence<int, W>{});
-  if constexpr (S > 1) return sum<S / 2>(v + other);
-  else return v[0] + other[0];
+// Adds lanes that lie S apart. The sums of a and of b alternate in runs of S lanes.
+template <int S>
+INLINE vec fold(vec a, vec b) {
+  swap_blocks<S>(a, b, std::make_integer_sequence<int, W>{});
+  return a + b;
 }
+
+// Lane r gets the sum of all the lanes of v[r], each in the same order. R is a power of two.
+template <int R, int S = 1>
+INLINE vec sums(const vec (&v)[R]) {
+  if constexpr (S == W) {
+    return v[0];
+  } else {
+    vec halved[(R + 1) / 2];
+    UNROLL for (int r = 0; r < R; r += 2) halved[r / 2] = fold<S>(v[r], v[std::min(r + 1, R - 1)]);
+    return sums<(R + 1) / 2, 2 * S>(halved);
+  }
+}
+
+INLINE float sum(vec v) { return sums<1>({v})[0]; }
