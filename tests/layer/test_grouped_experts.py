@@ -50,9 +50,11 @@ class Problem:
     def actual(self, needs=(True,) * 4):
         return self._results(shmoe.grouped_experts, lambda t: t, needs, backend=self.backend.name)
 
+    def expected(self, needs=(True,) * 4):
+        return self._results(reference.grouped_experts, lambda t: t.cpu().double(), needs)
+
     def check(self, needs=(True,) * 4):
-        actual = self.actual(needs)
-        expected = self._results(reference.grouped_experts, lambda t: t.cpu().double(), needs)
+        actual, expected = self.actual(needs), self.expected(needs)
         assert all(actual[name].dtype == getattr(self, name, self.x).dtype for name in actual)
         assert_close(actual, expected, BOUNDS[self.x.dtype])
         return actual

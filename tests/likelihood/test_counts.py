@@ -22,20 +22,27 @@ def parameters(n, low, high):
     return 12 * logits - 4, 10 ** (low + (high - low) * mu), 10 ** (12 * alpha**0.5 - 10)
 
 
+def some_draws(n, normal):
+    draws = 1.5 * torch.randn(6, n)
+    return draws.clamp(-5, 5) if normal else torch.special.ndtr(draws).clamp(max=1 - 2**-24)
+
+
+def assert_are_quantiles(found, params, draws, normal):
+    exact = shmoe.HurdleNegativeBinomial(*(t.double() for t in params))
+    u = torch.special.ndtr(draws.double()) if normal else draws.double()
+    assert (exact.icdf((u - 1e-9).clamp(min=0)).float() <= found).all()
+    assert (found <= exact.icdf(u + 1e-9).float()).all()
+    assert (found == exact.icdf(u).float()).float().mean() > 0.99
+
+
 @pytest.mark.parametrize("normal", [False, True])
 @pytest.mark.parametrize(("low", "high"), [(-8, 0), (0, 2.5), (2.5, 6)])
 def test_it_agrees_with_icdf(backend, normal, low, high):
     n = 1003
     if backend.device == "cpu" and backend.name == "triton":  # the interpreter is slow
         n, high = (21, high) if high < 6 else (3, 4 if normal else 6)
-    params, draws = parameters(n, low, high), 1.5 * torch.randn(6, n)
-    draws = draws.clamp(-5, 5) if normal else torch.special.ndtr(draws).clamp(max=1 - 2**-24)
-    found = counts(backend, *params, draws, normal=normal)
-    exact = shmoe.HurdleNegativeBinomial(*(t.double() for t in params))
-    u = torch.special.ndtr(draws.double()) if normal else draws.double()
-    assert (exact.icdf((u - 1e-9).clamp(min=0)).float() <= found).all()
-    assert (found <= exact.icdf(u + 1e-9).float()).all()
-    assert (found == exact.icdf(u).float()).float().mean() > 0.99
+    params, draws = parameters(n, low, high), some_draws(n, normal)
+    assert_are_quantiles(counts(backend, *params, draws, normal=normal), params, draws, normal)
 
 
 def test_draws_on_either_side_of_a_step(backend):

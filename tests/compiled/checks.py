@@ -1,0 +1,151 @@
+"""shmoe's ops against float64 on an emulated GPU, within the bounds of every other backend."""
+
+import contextlib
+import math
+from functools import partial
+from unittest import mock
+
+import torch
+import torch.nn.functional as F
+
+import shmoe
+import shmoe_reference as reference
+from shmoe.ops.rollout import rollout
+from shmoe_kernels.interface import weight_shapes
+from shmoe_kernels.torch.rollout import rollout as portable_rollout
+from shmoe_kernels.triton.program import Program
+from tests.conftest import Where
+from tests.layer.test_grouped_experts import Problem
+from tests.likelihood import test_accuracy, test_counts, test_loss
+from tests.parity import BOUNDS, assert_close, inputs, run_layer, run_reference
+
+TRITON = Where("triton", "cpu")
+
+
+class Precision:
+    """Its name is a type's, "tf32", or a half type's after "autocast-"."""
+
+    def __init__(self, name):
+        self.name = name
+        self.dtype = getattr(torch, name, torch.float32)  # of the tensors
+        # TF32 has float16's ten bits of mantissa.
+        self.rounds_to = getattr(torch, name.removeprefix("autocast-"), torch.float16)
+        self.bound = BOUNDS[self.rounds_to]
+
+    @contextlib.contextmanager
+    def applied(self):
+        torch.set_float32_matmul_precision("high" if self.name == "tf32" else "highest")
+        is_autocast = self.name.startswith("autocast")
+        try:
+            with torch.autocast("cpu", self.rounds_to, enabled=is_autocast):
+                yield
+        finally:
+            torch.set_float32_matmul_precision("highest")
+
+
+def on_both_paths(gpu, function):
+    """Its dict of tensors, whose bits must depend on neither the launch path nor the order."""
+    with mock.patch.object(Program, "run_directly", lambda p, ts, _: p.run_ordinarily(ts)):
+        first = function()
+    gpu.order += 1
+    with mock.patch.object(Program, "run_ordinarily", side_effect=AssertionError):
+        second = function()
+    assert not gpu.faults, "\n".join(gpu.faults[:5])
+    torch.testing.assert_close(second, first, rtol=0, atol=0, equal_nan=True)
+    gpu.noise += 1  # later calls get approximate instructions at their worst
+    return first
+
+
+def off_by_one(tensor):
+    """The same values, one element into a flat buffer."""
+    return torch.cat([tensor.new_zeros(1), tensor.flatten()])[1:].view(tensor.shape)
+
+
+def layer(gpu, precision, d, h, experts, n=150, masked=False, unaligned=False, **options):
+    """Training and inference on n tokens, on one, and on some that all take the same experts."""
+    precision = Precision(precision)
+    module = shmoe.SwitchMoE(d, h, experts, backend="triton", dtype=precision.dtype, **options)
+    for parameter in module.parameters() if unaligned else ():
+        parameter.data = off_by_one(parameter.data)
+
+    @torch.no_grad()
+    def infer(x, mask):
+        return {"y": module(x, mask)}
+
+    for tokens, alike in ((n, False), (1, False), (n // 4 + 3, True)):
+        (x, dy), mask = inputs(module, tokens), None
+        if alike:
+            x = x * 0.05 + x[:1]
+        if masked:
+            mask = (torch.rand(tokens) < 0.7) | (tokens == 1)
+            x = torch.where(mask[:, None], x, math.nan)
+        if unaligned:
+            x = off_by_one(x)
+        with precision.applied():
+            trained = on_both_paths(gpu, partial(run_layer, module, x, dy, mask))
+            inferred = on_both_paths(gpu, partial(infer, x, mask))
+        expected = run_reference(module, x, dy, mask)
+        assert_close(trained, expected, precision.bound)
+        assert_close(inferred["y"], expected["y"], precision.bound)
+
+
+def grouped_experts(gpu, precision, d, h, experts, k, n=90, activation="swiglu"):
+    precision = Precision(precision)
+    for tokens in (n, 1, 17):
+        problem = Problem(TRITON, tokens, d, h, experts, k, precision.dtype, activation)
+        problem.index[problem.index == 1] = 0  # which leaves an expert idle
+        with precision.applied():
+            actual = on_both_paths(gpu, problem.actual)
+        assert_close(actual, problem.expected(), precision.bound)
+
+
+def decoder(gpu, precision, d, heads, hidden, keys, forcing):
+    dtype = Precision(precision).dtype
+    shapes = weight_shapes(d, hidden).values()
+    weights = [(torch.randn(s) / (s[-1] ** 0.5 if len(s) > 1 else 2)).to(dtype) for s in shapes]
+
+    def run(function, *arguments):
+        fed, raw = function(*arguments)
+        return {"fed": fed.log1p(), "raw": raw}  # the series' sizes differ by far
+
+    def widened(tensors):
+        return [t.double() if t is not None and t.is_floating_point() else t for t in tensors]
+
+    for batch, steps, seen in ((3, 5, keys), (1, 1, 1), (4, 16, 16)):
+        known, kv = torch.randn(batch, steps, d), torch.randn(batch, seen, 2 * d)
+        mask = torch.rand(batch, seen) < 0.7
+        mask[1:2] = False
+        last, scale = torch.tensor([[2, 1e-5, 3e4, 0], [1, 1e-4, 2e4, 0.5]])[:, :batch].to(dtype)
+        forced = torch.where(torch.rand(batch, steps) < 0.5, math.nan, 3).to(dtype)
+        given = known.to(dtype), kv.to(dtype), mask, last, scale, forced if forcing else None
+        ours = partial(run, rollout, *given, weights, heads, hidden, "triton")
+        expected = run(portable_rollout, *widened(given), widened(weights), heads, hidden)
+        assert_close(on_both_paths(gpu, ours), expected)
+
+
+def likelihood(gpu):
+    """Over the whole range of its parameters, and then in the head's layout with a mask."""
+    points, true = test_accuracy.points_between()
+    for _ in range(2):
+        found = on_both_paths(gpu, lambda: {"all": test_accuracy.evaluate(TRITON, *points)})
+        test_accuracy.assert_accurate(found["all"], true)
+
+    raw, scale = torch.randn(700, 3, requires_grad=True), 0.1 + torch.rand(700)
+    target, mask = torch.poisson(3 * torch.rand(700)), torch.rand(700) < 0.8
+
+    def ours():
+        options = {"scale": scale, "mask": mask, "reduction": "none", "backend": "triton"}
+        nll = shmoe.hurdle_nb_nll_from_raw(*raw.unbind(1), target, **options)
+        return test_loss.with_gradients(nll, [raw])
+
+    logits, mu, alpha = raw.double().unbind(1)
+    nll = reference.hurdle_nll(logits, scale * F.softplus(mu), F.softplus(alpha), target.double())
+    assert_close(on_both_paths(gpu, ours), test_loss.with_gradients(nll * mask, [raw]))
+
+
+def counts(gpu, normal):
+    for low, high in ((-8, 0), (0, 2.5), (2.5, 6)):
+        params, draws = test_counts.parameters(203, low, high), test_counts.some_draws(203, normal)
+        call = partial(test_counts.counts, TRITON, *params, draws, normal=normal)
+        found = on_both_paths(gpu, lambda call=call: {"counts": call()})
+        test_counts.assert_are_quantiles(found["counts"], params, draws, normal)

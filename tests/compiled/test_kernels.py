@@ -1,0 +1,123 @@
+"""Every Triton kernel, compiled for sm_80, sm_90 and sm_100, in each type."""
+
+import importlib
+import pkgutil
+import re
+
+import pytest
+import torch
+import triton
+
+import shmoe
+import shmoe_kernels.triton
+from shmoe_kernels.triton import plan
+from tests.compiled import checks
+from tests.parity import assert_close
+
+each_type = pytest.mark.parametrize("precision", ["float32", "tf32", "float16", "bfloat16"])
+RENORMALIZED = {"gate": "switch", "renormalize": True}
+
+
+def kernel_names():
+    """The backend's Triton functions that no other one calls."""
+    package, sources = shmoe_kernels.triton, {}
+    for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
+        found = vars(importlib.import_module(module.name)).values()
+        sources |= {f.__name__: f.src for f in found if isinstance(f, triton.JITFunction)}
+    called = re.findall(r"(?<!def )(?<![\w.])(\w+)\(", "".join(sources.values()))
+    return set(sources) - set(called)
+
+
+@pytest.mark.subset
+def test_each_kernel_on_both_launch_paths(gpu):
+    """A new kernel fails this until a check launches it."""
+    checks.layer(gpu, "float32", 32, 32, 3, n=70, masked=True)
+    checks.grouped_experts(gpu, "bfloat16", 272, 64, 3, k=2)
+    checks.likelihood(gpu)
+    checks.counts(gpu, normal=True)
+    checks.decoder(gpu, "float32", d=32, heads=4, hidden=64, keys=56, forcing=True)
+    assert list(gpu.launched.values()) == [kernel_names()] * 2
+
+
+@each_type
+@pytest.mark.parametrize(
+    ("d", "h", "experts", "options"),
+    [
+        (32, 64, 4, {}),  # fused in every type
+        (33, 47, 5, {"top_k": 2, "masked": True, "unaligned": True}),
+        (272, 144, 3, {"top_k": 2, "masked": True, **RENORMALIZED}),  # keeps its pre-activations
+        (128, 528, 2, {"n": 140, "gate": "switch"}),  # two splits of h
+        (256, 80, 2, {"activation": "gelu", "masked": True}),  # the widest fused tile
+        (100, 72, 3, {}),  # rows are aligned in float32 alone
+    ],
+    ids=lambda value: "-".join(value) if isinstance(value, dict) else None,
+)
+def test_layer(gpu, precision, d, h, experts, options):
+    checks.layer(gpu, precision, d, h, experts, **options)
+
+
+@each_type
+def test_one_program_walks_all_of_an_experts_tokens(gpu, precision, monkeypatch):
+    """As it does for a large model's weight gradients."""
+    monkeypatch.setattr(plan, "MOST_TOKEN_SPLITS", 1)
+    checks.layer(gpu, precision, 128, 128, 3, n=450)
+
+
+@pytest.mark.parametrize(
+    ("precision", "d", "h", "experts", "options"),
+    [
+        ("autocast-bfloat16", 64, 32, 8, {"top_k": 2, "masked": True}),
+        ("autocast-float16", 288, 48, 4, {"gate": "switch"}),
+        ("bfloat16", 48, 16, 140, {"n": 40, "top_k": 8, **RENORMALIZED}),  # two blocks of experts
+        ("float32", 1, 1, 2, {}),
+        ("float16", 16, 16, 2, {"n": 1}),  # compiled for one token, and then given more
+    ],
+    ids=lambda value: "-".join(value) if isinstance(value, dict) else None,
+)
+def test_other_layers(gpu, precision, d, h, experts, options):
+    checks.layer(gpu, precision, d, h, experts, **options)
+
+
+@each_type
+def test_grouped_experts(gpu, precision):
+    checks.grouped_experts(gpu, precision, 64, 96, 4, k=3)
+
+
+def test_grouped_experts_under_autocast(gpu):
+    checks.grouped_experts(gpu, "autocast-bfloat16", 40, 24, 8, k=2, activation="gelu")
+
+
+@pytest.mark.parametrize(
+    ("precision", "d", "heads", "hidden", "keys", "forcing"),
+    [
+        ("float32", 70, 1, 19, 9, False),
+        ("bfloat16", 6, 6, 300, 150, True),
+        ("float16", 256, 4, 64, 20, False),
+    ],
+)
+def test_decoder(gpu, precision, d, heads, hidden, keys, forcing):
+    checks.decoder(gpu, precision, d, heads, hidden, keys, forcing)
+
+
+def test_counts_of_uniform_draws(gpu):
+    checks.counts(gpu, normal=False)
+
+
+@pytest.mark.subset
+@pytest.mark.parametrize("narrow", ["mask", "x"])
+@torch.no_grad()
+def test_the_router_stays_exact_beside_a_narrow_input(gpu, narrow):
+    """With tensor memory, Triton takes the narrowest load behind a dot for its precision."""
+    layer, x = shmoe.SwitchMoE(64, 16, 8, gate="switch", backend="triton"), torch.randn(512, 64)
+    x, mask = (x, torch.ones(512, dtype=torch.bool)) if narrow == "mask" else (x.bfloat16(), None)
+    with torch.autocast("cpu", enabled=narrow == "x"):
+        routing = layer(x, mask, return_routing=True)[1]
+    expected = (x.double() @ layer.router_weight.double().T).softmax(-1)
+    assert_close(routing.probs, expected)
+    assert torch.equal(routing.expert, expected.argmax(-1))
+
+
+@pytest.mark.subset
+@pytest.mark.parametrize("target", ["sm_100"])
+def test_no_pass_of_the_scores_clears_sums_that_are_still_read(gpu):
+    checks.layer(gpu, "bfloat16", 256, 64, 2, n=70)
