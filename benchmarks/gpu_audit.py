@@ -1,19 +1,24 @@
 """Runs the Triton backend over a stub driver, and checks each kernel that its launches compile.
 
 No kernel runs, so a GPU's time is only estimated. The exit status is 1 if a kernel fails to
-compile, exceeds the target's shared memory or has a bank conflict above 4-way, or if a half-type or
-TF32 matmul spills, lacks the target's tensor cores or has two dots into one accumulator.
+compile, exceeds the target's shared memory, has a bank conflict above 4-way or uses TF32 unasked,
+or if a half-type or TF32 matmul spills, lacks the target's tensor cores or has two dots into one
+accumulator.
 """
 
 from __future__ import annotations
 
 import argparse
+import contextlib
+import functools
 import os
 import sys
 import timeit
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from unittest import mock
 
 os.environ.pop("TRITON_INTERPRET", None)
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -24,13 +29,14 @@ import triton
 from benchmarks.audit import compiler, costs, steps
 from benchmarks.stub import GPUS, programs_run, stub_gpu
 from shmoe_kernels.interface import CompileError
-from shmoe_kernels.triton import driver
+from shmoe_kernels.triton import driver, program, tiles
 from shmoe_kernels.triton.launch import Launch
 
 # d: h. One pair for each row of the tile table; every d above 256 takes the tiles of 4096.
 WIDTHS = {32: 64, 33: 47, 64: 128, 100: 200, 128: 512, 256: 768, 4096: 14336}
-# Unless widths are given, the other widths and targets run the default variant alone.
+# Unless widths are given, most variants run on these alone.
 VARIED_WIDTHS, VARIED_GPUS = (128, 4096), ("sm_80", "sm_90", "sm_100", "sm_120", "gfx1100")
+GENERATION = {2048: 768, 300: 200}  # a checkpoint's widths, and unaligned ones
 DTYPES = ["float32", "tf32", "bfloat16", "float16"]  # float16 has the tiles of bfloat16
 Case = tuple[str, str, int | None, str]  # GPU, type, d and variant; the decoder has no d
 
@@ -56,16 +62,27 @@ def _audit_step(title: str, step: steps.Step, gpu: int) -> tuple[list[str], set[
             step.run()
     except CompileError as error:
         return [f"{title}: FAULT: {error}"], set(), 1
-    (program,), target = programs, driver.target_of(gpu, False)
-    faults = int(len(program.launches) > step.most_launches)
-    summary = _costs(step, program.launches, timed=target.is_nvidia)
+    (plan,), target = programs, driver.target_of(gpu, False)
+    faults = int(len(plan.launches) > step.most_launches)
+    summary = _costs(step, plan.launches, timed=target.is_nvidia)
     lines = [f"{title}: {summary}{'  FAULT: too many launches' * faults}"]
-    for kernel in program.compiled:
+    for launch, kernel in zip(plan.launches, plan.compiled, strict=True):
         report = compiler.read(kernel)
-        found = report.faults(target.half_cores)
-        lines.append(f"    {kernel.name:<17}{report}{'  FAULT: ' * bool(found)}{', '.join(found)}")
+        found = report.faults(target.half_cores, launch.arguments.get("PRECISION") == "tf32")
+        verdict = f"  FAULT: {', '.join(found)}" if found else ""
+        lines.append(f"    {kernel.name:<17}programs {launch.programs:<7}{report}{verdict}")
         faults += bool(found)
-    return lines, {kernel.hash for kernel in program.compiled}, faults
+    return lines, {kernel.hash for kernel in plan.compiled}, faults
+
+
+@contextlib.contextmanager
+def _without_the_few_token_plan() -> Iterator[None]:
+    uncached = functools.cache(program.program_for.__wrapped__)
+    with (
+        mock.patch.object(tiles, "FEW_ROWS", 0),
+        mock.patch.object(program, "program_for", uncached),
+    ):
+        yield
 
 
 def audit(case: Case) -> list[tuple[list[str], set[str], int]]:
@@ -76,10 +93,22 @@ def audit(case: Case) -> list[tuple[list[str], set[str], int]]:
     if d is None:
         found = steps.rollout_steps(dtype) + steps.likelihood_steps() * (name == "float32")
     else:
-        h = WIDTHS.get(d, 3 * d)
+        h = (WIDTHS | GENERATION).get(d, 3 * d)
         title, found = f"{title} d={d} h={h} {variant}", steps.layer_steps(dtype, d, h, variant)
-    with stub_gpu(gpu) as stub:
+    is_comparison = variant == "generation-large-tiles"
+    plans = _without_the_few_token_plan() if is_comparison else contextlib.nullcontext()
+    with stub_gpu(gpu) as stub, plans:
         return [_audit_step(f"{title} {step.name}", step, stub.device) for step in found]
+
+
+def _widths(gpu: str, variant: str) -> Iterable[int]:
+    if variant == "default":
+        return WIDTHS
+    if variant == "generation":
+        return GENERATION
+    if variant == "generation-large-tiles":
+        return [2048] if gpu == "sm_90" else []
+    return VARIED_WIDTHS if gpu in VARIED_GPUS else []
 
 
 def _cases(args: argparse.Namespace) -> list[Case]:
@@ -90,10 +119,9 @@ def _cases(args: argparse.Namespace) -> list[Case]:
     decoders = [(*pair, None, "") for pair in pairs if pair[1] != "tf32"] * (not args.layer_only)
     layers = [
         (*pair, d, variant)
-        for d in (WIDTHS if args.widths is None else args.widths)
         for variant in args.variants
         for pair in pairs
-        if args.widths or variant == "default" or (d in VARIED_WIDTHS and pair[0] in VARIED_GPUS)
+        for d in (_widths(pair[0], variant) if args.widths is None else args.widths)
     ]
     return decoders + layers
 

@@ -22,10 +22,12 @@ class Report(NamedTuple):
     tensor_cores: bool
     chained_dots: bool
     conflict: int | None  # the worst one's ways, read from PTX and so unknown on AMD
+    tf32: bool = False  # whether it has TF32 instructions
 
-    def faults(self, has_cores: bool) -> list[str]:
+    def faults(self, has_cores: bool, may_use_tf32: bool = False) -> list[str]:
         strict = self.wants_cores and has_cores
         checks = {
+            "uses TF32 unasked": self.tf32 and not may_use_tf32,
             "spills": strict and self.spilled > 0,
             "lacks tensor cores": strict and not self.tensor_cores,
             "has two dots into one accumulator": strict and self.chained_dots,
@@ -45,6 +47,11 @@ def has_chained_dots(ttir: str) -> bool:
     """Whether one dot's result is directly another's accumulator, which Blackwell miscompiles."""
     dots = re.findall(r"(%[\w#.]+) = tt\.dot %[\w#.]+, %[\w#.]+, (%[\w#.]+)", ttir)
     return any(accumulator in dict(dots) for _, accumulator in dots)
+
+
+def has_tf32(assembly: str) -> bool:
+    """NVIDIA's mma.sync, wgmma and tcgen05 all name the type. AMD calls it xf32."""
+    return bool(re.search(r"mma\S*[.:]tf32|v_mfma\S*xf32", assembly))
 
 
 def _resources(assembly: dict[str, Any]) -> tuple[int, int]:
@@ -72,4 +79,5 @@ def read(kernel: Any) -> Report:
         tensor_cores=bool(re.search(cores, ptx or kernel.asm["amdgcn"])),
         chained_dots=has_chained_dots(ttir),
         conflict=ptx and worst_conflict(ptx),
+        tf32=has_tf32(ptx or kernel.asm["amdgcn"]),
     )

@@ -30,8 +30,13 @@ def roofline(launches: list[Launch], card: Card) -> float:
 
 
 def bytes_moved(launch: Launch) -> int:
-    """It reads or writes each of its tensors once: re-reads are taken to hit cache."""
-    return sum(value.nbytes for value in launch.arguments.values() if isinstance(value, Buffer))
+    """It reads or writes each of its tensors once: re-reads are taken to hit cache. With fewer
+    slots than experts, it reads no more experts than it has slots."""
+    a = launch.arguments
+    buffers = {name: value for name, value in a.items() if isinstance(value, Buffer)}
+    idle = max(0, 1 - a["n"] / a["E"]) if a.keys() >= {"n", "E"} else 0
+    weights = sum(buffers[name].nbytes for name in buffers.keys() & {"w_in", "w_out", "matrix"})
+    return sum(buffer.nbytes for buffer in buffers.values()) - round(idle * weights)
 
 
 def matmul_flops(launch: Launch) -> int:

@@ -24,6 +24,8 @@ VARIANTS = {
     "top-k-switch": "8 of 128 experts with the switch gate, renormalised",
     "experts": "grouped_experts with 8 of 128",
     "unaligned": "the default, with weights that are views into a flat buffer",
+    "generation": "8 of 128 experts on 1 and 16 tokens, forward",
+    "generation-large-tiles": "the same without the few-token plan, to compare",
 }
 
 
@@ -43,7 +45,17 @@ def _size(*tensors: Tensor) -> int:
     return sum(tensor.nbytes for tensor in tensors)
 
 
+def _generation_step(dtype: torch.dtype, d: int, h: int, tokens: int) -> Step:
+    k, experts = 8, 128
+    shapes = (tokens, d), (experts, d), (experts, 2 * h, d), (experts, d, h)
+    inputs = [_new(*shape, dtype=dtype) for shape in shapes]
+    run = partial(kernels.moe_forward, *inputs, None, True, Options(k, True, dtype))
+    return Step(f"N={tokens}", run, 7, 2 * tokens * d * (3 * h * k + experts))
+
+
 def layer_steps(dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
+    if variant.startswith("generation"):
+        return [_generation_step(dtype, d, h, tokens) for tokens in (1, 16)]
     other, exact = variant == "other", variant in ("default", "top-k", "unaligned")
     k, experts = {"top-k": (2, EXPERTS), "top-k-switch": (8, 128), "experts": (8, 128)}.get(
         variant, (1, EXPERTS)

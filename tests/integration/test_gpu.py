@@ -19,12 +19,12 @@ triton = pytest.importorskip("triton", "3.6")
 ROOT = Path(__file__).parents[2]
 
 
-def plans(n, needs=(True,) * 4, tf32=False, k=1):
+def plans(n, needs=(True,) * 4, tf32=False, k=1, d=64):
     from shmoe_kernels.triton.launch import Buffer, Target
     from shmoe_kernels.triton.moe import _plan_backward, _plan_forward
 
     target, gate = Target(99 * 1024, 80, tf32=tf32), (k, None, False, True)
-    shapes = (n, 64), (4, 64), (4, 256, 64), (4, 64, 128)
+    shapes = (n, d), (4, d), (4, 256, d), (4, d, 128)
     layer = [Buffer(shape, torch.float32) for shape in shapes]
     forward, (y, *routed) = _plan_forward(target, *layer, None, None, gate)
     return forward + _plan_backward(target, y, None, *layer, *routed, None, gate, Needs(*needs))[0]
@@ -71,7 +71,8 @@ def test_direct_launches_give_the_ordinary_results(backend, autocast, monkeypatc
 
 
 @pytest.mark.parametrize("top_k", [1, 3])
-def test_no_compile_time_argument_depends_on_the_token_count(top_k):
+@pytest.mark.parametrize(("d", "classes"), [(64, 1), (512, 2)])
+def test_token_counts_compile_in_two_classes_at_most(top_k, d, classes):
     def compiled_from(n):
         varying = ("n", "tokens", "blocks")
         return [
@@ -83,10 +84,24 @@ def test_no_compile_time_argument_depends_on_the_token_count(top_k):
                     if k not in varying
                 },
             )
-            for launch in plans(n, k=top_k)
+            for launch in plans(n, k=top_k, d=d)
         ]
 
-    assert compiled_from(1) == compiled_from(16) == compiled_from(17) == compiled_from(100_000)
+    assert len({repr(compiled_from(n)) for n in (*range(1, 130), 1000, 100_000)}) == classes
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32])
+@pytest.mark.parametrize("tokens", [1, 16])
+def test_generation_fills_the_device_with_short_tiles(dtype, tokens):
+    from shmoe_kernels.triton.launch import Buffer, Target
+    from shmoe_kernels.triton.moe import _plan_forward
+
+    shapes = (tokens, 2048), (128, 2048), (128, 1536, 2048), (128, 2048, 768)
+    target, layer = Target(227 * 1024, 148), [Buffer(shape, dtype) for shape in shapes]
+    launches, _ = _plan_forward(target, *layer, None, None, (8, None, True, True))
+    projections = [x for x in launches if x.kernel.__name__.startswith("project")]
+    assert [x.arguments["BM"] for x in projections] == [16, 16]
+    assert min(x.programs for x in projections) >= target.processors
 
 
 @pytest.mark.parametrize(("tokens", "casts"), [(1, False), (2, False), (100, True)])
@@ -113,6 +128,7 @@ def test_a_frozen_router_visits_only_the_chosen_expert():
     ("subset", "kernels"),
     [
         ("--targets sm_100 gfx1100 --dtypes bfloat16 --widths 128 --variants other", 23),
+        ("--targets sm_100 --dtypes bfloat16 --widths 2048 --variants generation", 7),
         ("--targets sm_90 --dtypes float32 tf32 --widths 256 --variants experts", 17),
     ],
 )
@@ -126,7 +142,7 @@ def test_a_subset_of_the_audit(subset, kernels):
 
 
 def test_the_audit_sees_each_kind_of_fault():
-    from benchmarks.audit.compiler import Report, has_chained_dots
+    from benchmarks.audit.compiler import Report, has_chained_dots, has_tf32
 
     apart = "%a_1 = tt.dot %x, %w, %a : t\n%b_1 = tt.dot %x, %v, %b : t"
     assert not has_chained_dots(apart)
@@ -134,6 +150,15 @@ def test_the_audit_sees_each_kind_of_fault():
     report = Report(0, 255, 8, wants_cores=True, tensor_cores=False, chained_dots=True, conflict=8)
     assert len(report.faults(has_cores=True)) == 4
     assert report.faults(has_cores=False) == ["has bank conflicts"]
+
+    assert has_tf32("tcgen05.mma.cta_group::1.kind::tf32 [ %r1 + 0 ], %rd2, %rd3, %r4, %p5;")
+    assert has_tf32("mma.sync.aligned.m16n8k8.row.col.f32.tf32.tf32.f32 { %r1 }")
+    assert not has_tf32("mma.sync.aligned.m16n8k16.row.col.f32.bf16.bf16.f32 // _round_to_tf32")
+    report = report._replace(wants_cores=False, conflict=1, tf32=True)
+    assert (report.faults(True), report.faults(True, may_use_tf32=True)) == (
+        ["uses TF32 unasked"],
+        [],
+    )
 
 
 @pytest.mark.parametrize(

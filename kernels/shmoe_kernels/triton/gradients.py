@@ -95,6 +95,8 @@ def expert_scores(
                 gate, up = load_units(kept, places, ok, units, H, GELU)
             value = activate(gate, up, GELU)
             score += tl.sum(value * back, 1)
+            if D > BK:  # the next pass clears sums in tensor memory that other warps may still read
+                tl.debug_barrier()
 
             if expert == own:
                 if not IS_ONE:

@@ -27,6 +27,11 @@ class Target(NamedTuple):
     def is_nvidia(self) -> bool:
         return self.architecture.startswith("sm_")
 
+    @property
+    def has_tensor_memory(self) -> bool:
+        """Blackwell's large chips: sm_100 to sm_110, and not sm_120."""
+        return self.is_nvidia and 100 <= int(self.architecture[3:]) < 120
+
 
 class Buffer:
     """Stands for a tensor. One that is neither an input, a copy nor a result is scratch."""

@@ -52,6 +52,8 @@ def _plan_forward(
     plan = _plan(target, gate, x=x, w_in=w_in, w_out=w_out, kept=kept)
     probs = plan.new(plan.tokens, plan.e, dtype=torch.float32)
     index, tile = plan.new(plan.n, dtype=torch.int64), plan.router_tile
+    if plan.few:
+        tile = tiles.with_long_steps(tile, torch.promote_types(x.dtype, router.dtype), plan.d)
     histogram = plan.new_histogram() if plan.k == 1 else None
     plan.shared |= {"probs": probs, "index": index}
     own: dict[str, Any] = {"mask": mask, "histogram": histogram, "router": router.as_operand()}

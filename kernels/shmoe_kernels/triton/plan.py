@@ -37,7 +37,15 @@ class Plan:
         read = {name: b.as_operand(self.dtype) for name, b in given.items() if name != "kept"}
         gelu = self.w_in.shape[1] == self.h
         self.tiles = tiles.choose(target, self.dtype, self.d, self.h, gelu)
+        # An expert that is small enough to fuse gains more from its one launch.
+        self.few = self.n <= tiles.FEW_ROWS * self.e and not self.tiles.fused and "dy" not in given
+        if self.few:
+            self.tiles = tiles.for_few_tokens(self.tiles, self.dtype, self.d, self.h)
         self.router_tile = tiles.for_router(self.e, self.d)
+        if target.has_tensor_memory:
+            # From 64 rows on, Triton below 3.8 runs a float32 dot in TF32 if any load behind it is
+            # narrower, as a mask or a half-type x is. No other float32 dot has such a load.
+            self.router_tile = self.router_tile.fit(m=32)
         self.splits = min(MOST_UNIT_SPLITS, cdiv(self.h, UNITS_A_SPLIT))
         self.launches: list[Launch] = []
         self.shared: dict[str, Any] = {

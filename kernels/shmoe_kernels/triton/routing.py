@@ -114,13 +114,17 @@ def _gate_gradient(
     SCALED: tl.constexpr,
 ) -> tl.tensor:
     total = tl.zeros((rows.shape[0], experts.shape[0]), tl.float32)
-    for split in tl.static_range(SPLITS):
-        total += load_block(scores, split * tokens.to(tl.int64) + rows, ok, experts, E)
-    if SCALED:  # the other experts' scores were never written
+    scored = ok[:, None] & (experts < E)[None, :]
+    if SCALED:  # only the chosen experts have scores
         chosen = tl.zeros(total.shape, tl.int1)
         for j in range(K):
             chosen |= experts[None, :] == tl.load(index + rows * K + j, ok, other=-1)[:, None]
-        total = tl.where(chosen, (total - shift[:, None]) / divisor[:, None], 0.0)
+        scored &= chosen
+    for split in tl.static_range(SPLITS):
+        at = (split * tokens.to(tl.int64) + rows)[:, None] * E + experts[None, :]
+        total += tl.load(scores + at, scored, other=0.0)
+    if SCALED:
+        total = tl.where(scored, (total - shift[:, None]) / divisor[:, None], 0.0)
     if dprobs is not None:
         total += load_block(dprobs, rows, ok, experts, E)
     return total

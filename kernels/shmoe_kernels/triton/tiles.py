@@ -1,4 +1,5 @@
-"""Tile sizes by type, widths and shared memory. They never depend on N, so N never recompiles.
+"""Tile sizes by type, widths and shared memory. N only chooses between two classes of them, for
+few tokens and for many, so it recompiles a kernel once at most.
 
 benchmarks/gpu_audit.py checks every choice made here against the compiler's report.
 """
@@ -12,6 +13,7 @@ import torch
 from shmoe_kernels.triton.launch import Target, next_power_of_2
 
 KIB = 1024
+FEW_ROWS = 16  # the least that a dot takes. A call has few tokens up to this many slots an expert
 
 
 class Tile(NamedTuple):
@@ -91,7 +93,7 @@ def _tf32(target: Target, width: int) -> Tiles:
     since a second would hold them in shared memory in the wrong order. So would sm_100's `up`."""
     return Tiles(
         fused=Tile(64, 32 if width < 128 else 16, width, 8, 2) if width <= 128 else None,
-        up=Tile(128, 32, 32, 8, 1 if target.architecture.startswith("sm_10") else 2),
+        up=Tile(128, 32, 32, 8, 1 if target.has_tensor_memory else 2),
         down=Tile(128, 64, 32, 8, 1),
         scores=Tile(64, 32, 32, 8, 1),
         weights=Tile(128, 64, 32, 8, 1),
@@ -136,3 +138,19 @@ def choose(target: Target, dtype: torch.dtype, d: int, h: int, gelu: bool = Fals
         tiles.scores.fit(n=h, k=d),
         tiles.weights,
     )
+
+
+def with_long_steps(tile: Tile, dtype: torch.dtype, terms: int) -> Tile:
+    """Few tokens wait on the weights, and a longer step keeps more of them on their way. Only
+    aligned rows have the wide loads for it."""
+    return tile if terms % 16 else tile._replace(k=256 // dtype.itemsize).fit(k=terms)
+
+
+def for_few_tokens(tiles: Tiles, dtype: torch.dtype, d: int, h: int) -> Tiles:
+    """Short tiles for the two forward projections, in strips narrow enough to fill the device."""
+
+    def short(tile: Tile, terms: int) -> Tile:
+        tile = tile._replace(m=FEW_ROWS, warps=4).fit(n=32)
+        return tile if tile.roomy else with_long_steps(tile, dtype, terms)
+
+    return tiles._replace(up=short(tiles.up, d), down=short(tiles.down, h))
