@@ -39,6 +39,7 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(autouse=True)
 def _case(request, benchmark):
     torch.manual_seed(0)
+    torch.set_float32_matmul_precision("highest")  # whatever the environment's default is
     yield
     if "rows" in benchmark.extra_info and not benchmark.disabled:
         request.config.stash.setdefault(CASES, []).append(benchmark.extra_info)

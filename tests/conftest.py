@@ -12,6 +12,9 @@ STUBBED = "SHMOE_TEST_STUB" in os.environ  # then a real driver must not be load
 CUDA = not STUBBED and torch.cuda.is_available()
 if not CUDA and not STUBBED:
     os.environ["TRITON_INTERPRET"] = "1"  # before anything imports Triton
+# GPU containers turn TF32 on for every process. A test that wants it asks for it.
+os.environ.pop("TORCH_ALLOW_TF32_CUBLAS_OVERRIDE", None)
+torch.set_float32_matmul_precision("highest")
 if "PYTEST_XDIST_WORKER" in os.environ:
     # Test processes share the cores, so idle threads of their children must not spin.
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import importlib.metadata
 import platform
 import time
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -28,6 +30,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="instead, time the layer on one device (default: the GPU), in under a minute",
     )
+
+
+@contextlib.contextmanager
+def _matmuls(tf32: bool) -> Iterator[None]:
+    """A check's bound suits one precision, and GPU containers change torch's default."""
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("high" if tf32 else "highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(before)
 
 
 def _worst(actual: list[Tensor], expected: list[Tensor]) -> float:
@@ -57,6 +70,7 @@ def _error_of(layer: shmoe.SwitchMoE) -> float:
     )
 
 
+@_matmuls(tf32=False)
 def layer_error(backend: str, device: torch.device, dtype: torch.dtype, d: int) -> float:
     torch.manual_seed(0)
     layers = [shmoe.SwitchMoE(d, 80, 3, top_k=k, backend=backend) for k in (1, 2)]
@@ -116,7 +130,7 @@ def _benchmark(device: torch.device) -> bool:
     """Prints a Markdown table."""
     start, passed = time.monotonic(), True
     backend, is_gpu = backends.resolve("auto", device), device.type == "cuda"
-    tokens, before = 14336 if is_gpu else 4096, torch.get_float32_matmul_precision()
+    tokens = 14336 if is_gpu else 4096
     print(f"\n{device}: {backends.device_name(device)}; {backends.describe(backend)}")
     print("Top-1 with the exact gate, N={}, d={}, h={}, E={}.".format(tokens, *TIMED_SIZES))
     print("Speed-ups are over a dense FFN the size of one expert, and over soft gating.\n")
@@ -124,15 +138,13 @@ def _benchmark(device: torch.device) -> bool:
     print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for precision in ("bfloat16", "float32", "tf32") if is_gpu else ("float32",):
         try:
-            torch.set_float32_matmul_precision("high" if precision == "tf32" else "highest")
             if time.monotonic() - start > LAST_START:
                 cells = ["skipped: compiling took the time, so run this again"]
             else:
-                cells = _benchmark_row(device, backend, precision, tokens)
+                with _matmuls(tf32=precision == "tf32"):
+                    cells = _benchmark_row(device, backend, precision, tokens)
         except Exception as failure:
             cells = [f"FAILED {type(failure).__name__}: {' '.join(str(failure).split())}"]
-        finally:
-            torch.set_float32_matmul_precision(before)
         print(f"| {' | '.join([precision, *cells])} |", flush=True)
         passed &= not cells[0].startswith("FAILED")
     return passed

@@ -1,5 +1,6 @@
 import pandas as pd
 import pytest
+import torch
 
 from shmoe.cli import main
 from shmoe.commands import doctor
@@ -105,6 +106,19 @@ def test_doctor(run, monkeypatch):
     assert "backend='auto' takes native" in out
     monkeypatch.setattr(doctor, "likelihood_error", lambda *_: float("nan"))
     run("doctor --device cpu", status=1)
+
+
+def test_doctor_checks_float32_without_tf32(monkeypatch):
+    """As GPU containers set it with TORCH_ALLOW_TF32_CUBLAS_OVERRIDE."""
+    seen = []
+    monkeypatch.setattr(doctor, "_error_of", lambda _: seen.append(precision()) or 0.0)
+    precision = torch.get_float32_matmul_precision
+    torch.set_float32_matmul_precision("high")
+    try:
+        doctor.layer_error("torch", torch.device("cpu"), torch.float32, 8)
+        assert (seen, precision()) == (["highest"] * 2, "high")
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 def test_doctors_benchmark(run, monkeypatch):
