@@ -43,6 +43,14 @@ def _on_the_gpu_path():
         yield
 
 
+def race(benchmark, title, runs):
+    """Our first calls compile and bind, so they would not show how often to repeat a call."""
+    for run in [*runs.values()] * 3:
+        run()
+    contenders = [Contender(name, run) for name, run in runs.items()]
+    compare(benchmark, title, TOKENS, contenders, None, host=True)
+
+
 @pytest.mark.parametrize("top_k", [1, 2])
 @pytest.mark.parametrize("training", [False, True], ids=["inference", "training"])
 def test_layer(benchmark, training, top_k):
@@ -57,10 +65,9 @@ def test_layer(benchmark, training, top_k):
         leaves, dy = [x, *module.to(DEVICE).parameters()], x.detach()
         return lambda: torch.autograd.grad(module(x), leaves, dy) if training else module(x)
 
-    contenders = [Contender(name, run(module)) for name, module in modules.items()]
     title = f"{'Training step' if training else 'Inference'}, k={top_k}"
     with torch.set_grad_enabled(training):
-        compare(benchmark, title, TOKENS, contenders, None, host=True)
+        race(benchmark, title, {name: run(module) for name, module in modules.items()})
 
 
 def test_likelihood(benchmark):
@@ -74,5 +81,6 @@ def test_likelihood(benchmark):
         sizes = torch.distributions.NegativeBinomial(*params[:1], None, params[1], False)
         torch.autograd.grad(sizes.log_prob(target).mean(), params[:2])
 
-    contenders = [Contender("shmoe", ours), Contender("torch's negative binomial", theirs)]
-    compare(benchmark, "Likelihood with gradients", TOKENS, contenders, None, host=True)
+    race(
+        benchmark, "Likelihood with gradients", {"shmoe": ours, "torch's negative binomial": theirs}
+    )

@@ -22,7 +22,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia.driver import CudaDriver, CudaLauncher
 
-from shmoe.ops import backends, prepared
+from shmoe.ops import _repeats, backends, prepared
 from shmoe_kernels.triton import driver, program
 
 # KiB of shared memory that one block may use, and the processors of a typical card.
@@ -99,6 +99,7 @@ def stub_gpu(name: str = "sm_80") -> Iterator[StubDriver]:
         mock.patch.object(backends, "triton_devices", lambda: ("cpu",)),  # noqa: PT008 (timed)
         mock.patch.object(backends, "HAS_NATIVE", False),
         mock.patch.object(prepared, "_prepared", {}),
+        mock.patch.object(_repeats, "known", {}),
         mock.patch.dict(backends.FASTEST, cpu="triton"),
     ):
         yield stub

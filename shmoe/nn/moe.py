@@ -104,9 +104,9 @@ class SwitchMoE(nn.Module):
         layer, k, key = (x, router, w_in, w_out), self.top_k, None
         mode = self.training, router, router.requires_grad
         trainable, collecting = self.training or router.requires_grad, collect.is_collecting()
-        if not return_routing and not collecting:
+        if not (return_routing or collecting or torch.is_grad_enabled()):
             key = prepared.signature(layer, mask, self.gate, k, self.renormalize, self.backend)
-        if results := prepared.run(key, layer, mask):
+        if key is not None and (results := prepared.run(key, layer, mask)):
             y, probs, counts = results
             self._last_forward.remember(probs, counts, trainable, k, mode)
             return y

@@ -59,14 +59,17 @@ def check_tensor(
         raise TypeError(f"{name} has layout {tensor.layout}, but must be dense")
 
 
+def kinds_of(tensors: Sequence[Tensor | None]) -> list[tuple[Any, ...] | None]:
+    return [None if t is None else (t.shape, t.dtype, t.device, t.layout) for t in tensors]
+
+
 def remembering(check: Callable[..., None]) -> Callable[..., None]:
     """`check(*tensors, *settings)`, skipped for a call like one that has passed. For real tensors,
     and a check that reads none of their values."""
     passed: set[tuple[Any, ...]] = set()
 
     def check_once(tensors: Sequence[Tensor | None], *settings: Any) -> None:
-        kinds = [None if t is None else (t.shape, t.dtype, t.device, t.layout) for t in tensors]
-        if (key := (*kinds, *settings)) not in passed:
+        if (key := (*kinds_of(tensors), *settings)) not in passed:
             check(*tensors, *settings)
             if len(passed) >= MOST_REMEMBERED:
                 passed.clear()

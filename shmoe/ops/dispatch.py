@@ -13,10 +13,15 @@ import torch
 from torch import Tensor
 
 _PLAIN = (Tensor, torch.nn.Parameter)
+_PLAIN_ARGUMENTS = frozenset((*_PLAIN, type(None), bool, int, str, list))
 
 
 def needs_gradient(tensors: Sequence[Tensor]) -> bool:
-    return torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
+    if torch.is_grad_enabled():
+        for t in tensors:  # a generator would take longer than the checks
+            if t.requires_grad:
+                return True
+    return False
 
 
 def is_watched(tensors: Sequence[Tensor]) -> bool:
@@ -37,13 +42,30 @@ def is_watched(tensors: Sequence[Tensor]) -> bool:
     return False
 
 
-def run_backward(op: Callable[..., Any], function: Callable[..., Any], *arguments: Any) -> Any:
-    """A backward op, or its `function`. With `create_graph` the op must run, to refuse the rest."""
-    tensors = [t for t in arguments if isinstance(t, Tensor)]
-    direct = not torch.is_grad_enabled() and not is_watched(tensors)
+def is_plain_backward(arguments: Sequence[Any]) -> bool:
+    """Whether a backward op's function may be called directly. The first two arguments may be
+    gradients, and its forward pass has seen the others. With `create_graph` the op must run, to
+    refuse the rest."""
+    if torch.is_grad_enabled() or not _PLAIN_ARGUMENTS.issuperset(map(type, arguments)):
+        return False
+    gradients = [t for t in arguments[:2] if t is not None]
     # `is_grads_batched` hands in tensors that look plain, but have no memory.
-    direct = direct and all(map(torch._C._has_storage, tensors[:2]))
-    return (function if direct else op)(*arguments)
+    return not is_watched(gradients) and all(map(torch._C._has_storage, gradients))
+
+
+def run_backward(op: Callable[..., Any], function: Callable[..., Any], *arguments: Any) -> Any:
+    """A backward op, or its `function`."""
+    return (function if is_plain_backward(arguments) else op)(*arguments)
+
+
+def as_function(
+    name: str, forward: Callable[..., Any], backward: Callable[..., Any]
+) -> Callable[..., Any]:
+    """The `apply` of an `autograd.Function`, whose `forward` takes the context."""
+    methods = {"forward": staticmethod(forward), "backward": staticmethod(backward)}
+    function: Any = type(name, (torch.autograd.Function,), methods)
+    # `function.apply` would first look for torch.func's transforms, as `is_watched` has.
+    return super(torch.autograd.Function, function).apply
 
 
 def with_autograd(
@@ -54,7 +76,4 @@ def with_autograd(
         save(ctx, inputs, output)
         return output
 
-    methods = {"forward": staticmethod(recorded), "backward": staticmethod(backward)}
-    function: Any = type(name, (torch.autograd.Function,), methods)
-    # `function.apply` would first look for torch.func's transforms, as `is_watched` has.
-    return super(torch.autograd.Function, function).apply
+    return as_function(name, recorded, backward)

@@ -1,11 +1,12 @@
 """The layer as custom ops: routing and the experts. `shmoe_kernels.Backend` has the formulas."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from shmoe.ops import backends
+from shmoe.ops import _repeats, backends
 from shmoe.ops.checks import (
     Flags,
     Tensors,
@@ -15,7 +16,7 @@ from shmoe.ops.checks import (
     refuse_second_derivative,
     remembering,
 )
-from shmoe.ops.dispatch import is_watched, needs_gradient, run_backward, with_autograd
+from shmoe.ops.dispatch import as_function, is_watched, needs_gradient, run_backward
 from shmoe.ops.expert_arguments import (
     KEEP_FROM,
     check_experts,
@@ -29,6 +30,7 @@ from shmoe_kernels import Needs, Options, Routed
 from shmoe_kernels.interface import accumulator
 
 Layer = tuple[Tensor, Tensor, Tensor, Tensor]  # x, router, w_in, w_out
+Settings = tuple[bool, int, bool, torch.dtype, bool, str]  # `mixture`'s arguments after the mask
 
 
 def _check(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, *rest: Any) -> None:
@@ -46,16 +48,27 @@ _check_once = remembering(_check)
 
 
 def _run(
-    layer: Layer, mask: Tensor | None, scaled: bool, options: Options, backend: str
-) -> tuple[Tensor, Routed]:
+    layer: Layer, mask: Tensor | None, settings: Settings
+) -> tuple[Tensor, Routed, Tensor | None]:
+    """y, the routing, and the pre-activations if they are kept."""
+    scaled, top_k, renormalize, dtype, keep, backend = settings
+    key = _repeats.key_of((*layer, mask), settings)
+    if (repeat := _repeats.known.get(key)) is None:
+        _check_once((*layer, mask), top_k, dtype, backend)
+    kept = new_kept(layer[2], layer[0].shape[0] * top_k, dtype, keep) if keep else None
+    if repeat and (results := _repeats.run(repeat, (*layer, mask, kept))):
+        return results[0], Routed(*results[1:]), kept
+
     x, router, w_in, w_out = map(Tensor.contiguous, layer)
-    mask = contiguous(mask)
-    return backends.run(
+    mask, options = contiguous(mask), Options(top_k, renormalize, dtype, kept)
+    y, routed = backends.run(
         backend,
         x.device,
         w_in.dtype,
         lambda kernels: kernels.moe_forward(x, router, w_in, w_out, mask, scaled, options),
     )
+    _repeats.note(key, backend, w_in, scaled, options)
+    return y, routed, kept
 
 
 def _mixture(
@@ -72,12 +85,9 @@ def _mixture(
     backend: str,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     """y, the fields of `Routed`, and the kept pre-activations. y and probs have gradients."""
-    layer = x, router, w_in, w_out
-    _check_once((*layer, mask), top_k, dtype, backend)
-    kept = new_kept(w_in, x.shape[0] * top_k, dtype, keep)
-    options = Options(top_k, renormalize, dtype, kept if keep else None)
-    y, routed = _run(layer, mask, scaled, options, backend)
-    return y, *routed, kept
+    settings = scaled, top_k, renormalize, dtype, keep, backend
+    y, routed, kept = _run((x, router, w_in, w_out), mask, settings)
+    return y, *routed, new_kept(w_in, 0, dtype, keep) if kept is None else kept
 
 
 mixture = torch.library.custom_op("shmoe::mixture", _mixture, mutates_args=())
@@ -131,20 +141,25 @@ def _mixture_backward(
     backend: str,
 ) -> Tensors:
     """The gradients of those of x, router, w_in and w_out that `needs` marks."""
-    dense = dy, x, router, w_in, w_out, probs, expert, counts, order
+    tensors = dy, dprobs, x, router, w_in, w_out, probs, expert, counts, order, kept
     settings = scaled, top_k, renormalize, tuple(needs), backend
-    _check_backward_once((dy, dprobs, *dense[1:], kept), *settings)
-    dy, x, router, w_in, w_out, *routing = map(Tensor.contiguous, dense)
-    routed = Routed(*routing)
-    options = Options(top_k, renormalize, dy.dtype, contiguous(kept))
-    grads = backends.run(
-        backend,
-        x.device,
-        w_in.dtype,
-        lambda kernels: kernels.moe_backward(
-            dy, contiguous(dprobs), x, router, w_in, w_out, routed, scaled, Needs(*needs), options
-        ),
-    )
+    key = _repeats.key_of(tensors, *settings)
+    repeat = _repeats.known.get(key)
+    grads: Sequence[Tensor | None] | None = _repeats.run(repeat, tensors) if repeat else None
+    if grads is None:
+        _check_backward_once(tensors, *settings)
+        dy, x, router, w_in, w_out = map(Tensor.contiguous, (dy, x, router, w_in, w_out))
+        routed = Routed(*map(Tensor.contiguous, (probs, expert, counts, order)))
+        wanted, options = Needs(*needs), Options(top_k, renormalize, dy.dtype, contiguous(kept))
+        grads = backends.run(
+            backend,
+            x.device,
+            w_in.dtype,
+            lambda kernels: kernels.moe_backward(
+                dy, contiguous(dprobs), x, router, w_in, w_out, routed, scaled, wanted, options
+            ),
+        )
+        _repeats.note(key, backend, w_in, scaled, options, wanted)
     return [grad for grad in grads if grad is not None]
 
 
@@ -159,25 +174,61 @@ def _mixture_backward_fake(dy: Tensor, dprobs: Tensor | None, *rest: Any) -> lis
     return fake_gradients(rest[:4], rest[-2])
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.gate, (ctx.dtype, keep, ctx.backend) = inputs[5:8], inputs[8:]
-    ctx.save_for_backward(*inputs[:4], *output[1:5], output[5] if keep else None)
-    ctx.mark_non_differentiable(output[5])
+def _save(ctx: Any, layer: Layer, routed: Routed, kept: Tensor | None, settings: Settings) -> None:
+    ctx.settings = settings
+    ctx.save_for_backward(*layer, *routed, kept)
     ctx.set_materialize_grads(False)
 
 
-def _backward(ctx: Any, dy: Tensor | None, dprobs: Tensor | None, *_: Any) -> tuple[Any, ...]:
+def _gradients(ctx: Any, dy: Tensor | None, dprobs: Tensor | None) -> list[Tensor | None]:
+    """Of the layer's four tensors."""
     saved, needs = ctx.saved_tensors, list(ctx.needs_input_grad[:4])
+    scaled, top_k, renormalize, dtype, _, backend = ctx.settings
     if dy is None:
-        dy = saved[0].new_zeros(saved[0].shape, dtype=ctx.dtype)
-    arguments = dy, dprobs, *saved, *ctx.gate, needs, ctx.backend
-    grads = run_backward(mixture_backward, _mixture_backward, *arguments)
-    return *spread(grads, needs), *(None,) * 7
+        dy = saved[0].new_zeros(saved[0].shape, dtype=dtype)
+    arguments = dy, dprobs, *saved, scaled, top_k, renormalize, needs, backend
+    return spread(run_backward(mixture_backward, _mixture_backward, *arguments), needs)
 
 
-mixture.register_autograd(_backward, setup_context=_save)
+def _save_op(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    x, router, w_in, w_out, _, scaled, top_k, renormalize, dtype, keep, backend = inputs
+    _, *routed, kept = output
+    settings = scaled, top_k, renormalize, dtype, keep, backend
+    _save(ctx, (x, router, w_in, w_out), Routed(*routed), kept if keep else None, settings)
+    ctx.mark_non_differentiable(kept)
+
+
+def _backward_op(ctx: Any, dy: Tensor | None, dprobs: Tensor | None, *_: Any) -> tuple[Any, ...]:
+    return *_gradients(ctx, dy, dprobs), *(None,) * 7
+
+
+mixture.register_autograd(_backward_op, setup_context=_save_op)
 mixture_backward.register_autograd(refuse_second_derivative)
-_recorded = with_autograd("Mixture", _mixture, _save, _backward)
+
+
+def _forward_directly(
+    ctx: Any,
+    x: Tensor,
+    router: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    mask: Tensor | None,
+    settings: Settings,
+) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
+    """Autograd pays for each argument and result, so those without a gradient go as one tuple."""
+    layer = x, router, w_in, w_out
+    y, routed, kept = _run(layer, mask, settings)
+    _save(ctx, layer, routed, kept, settings)
+    return y, routed.probs, routed[1:]
+
+
+def _backward_directly(
+    ctx: Any, dy: Tensor | None, dprobs: Tensor | None, _: None
+) -> tuple[Any, ...]:
+    return *_gradients(ctx, dy, dprobs), None, None
+
+
+_recorded = as_function("Mixture", _forward_directly, _backward_directly)
 
 
 def run_mixture(
@@ -192,11 +243,14 @@ def run_mixture(
     """`mixture`, past the dispatcher where that is the same."""
     refuse_forward_mode(*layer)
     training, watched = needs_gradient(layer), is_watched(layer if mask is None else (*layer, mask))
-    if not training and not watched:
-        _check_once((*layer, mask), top_k, dtype, backend)
-        return _run(layer, mask, scaled, Options(top_k, renormalize, dtype), backend)
     # Most of the exact gate's backward pass is the unchosen experts, so it would gain little.
     keep = training and scaled and layer[3].shape[1] >= KEEP_FROM
-    op = mixture if watched else _recorded
-    y, *routed, _ = op(*layer, mask, scaled, top_k, renormalize, dtype, keep, backend)
-    return y, Routed(*routed)
+    settings = scaled, top_k, renormalize, dtype, keep, backend
+    if watched:
+        y, *fields, _ = mixture(*layer, mask, *settings)
+        return y, Routed(*fields)
+    if training:
+        y, probs, fields = _recorded(*layer, mask, settings)
+        return y, Routed(probs, *fields)
+    y, routed, _ = _run(layer, mask, settings)
+    return y, routed

@@ -218,3 +218,22 @@ def test_a_broken_set_up_warns_once_and_takes_the_portable_path(
     with pytest.raises(shmoe.BackendError, match=cause):
         layer(x)
     monkeypatch.undo()
+
+
+def test_a_repeated_step_still_refuses_tensors_that_changed_before_backward(layer):
+    x = torch.randn(5, 16, requires_grad=True)
+    for _ in range(3):
+        step(layer, x)
+    y = layer(x)
+    layer.down_proj.data = layer.down_proj.data[:2]
+    with pytest.raises(ValueError, match="w_in has shape"):
+        y.backward(x.detach())
+
+
+def test_a_repeated_step_copies_what_is_no_longer_aligned_or_contiguous(layer, launches_of):
+    x = torch.randn(16, 16, requires_grad=True)
+    before = [launches_of(lambda: step(layer, x))[1] for _ in range(3)][-1]
+    for moved in (shifted(x), x.T):
+        seen = launches_of(lambda moved=moved: step(layer, moved))[1]
+        assert functions(seen) == functions(before)
+        assert not any(moved.data_ptr() in launch.pointers for launch in seen)

@@ -18,7 +18,8 @@ from shmoe_kernels.triton.launch import INTERPRETED, Buffer, CompileError, Launc
 DIRECT_VERSIONS = ("3.6", "3.7", "3.8", "3.9")
 INTERPRETER = Target(shared=99 * 1024, processors=2)
 STREAM_AT = 3  # among a launcher's arguments
-_HAS_FP32_PRECISION = hasattr(torch.backends.cuda.matmul, "fp32_precision")
+# What `torch.backends.cuda.matmul.fp32_precision` calls, after microseconds of lookup.
+_fp32_precision = getattr(torch._C, "_get_fp32_precision_getter", None)
 
 _interpreter_lock = threading.Lock()  # the interpreter keeps its program id in a global
 _compiled: dict[tuple[Any, ...], Any] = {}
@@ -53,8 +54,9 @@ def current_stream(gpu: int | None) -> int:
 
 
 def allows_tf32() -> bool:
-    matmul = torch.backends.cuda.matmul
-    return matmul.fp32_precision == "tf32" if _HAS_FP32_PRECISION else matmul.allow_tf32
+    if _fp32_precision is None:
+        return torch.backends.cuda.matmul.allow_tf32
+    return _fp32_precision("cuda", "matmul") == "tf32"
 
 
 @functools.cache
@@ -127,3 +129,19 @@ def direct_call(compiled: Any, programs: int) -> tuple[Callable[..., None], list
     """A launcher, and what it takes before the kernel's arguments. `STREAM_AT` is left to fill."""
     no_hooks = [None] * 3
     return compiled.run, [programs, 1, 1, 0, compiled.function, compiled.packed_metadata, *no_hooks]
+
+
+def bare_call(compiled: Any) -> tuple[Callable[..., None], tuple[Any, ...]]:
+    """A function and its settings, for function(*grid, stream, *settings, kernel's arguments).
+
+    From Triton 3.7 on that is the C launcher itself, whose Python wrapper costs more than it does.
+    """
+    run, values = direct_call(compiled, 1)
+    wrapper: Any = run
+    has_scratch = getattr(run, "global_scratch_size", 0) or getattr(run, "profile_scratch_size", 0)
+    if has_scratch or not hasattr(run, "kernel_signature"):
+        return lambda *given: run(*given[:-1], *given[-1]), tuple(values[STREAM_AT + 1 :])
+    function, *metadata_and_hooks = values[STREAM_AT + 1 :]
+    modes, no_scratch = (wrapper.launch_cooperative_grid, wrapper.launch_pdl), (None, None)
+    signature = wrapper.arg_annotations, wrapper.kernel_signature
+    return wrapper.launch, (function, *modes, *metadata_and_hooks, *no_scratch, *signature)

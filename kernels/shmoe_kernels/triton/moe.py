@@ -152,6 +152,13 @@ def moe_backward(
     return dx, drouter, dw_in, dw_out
 
 
+def repeated(scaled: bool, options: Options, needs: Needs | None = None) -> program.Repeated:
+    """The forward pass, or with `needs` the backward pass, on its planner's tensors."""
+    if needs is None:
+        return program.Repeated(_plan_forward, _gate(scaled, options))
+    return program.Repeated(_plan_backward, _gate(scaled, options), needs)
+
+
 def plan_forward(
     target: Target,
     x: Tensor,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from operator import itemgetter
+from operator import itemgetter, or_
 from typing import Any
 
 import torch
@@ -21,8 +21,8 @@ SCRATCH_ALIGNMENT = 256
 class Program:
     """A plan with its compiled kernels.
 
-    A direct run allocates the results and one block of scratch, and lists the stream, each buffer's
-    address and the constants in a table. Each launch picks its arguments from that table.
+    A direct run allocates the results and one block of scratch, and lists each buffer's address and
+    the constants in a table. Each launch picks its arguments from that table.
     """
 
     def __init__(self, inputs: list[Buffer | None], planned: Planned, gpu: int | None) -> None:
@@ -35,7 +35,7 @@ class Program:
         self.copies = [(b, inputs.index(b.source)) for b in own if b.source is not None]
         self.scratch = [buffer for buffer in own if buffer.source is None]
         self.compiled: list[Any] | None = None
-        self.calls: list[tuple[Callable[..., None], itemgetter]] = []
+        self.calls: list[tuple[Callable[..., None], int, tuple[Any, ...], itemgetter]] = []
 
     def _bind(self, compiled: list[Any]) -> None:
         """Prepares direct runs."""
@@ -44,27 +44,25 @@ class Program:
             self.offsets.append(self.scratch_bytes)
             self.scratch_bytes += cdiv(buffer.nbytes, SCRATCH_ALIGNMENT) * SCRATCH_ALIGNMENT
         buffers = [*self.inputs, *self.results, *(b for b, _ in self.copies), *self.scratch]
-        places = {buffer: 1 + i for i, buffer in enumerate(buffers)}
+        places = {buffer: i for i, buffer in enumerate(buffers)}
         constants: list[Any] = []
         calls = []
         for launch, kernel in zip(self.launches, compiled, strict=True):
-            launcher, values = driver.direct_call(kernel, launch.programs)
-            values += launch.arguments.values()
+            values = launch.arguments.values()
             picks = [
                 places[value] if type(value) is Buffer else at
-                for at, value in enumerate(values, 1 + len(buffers) + len(constants))
+                for at, value in enumerate(values, len(buffers) + len(constants))
             ]
-            picks[driver.STREAM_AT] = 0
             constants += values
-            calls.append((launcher, itemgetter(*picks)))
+            launcher, settings = driver.bare_call(kernel)
+            calls.append((launcher, launch.programs, settings, itemgetter(*picks)))
         self.constants, self.compiled = constants, compiled
         self.calls = calls  # last, as another thread may be about to run
 
     def run_directly(self, tensors: Sequence[Any], addresses: list[int]) -> list[Any]:
         new = tensors[0].new_empty  # it parses `size=` in a third of a positional shape's time
         results = [None if b is None else new(size=b.shape, dtype=b.dtype) for b in self.results]
-        table = [driver.current_stream(self.gpu), *addresses]
-        table += [0 if t is None else t.data_ptr() for t in results]
+        table = addresses + [0 if t is None else t.data_ptr() for t in results]
         if self.copies:
             copies = [tensors[at].to(buffer.dtype, copy=True) for buffer, at in self.copies]
             table += [t.data_ptr() for t in copies]
@@ -73,8 +71,9 @@ class Program:
             start = scratch.data_ptr()
             table += [start + offset for offset in self.offsets]
         table += self.constants
-        for launcher, pick in self.calls:
-            launcher(*pick(table))
+        stream = driver.current_stream(self.gpu)
+        for launcher, programs, settings, pick in self.calls:
+            launcher(programs, 1, 1, stream, *settings, pick(table))
         return results
 
     def _on_tensors(self, tensors: Sequence[Any]) -> tuple[list[list[Any]], list[Any]]:
@@ -135,18 +134,47 @@ def program_for(
     return program, driver.launches_directly(target)
 
 
+def _program_on(
+    planner: Planner, settings: tuple[Any, ...], gpu: int | None, tensors: Sequence[Any]
+) -> tuple[Program, bool, list[int]]:
+    """What `program_for` gives, and the tensors' addresses."""
+    addresses = [0 if t is None else t.data_ptr() for t in tensors]
+    inputs = [
+        None if t is None else (t.shape, t.dtype, address % 16 == 0)
+        for t, address in zip(tensors, addresses, strict=False)
+    ]
+    return *program_for(planner, settings, gpu, driver.allows_tf32(), *inputs), addresses
+
+
 def run(planner: Planner, tensors: Sequence[Any], *settings: Any) -> list[Any]:
     """The plan's results, computed on the current stream of the first tensor's device."""
     gpu = driver.current_device()
     if gpu is not None and tensors[0].get_device() not in (gpu, -1):
         with torch.cuda.device(tensors[0].device):
             return run(planner, tensors, *settings)
-    addresses = [0 if t is None else t.data_ptr() for t in tensors]
-    inputs = [
-        None if t is None else (t.shape, t.dtype, address % 16 == 0)
-        for t, address in zip(tensors, addresses, strict=False)
-    ]
-    program, direct = program_for(planner, settings, gpu, driver.allows_tf32(), *inputs)
+    program, direct, addresses = _program_on(planner, settings, gpu, tensors)
     if direct and not driver.is_observed() and (program.calls or program.try_to_bind()):
         return program.run_directly(tensors, addresses)
     return program.run_ordinarily(tensors)
+
+
+class Repeated:
+    """`run`, for a caller who knows that the tensors' shapes, types and device never change."""
+
+    def __init__(self, planner: Planner, *settings: Any) -> None:
+        self.planner, self.settings = planner, settings
+        self.ready: dict[tuple[int | None, bool], Program] = {}  # by GPU and TF32
+
+    def __call__(self, tensors: Sequence[Any]) -> list[Any]:
+        addresses = [0 if t is None else t.data_ptr() for t in tensors]
+        if functools.reduce(or_, addresses) % 16 or driver.is_observed():  # any is unaligned
+            return run(self.planner, tensors, *self.settings)
+        gpu = driver.current_device()
+        if program := self.ready.get(key := (gpu, driver.allows_tf32())):
+            return program.run_directly(tensors, addresses)
+        results = run(self.planner, tensors, *self.settings)
+        if tensors[0].get_device() in (gpu, -1):
+            program, _, _ = _program_on(self.planner, self.settings, gpu, tensors)
+            if program.calls:
+                self.ready[key] = program
+        return results
