@@ -98,7 +98,8 @@ void dots(Matrix a, i64 m, const float* x, i64 n, float* out, i64 ldo) {
   a.visit([&](const auto* weights) {
     using T = std::decay_t<decltype(*weights)>;
     const char* bytes = reinterpret_cast<const char*>(weights);
-    if (reads_in_one_run && passes == 1)
+    // A lone short row would wait on its own sum, and four of them lie close together anyway.
+    if (reads_in_one_run && passes == 1 && row_bytes >= PAGE / 2)
       return with_tokens(n, [&](auto tokens) {
         dot_rows<Mac, decltype(tokens)::value, T, 1>(weights, m, depth, x, out, ldo, bytes + PAGE,
                                                      64);
