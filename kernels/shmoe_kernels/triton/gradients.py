@@ -98,7 +98,9 @@ def expert_scores(
             if D > BK:  # the next pass clears sums in tensor memory that other warps may still read
                 tl.debug_barrier()
 
-            if expert == own:
+            # Without scores, a run-time branch would hold every read of the sums, which Triton 3.6
+            # fails to compile for tensor memory.
+            if VISITS == 1 or expert == own:
                 if not IS_ONE:
                     value, back = value * weight, back * weight
                 if hidden is not None:

@@ -62,6 +62,8 @@ inline Run approximation(const std::string& name, Modifiers& modifiers, Type t, 
   if (t.bits != 32) return {};
   // libdevice's erf relies on an exact 2^n.
   if (name == "ex2") return REAL(approximate(std::exp2(a), a == std::floor(a) ? 0 : 2, a));
+  // It multiplies by the reciprocal, which is flushed.
+  if (name == "div") return REAL(std::abs(b) > 0x1p126 ? a * (0 / b) : approximate(a / b, 2, a, b));
   if (name == "rcp") return REAL(approximate(1 / a, 1, a));
   if (name == "sqrt") return REAL(approximate(std::sqrt(a), 2, a));
   if (name == "rsqrt") return REAL(approximate(1 / std::sqrt(a), 2, a));
