@@ -42,20 +42,23 @@ def is_watched(tensors: Sequence[Tensor]) -> bool:
     return False
 
 
-def is_plain_backward(arguments: Sequence[Any]) -> bool:
-    """Whether a backward op's function may be called directly. The first two arguments may be
-    gradients, and its forward pass has seen the others. With `create_graph` the op must run, to
-    refuse the rest."""
+def run_backward(
+    op: Callable[..., Any],
+    function: Callable[..., Any],
+    *arguments: Any,
+    saved_are_plain: bool = False,
+) -> Any:
+    """A backward op, or its `function`. With `create_graph` the op must run, to refuse the rest.
+
+    The gradients are among the first two arguments. With `saved_are_plain`, `is_watched` has
+    passed the others in the forward pass.
+    """
     if torch.is_grad_enabled() or not _PLAIN_ARGUMENTS.issuperset(map(type, arguments)):
-        return False
-    gradients = [t for t in arguments[:2] if t is not None]
+        return op(*arguments)
+    tensors = [t for t in (arguments[:2] if saved_are_plain else arguments) if type(t) in _PLAIN]
     # `is_grads_batched` hands in tensors that look plain, but have no memory.
-    return not is_watched(gradients) and all(map(torch._C._has_storage, gradients))
-
-
-def run_backward(op: Callable[..., Any], function: Callable[..., Any], *arguments: Any) -> Any:
-    """A backward op, or its `function`."""
-    return (function if is_plain_backward(arguments) else op)(*arguments)
+    direct = not is_watched(tensors) and all(map(torch._C._has_storage, tensors[:2]))
+    return (function if direct else op)(*arguments)
 
 
 def as_function(

@@ -180,14 +180,17 @@ def _save(ctx: Any, layer: Layer, routed: Routed, kept: Tensor | None, settings:
     ctx.set_materialize_grads(False)
 
 
-def _gradients(ctx: Any, dy: Tensor | None, dprobs: Tensor | None) -> list[Tensor | None]:
-    """Of the layer's four tensors."""
+def _gradients(
+    ctx: Any, dy: Tensor | None, dprobs: Tensor | None, direct: bool
+) -> list[Tensor | None]:
+    """Of the layer's four tensors. `direct` is whether the forward pass went past the op."""
     saved, needs = ctx.saved_tensors, list(ctx.needs_input_grad[:4])
     scaled, top_k, renormalize, dtype, _, backend = ctx.settings
     if dy is None:
         dy = saved[0].new_zeros(saved[0].shape, dtype=dtype)
     arguments = dy, dprobs, *saved, scaled, top_k, renormalize, needs, backend
-    return spread(run_backward(mixture_backward, _mixture_backward, *arguments), needs)
+    grads = run_backward(mixture_backward, _mixture_backward, *arguments, saved_are_plain=direct)
+    return spread(grads, needs)
 
 
 def _save_op(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -199,7 +202,7 @@ def _save_op(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> N
 
 
 def _backward_op(ctx: Any, dy: Tensor | None, dprobs: Tensor | None, *_: Any) -> tuple[Any, ...]:
-    return *_gradients(ctx, dy, dprobs), *(None,) * 7
+    return *_gradients(ctx, dy, dprobs, direct=False), *(None,) * 7
 
 
 mixture.register_autograd(_backward_op, setup_context=_save_op)
@@ -225,7 +228,7 @@ def _forward_directly(
 def _backward_directly(
     ctx: Any, dy: Tensor | None, dprobs: Tensor | None, _: None
 ) -> tuple[Any, ...]:
-    return *_gradients(ctx, dy, dprobs), None, None
+    return *_gradients(ctx, dy, dprobs, direct=True), None, None
 
 
 _recorded = as_function("Mixture", _forward_directly, _backward_directly)
