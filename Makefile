@@ -1,24 +1,45 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+DEMO_READY := .venv/.installed-demo
 LIBRARIES := .venv/libraries
 NATIVE := kernels/shmoe_kernels/native
 PACKAGES := 'import sysconfig; print(sysconfig.get_path("purelib"))'
+# Reinstalling is also what rebuilds the C++ core.
+BUILT_FROM := pyproject.toml setup.py constraints.txt $(NATIVE)/_builds.py $(wildcard $(NATIVE)/csrc/*)
+PARALLEL := --numprocesses auto --maxprocesses 8 --dist worksteal
+QUICK := tests/layer tests/likelihood tests/model tests/core/test_bfloat16.py \
+	$(addprefix tests/integration/test_,convert.py refusals.py released.py) \
+	$(addprefix tests/forecast/test_,frames.py layouts.py metrics.py released.py)
 
-.PHONY: env demo test test-libraries test-install test-ports test-versions lint bench
+.PHONY: env demo quick test test-compiled test-compiled-subset test-libraries test-install
+.PHONY: test-ports test-versions lint bench
 env: $(READY)
 
-# Reinstalling is also what rebuilds the C++ core.
-$(READY): pyproject.toml setup.py constraints.txt $(NATIVE)/_builds.py $(wildcard $(NATIVE)/csrc/*)
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+$(READY): $(BUILT_FROM)
+	PYTHON="$(PYTHON)" .ci/install ".[dev]"
+	touch $@ $(DEMO_READY)
+
+$(DEMO_READY): $(BUILT_FROM)
+	PYTHON="$(PYTHON)" .ci/install .
 	touch $@
 
-demo: $(READY)
+demo: $(DEMO_READY)
 	$(BIN)/shmoe demo
 
+# For use between commits. It leaves out Triton's interpreter, subprocesses and torch.compile.
+quick: lint
+	$(BIN)/pytest $(PARALLEL) --quiet -k "not triton" $(QUICK)
+
 test: $(READY)
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+	$(BIN)/pytest $(PARALLEL)
+
+# Runs the compiled GPU kernels on an emulator. It needs Linux and g++ 12 or later.
+test-compiled: $(READY)
+	SHMOE_TEST_STUB=1 $(BIN)/pytest $(PARALLEL) tests/compiled
+
+test-compiled-subset: $(READY)
+	SHMOE_TEST_STUB=1 $(BIN)/pytest $(PARALLEL) -m subset tests/compiled
 
 # GluonTS holds pandas back, so the forecasting libraries get an environment on top of .venv.
 $(LIBRARIES)/.installed: pyproject.toml constraints.txt | $(READY)
