@@ -16,6 +16,17 @@ def needs_the_libraries(example):
     return bool(re.search(r"integrations\.(neuralforecast|gluonts)", example))
 
 
+def needs_a_download(example):
+    return "from_pretrained(name" in example
+
+
+@pytest.mark.downloads
+def test_the_readmes_checkpoint_answers(capsys):
+    (example,) = filter(needs_a_download, examples(ROOT / "README.md"))
+    exec(example, {})
+    assert "Paris" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     from shmoe.forecast import training
@@ -26,7 +37,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for example in examples(page):
         if "import transformers" in example:
             pytest.importorskip("transformers")
-        if not needs_the_libraries(example):
+        if not needs_the_libraries(example) and not needs_a_download(example):
             exec(example, names)
     assert "shmoe" in names
 
