@@ -8,6 +8,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from shmoe_kernels._activation import NAMED, Activation
+
 
 class CompileError(RuntimeError):
     """A kernel cannot be built for the device, or does not fit it."""
@@ -29,6 +31,14 @@ class Routed(NamedTuple):
     order: Tensor
 
 
+class Biases(NamedTuple):
+    b_in: Tensor | None = None  # [E, rows of w_in]
+    b_out: Tensor | None = None  # [E, d]
+
+
+NO_BIASES = Biases()
+
+
 class Options(NamedTuple):
     """The same in a forward pass and its backward pass."""
 
@@ -39,6 +49,9 @@ class Options(NamedTuple):
     # [N * k, rows of w_in], of `kept_type`. Forward fills it with the pre-activations in grouped
     # order, or 0 for an empty slot, and backward then need not recompute them.
     kept: Tensor | None = None
+    activation: Activation | None = None  # see `activation_of`
+    biases: Biases = NO_BIASES  # for the experts alone, in any float type
+    bias_gradients: Biases = NO_BIASES  # of type `accumulator`; backward fills those that are given
 
 
 TOP_1 = Options()
@@ -79,7 +92,7 @@ class Backend(Protocol):
         """y[n] = sum_j weights[n, j] * f_index[n, j](x[n]), added in a fixed order.
 
         x: [N, d]. index: [N, k] int64. weights: [N, k] float32 or float64. w_out: [E, d, h].
-        w_in: [E, 2h, d] for SwiGLU experts, gate rows first, or [E, h, d] for GELU experts.
+        w_in: [E, 2h, d] for gated experts, or [E, h, d]. Either may be `is_transposed`.
         An index of -1 or E leaves its slot empty. Any other outside the experts makes y[n] NaN,
         except on the native backend, whose caller has refused it.
         """
@@ -96,7 +109,7 @@ class Backend(Protocol):
         needs: Needs,
         options: Options,
     ) -> Gradients:
-        """The gradients of x, weights, w_in and w_out, each in its own tensor's type."""
+        """The gradients of x, weights, w_in and w_out, each in its tensor's type and layout."""
 
     def moe_forward(
         self,
@@ -209,6 +222,16 @@ def kept_type(w_in: Tensor, dtype: torch.dtype) -> torch.dtype:
 
 def is_gelu(w_in: Tensor, w_out: Tensor) -> bool:
     return w_in.shape[1] == w_out.shape[2]
+
+
+def activation_of(given: Activation | None, w_in: Tensor, w_out: Tensor) -> Activation:
+    """Callers from before there was a choice give none. They meant SwiGLU or GELU, by the shape."""
+    return given or NAMED["gelu" if is_gelu(w_in, w_out) else "swiglu"]
+
+
+def is_transposed(weights: Tensor) -> bool:
+    """Whether it is a view of contiguous matrices with their two axes swapped."""
+    return not weights.is_contiguous() and weights.mT.is_contiguous()
 
 
 def normalizes(scaled: bool, options: Options) -> bool:

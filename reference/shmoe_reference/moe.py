@@ -2,17 +2,65 @@
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 
-def expert(x: Tensor, w_in: Tensor, w_out: Tensor, activation: str = "swiglu") -> Tensor:
-    """f(x) = (Swish(x W1) * (x W2)) W3, or GELU(x W1) W3 in the ablation."""
-    if activation == "gelu":
-        return F.gelu(x @ w_in.T) @ w_out.T
-    w1, w2 = w_in.chunk(2)
-    return (F.silu(x @ w1.T) * (x @ w2.T)) @ w_out.T
+class Activation(NamedTuple):
+    """The fields of `shmoe.Activation`, which may stand in for it."""
+
+    function: str = "silu"
+    gated: bool = True
+    alpha: float = 1.0
+    offset: float = 0.0
+    limit: float | None = None
+    limit_after: bool = False
+    interleaved: bool = False
+
+
+_GATED = {"swiglu": "silu", "geglu": "gelu", "geglu_tanh": "gelu_tanh", "reglu2": "relu2"}
+
+
+def _formula(activation: str | Activation) -> Activation:
+    if not isinstance(activation, str):
+        return activation
+    return Activation(_GATED.get(activation, activation), gated=activation in _GATED)
+
+
+def _function(g: Tensor, a: Activation) -> Tensor:
+    if a.function == "silu":
+        return F.silu(a.alpha * g) / a.alpha if a.alpha != 1 else F.silu(g)
+    if a.function == "relu2":
+        return F.relu(g) ** 2
+    return F.gelu(g, approximate="tanh" if a.function == "gelu_tanh" else "none")
+
+
+def _hidden_units(pre: Tensor, a: Activation) -> Tensor:
+    gate, up = pre, None
+    if a.gated:
+        gate, up = (pre[..., ::2], pre[..., 1::2]) if a.interleaved else pre.chunk(2, -1)
+    if a.limit is None:
+        return _function(gate, a) if up is None else _function(gate, a) * (up + a.offset)
+    before, after = (math.inf, a.limit) if a.limit_after else (a.limit, math.inf)
+    value = _function(gate.clamp(max=before), a).clamp(max=after)
+    return value if up is None else value * (up.clamp(-a.limit, a.limit) + a.offset)
+
+
+def expert(
+    x: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    activation: str | Activation = "swiglu",
+    b_in: Tensor | None = None,
+    b_out: Tensor | None = None,
+) -> Tensor:
+    """f(x) = (Swish(x W1) * (x W2)) W3, or GELU(x W1) W3 in the ablation, where w_in holds W1 and
+    W2. Other activations and the biases are those of other models' experts."""
+    return F.linear(_hidden_units(F.linear(x, w_in, b_in), _formula(activation)), w_out, b_out)
 
 
 def grouped_experts(
@@ -21,13 +69,16 @@ def grouped_experts(
     weights: Tensor,
     w_in: Tensor,
     w_out: Tensor,
-    activation: str = "swiglu",
+    activation: str | Activation = "swiglu",
+    gate_up_bias: Tensor | None = None,
+    down_bias: Tensor | None = None,
 ) -> Tensor:
     """y[n] = sum_j weights[n, j] f_index[n, j](x[n]). An index that is no expert's adds nothing."""
-    terms = [
-        torch.where(index == e, weights, 0).sum(-1, keepdim=True) * expert(x, w1, w3, activation)
-        for e, (w1, w3) in enumerate(zip(w_in, w_out, strict=True))
-    ]
+    terms = []
+    for e, (w1, w3) in enumerate(zip(w_in, w_out, strict=True)):
+        biases = (None if bias is None else bias[e] for bias in (gate_up_bias, down_bias))
+        weight = torch.where(index == e, weights, 0).sum(-1, keepdim=True)
+        terms.append(weight * expert(x, w1, w3, activation, *biases))
     return sum(terms[1:], terms[0])
 
 
@@ -61,7 +112,7 @@ def switch_moe(
     w_out: Tensor,
     mask: Tensor | None = None,
     gate: str = "ste",
-    activation: str = "swiglu",
+    activation: str | Activation = "swiglu",
     top_k: int = 1,
     renormalize: bool = False,
 ) -> tuple[Tensor, Tensor]:
@@ -85,7 +136,7 @@ class SwitchMoE(nn.Module):
         h: int,
         experts: int,
         gate: str = "ste",
-        activation: str = "swiglu",
+        activation: str | Activation = "swiglu",
         top_k: int = 1,
         renormalize: bool = False,
     ) -> None:
@@ -93,7 +144,7 @@ class SwitchMoE(nn.Module):
         self.gate, self.activation = gate, activation
         self.top_k, self.renormalize = top_k, renormalize
         self.router_weight = nn.Parameter(torch.zeros(experts, d))
-        if activation == "swiglu":
+        if _formula(activation).gated:
             self.gate_up_proj = nn.Parameter(torch.zeros(experts, 2 * h, d))
         else:
             self.up_proj = nn.Parameter(torch.zeros(experts, h, d))
@@ -101,7 +152,7 @@ class SwitchMoE(nn.Module):
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The output and the balance loss."""
-        w_in = self.gate_up_proj if self.activation == "swiglu" else self.up_proj
+        w_in = self.gate_up_proj if _formula(self.activation).gated else self.up_proj
         options = self.gate, self.activation, self.top_k, self.renormalize
         y, p = switch_moe(x, self.router_weight, w_in, self.down_proj, mask, *options)
         return y, balance_loss(p)

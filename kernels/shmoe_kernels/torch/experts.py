@@ -9,7 +9,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from shmoe_kernels.interface import Gradients, Grouped, Needs, Options, is_gelu, typed_like
+from shmoe_kernels._activation import NAMED
+from shmoe_kernels.interface import Gradients, Grouped, Needs, Options, activation_of, typed_like
+from shmoe_kernels.torch import _activations
 
 
 def group(index: Tensor, experts: int) -> Grouped:
@@ -33,17 +35,12 @@ def tiles(
 
 
 def activate(pre: Tensor, gelu: bool) -> Tensor:
-    if gelu:
-        return F.gelu(pre)
-    gate, up = pre.chunk(2, dim=1)
-    return F.silu(gate).mul_(up)
+    return _activations.apply(pre, NAMED["gelu" if gelu else "swiglu"])
 
 
-def _activate_backward(dact: Tensor, pre: Tensor, gelu: bool) -> Tensor:
-    if gelu:
-        return torch.ops.aten.gelu_backward(dact, pre)
-    gate, up = pre.chunk(2, dim=1)
-    return torch.cat([torch.ops.aten.silu_backward(dact * up, gate), dact * F.silu(gate)], dim=1)
+def _project(x: Tensor, weights: Tensor, bias: Tensor | None, e: int) -> Tensor:
+    """By expert e's matrix and bias, in x's type."""
+    return F.linear(x, weights[e].to(x.dtype), None if bias is None else bias[e].to(x.dtype))
 
 
 def _empty_slots(index: Tensor, experts: int, width: int, dtype: torch.dtype) -> Tensor:
@@ -65,15 +62,17 @@ def run_experts(
     grouped: Grouped,
     options: Options,
 ) -> Tensor:
-    dtype, gelu, k = options.dtype or w_in.dtype, is_gelu(w_in, w_out), index.shape[1]
+    dtype, k, (b_in, b_out) = options.dtype or w_in.dtype, index.shape[1], options.biases
+    activation = activation_of(options.activation, w_in, w_out)
     rows, weights = _empty_slots(index, len(w_in), x.shape[1], dtype), weights.view(-1, 1)
     if options.kept is not None:
         options.kept.zero_()
     for e, run, slots in tiles(grouped, w_in):
-        pre = x[slots // k].to(dtype) @ w_in[e].to(dtype).T
+        pre = _project(x[slots // k].to(dtype), w_in, b_in, e)
         if options.kept is not None:
             options.kept[run] = pre
-        rows[slots] = (activate(pre, gelu) @ w_out[e].to(dtype).T).mul_(weights[slots])
+        hidden = _activations.apply(pre, activation)
+        rows[slots] = _project(hidden, w_out, b_out, e).mul_(weights[slots])
     return _add_slots(rows, index)
 
 
@@ -94,7 +93,10 @@ def wide_gradients(
 
     With `whole_groups` an expert's gradient is one matmul, so it is taken and given in dy's type.
     """
-    dtype, wide, gelu, k = dy.dtype, weights.dtype, is_gelu(w_in, w_out), index.shape[1]
+    dtype, wide, k = dy.dtype, weights.dtype, index.shape[1]
+    activation = activation_of(options.activation, w_in, w_out)
+    b_in, b_out = options.biases
+    db_in, db_out = (None if grad is None else grad.zero_() for grad in options.bias_gradients)
     dx = _empty_slots(index, len(w_in), x.shape[1], wide) if needs.x else None
     dweights = _empty_slots(index, len(w_in), 1, wide).view(index.shape) if needs.router else None
     summed = dtype if whole_groups else wide
@@ -102,15 +104,25 @@ def wide_gradients(
     dw_out = torch.zeros_like(w_out, dtype=summed) if needs.w_out else None
     for e, run, slots in tiles(grouped, w_in, whole_groups):
         x_tile, dy_tile, up = x[slots // k].to(dtype), dy[slots // k], w_in[e].to(dtype)
-        pre = x_tile @ up.T if options.kept is None else options.kept[run].to(dtype)
-        act, back = activate(pre, gelu), dy_tile @ w_out[e].to(dtype)
+        if options.kept is None:
+            pre = F.linear(x_tile, up, None if b_in is None else b_in[e].to(dtype))
+        else:
+            pre = options.kept[run].to(dtype)
+        act, back = _activations.apply(pre, activation), dy_tile @ w_out[e].to(dtype)
         weight = weights.view(-1, 1)[slots]
         if dweights is not None:
-            dweights.view(-1)[slots] = (back.to(wide) * act).sum(1)
+            scores = (back.to(wide) * act).sum(1)
+            if b_out is not None:
+                scores += dy_tile.to(wide) @ b_out[e].to(wide)
+            dweights.view(-1)[slots] = scores
+        if db_out is not None:
+            db_out[e] += (dy_tile * weight).sum(0)
         if dw_out is not None:
             dw_out[e].addmm_(dy_tile.T.to(summed), (act * weight).to(summed))
-        if needs.x or needs.w_in:
-            dpre = _activate_backward(back.mul_(weight), pre, gelu)
+        if needs.x or needs.w_in or db_in is not None:
+            dpre = _activations.backward(back.mul_(weight), pre, activation)
+        if db_in is not None:
+            db_in[e] += dpre.sum(0, dtype=wide)
         if dw_in is not None:
             dw_in[e].addmm_(dpre.T.to(summed), x_tile.to(summed))
         if dx is not None:

@@ -13,11 +13,12 @@ from shmoe_kernels.interface import (
     Options,
     Routed,
     accumulator,
-    is_gelu,
+    activation_of,
     normalizes,
     typed_like,
 )
-from shmoe_kernels.torch.experts import activate, group, run_experts, tiles, wide_gradients
+from shmoe_kernels.torch import _activations
+from shmoe_kernels.torch.experts import group, run_experts, tiles, wide_gradients
 
 
 def best_experts(scores: Tensor, k: int) -> Tensor:
@@ -44,15 +45,18 @@ def _slots(routed: Routed, scaled: bool, options: Options) -> tuple[Tensor, Tens
     return index, top / total, total  # like the paper's 1 + p - p, p / p is NaN when p is
 
 
-def _unchosen_scores(dy: Tensor, x: Tensor, index: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
+def _unchosen_scores(
+    dy: Tensor, x: Tensor, index: Tensor, w_in: Tensor, w_out: Tensor, options: Options
+) -> Tensor:
     """<dy[n], f_e(x[n])> [N, E], or 0 if token n chose e or is masked."""
-    experts, gelu = len(w_in), is_gelu(w_in, w_out)
+    experts, activation = len(w_in), activation_of(options.activation, w_in, w_out)
     others = torch.arange(experts, device=x.device).repeat(len(x), 1)
     others = others.scatter_(1, index.clamp(min=0), -1).masked_fill_(index[:, :1] < 0, -1)
     scores = x.new_zeros(others.shape, dtype=accumulator(x))
     for e, _, slots in tiles(group(others, experts), w_in):
         rows = slots // experts
-        values = activate(x[rows].to(dy.dtype) @ w_in[e].to(dy.dtype).T, gelu).to(scores.dtype)
+        pre = x[rows].to(dy.dtype) @ w_in[e].to(dy.dtype).T
+        values = _activations.apply(pre, activation).to(scores.dtype)
         scores[rows, e] = values.mul_(dy[rows] @ w_out[e].to(dy.dtype)).sum(1)
     return scores
 
@@ -103,7 +107,10 @@ def moe_backward(
     if dweights is not None:
         if scaled and options.renormalize:
             dweights = (dweights - (weights * dweights).sum(1, keepdim=True)) / total
-        scores = torch.zeros_like(p) if scaled else _unchosen_scores(dy, x, index, w_in, w_out)
+        if scaled:
+            scores = torch.zeros_like(p)
+        else:
+            scores = _unchosen_scores(dy, x, index, w_in, w_out, options)
         scores.scatter_(1, index.clamp(min=0), dweights)
         if dprobs is not None:
             scores += dprobs
