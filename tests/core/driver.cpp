@@ -18,7 +18,7 @@ int main() {
   check_model();
   int rounds = 0;
   for (; rounds < 40; ++rounds, owned.clear()) {
-    check_experts(rounds % 20 == 0), check_layer(rounds % 20 == 10);
+    check_experts(rounds % 10 == 0), check_experts(false), check_layer(rounds % 20 == 10);
     if (rounds % 5 == 0) check_likelihood(), check_counts(), check_decoder();
   }
   require(comparisons > 8 * rounds, "too few comparisons");

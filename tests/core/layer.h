@@ -9,19 +9,30 @@ struct LayerCase {
   Gradients g;
   void *x, *y;
   Values xs, x_factors, dys, w_in, w_out, want_y, want_dx, want_dw_in, want_dw_out;
+  Values want_db_in, want_db_out;
 
-  explicit LayerCase(bool large) {
+  // Only the experts alone take biases and transposed weights.
+  LayerCase(bool large, bool alone) {
     const i64 n = upto(chance(3) ? 6 : large ? 70 : 280) - 1, E = upto(5), k = upto(E);
     const i64 d = upto(60) + 260 * large, h = upto(40) + 260 * large;
     l = {d, h, chance(2), upto(3) - 1, upto(4), nullptr, nullptr, nullptr};
     l.x_format = upto(3) - 1, l.y_format = HAS_PAIRS && !chance(4) ? BFLOAT16 : upto(3) - 1;
     reads_in_one_run = chance(2);
+    if (chance(2)) l.formula.function = upto(4) - 1, l.formula.interleaved = !l.ungated && chance(2);
+    if (chance(3)) l.formula.alpha = 1.702, l.formula.offset = 1;
+    // In bfloat16's coarse steps, a pre-activation could lie exactly on a rounder limit.
+    if (chance(3)) l.formula.limit = 0.7071, l.formula.limits_after = chance(2);
+    if (alone && chance(2)) l.in_transposed = !chance(4), l.out_transposed = !chance(4);
+    if (alone && chance(2)) l.b_in = maybe(filled(E * l.in_rows())), l.b_out = maybe(filled(E * d));
     const i64 in = E * l.in_rows() * d, out = E * d * h;
     l.w_in = weights_of(l.format, in, d), l.w_out = weights_of(l.format, out, h);
     l.kept = chance(2) ? array(n * k * l.in_rows()) : nullptr;
     s = {n, k, E, array<i64>(n * k), nullptr, array<i64>(E), array<int32_t>(n * k)};
     g = {filled_as(l.y_format, n * d, 1), maybe(array(n * d)), nullptr,
          maybe(array_of(l.format, in)), maybe(array_of(l.format, out))};
+    if (l.b_in) g.db_in = maybe(array(E * l.in_rows()));
+    if (l.b_out) g.db_out = maybe(array(E * d));
+    want_db_in = Values(E * l.in_rows()), want_db_out = Values(E * d);
     x = filled_as(l.x_format, n * d, 2), y = array_of(l.y_format, n * d);
     xs = decode(x, l.x_format, n * d), dys = decode(g.dy, l.y_format, n * d);
     w_in = decode(l.w_in, l.format, in), w_out = decode(l.w_out, l.format, out), x_factors = xs;
@@ -32,36 +43,64 @@ struct LayerCase {
 
   double factor(double value) const { return l.in_pairs() ? nearest_bfloat16(value) : value; }
 
+  double curve(double g) const {
+    switch (l.formula.function) {
+      case SILU: return g / (1 + std::exp(-l.formula.alpha * g));
+      case GELU: return g * std::erfc(-g / M_SQRT2) / 2;
+      case GELU_TANH: return g * (1 + std::tanh(std::sqrt(2 / M_PI) * (g + 0.044715 * g * g * g))) / 2;
+      default: return g > 0 ? g * g : 0;
+    }
+  }
+
+  double unit(double gate, double up) const {
+    const double limit = l.formula.limit;
+    const double held =
+        l.formula.limits_after ? std::min(curve(gate), limit) : curve(std::min(gate, limit));
+    return l.ungated ? held : held * (std::clamp(up, -limit, limit) + l.formula.offset);
+  }
+
   // Adds one slot's share of every result, and returns <dy, f_e(x)>.
   double add_slot(i64 token, i64 e, double weight) {
-    const i64 d = l.d, h = l.h;
+    const i64 d = l.d, h = l.h, all = l.in_rows();
     const double *xt = &x_factors[token * d], *dy = &dys[token * d];
+    auto in = [&](i64 row, i64 i) { return e * all * d + (l.in_transposed ? i * all + row : row * d + i); };
+    auto out = [&](i64 i, i64 j) { return e * d * h + (l.out_transposed ? j * d + i : i * h + j); };
     double score = 0;
+    for (i64 i = 0; l.b_out && i < d; ++i) {
+      want_y[token * d + i] += weight * l.b_out[e * d + i];
+      want_db_out[e * d + i] += weight * dy[i], score += dy[i] * l.b_out[e * d + i];
+    }
     for (i64 j = 0; j < h; ++j) {
-      const i64 rows[] = {(e * l.in_rows() + j) * d, ((e + 1) * l.in_rows() - h + j) * d};
-      const double gate = dot(&w_in[rows[0]], xt, d), up = l.gelu ? 1 : dot(&w_in[rows[1]], xt, d);
-      const double squash = l.gelu ? std::erfc(-gate / M_SQRT2) / 2 : 1 / (1 + std::exp(-gate));
-      const double slope =
-          l.gelu ? std::exp(-gate * gate / 2) / std::sqrt(2 * M_PI) : squash * (1 - squash);
-      const double value = gate * squash * up, act = factor(weight * value);
-      double back = 0;
-      for (i64 i = 0, at = e * d * h + j; i < d; ++i, at += h) {
-        want_y[token * d + i] += act * w_out[at];
-        want_dw_out[at] += act * dy[i], back += w_out[at] * dy[i];
+      const bool in_turn = l.formula.interleaved;
+      const i64 rows[] = {in_turn ? 2 * j : j, in_turn ? 2 * j + 1 : all - h + j};
+      double pre[2] = {}, back = 0;
+      for (int half : {0, 1}) {
+        for (i64 i = 0; i < d; ++i) pre[half] += w_in[in(rows[half], i)] * xt[i];
+        if (l.b_in) pre[half] += l.b_in[e * all + rows[half]];
+      }
+      const double value = unit(pre[0], pre[1]), act = factor(weight * value);
+      for (i64 i = 0; i < d; ++i) {
+        want_y[token * d + i] += act * w_out[out(i, j)];
+        want_dw_out[out(i, j)] += act * dy[i], back += w_out[out(i, j)] * dy[i];
       }
       score += back * value;
-      const double dpre[] = {factor(weight * back * up * (squash + gate * slope)),
-                             factor(weight * back * gate * squash)};
-      for (i64 half = 0; half < l.halves(); ++half)
+      for (int half = 0; half < all / h; ++half) {
+        constexpr double STEP = 1e-8;
+        auto moved = [&](double by) { return unit(pre[0] + !half * by, pre[1] + half * by); };
+        const double dpre = weight * back * (moved(STEP) - moved(-STEP)) / (2 * STEP);
+        want_db_in[e * all + rows[half]] += dpre;
+        const double rounded = factor(dpre);
         for (i64 i = 0; i < d; ++i) {
-          want_dw_in[rows[half] + i] += dpre[half] * xt[i];
-          want_dx[token * d + i] += dpre[half] * w_in[rows[half] + i];
+          want_dw_in[in(rows[half], i)] += rounded * xt[i];
+          want_dx[token * d + i] += rounded * w_in[in(rows[half], i)];
         }
+      }
     }
     return score;
   }
 
   void compare_all() const {
+    compare("db_in", g.db_in, want_db_in), compare("db_out", g.db_out, want_db_out);
     require(shmoe_slots_in_range(&s), "the slots' order");
     compare("y", y, want_y, l.y_format, 0, l.in_pairs());
     compare("dx", g.dx, want_dx, FLOAT32, 0, l.in_pairs());
@@ -71,7 +110,7 @@ struct LayerCase {
 };
 
 inline void check_experts(bool large) {
-  LayerCase c(large);
+  LayerCase c(large, true);
   Slots& s = c.s;
   s.weights = filled(s.size()), c.g.dweights = maybe(array(s.size()));
   Values dweights(s.size());
@@ -89,7 +128,7 @@ inline void check_experts(bool large) {
   const i64 room = shmoe_experts_backward_scratch(&c.l, &s, &c.g) * upto(9) / 10;
   c.l.threads += upto(4) - 1;
   c.g = {c.g.dy, array(s.n * c.l.d), array(s.size()), array_of(c.l.format, c.w_in.size()),
-         array_of(c.l.format, c.w_out.size())};
+         array_of(c.l.format, c.w_out.size()), c.g.db_in, c.g.db_out};
   float* buffer = array(scratch_size<BackwardScratch>(c.l, s, c.g, room));
   experts_backward(c.l, s, c.l.like_x(c.x), c.g,
                    scratch_of<BackwardScratch>(0, buffer, c.l, s, c.g, room));
@@ -97,7 +136,7 @@ inline void check_experts(bool large) {
 }
 
 inline void check_layer(bool large) {
-  LayerCase c(large);
+  LayerCase c(large, false);
   const Slots& s = c.s;
   const i64 n = s.n, d = c.l.d, E = s.experts, exact = chance(2), format = upto(3) - 1;
   const Router r{

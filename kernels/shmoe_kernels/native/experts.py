@@ -2,23 +2,59 @@
 
 from __future__ import annotations
 
+import math
+from struct import Struct
+
 import torch
 from torch import Tensor
 
 from shmoe_kernels import torch as portable
-from shmoe_kernels.interface import Gradients, Grouped, Needs, Options, typed_like
+from shmoe_kernels._activation import FUNCTIONS, Activation
+from shmoe_kernels.interface import (
+    NO_BIASES,
+    Biases,
+    Gradients,
+    Grouped,
+    Needs,
+    Options,
+    activation_of,
+    is_transposed,
+    typed_like,
+)
 from shmoe_kernels.native import _amx
-from shmoe_kernels.native.loader import FORMATS, core, floats, packer
+from shmoe_kernels.native.loader import FORMATS, core, floats, packer, pointer
 
-pack_experts = packer(sizes="d h gelu format threads", pointers="w_in w_out kept")
-_pack_formats = packer(sizes="x_format y_format", pointers="")  # which end `Experts`
+pack_experts = packer(sizes="d h ungated format threads", pointers="w_in w_out kept")
+_pack_settings = Struct("2q 3q3d 2q2P").pack  # which end `Experts`: see `_describe_settings`
 pack_slots = packer(sizes="n k experts", pointers="expert weights counts order")
 pack_gradients = packer(sizes="", pointers="dy dx dweights dw_in dw_out")
+_pack_bias_gradients = packer(sizes="", pointers="db_in db_out")  # which end `Gradients`
 
 
 def expert_sizes(w_in: Tensor, w_out: Tensor) -> tuple[int, ...]:
     _, d, h = w_out.shape
     return d, h, w_in.shape[1] == h, FORMATS[w_in.dtype], torch.get_num_threads()
+
+
+def _describe_settings(
+    x_type: torch.dtype,
+    y_type: torch.dtype,
+    a: Activation,
+    transposed: tuple[bool, bool] = (False, False),
+    biases: Biases = NO_BIASES,
+) -> bytes:
+    formula = FUNCTIONS.index(a.function), a.interleaved, a.limit_after
+    numbers = a.limit or math.inf, a.alpha, a.offset
+    addresses = [pointer(bias) or 0 for bias in biases]
+    return _pack_settings(
+        FORMATS[x_type], FORMATS[y_type], *formula, *numbers, *transposed, *addresses
+    )
+
+
+def _in_float32(biases: Biases) -> Biases:
+    return (
+        biases if biases is NO_BIASES else Biases(*(b if b is None else b.float() for b in biases))
+    )
 
 
 def describe_experts(
@@ -27,10 +63,15 @@ def describe_experts(
     kept: Tensor | None,
     x_type: torch.dtype = torch.float32,
     y_type: torch.dtype = torch.float32,
+    activation: Activation | None = None,
+    biases: Biases = NO_BIASES,
 ) -> bytes:
+    """The biases are float32."""
     pointers = w_in.data_ptr(), w_out.data_ptr(), 0 if kept is None else kept.data_ptr()
-    formats = _pack_formats(FORMATS[x_type], FORMATS[y_type])
-    return pack_experts(*expert_sizes(w_in, w_out), *pointers) + formats
+    activation = activation_of(activation, w_in, w_out)
+    transposed = is_transposed(w_in), is_transposed(w_out)
+    settings = _describe_settings(x_type, y_type, activation, transposed, biases)
+    return pack_experts(*expert_sizes(w_in, w_out), *pointers) + settings
 
 
 def describe_slots(
@@ -56,8 +97,9 @@ def new_gradients(needs: Needs, *inputs: Tensor) -> list[Tensor | None]:
     ]
 
 
-def describe_gradients(*tensors: Tensor | None) -> bytes:
-    return pack_gradients(*[0 if t is None else t.data_ptr() for t in tensors])
+def describe_gradients(*tensors: Tensor | None, biases: Biases = NO_BIASES) -> bytes:
+    first = pack_gradients(*[pointer(t) or 0 for t in tensors])
+    return first + _pack_bias_gradients(*[pointer(t) or 0 for t in biases])
 
 
 def experts_forward(
@@ -68,7 +110,10 @@ def experts_forward(
         with _amx.settled_types():
             return portable.experts_forward(x, index, weights, w_in, w_out, options)
     grouped = Grouped(index.new_empty(w_in.shape[0]), index.new_empty(n * k, dtype=torch.int32))
-    experts = describe_experts(w_in, w_out, options.kept, x.dtype, dtype)
+    biases = _in_float32(options.biases)
+    experts = describe_experts(
+        w_in, w_out, options.kept, x.dtype, dtype, options.activation, biases
+    )
     slots = describe_slots(n, k, index, weights, *grouped)
     y = torch.empty_like(x, dtype=dtype)
     scratch = floats(library.shmoe_experts_forward_scratch(experts, slots))
@@ -96,8 +141,11 @@ def experts_backward(
                 dy, x, index, weights, w_in, w_out, grouped, needs, options, whole_groups=True
             )
     grads = new_gradients(needs, *inputs)
-    experts = describe_experts(w_in, w_out, options.kept, x.dtype, dy.dtype)
-    arguments = experts, slots, describe_gradients(dy, *grads)
+    biases = _in_float32(options.biases)
+    experts = describe_experts(
+        w_in, w_out, options.kept, x.dtype, dy.dtype, options.activation, biases
+    )
+    arguments = experts, slots, describe_gradients(dy, *grads, biases=options.bias_gradients)
     scratch = floats(library.shmoe_experts_backward_scratch(*arguments))
     library.shmoe_experts_backward(*arguments, x.data_ptr(), scratch.data_ptr())
     return typed_like(grads, *inputs)

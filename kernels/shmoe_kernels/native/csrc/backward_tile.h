@@ -1,76 +1,127 @@
 // The experts' gradients on one tile, in three steps that several workers can share.
 #pragma once
 
+#include <array>
+
 #include "experts.h"
 
-// Mirrors `pack_gradients` in experts.py. A null output is not computed. dy has y's format, and
-// dw_in and dw_out have the weights'.
+// Mirrors `describe_gradients` in experts.py. A null output is not computed. dy has y's format, and
+// dw_in and dw_out have the weights' format and layout.
 struct Gradients {
   const void* dy;
   float *dx, *dweights;
   void *dw_in, *dw_out;
+  float *db_in = nullptr, *db_out = nullptr;
 };
 
-// An expert's two weight gradients.
-struct WeightSums {
-  Sum in, out;
+// The gradients of an expert's parameters, each as it is stored.
+enum Parameter { W_IN, W_OUT, B_IN, B_OUT, PARAMETERS };
+using ExpertSums = std::array<Sum, PARAMETERS>;
+
+inline std::array<Matrix, PARAMETERS> gradients_of(const Experts& l, const Gradients& g, i64 e) {
+  return {l.in(e, g.dw_in).stored, l.out(e, g.dw_out).stored,
+          Matrix{g.db_in, l.in_rows(), FLOAT32}.from(e), Matrix{g.db_out, l.d, FLOAT32}.from(e)};
+}
+
+// The values that each has, or 0 if it is not wanted.
+inline std::array<i64, PARAMETERS> gradient_sizes(const Experts& l, const Gradients& g) {
+  return {g.dw_in ? l.in_rows() * l.d : 0, g.dw_out ? l.d * l.h : 0, g.db_in ? l.in_rows() : 0,
+          g.db_out ? l.d : 0};
+}
+
+// A weight gradient sums, over tokens, a factor of the model's features times one of hidden units.
+// The factor that gives its stored rows is read in panels, and the other in strips.
+struct OuterFactors {
+  bool by_model, by_hidden;  // which gives the rows; neither, if the gradient is not wanted
+  Panels model;              // strips, or `by_model` a copy in words of tokens, unless for `Floats`
+  Panels hidden[2];          // `by_model`, the strips of each run
+
+  OuterFactors(Arena& arena, const Experts& l, bool wanted, bool rows_are_model, i64 token_words,
+               i64 runs, i64 features)
+      : by_model(wanted && rows_are_model), by_hidden(wanted && !rows_are_model) {
+    if (by_hidden) model = take_panels(arena, l.d, token_words);
+    else model = take_panels(arena, token_words, by_model && l.in_pairs() ? l.d : 0);
+    for (i64 run = 0; run < 2; ++run)
+      hidden[run] = take_panels(arena, by_model && run < runs ? features : 0, token_words);
+  }
 };
 
 // What a tile keeps between its steps, for up to `most` tokens and a chunk of `units`. The panels
 // named `*_by_*` are a factor's copy in words, which `Floats` does without.
 struct BackwardPanels {
-  Panels x, dy, dx, back, x_strips, act_strips;
+  i64 most, token_words, parts;
   PreActivations pre, dpre_by_feature;
-  Panels dy_by_token, hidden_by_token;
+  OuterFactors in, out;
+  Panels x, dy, dx, back, hidden_by_token;
   float* scores;  // [parts][most]: each part's share of <dy, f(x)>
-  i64 most, parts;
 
   BackwardPanels(Arena& arena, const Experts& l, const Gradients& g, i64 most, i64 units, i64 parts)
-      : pre(arena, l, most, units),
-        dpre_by_feature(arena, l, most, l.in_pairs() && g.dx ? l.words(units) : 0),
-        most(round_up(most, W)), parts(parts) {
-    const i64 token_words = round_up(l.words(most), W);
-    auto strips = [&](i64 width) { return take_panels(arena, width, token_words); };
-    auto by_token = [&](i64 width) {
-      return take_panels(arena, token_words, l.in_pairs() ? width : 0);
-    };
-    x = take_panels(arena, most, l.kept ? 0 : l.words(l.d));
+      : most(round_up(most, W)), token_words(round_up(l.words(most), W)), parts(parts),
+        pre(arena, l, most, units * l.spread()),
+        dpre_by_feature(arena, l, most, l.in_pairs() && g.dx ? l.words(units * l.spread()) : 0),
+        in(arena, l, g.dw_in, l.in_transposed, token_words, l.runs(), units * l.spread()),
+        out(arena, l, g.dw_out, !l.out_transposed, token_words, 1, units) {
+    x = take_panels(arena, most, l.kept && !in.by_model ? 0 : l.words(l.d));
     dy = take_panels(arena, most, l.words(l.d));
     dx = take_panels(arena, most, g.dx ? l.d : 0);
     back = take_panels(arena, most, units);
-    x_strips = strips(g.dw_in ? l.d : 0), act_strips = strips(g.dw_out ? units : 0);
-    dy_by_token = by_token(g.dw_out ? l.d : 0), hidden_by_token = by_token(units);
+    hidden_by_token = take_panels(arena, token_words, l.in_pairs() ? units * l.spread() : 0);
     scores = arena.take(parts * this->most);
   }
 };
 
 // On entry `back` holds dy W_out. It leaves as the weighted activations and `pre` as its own
 // gradient, and `scores` have gained these units' share of <dy, f(x)>.
-template <bool GELU>
-OUTLINED void hidden_gradients(PreActivations pre, Panels back, i64 units, const float* weights,
-                               float* scores, i64 n) {
+template <class Unit>
+OUTLINED void hidden_gradients(Unit unit, PreActivations pre, Panels back, i64 units,
+                               const float* weights, float* scores, i64 n) {
   for (i64 t = 0; t < n; t += W) {
     const vec weight = load(weights + t);
-    float *gates = pre.half[0].lane(t), *ups = pre.half[1].lane(t), *backs = back.lane(t);
+    float *gates = pre.gates().lane(t), *ups = pre.ups().lane(t), *backs = back.lane(t);
     vec score = load(scores + t);
-    for_units<GELU>(gates, units, [&](i64 j, vec decay) INLINED {
-      const vec gate = load(gates + j), upstream = load(backs + j), dact = upstream * weight;
-      vec value;
-      if constexpr (GELU) {
-        const vec cdf = normal_cdf(gate, decay);
-        value = gate * cdf;
-        store(gates + j, dact * (cdf + 0.398942280f * gate * decay));
-      } else {
-        const vec up = load(ups + j), sig = 1.0f / (1.0f + decay), silu = gate * sig;
-        value = silu * up;
-        store(gates + j, dact * up * (sig + silu * (1.0f - sig)));
-        store(ups + j, dact * silu);
-      }
-      store(backs + j, value * weight);
-      score += value * upstream;
+    for_units(unit, gates, units, pre.spread, [&](i64 at, i64 pre_at, vec decay) INLINED {
+      const vec upstream = load(backs + at), dact = upstream * weight;
+      const Slopes found = unit.slopes(load(gates + pre_at), load(ups + pre_at), decay);
+      store(gates + pre_at, dact * found.by_gate);
+      if (unit.gated) store(ups + pre_at, dact * found.by_up);
+      store(backs + at, found.value * weight);
+      score += found.value * upstream;
     });
     store(scores + t, score);
   }
+}
+
+// to[f] gains the sum of feature f over n tokens.
+OUTLINED void add_over_tokens(Panels values, i64 features, i64 n, Sum to) {
+  for (i64 f = 0; f < features; ++f) {
+    vec lanes = {};
+    for (i64 t = 0; t < n; t += W)
+      lanes += LANE_NUMBERS < int(n - t) ? load(values.lane(t) + f * LANES) : vec{};
+    to.add(static_cast<float*>(to.total.data), f, splat(sum(lanes)), 1);
+  }
+}
+
+// to[j] gains sum_t weights[t] * rows[t][j], for j < width.
+OUTLINED void add_weighted_rows(Tokens rows, const float* weights, i64 width, Sum to) {
+  rows.visit([&](auto row) INLINED {
+    for (i64 j = 0; j < width; j += W) {
+      vec total = {};
+      for (i64 t = 0; t < rows.n; ++t) total += weights[t] * load(row(t) + j, width - j);
+      to.add(static_cast<float*>(to.total.data), j, total, width - j);
+    }
+  });
+}
+
+// scores[t] gains <rows[t], bias>.
+OUTLINED void add_bias_scores(Tokens rows, const float* bias, i64 width, float* scores) {
+  rows.visit([&](auto row) INLINED {
+    for (i64 t = 0; t < rows.n; ++t) {
+      vec total = {};
+      for (i64 j = 0; j < width; j += W)
+        total += load(row(t) + j, width - j) * load(bias + j, width - j);
+      scores[t] += sum(total);
+    }
+  });
 }
 
 // Hidden units first ... first + units - 1.
@@ -94,7 +145,7 @@ struct BackwardPass {
   BackwardPanels s;
   Intake intake;
   Tile tile;
-  WeightSums dw;
+  ExpertSums sums;
   Members members{slots, tile};
 
   void run(Step step, Chunk chunk, i64 first, i64 end) const {
@@ -103,56 +154,78 @@ struct BackwardPass {
     else down(chunk, first, end);
   }
 
-  // Rows are the model's features.
+  // Rows are the model's features. It also gives their part of db_out.
   void take(i64 first, i64 end) const {
     const i64 n = tile.n, width = end - first;
     const Tokens xs{x, n, members.token}, dys{l.like_y(g.dy), n, members.token};
-    const Panels dy = s.dy.from_feature(first / TERMS);
-    gather<Mac>(dys.from_column(first), width, dy);
-    if (g.dw_out && TERMS > 1)
-      in_words_of_tokens<Mac, true>(dy, width, n, s.dy_by_token.from_feature(first));
-    if (!l.kept) gather<Mac>(xs.from_column(first), width, s.x.from_feature(first / TERMS));
-    if (g.dw_in) gather_strips<Mac>(xs, first, end, s.x_strips);
-    if (first == 0) std::fill_n(s.scores, s.parts * s.most, 0.0f);
+    auto take_factor = [&](Tokens rows, Panels all, const OuterFactors& factors) {
+      const Panels panels = all.from_feature(first / TERMS);
+      if (all.features) gather<Mac>(rows.from_column(first), width, panels);
+      if (factors.by_hidden) gather_strips<Mac>(rows, first, end, factors.model);
+      if (factors.by_model && TERMS > 1)
+        in_words_of_tokens<Mac, true>(panels, width, n, factors.model.from_feature(first));
+    };
+    take_factor(dys, s.dy, s.out), take_factor(xs, s.x, s.in);
+    if (g.db_out)
+      add_weighted_rows(dys.from_column(first), members.weight, width, sums[B_OUT].at(0, first));
+    if (first > 0) return;
+    std::fill_n(s.scores, s.parts * s.most, 0.0f);
+    if (l.b_out && g.dweights) add_bias_scores(dys, l.b_out + tile.expert * l.d, l.d, s.scores);
   }
 
-  // Rows are the chunk's units. It gives their gradients, and their rows of dw_in.
+  // Rows are the chunk's units. It gives their gradients, and the stored rows that are theirs.
   void up(Chunk chunk, i64 first, i64 end) const {
-    const i64 n = tile.n, unit = chunk.first + first, units = end - first;
-    const Panels back = s.back.from_feature(first), by_token = s.hidden_by_token;
-    const PreActivations pre = s.pre.from_feature(first);
-    project<Mac, true>(l.out(tile.expert).from(0, unit), units, l.d, s.dy, back, n, intake);
+    const i64 n = tile.n, unit = chunk.first + first, units = end - first, spread = l.spread();
+    const Panels back = s.back.from_feature(first);
+    const PreActivations pre = s.pre.from_unit(first);
+    project<Mac>(l.out(tile.expert).flipped().from(unit), units, l.d, s.dy, back, n, intake);
     if (l.kept) exchange_kept<false>(l, tile, unit, units, pre);
     else project_in<Mac>(l, tile, unit, units, s.x, pre, intake);
-    (l.gelu ? hidden_gradients<true> : hidden_gradients<false>)(
-        pre, back, units, members.weight, s.scores + first / PART * s.most, n);
+    l.with_unit([&](auto formula) {
+      hidden_gradients(formula, pre, back, units, members.weight,
+                       s.scores + first / PART * s.most, n);
+    });
 
-    auto over_tokens = [&](Panels values) {
-      if constexpr (TERMS == 1) return values;
-      else return in_words_of_tokens<Mac>(values, units, n, by_token.from_feature(first));
+    // `values` has `each` features a unit, which `by_hidden` give the stored rows from `row` on.
+    auto give_factor = [&](Panels values, i64 each, const OuterFactors& factors, i64 run, Sum to,
+                           i64 row) {
+      if (!factors.by_model && !factors.by_hidden) return;
+      if constexpr (TERMS > 1)
+        values = in_words_of_tokens<Mac>(values, units * each, n,
+                                         s.hidden_by_token.from_feature(first * spread));
+      if (factors.by_model)
+        panels_to_strips(values, first * each, end * each, words<Mac>(n), factors.hidden[run]);
+      else add_outer<Mac>(values, units * each, factors.model, l.d, words<Mac>(n), to.at(row));
     };
-    if (g.dw_out) panels_to_strips(over_tokens(back), first, end, words<Mac>(n), s.act_strips);
-    for (i64 half = 0; half < l.halves(); ++half) {
+    give_factor(back, 1, s.out, 0, sums[W_OUT], unit);
+    for (i64 run = 0; run < l.runs(); ++run) {
+      const i64 row = l.first_row(run, unit);
       if (g.dx && TERMS > 1)
-        in_words_of_features<Mac>(pre.half[half], units, n,
-                                  s.dpre_by_feature.half[half].from_feature(first / TERMS));
-      if (g.dw_in)
-        add_outer<Mac>(over_tokens(pre.half[half]), units, s.x_strips, l.d, words<Mac>(n),
-                       dw.in.at(half * l.h + unit));
+        in_words_of_features<Mac>(pre.run[run], units * spread, n,
+                                  s.dpre_by_feature.run[run].from_feature(first * spread / TERMS));
+      if (g.db_in) add_over_tokens(pre.run[run], units * spread, n, sums[B_IN].at(0, row));
+      give_factor(pre.run[run], spread, s.in, run, sums[W_IN], row);
     }
   }
 
-  // Rows are the model's features. It adds the chunk's share to dx and dw_out.
+  // Rows are the model's features. It adds the chunk's share to dx and to the stored rows that are
+  // theirs.
   void down(Chunk chunk, i64 first, i64 end) const {
-    const i64 n = tile.n, width = end - first;
-    if (g.dw_out)
-      add_outer<Mac>((TERMS == 1 ? s.dy : s.dy_by_token).from_feature(first), width, s.act_strips,
-                     chunk.units, words<Mac>(n), dw.out.at(first, chunk.first));
+    const i64 n = tile.n, width = end - first, rows = chunk.units * l.spread();
+    auto add_columns = [&](Panels own, const OuterFactors& factors, i64 run, i64 count, Sum to,
+                           i64 column) {
+      if (factors.by_model)
+        add_outer<Mac>((TERMS == 1 ? own : factors.model).from_feature(first), width,
+                       factors.hidden[run], count, words<Mac>(n), to.at(first, column));
+    };
+    add_columns(s.dy, s.out, 0, chunk.units, sums[W_OUT], chunk.first);
     const PreActivations& dpre = TERMS == 1 ? s.pre : s.dpre_by_feature;
-    for (i64 half = 0; half < l.halves() && g.dx; ++half) {
-      const i64 row = half * l.h + chunk.first;
-      project<Mac, true>(l.in(tile.expert).from(row, first), width, chunk.units, dpre.half[half],
-                         s.dx.from_feature(first), n, intake, row > 0);
+    for (i64 run = 0; run < l.runs(); ++run) {
+      const i64 row = l.first_row(run, chunk.first);
+      add_columns(s.x, s.in, run, rows, sums[W_IN], row);
+      if (g.dx)
+        project<Mac>(l.in(tile.expert).flipped().from(first, row), width, rows, dpre.run[run],
+                     s.dx.from_feature(first), n, intake, row > 0);
     }
     if (chunk.first + chunk.units < l.h) return;
     if (g.dx) scatter(s.dx.from_feature(first), width, dx.rows(tile).from_column(first));

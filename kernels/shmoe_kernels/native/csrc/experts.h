@@ -1,15 +1,19 @@
-// One expert on one tile of tokens: f(x) = activation(x W_in') W_out'.
+// One expert on one tile of tokens: f(x) = activation(x W_in' + b_in) W_out' + b_out.
 #pragma once
 
+#include "activations.h"
 #include "project.h"
 #include "slots.h"
 
 // Mirrors `describe_experts` in experts.py.
 struct Experts {
-  i64 d, h, gelu, format, threads;
-  void *w_in, *w_out;  // [E, h or 2h, d], [E, d, h]
+  i64 d, h, ungated, format, threads;
+  void *w_in, *w_out;  // [E, h or 2h, d] and [E, d, h], unless they lie transposed
   float* kept;         // the pre-activations [N * k, h or 2h] in grouped order, or null
   i64 x_format = FLOAT32, y_format = FLOAT32;  // y's is also that of its gradient
+  Formula formula{ungated ? GELU : SILU};
+  i64 in_transposed = 0, out_transposed = 0;
+  const float *b_in = nullptr, *b_out = nullptr;  // [E, h or 2h] and [E, d], or null
 
   // A call whose result is bfloat16 multiplies in bfloat16, where the processor can.
   bool in_pairs() const { return HAS_PAIRS && y_format == BFLOAT16; }
@@ -21,15 +25,27 @@ struct Experts {
   Matrix like_x(const void* data) const { return {const_cast<void*>(data), d, x_format}; }
   Matrix like_y(const void* data) const { return {const_cast<void*>(data), d, y_format}; }
 
-  i64 halves() const { return gelu ? 1 : 2; }
-  i64 in_rows() const { return halves() * h; }
+  i64 in_rows() const { return ungated ? h : 2 * h; }
   i64 size() const { return (in_rows() + h) * d; }
+  template <class Body>
+  void with_unit(Body body) const { ::with_unit(formula, !ungated, body); }
+
+  // Neighbouring hidden units have their rows of w_in in `runs()` places, `spread()` rows a unit:
+  // the gates and then the ups, or one run of gates alone or of both in turn.
+  i64 spread() const { return formula.interleaved ? 2 : 1; }
+  i64 runs() const { return ungated || formula.interleaved ? 1 : 2; }
+  i64 first_row(i64 run, i64 unit) const { return run * h + unit * spread(); }
+  i64 up_row(i64 unit) const { return formula.interleaved ? 2 * unit + 1 : in_rows() - h + unit; }
 
   // Expert e's part of the weights, or of a tensor like them.
-  Matrix in(i64 e, void* all) const { return Matrix{all, d, format}.from(e * in_rows()); }
-  Matrix out(i64 e, void* all) const { return Matrix{all, h, format}.from(e * d); }
-  Matrix in(i64 e) const { return in(e, w_in); }
-  Matrix out(i64 e) const { return out(e, w_out); }
+  Weights in(i64 e, void* all) const { return part(all, e, in_rows(), d, in_transposed); }
+  Weights out(i64 e, void* all) const { return part(all, e, d, h, out_transposed); }
+  Weights in(i64 e) const { return in(e, w_in); }
+  Weights out(i64 e) const { return out(e, w_out); }
+  Weights part(void* all, i64 e, i64 rows, i64 columns, bool transposed) const {
+    if (transposed) std::swap(rows, columns);
+    return {Matrix{all, columns, format}.from(e * rows), transposed};
+  }
   Matrix kept_rows(i64 first) const { return Matrix{kept, in_rows(), FLOAT32}.from(first); }
 
   // Hidden units are taken a chunk at a time, so that they stay in cache until they are used.
@@ -38,6 +54,7 @@ struct Experts {
   // from memory once a tile, which more tokens amortise, as they do the widening of half types.
   bool is_large() const { return size() > 200'000; }
   bool holds_words() const {
+    if (in_transposed || out_transposed) return false;
     return in_pairs() ? format == BFLOAT16 && d % 2 == 0 : format == FLOAT32;
   }
   bool stays_in_cache() const { return !is_large() && holds_words(); }
@@ -45,45 +62,18 @@ struct Experts {
   i64 training_tile() const { return is_large() ? LONG_TILE : TILE; }
 };
 
-// The standard normal CDF, by Abramowitz and Stegun 7.1.26 (error below 1e-7), from exp(-x^2 / 2).
-INLINE vec normal_cdf(vec x, vec bell) {
-  vec t = 1.0f / (1.0f + 0.231641888f * vabs(x));
-  vec tail = t * bell *
-             polynomial(t, 0.127414796f, -0.142248368f, 0.710706871f, -0.726576014f, 0.530702715f);
-  return x < 0.0f ? tail : 1.0f - tail;
-}
-
-// The exponential in each activation: exp(-x^2 / 2) for GELU, and exp(-x) for SwiGLU.
-template <bool GELU, int N, class Gate>
-INLINE void decays(vec (&decay)[N], Gate gate) {
-  in_step(decay, [&](int i) INLINED {
-    return GELU ? gate(i) * gate(i) * (-0.5f * LOG2E) : gate(i) * -LOG2E;
-  });
-  exp2_each(decay);
-}
-
-// A GELU unit ignores `up`.
-template <bool GELU>
-INLINE vec activation(vec gate, vec up, vec decay) {
-  return GELU ? gate * normal_cdf(gate, decay) : gate * up / (1.0f + decay);
-}
-template <bool GELU>
-INLINE vec activation(vec gate, vec up) {
-  vec decay[1];
-  decays<GELU>(decay, [&](int) INLINED { return gate; });
-  return activation<GELU>(gate, up, decay[0]);
-}
-
-// Calls body(at, decay) for the offsets of one vector's lanes in `units` rows of a panel.
-template <bool GELU, class Body>
-INLINE void for_units(const float* gates, i64 units, Body body) {
-  i64 at = 0;
+// Calls body(at, pre_at, decay) for one vector's lanes of `units` hidden units. The offsets are the
+// unit's in a panel of activations, and in one of pre-activations, `spread` features a unit.
+template <class Unit, class Body>
+INLINE void for_units(const Unit& unit, const float* gates, i64 units, i64 spread, Body body) {
+  const i64 step = Unit::PLAIN ? LANES : spread * LANES;
+  i64 j = 0;
   auto run = [&](auto count) INLINED {
     constexpr int N = decltype(count)::value;
-    for (; at + N * LANES <= units * LANES; at += N * LANES) {
+    for (; j + N <= units; j += N) {
       vec decay[N];
-      decays<GELU>(decay, [&](int i) INLINED { return load(gates + at + i * LANES); });
-      UNROLL for (int i = 0; i < N; ++i) body(at + i * LANES, decay[i]);
+      decays(unit, decay, [&](int i) INLINED { return load(gates + (j + i) * step); });
+      UNROLL for (int i = 0; i < N; ++i) body((j + i) * LANES, (j + i) * step, decay[i]);
     }
   };
   run(Int<4>{}), run(Int<1>{});
@@ -98,18 +88,23 @@ inline Intake take_intake(Arena& arena, const Experts& l) {
   return {arena.take(PACKED_FLOATS), l.is_large()};
 }
 
-// The pre-activations of a chunk of hidden units: the gates, and then the ups. GELU has only gates.
+// The pre-activations of a chunk of hidden units, in the runs of w_in's rows.
 struct PreActivations {
-  Panels half[2];
+  Panels run[2];
+  i64 spread;
 
-  PreActivations(Panels gates, Panels ups) : half{gates, ups} {}
-  PreActivations(Arena& arena, const Experts& l, i64 most, i64 units) {
-    half[0] = take_panels(arena, most, units);
-    half[1] = l.gelu ? half[0] : take_panels(arena, most, units);
+  // `features` is the room for one run.
+  PreActivations(Arena& arena, const Experts& l, i64 most, i64 features) : spread(l.spread()) {
+    run[0] = take_panels(arena, most, features);
+    run[1] = l.runs() == 2 ? take_panels(arena, most, features) : run[0];
   }
 
-  PreActivations from_feature(i64 f) const {
-    return {half[0].from_feature(f), half[1].from_feature(f)};
+  Panels gates() const { return run[0]; }
+  Panels ups() const { return run[1].from_feature(spread - 1); }
+  PreActivations from_unit(i64 unit) const {
+    PreActivations rest = *this;
+    for (Panels& panels : rest.run) panels = panels.from_feature(unit * spread);
+    return rest;
   }
 };
 
@@ -121,37 +116,50 @@ struct TileScratch {
 
   TileScratch(Arena& arena, const Experts& l, i64 most)
       : intake(take_intake(arena, l)), x(take_panels(arena, most, l.words(l.d))),
-        pre(arena, l, most, l.chunk()) {}
+        pre(arena, l, most, l.chunk() * l.spread()) {}
 };
+
+// Adds bias[f] to feature f of n tokens, times each token's weight if there are any.
+OUTLINED void add_bias(Panels to, i64 features, i64 n, const float* bias, const float* weights) {
+  for (i64 t = 0; t < n; t += W) {
+    const vec weight = weights ? load(weights + t) : splat(1.0f);
+    float* lanes = to.lane(t);
+    for (i64 f = 0; f < features; ++f, lanes += LANES) store(lanes, load(lanes) + bias[f] * weight);
+  }
+}
 
 // pre = the pre-activations of hidden units first ... first + units - 1.
 template <class Mac>
 void project_in(const Experts& l, Tile tile, i64 first, i64 units, Panels x, PreActivations pre,
                 Intake intake) {
-  for (i64 half = 0; half < l.halves(); ++half)
-    project<Mac>(l.in(tile.expert).from(half * l.h + first), units, l.d, x, pre.half[half], tile.n,
-                 intake);
+  for (i64 run = 0; run < l.runs(); ++run) {
+    const i64 row = l.first_row(run, first), rows = units * l.spread();
+    project<Mac>(l.in(tile.expert).from(row), rows, l.d, x, pre.run[run], tile.n, intake);
+    if (l.b_in)
+      add_bias(pre.run[run], rows, tile.n, l.b_in + tile.expert * l.in_rows() + row, nullptr);
+  }
 }
 
 // Moves those pre-activations to the kept ones, or back.
 template <bool STORE>
 void exchange_kept(const Experts& l, Tile tile, i64 first, i64 units, PreActivations pre) {
-  for (i64 half = 0; half < l.halves(); ++half) {
-    const Tokens kept{l.kept_rows(tile.first).from(0, half * l.h + first), tile.n};
-    if constexpr (STORE) scatter(pre.half[half], units, kept);
-    else gather(kept, units, pre.half[half]);
+  for (i64 run = 0; run < l.runs(); ++run) {
+    const Tokens kept{l.kept_rows(tile.first).from(0, l.first_row(run, first)), tile.n};
+    if constexpr (STORE) scatter(pre.run[run], units * l.spread(), kept);
+    else gather(kept, units * l.spread(), pre.run[run]);
   }
 }
 
-template <bool GELU>
-OUTLINED void activate_panels(PreActivations pre, i64 units, const float* weights, Panels act,
-                              i64 n) {
+// `act` may be the gates' own panels.
+template <class Unit>
+OUTLINED void activate_panels(Unit unit, PreActivations pre, i64 units, const float* weights,
+                              Panels act, i64 n) {
   for (i64 t = 0; t < n; t += W) {
-    const float *gates = pre.half[0].lane(t), *ups = pre.half[1].lane(t);
+    const float *gates = pre.gates().lane(t), *ups = pre.ups().lane(t);
     const vec weight = weights ? load(weights + t) : splat(1.0f);
     float* to = act.lane(t);
-    for_units<GELU>(gates, units, [&](i64 at, vec decay) INLINED {
-      store(to + at, activation<GELU>(load(gates + at), load(ups + at), decay) * weight);
+    for_units(unit, gates, units, pre.spread, [&](i64 at, i64 pre_at, vec decay) INLINED {
+      store(to + at, unit.value(load(gates + pre_at), load(ups + pre_at), decay) * weight);
     });
   }
 }
@@ -159,10 +167,11 @@ OUTLINED void activate_panels(PreActivations pre, i64 units, const float* weight
 // project_in and activate_panels in one, for an expert that stays in cache and a panel `x`. A block
 // holds its units' gate and up rows, so the pre-activations never leave the registers. The rows of
 // `w` have `depth` words.
-template <class Mac, bool GELU, int V>
+template <class Mac, class Unit, int V>
 OUTLINED void fused_units(const float* w, i64 depth, i64 h, i64 units, const float* x,
                           const float* weights, float* act) {
-  constexpr int UNITS = GELU ? ROWS : ROWS / 2, UP = GELU ? 0 : UNITS, TERMS = Mac::TERMS;
+  constexpr int UNITS = Unit::gated ? ROWS / 2 : ROWS, UP = ROWS - UNITS, TERMS = Mac::TERMS;
+  const Unit unit{};
   vec weight[V];
   UNROLL for (int v = 0; v < V; ++v) weight[v] = weights ? load(weights + v * W) : splat(1.0f);
   for (i64 i = 0; i < units; i += UNITS) {
@@ -175,10 +184,10 @@ OUTLINED void fused_units(const float* w, i64 depth, i64 h, i64 units, const flo
       float values[TERMS][V][W];
       UNROLL for (int r = first; r < first + TERMS; ++r) {
         vec decay[V];
-        decays<GELU>(decay, [&](int v) INLINED { return acc[r][v]; });
+        decays(unit, decay, [&](int v) INLINED { return acc[r][v]; });
         UNROLL for (int v = 0; v < V; ++v)
           store(values[r - first][v],
-                activation<GELU>(acc[r][v], acc[UP + r][v], decay[v]) * weight[v]);
+                unit.value(acc[r][v], acc[UP + r][v], decay[v]) * weight[v]);
       }
       UNROLL for (int v = 0; v < V; ++v) {
         auto row = [&](int r) INLINED { return i + first + r < units ? values[r][v] : nullptr; };
@@ -193,19 +202,22 @@ OUTLINED void fused_units(const float* w, i64 depth, i64 h, i64 units, const flo
 template <class Mac>
 void hidden_units(const Experts& l, Tile tile, i64 first, i64 units, const float* weights,
                   bool keep, const TileScratch& s, Panels act) {
-  if (l.stays_in_cache() && s.x.features <= DEPTH && !keep) {
-    const float* w = static_cast<float*>(l.in(tile.expert).from(first).data);
-    for (i64 p = 0; p * LANES < tile.n; ++p)
-      with_vectors(tile.n - p * LANES, [&](auto vectors) INLINED {
-        constexpr int V = decltype(vectors)::value;
-        (l.gelu ? fused_units<Mac, true, V> : fused_units<Mac, false, V>)(
-            w, s.x.features, l.h, units, s.x(p), weights ? weights + p * LANES : nullptr, act(p));
-      });
-    return;
-  }
-  project_in<Mac>(l, tile, first, units, s.x, s.pre, s.intake);
-  if (keep) exchange_kept<true>(l, tile, first, units, s.pre);
-  const Panels values = Mac::TERMS == 1 ? act : s.pre.half[0];
-  (l.gelu ? activate_panels<true> : activate_panels<false>)(s.pre, units, weights, values, tile.n);
-  in_words_of_features<Mac>(values, units, tile.n, act);
+  l.with_unit([&](auto unit) {
+    using Unit = decltype(unit);
+    if constexpr (Unit::PLAIN)
+      if (l.stays_in_cache() && s.x.features <= DEPTH && !keep && !l.b_in) {
+        const float* w = static_cast<float*>(l.in(tile.expert).from(first).stored.data);
+        for (i64 p = 0; p * LANES < tile.n; ++p)
+          with_vectors(tile.n - p * LANES, [&](auto vectors) INLINED {
+            fused_units<Mac, Unit, decltype(vectors)::value>(
+                w, s.x.features, l.h, units, s.x(p), weights ? weights + p * LANES : nullptr, act(p));
+          });
+        return;
+      }
+    project_in<Mac>(l, tile, first, units, s.x, s.pre, s.intake);
+    if (keep) exchange_kept<true>(l, tile, first, units, s.pre);
+    const Panels values = Mac::TERMS == 1 ? act : s.pre.gates();
+    activate_panels(unit, s.pre, units, weights, values, tile.n);
+    in_words_of_features<Mac>(values, units, tile.n, act);
+  });
 }

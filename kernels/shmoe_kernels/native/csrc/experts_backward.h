@@ -1,12 +1,14 @@
 // The experts' gradients in one pass over the grouped slots, within a bounded scratch.
 #pragma once
 
+#include <numeric>
+
 #include "backward_schedule.h"
 
 // The floats that a backward pass may take as scratch, whatever the threads: twice the size of the
 // gradients of x and the weights, or 16 MiB if that is more.
 inline i64 backward_room(const Experts& l, const Slots& s) {
-  const i64 weights = s.experts * l.size() * l.in(0).item_size();
+  const i64 weights = s.experts * l.size() * l.in(0).stored.item_size();
   const i64 x = s.n * l.d * l.like_x(nullptr).item_size();
   return std::max<i64>(2 * (weights + x), 16 << 20) / 4;
 }
@@ -28,7 +30,8 @@ struct BackwardRange {
     return plan.ranges > 1 && largest >= 2 * plan.least_cut;
   }
   static i64 sums_size(const Experts& l, const Gradients& g) {
-    return (g.dw_in ? l.in_rows() * l.d : 0) + (g.dw_out ? l.d * l.h : 0);
+    const auto sizes = gradient_sizes(l, g);
+    return std::accumulate(sizes.begin(), sizes.end(), i64{0});
   }
 };
 
@@ -130,31 +133,38 @@ struct Backward {
   const Collector& dx;
   Matrix x;
   const BackwardPlan& plan = scratch.plan;
+  std::array<i64, PARAMETERS> sizes = gradient_sizes(l, g);
 
   BackwardRange range(i64 i) const {
     return scratch.memory.ranges.of(i, l, g, plan, scratch.load.largest);
   }
 
   // Expert e's gradients, as a range that began it sums them.
-  WeightSums results(i64 e, const BackwardRange& owner, bool begins, bool ends) const {
+  ExpertSums results(i64 e, const BackwardRange& owner, bool begins, bool ends) const {
     piece* low = l.format == FLOAT32 || (begins && ends) ? nullptr : owner.low;
-    return {{l.in(e, g.dw_in), begins, ends, low},
-            {l.out(e, g.dw_out), begins, ends, low && g.dw_in ? low + l.in_rows() * l.d : low}};
+    const auto totals = gradients_of(l, g, e);
+    ExpertSums sums;
+    for (i64 i = 0, at = 0; i < PARAMETERS; at += sizes[i++])
+      sums[i] = {totals[i], begins, ends, low ? low + at : nullptr};
+    return sums;
   }
 
-  WeightSums partials(i64 range, bool begins) const {
-    float* in = scratch.memory.partials + (range - 1) * BackwardRange::sums_size(l, g);
-    float* out = g.dw_in ? in + l.in_rows() * l.d : in;
-    return {{{in, l.d, FLOAT32}, begins}, {{out, l.h, FLOAT32}, begins}};
+  ExpertSums partials(i64 range, bool begins) const {
+    float* first = scratch.memory.partials + (range - 1) * BackwardRange::sums_size(l, g);
+    const auto totals = gradients_of(l, g, 0);
+    ExpertSums sums;
+    for (i64 i = 0, at = 0; i < PARAMETERS; at += sizes[i++])
+      sums[i] = {{first + at, totals[i].stride, FLOAT32}, begins};
+    return sums;
   }
 
   BackwardPass<Mac> pass(int worker, Piece p) const {
     const BackwardRange own = range(p.range);
-    const WeightSums dw =
+    const ExpertSums sums =
         p.begins_expert ? results(p.tile.expert, own, p.begins_run, p.ends_run && p.ends_expert)
                         : partials(p.range, p.begins_run);
     const Intake intake{scratch.memory.packed + worker * PACKED_FLOATS, l.is_large()};
-    return {l, wave.slots, g, x, dx, own.panels, intake, p.tile, dw};
+    return {l, wave.slots, g, x, dx, own.panels, intake, p.tile, sums};
   }
 
   void run_own_ranges() const {
@@ -184,9 +194,10 @@ struct Backward {
   // Adds the later ranges' sums to the gradients of the experts that were cut.
   void add_partials() const {
     run_workers(plan.workers, [&](int slice) {
-      auto add = [&](Sum to, Matrix from, i64 rows) {
+      auto add = [&](Sum to, Matrix from, i64 size) {
+        const i64 rows = size / from.stride;
         const i64 low = rows * slice / plan.workers, high = rows * (slice + 1) / plan.workers;
-        if (to.total.data)
+        if (high > low)
           add_to(to.at(low), static_cast<float*>(from.from(low).data), from.stride, high - low,
                  from.stride);
       };
@@ -194,9 +205,9 @@ struct Backward {
         wave.for_pieces(plan, i, [&](Piece p) {
           if (p.begins_expert) owner = i;
           if (p.begins_expert || !p.ends_run) return;
-          const WeightSums to = results(p.tile.expert, range(owner), false, p.ends_expert);
-          const WeightSums from = partials(i, false);
-          add(to.in, from.in.total, l.in_rows()), add(to.out, from.out.total, l.d);
+          const ExpertSums to = results(p.tile.expert, range(owner), false, p.ends_expert);
+          const ExpertSums from = partials(i, false);
+          for (int j = 0; j < PARAMETERS; ++j) add(to[j], from[j].total, sizes[j]);
         });
     });
   }
@@ -212,8 +223,9 @@ inline void experts_backward(const Experts& l, const Slots& slots, Matrix x, con
   if (g.dweights) std::fill_n(g.dweights, slots.size(), 0.0f);
   const i64 unused = std::count(slots.counts, slots.counts + slots.experts, 0);
   run_items(workers_for(4.0 * unused * l.size(), l.threads), slots.experts, [&](int, i64 e) {
-    if (!slots.counts[e])
-      l.in(e, g.dw_in).zero_rows(l.in_rows()), l.out(e, g.dw_out).zero_rows(l.d);
+    const auto totals = gradients_of(l, g, e);
+    for (int i = 0; i < PARAMETERS && !slots.counts[e]; ++i)
+      totals[i].zero_rows(gradient_sizes(l, g)[i] / totals[i].stride);
   });
   for (i64 e = 0, first = 0; e < slots.experts;) {
     const BackwardWave wave(slots, e, first, scratch.load.capacity);

@@ -97,10 +97,15 @@ constexpr i64 HANDFUL = 8, RUN = 1024;  // tokens, and the columns that their su
 static_assert(HANDFUL <= LANES && HANDFUL * RUN <= PACKED_FLOATS);
 
 // sums[t][j] += sum_r b[r][t] * a[r][j], for the R words that the first `terms` rows of `a` make.
+// It fetches the same columns of as many further rows.
 template <class Mac, int R>
 INLINE void add_rows(Matrix a, i64 terms, i64 width, const float* b, i64 n, float* sums) {
   a.visit([&](const auto* data) INLINED {
+    constexpr int HEIGHT = R * Mac::TERMS, LINE = 64 / sizeof(*data);
     for (i64 j = 0; j < width; j += W) {
+      if (j % LINE == 0)
+        UNROLL for (int r = 0; r < HEIGHT; ++r)
+          fetch_weights(reinterpret_cast<const char*>(data + (HEIGHT + r) * a.stride + j));
       vec rows[R];
       UNROLL for (int r = 0; r < R; ++r) {
         auto row = [&](int i) INLINED {
@@ -117,22 +122,30 @@ INLINE void add_rows(Matrix a, i64 terms, i64 width, const float* b, i64 n, floa
   });
 }
 
-// The TRANSPOSED `project` for a handful of tokens, which would leave most lanes idle. Here the
-// lanes run along the weights' rows, which stream from memory without being packed.
+// sums[t][j] = sum_k a[k][j] * b[k][t], for j < width <= RUN and a handful of tokens, which would
+// leave most of a panel's lanes idle. Here the lanes run along the weights' rows, which stream from
+// memory without being packed.
 template <class Mac>
-OUTLINED void project_along_rows(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, float* sums,
-                                 bool add) {
+OUTLINED void sum_rows(Matrix a, i64 width, i64 depth, Panels b, i64 n, float* sums) {
   constexpr int TERMS = Mac::TERMS;
+  for (i64 t = 0; t < n; ++t) std::fill_n(sums + t * RUN, round_up(width, W), 0.0f);
+  i64 k = 0;
+  for (; k + 8 <= depth; k += 8)
+    add_rows<Mac, 8 / TERMS>(a.from(k), 8, width, b(0, k / TERMS), n, sums);
+  for (; k < depth; k += TERMS)
+    add_rows<Mac, 1>(a.from(k), depth - k, width, b(0, k / TERMS), n, sums);
+}
+
+// The TRANSPOSED `project` for a handful of tokens.
+template <class Mac>
+void project_along_rows(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, float* sums,
+                        bool add) {
   for (i64 i = 0; i < m; i += RUN) {
     const i64 width = std::min(RUN, m - i);
-    for (i64 t = 0; t < n; ++t) std::fill_n(sums + t * RUN, round_up(width, W), 0.0f);
-    if (add) scatter(c.from_feature(i), width, float_rows(sums, RUN, n));
-    i64 k = 0;
-    for (; k + 8 <= depth; k += 8)
-      add_rows<Mac, 8 / TERMS>(a.from(k, i), 8, width, b(0, k / TERMS), n, sums);
-    for (; k < depth; k += TERMS)
-      add_rows<Mac, 1>(a.from(k, i), depth - k, width, b(0, k / TERMS), n, sums);
-    gather(float_rows(sums, RUN, n), width, c.from_feature(i));
+    const Tokens rows = float_rows(sums, RUN, n);
+    sum_rows<Mac>(a.from(0, i), width, depth, b, n, sums);
+    if (add) scatter<true>(c.from_feature(i), width, rows);
+    gather(rows, width, c.from_feature(i));
   }
 }
 
@@ -200,4 +213,22 @@ void project(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intak
               {p + 1 < panels ? b(p + 1, k / TERMS) : b(0, next_k / TERMS)});
         });
     }
+}
+
+// A matrix of outputs by terms, which may lie transposed.
+struct Weights {
+  Matrix stored;
+  bool transposed;
+
+  Weights from(i64 output, i64 term = 0) const {
+    return {transposed ? stored.from(term, output) : stored.from(output, term), transposed};
+  }
+  Weights flipped() const { return {stored, !transposed}; }
+};
+
+template <class Mac>
+void project(Weights a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intake,
+             bool add = false) {
+  if (a.transposed) project<Mac, true>(a.stored, m, depth, b, c, n, intake, add);
+  else project<Mac, false>(a.stored, m, depth, b, c, n, intake, add);
 }
