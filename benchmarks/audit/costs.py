@@ -46,7 +46,7 @@ def matmul_flops(launch: Launch) -> int:
     def whole(size: str, tile: str) -> int:
         return cdiv(a[size], a[tile]) * a[tile]
 
-    inputs = 1 if a.get("GELU") else 2
+    inputs = a["ACT"].rows(1) if "ACT" in a else 0
     match launch.kernel.__name__:
         case "route":
             each = a["BM"] * whole("D", "BK") * whole("E", "BE")

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from shmoe import SwitchHurdleConfig
+from shmoe import Activation, SwitchHurdleConfig
 from shmoe.ops.expert_arguments import KEEP_FROM
 from shmoe_kernels import Grouped, Needs, Options, Routed
 from shmoe_kernels import triton as kernels
-from shmoe_kernels.interface import weight_shapes
+from shmoe_kernels.interface import Biases, weight_shapes
 
 TOKENS, EXPERTS = 14336, 4
 VARIANTS = {
@@ -23,9 +23,17 @@ VARIANTS = {
     "top-k": "2 experts a token with the exact gate",
     "top-k-switch": "8 of 128 experts with the switch gate, renormalised",
     "experts": "grouped_experts with 8 of 128",
+    "gpt-oss": "the same with clamps, biases, and transposed and interleaved weights",
+    "gemma": "the same with gated tanh-GELU",
     "unaligned": "the default, with weights that are views into a flat buffer",
     "generation": "8 of 128 experts on 1 and 16 tokens, forward",
     "generation-large-tiles": "the same without the few-token plan, to compare",
+}
+
+FORMULAS = {  # of the variants that run `grouped_experts`
+    "experts": Activation(),
+    "gpt-oss": Activation(alpha=1.702, offset=1, limit=7, interleaved=True),
+    "gemma": Activation("gelu_tanh"),
 }
 
 
@@ -57,19 +65,26 @@ def layer_steps(dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
     if variant.startswith("generation"):
         return [_generation_step(dtype, d, h, tokens) for tokens in (1, 16)]
     other, exact = variant == "other", variant in ("default", "top-k", "unaligned")
-    k, experts = {"top-k": (2, EXPERTS), "top-k-switch": (8, 128), "experts": (8, 128)}.get(
-        variant, (1, EXPERTS)
+    alone = variant in FORMULAS
+    k, experts = (
+        (8, 128) if alone or variant == "top-k-switch" else (1 + (variant == "top-k"), EXPERTS)
     )
     outer, rows = (torch.float32, h) if other else (dtype, 2 * h)
     offset, slots, needs = int(variant == "unaligned"), TOKENS * k, Needs(True, True, True, True)
     x, dy = _new(TOKENS, d, dtype=outer), _new(TOKENS, d, dtype=dtype)
     weights = [_new(experts, *s, dtype=dtype, offset=offset) for s in ((rows, d), (d, h))]
     kept = _new(slots, rows, dtype=dtype) if d >= KEEP_FROM and not exact else None
-    options = Options(k, variant == "top-k-switch", dtype, kept)
+    options = Options(k, variant == "top-k-switch", dtype, kept, FORMULAS.get(variant))
+    if variant == "gpt-oss":
+        weights = [_new(*w.mT.shape, dtype=dtype).mT for w in weights]
+        biases, wide = (
+            Biases(*(_new(*w.shape[:2], dtype=t) for w in weights)) for t in (dtype, torch.float32)
+        )
+        options = options._replace(biases=biases, bias_gradients=wide)
     grouped = Grouped(_new(experts, dtype=torch.int64), _new(slots, dtype=torch.int32))
     index, probs = _new(TOKENS, k, dtype=torch.int64), _new(TOKENS, experts)
-    if variant == "experts":
-        inputs, most = (x, index, _new(TOKENS, k), *weights), (6, 7)
+    if alone:
+        inputs, most = (x, index, _new(TOKENS, k), *weights), (6, 9 if variant == "gpt-oss" else 7)
         forward = kernels.experts_forward, *inputs, options
         backward = kernels.experts_backward, dy, *inputs, grouped, needs, options
     else:

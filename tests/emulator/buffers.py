@@ -8,7 +8,8 @@ import numpy as np
 from shmoe_kernels.triton.launch import Buffer
 from tests.emulator.ptx import Region
 
-FILLED_INPUTS = {("project_up", "kept")}  # the caller allocates them, and a kernel writes them
+# The caller allocates these, and a kernel writes them.
+FILLED_INPUTS = {("project_up", "kept"), ("bias_gradient", "out")}
 
 
 def _extent(tensor):

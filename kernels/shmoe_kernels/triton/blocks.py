@@ -145,79 +145,37 @@ def find_tile(
 
 
 @triton.jit
-def project_in(
-    x: tl.tensor,
-    w_in: tl.tensor,
-    expert: tl.tensor,
-    units: tl.tensor,
-    first: tl.tensor,
-    gate: tl.tensor,
-    up: tl.tensor,
-    D: tl.constexpr,
-    H: tl.constexpr,
-    GELU: tl.constexpr,
+def load_weights(
+    matrix: tl.tensor,
+    first_term: tl.tensor,
+    first_output: tl.tensor,
+    BK: tl.constexpr,
+    BN: tl.constexpr,
+    TERMS: tl.constexpr,
+    OUTPUTS: tl.constexpr,
+    TRANSPOSED: tl.constexpr,
     PRECISION: tl.constexpr,
-) -> tuple[tl.tensor, tl.tensor]:
-    """Adds the share of x, the columns from `first` on, to the units. GELU has no `up`."""
-    w = w_in + expert * (H if GELU else 2 * H) * D
-    block = load_transposed(w, units, units < H, first, x.shape[1], D, PRECISION)
-    gate = dot(x, block, gate, PRECISION)
-    if not GELU:
-        block = load_transposed(w, H + units, units < H, first, x.shape[1], D, PRECISION)
-        up = dot(x, block, up, PRECISION)
-    return gate, up
+    RUN: tl.constexpr = 0,
+    RUNS: tl.constexpr = 1,
+) -> tl.tensor:
+    """BK terms by BN outputs, as a dot's second operand, and 0 outside TERMS by OUTPUTS.
 
-
-@triton.jit
-def squash(gate: tl.tensor, GELU: tl.constexpr) -> tl.tensor:
-    """The normal CDF or the sigmoid: gate times this is GELU or SiLU."""
-    if GELU:
-        return 0.5 + 0.5 * tl.erf(gate * 0.7071067812)
+    The matrix has RUNS runs of that many outputs. It has a row for each output, or if TRANSPOSED
+    for each term.
+    """
+    if TRANSPOSED:  # [terms, RUNS * outputs] seen as [terms * RUNS, outputs]
+        terms = first_term + tl.arange(0, BK)
+        rows = terms * RUNS + RUN
+        return load_operand(matrix, rows, terms < TERMS, first_output, BN, OUTPUTS, PRECISION)
     else:
-        return tl.sigmoid(gate)
+        outputs = first_output + tl.arange(0, BN)
+        rows = RUN * OUTPUTS + outputs
+        return load_transposed(matrix, rows, outputs < OUTPUTS, first_term, BK, TERMS, PRECISION)
 
 
 @triton.jit
-def activate(gate: tl.tensor, up: tl.tensor, GELU: tl.constexpr) -> tl.tensor:
-    value = gate * squash(gate, GELU)
-    if not GELU:
-        value *= up
-    return value
-
-
-@triton.jit
-def store_units(
-    matrix: tl.tensor,
-    places: tl.tensor,
-    ok: tl.tensor,
-    units: tl.tensor,
-    gate: tl.tensor,
-    up: tl.tensor,
-    H: tl.constexpr,
-    GELU: tl.constexpr,
-) -> None:
-    """Writes a matrix that is shaped like the pre-activations: [n, h] or [n, 2h]."""
-    if GELU:
-        store_block(matrix, places, ok, units, H, gate)
-    else:
-        halves = 2 * places.to(tl.int64)  # [n, 2h] seen as [2n, h]
-        store_block(matrix, halves, ok, units, H, gate)
-        store_block(matrix, halves + 1, ok, units, H, up)
-
-
-@triton.jit
-def load_units(
-    matrix: tl.tensor,
-    places: tl.tensor,
-    ok: tl.tensor,
-    units: tl.tensor,
-    H: tl.constexpr,
-    GELU: tl.constexpr,
-) -> tuple[tl.tensor, tl.tensor]:
-    """The inverse of `store_units`, in float32."""
-    rows = places.to(tl.int64) * (1 if GELU else 2)
-    gate = load_block(matrix, rows, ok, units, H).to(tl.float32)
-    up = gate
-    if not GELU:
-        up = load_block(matrix, rows + 1, ok, units, H).to(tl.float32)
-    return gate, up
+def load_bias(
+    bias: tl.tensor, row: tl.tensor, columns: tl.tensor, WIDTH: tl.constexpr
+) -> tl.tensor:
+    """bias[row, columns], as a row of float32."""
+    return tl.load(bias + row * WIDTH + columns, columns < WIDTH, other=0.0).to(tl.float32)[None, :]

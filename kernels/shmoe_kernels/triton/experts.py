@@ -3,16 +3,14 @@
 import triton
 import triton.language as tl
 
+from shmoe_kernels.triton._units import activate, new_sums, pre_activations, project_in, store_units
 from shmoe_kernels.triton.blocks import (
-    activate,
     dot,
     find_tile,
+    load_bias,
     load_block,
-    load_operand,
-    load_transposed,
-    project_in,
+    load_weights,
     store_block,
-    store_units,
     token_of,
 )
 from shmoe_kernels.triton.gates import nan_if_unknown, slot_weights
@@ -23,6 +21,8 @@ def fused_experts(
     x: tl.tensor,
     w_in: tl.tensor,
     w_out: tl.tensor,
+    b_in: tl.tensor,
+    b_out: tl.tensor,
     weights: tl.tensor,
     probs: tl.tensor,
     index: tl.tensor,
@@ -34,14 +34,16 @@ def fused_experts(
     H: tl.constexpr,
     E: tl.constexpr,
     K: tl.constexpr,
-    GELU: tl.constexpr,
+    ACT: tl.constexpr,
+    IN_TRANSPOSED: tl.constexpr,
+    OUT_TRANSPOSED: tl.constexpr,
     NORMALIZE: tl.constexpr,
     PRECISION: tl.constexpr,
     BM: tl.constexpr,
     BN: tl.constexpr,
     BK: tl.constexpr,
 ) -> None:
-    """out = weight * activation(x W_in') W_out', for d <= BK.
+    """out = weight * (activation(x W_in' + b_in) W_out' + b_out), for d <= BK.
 
     One program owns a tile of slots and walks h, so the hidden activations never reach memory.
     """
@@ -50,12 +52,17 @@ def fused_experts(
     acc = tl.zeros((BM, BK), tl.float32)
     if expert < E:
         tokens = load_block(x, token_of(slots, K), ok, cols, D)
-        zero = tl.zeros((BM, BN), tl.float32)
         for first in range(0, H, BN):
-            units = first + tl.arange(0, BN)
-            gate, up = project_in(tokens, w_in, expert, units, 0, zero, zero, D, H, GELU, PRECISION)
-            down = load_transposed(w_out + expert * D * H, cols, cols < D, first, BN, H, PRECISION)
-            acc = dot(activate(gate, up, GELU).to(down.dtype), down, acc, PRECISION)
+            gate, up = new_sums(BM, BN, ACT)
+            gate, up = project_in(
+                tokens, w_in, expert, 0, first, gate, up, D, H, ACT, IN_TRANSPOSED, PRECISION
+            )
+            gates, ups = pre_activations(gate, up, b_in, expert, first, H, ACT)
+            w = w_out + expert * D * H
+            down = load_weights(w, first, 0, BN, BK, H, D, OUT_TRANSPOSED, PRECISION)
+            acc = dot(activate(gates, ups, ACT)[0].to(down.dtype), down, acc, PRECISION)
+        if b_out is not None:
+            acc += load_bias(b_out, expert, cols, D)
     acc *= slot_weights(weights, probs, index, slots, ok, E, K, NORMALIZE)
     store_block(out, slots, ok, cols, D, acc)
 
@@ -64,6 +71,7 @@ def fused_experts(
 def project_up(
     x: tl.tensor,
     w_in: tl.tensor,
+    b_in: tl.tensor,
     counts: tl.tensor,
     order: tl.tensor,
     hidden: tl.tensor,
@@ -73,28 +81,33 @@ def project_up(
     H: tl.constexpr,
     E: tl.constexpr,
     K: tl.constexpr,
-    GELU: tl.constexpr,
+    ACT: tl.constexpr,
+    IN_TRANSPOSED: tl.constexpr,
     PRECISION: tl.constexpr,
     BM: tl.constexpr,
     BN: tl.constexpr,
     BK: tl.constexpr,
 ) -> None:
-    """hidden = activation(x W_in') and kept = x W_in', both in grouped order.
+    """kept = x W_in' + b_in and hidden = activation(kept), both in grouped order.
 
     One program owns slots x units.
     """
     STRIPS: tl.constexpr = (H + BN - 1) // BN
     expert, places, slots, ok = find_tile(tl.program_id(0) // STRIPS, counts, order, n, E, BM)
-    units = tl.program_id(0) % STRIPS * BN + tl.arange(0, BN)
-    gate, up = tl.zeros((BM, BN), tl.float32), tl.zeros((BM, BN), tl.float32)
+    first = tl.program_id(0) % STRIPS * BN
+    gates, ups = tl.zeros((BM, BN), tl.float32), tl.zeros((BM, BN), tl.float32)
     if expert < E:
         rows = token_of(slots, K)
+        gate, up = new_sums(BM, BN, ACT)
         for k in range(0, D, BK):
             tokens = load_block(x, rows, ok, k + tl.arange(0, BK), D)
-            gate, up = project_in(tokens, w_in, expert, units, k, gate, up, D, H, GELU, PRECISION)
-        store_block(hidden, places, ok, units, H, activate(gate, up, GELU))
+            gate, up = project_in(
+                tokens, w_in, expert, k, first, gate, up, D, H, ACT, IN_TRANSPOSED, PRECISION
+            )
+        gates, ups = pre_activations(gate, up, b_in, expert, first, H, ACT)
+        store_block(hidden, places, ok, first + tl.arange(0, BN), H, activate(gates, ups, ACT)[0])
     if kept is not None:
-        store_units(kept, places, ok, units, gate, up, H, GELU)
+        store_units(kept, places, ok, first, gates, ups, H, ACT)
 
 
 @triton.jit
@@ -120,6 +133,7 @@ def _add_router_term(
 def project_down(
     hidden: tl.tensor,
     matrix: tl.tensor,
+    bias: tl.tensor,
     weights: tl.tensor,
     probs: tl.tensor,
     index: tl.tensor,
@@ -134,17 +148,19 @@ def project_down(
     E: tl.constexpr,
     K: tl.constexpr,
     BACKWARD: tl.constexpr,
+    TRANSPOSED: tl.constexpr,
     NORMALIZE: tl.constexpr,
     PRECISION: tl.constexpr,
     BM: tl.constexpr,
     BN: tl.constexpr,
     BK: tl.constexpr,
 ) -> None:
-    """out = weight * hidden W_out', or BACKWARD, out = hidden W_in + dlogits router.
+    """out = weight * (hidden W_out' + bias), or BACKWARD, out = hidden W_in + dlogits router.
 
     hidden: [n, H] in grouped order. Going backward it holds the gradients of gate and up side by
     side, so each loop pass has one dot: two into one accumulator miscompile on Blackwell.
-    dlogits is given only where a slot is a token. One program owns slots x columns.
+    The matrix is [d, H], or if TRANSPOSED [H, d]. dlogits is given only where a slot is a token.
+    One program owns slots x columns.
     """
     STRIPS: tl.constexpr = (D + BN - 1) // BN
     expert, places, slots, ok = find_tile(tl.program_id(0) // STRIPS, counts, order, n, E, BM)
@@ -155,11 +171,10 @@ def project_down(
         w = matrix + expert * D * H
         for k in range(0, H, BK):
             units = k + tl.arange(0, BK)
-            if BACKWARD:
-                block = load_operand(w, units, units < H, first, BN, D, PRECISION)
-            else:
-                block = load_transposed(w, cols, cols < D, k, BK, H, PRECISION)
+            block = load_weights(w, k, first, BK, BN, H, D, TRANSPOSED, PRECISION)
             acc = dot(load_block(hidden, places, ok, units, H), block, acc, PRECISION)
+        if bias is not None:
+            acc += load_bias(bias, expert, cols, D)
         if dlogits is not None:
             acc = _add_router_term(acc, dlogits, router, slots, ok, cols, D, E)
     if not BACKWARD:

@@ -3,18 +3,23 @@
 import triton
 import triton.language as tl
 
-from shmoe_kernels.triton.blocks import (
+from shmoe_kernels.triton._units import (
     activate,
+    load_units,
+    new_sums,
+    pre_activations,
+    project_in,
+    store_units,
+)
+from shmoe_kernels.triton.blocks import (
     dot,
     find_tile,
+    load_bias,
     load_block,
     load_operand,
-    load_units,
-    project_in,
+    load_weights,
     slots_at,
-    squash,
     store_block,
-    store_units,
     token_of,
 )
 from shmoe_kernels.triton.gates import nan_if_unknown, slot_expert, slot_weights
@@ -26,6 +31,8 @@ def expert_scores(
     dy: tl.tensor,
     w_in: tl.tensor,
     w_out: tl.tensor,
+    b_in: tl.tensor,
+    b_out: tl.tensor,
     kept: tl.tensor,
     weights: tl.tensor,
     probs: tl.tensor,
@@ -42,7 +49,9 @@ def expert_scores(
     K: tl.constexpr,
     VISITS: tl.constexpr,
     SPLITS: tl.constexpr,
-    GELU: tl.constexpr,
+    ACT: tl.constexpr,
+    IN_TRANSPOSED: tl.constexpr,
+    OUT_TRANSPOSED: tl.constexpr,
     NORMALIZE: tl.constexpr,
     PRECISION: tl.constexpr,
     BM: tl.constexpr,
@@ -78,7 +87,7 @@ def expert_scores(
         for offset in range(0, SPAN, BN):
             first = split * SPAN + offset
             units = first + tl.arange(0, BN)
-            gate, up = tl.zeros((BM, BN), tl.float32), tl.zeros((BM, BN), tl.float32)
+            gate, up = new_sums(BM, BN, ACT)
             back = tl.zeros((BM, BN), tl.float32)
             for k in range(0, D, BK):
                 cols = k + tl.arange(0, BK)
@@ -87,13 +96,27 @@ def expert_scores(
                     upstream = load_block(dy, rows, ok, cols, D)
                 if kept is None:
                     gate, up = project_in(
-                        tokens, w_in, expert, units, k, gate, up, D, H, GELU, PRECISION
+                        tokens,
+                        w_in,
+                        expert,
+                        k,
+                        first,
+                        gate,
+                        up,
+                        D,
+                        H,
+                        ACT,
+                        IN_TRANSPOSED,
+                        PRECISION,
                     )
-                down = load_operand(w_out + expert * D * H, cols, cols < D, first, BN, H, PRECISION)
+                w = w_out + expert * D * H
+                down = load_weights(w, k, first, BK, BN, D, H, not OUT_TRANSPOSED, PRECISION)
                 back = dot(upstream, down, back, PRECISION)
-            if kept is not None:
-                gate, up = load_units(kept, places, ok, units, H, GELU)
-            value = activate(gate, up, GELU)
+            if kept is None:
+                gates, ups = pre_activations(gate, up, b_in, expert, first, H, ACT)
+            else:
+                gates, ups = load_units(kept, places, ok, first, BN, H, ACT)
+            value, by_gate, by_up = activate(gates, ups, ACT)
             score += tl.sum(value * back, 1)
             if D > BK:  # the next pass clears sums in tensor memory that other warps may still read
                 tl.debug_barrier()
@@ -106,9 +129,13 @@ def expert_scores(
                 if hidden is not None:
                     store_block(hidden, places, ok, units, H, value)
                 if dpre is not None:
-                    dgate, dup = _activate_backward(gate, up, back, GELU)
-                    store_units(dpre, places, ok, units, dgate, dup, H, GELU)
+                    store_units(dpre, places, ok, first, back * by_gate, back * by_up, H, ACT)
         if scores is not None:
+            if b_out is not None and split == 0:
+                for k in range(0, D, BK):
+                    columns = k + tl.arange(0, BK)
+                    bias = load_bias(b_out, expert, columns, D)
+                    score += tl.sum(load_block(dy, rows, ok, columns, D).to(tl.float32) * bias, 1)
             if weights is None:
                 tl.store(scores + (split.to(tl.int64) * (n // K) + rows) * E + expert, score, ok)
             else:
@@ -116,14 +143,15 @@ def expert_scores(
 
 
 @triton.jit
-def _activate_backward(
-    gate: tl.tensor, up: tl.tensor, back: tl.tensor, GELU: tl.constexpr
+def _places_of(
+    expert: tl.tensor, counts: tl.tensor, E: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
-    s = squash(gate, GELU)
-    if GELU:
-        return back * (s + 0.3989422804 * gate * tl.exp(-0.5 * gate * gate)), back
-    else:
-        return back * up * s * (1 + gate * (1 - s)), back * gate * s
+    """The first of its places, and how many it has."""
+    experts = tl.arange(0, triton.next_power_of_2(E))
+    sizes = tl.load(counts + experts, experts < E, other=0).to(tl.int32)
+    return tl.sum(tl.where(experts < expert, sizes, 0)), tl.sum(
+        tl.where(experts == expert, sizes, 0)
+    )
 
 
 @triton.jit(do_not_specialize=["n"])
@@ -183,10 +211,7 @@ def weight_gradient(
     if order is None:
         start, size = 0, n // K
     else:
-        experts = tl.arange(0, triton.next_power_of_2(E))
-        sizes = tl.load(counts + experts, experts < E, other=0).to(tl.int32)
-        start = tl.sum(tl.where(experts < group, sizes, 0))
-        size = tl.sum(tl.where(experts == group, sizes, 0))
+        start, size = _places_of(group, counts, E)
     span = tl.cdiv(size, SPLITS * BK) * BK
     end = start + tl.minimum(size, (split + 1) * span)
 
@@ -204,6 +229,40 @@ def weight_gradient(
         acc = dot(tl.trans(left), right, acc, PRECISION)
     i, j = first_i + tl.arange(0, BM), first_j + tl.arange(0, BN)
     store_block(out + matrix.to(tl.int64) * A * B, i, i < A, j, B, acc)
+
+
+@triton.jit(do_not_specialize=["n"])
+def bias_gradient(
+    a: tl.tensor,
+    weights: tl.tensor,
+    counts: tl.tensor,
+    order: tl.tensor,
+    out: tl.tensor,
+    n: tl.tensor,
+    A: tl.constexpr,
+    E: tl.constexpr,
+    K: tl.constexpr,
+    BM: tl.constexpr,
+    BN: tl.constexpr,
+) -> None:
+    """out[e] = the sum over e's slots of a's rows, for a [., A].
+
+    With `weights` it has a row for each token, which they weigh. Otherwise it is in grouped order.
+    One program owns an expert and a strip of columns.
+    """
+    STRIPS: tl.constexpr = (A + BN - 1) // BN
+    expert, columns = tl.program_id(0) // STRIPS, tl.program_id(0) % STRIPS * BN + tl.arange(0, BN)
+    start, size = _places_of(expert, counts, E)
+    acc = tl.zeros((BM, BN), tl.float32)
+    for first in range(start, start + size, BM):
+        places = first + tl.arange(0, BM)
+        slots, ok = slots_at(order, places, start + size, n)
+        if weights is None:
+            acc += load_block(a, places, ok, columns, A).to(tl.float32)
+        else:
+            weight = tl.load(weights + slots, ok, other=0.0)[:, None]
+            acc += weight * load_block(a, token_of(slots, K), ok, columns, A).to(tl.float32)
+    tl.store(out + expert.to(tl.int64) * A + columns, tl.sum(acc, 0), columns < A)
 
 
 @triton.jit

@@ -3,27 +3,42 @@ nine."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from shmoe_kernels._activation import Activation
 from shmoe_kernels.interface import TOP_1, Gradients, Needs, Options, Routed, normalizes
 from shmoe_kernels.triton import gradients, program, routing, tiles
 from shmoe_kernels.triton.launch import Buffer, Launch, Planned, Target, cdiv
 from shmoe_kernels.triton.plan import Plan
 
-# k, y's type, whether the gate is the switch gate, and whether a token's weights add up to 1.
-Gate = tuple[int, torch.dtype | None, bool, bool]
+
+class Gate(NamedTuple):
+    k: int
+    dtype: torch.dtype | None  # y's
+    scaled: bool  # whether it is the switch gate
+    normalize: bool  # whether a token's weights add up to 1
+    activation: Activation | None = None
 
 
 def _gate(scaled: bool, options: Options) -> Gate:
-    return options.top_k, options.dtype, scaled, normalizes(scaled, options)
+    normalize = normalizes(scaled, options)
+    return Gate(options.top_k, options.dtype, scaled, normalize, options.activation)
 
 
-def _plan(target: Target, gate: Gate, **operands: Buffer | None) -> Plan:
-    k, dtype, scaled, normalize = gate
-    plan = Plan(target, k, dtype, **operands)
+def _plan(
+    target: Target,
+    gate: Gate,
+    x: Buffer,
+    w_in: Buffer,
+    w_out: Buffer,
+    kept: Buffer | None,
+    dy: Buffer | None = None,
+) -> Plan:
+    k, dtype, scaled, normalize, activation = Gate(*gate)
+    plan = Plan(target, k, dtype, activation, x=x, w_in=w_in, w_out=w_out, kept=kept, dy=dy)
     plan.shared |= {"weights": None, "SCALED": scaled, "NORMALIZE": normalize}
     return plan
 

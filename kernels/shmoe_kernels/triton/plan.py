@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from shmoe_kernels._activation import NAMED, Activation
 from shmoe_kernels.interface import Needs
 from shmoe_kernels.triton import experts, gradients, sorting, tiles
 from shmoe_kernels.triton.launch import Buffer, Launch, RoomyLaunch, Target, cdiv
@@ -23,19 +24,30 @@ class Plan:
     """A list of launches, and the arguments that many of them share."""
 
     def __init__(
-        self, target: Target, k: int, dtype: torch.dtype | None, **operands: Buffer | None
+        self,
+        target: Target,
+        k: int,
+        dtype: torch.dtype | None,
+        activation: Activation | None = None,
+        transposed: tuple[bool, bool] = (False, False),
+        **operands: Buffer | None,
     ) -> None:
-        """`operands` are x, w_in, w_out, kept, and going backward dy."""
+        """`operands` are x, w_in, w_out, kept, and going backward dy. Weights that are `transposed`
+        have the shape that they lie in."""
         given = {name: buffer for name, buffer in operands.items() if buffer}
         self.x, self.w_in, self.w_out = given["x"], given["w_in"], given["w_out"]
         self.target, self.k, (self.e, self.d, self.h) = target, k, self.w_out.shape
+        self.in_transposed, self.out_transposed = transposed
+        if self.out_transposed:
+            self.d, self.h = self.h, self.d
+        self.in_rows = self.w_in.shape[2 if self.in_transposed else 1]
+        gelu = self.in_rows == self.h
         self.tokens = self.x.size // self.d
         self.n, self.dtype = self.tokens * k, dtype or self.w_in.dtype
         self.y_dtype = self.dtype
         if 2 * self.n <= self.e and given.keys().isdisjoint(("dy", "kept")):
             self.dtype = self.w_in.dtype  # casting every expert would cost more than so few slots
         read = {name: b.as_operand(self.dtype) for name, b in given.items() if name != "kept"}
-        gelu = self.w_in.shape[1] == self.h
         self.tiles = tiles.choose(target, self.dtype, self.d, self.h, gelu)
         # An expert that is small enough to fuse gains more from its one launch.
         self.few = self.n <= tiles.FEW_ROWS * self.e and not self.tiles.fused and "dy" not in given
@@ -56,7 +68,11 @@ class Plan:
             "E": self.e,
             "K": k,
             "SPLITS": self.splits,
-            "GELU": gelu,
+            "ACT": activation or NAMED["gelu" if gelu else "swiglu"],  # as `activation_of` has it
+            "IN_TRANSPOSED": self.in_transposed,
+            "OUT_TRANSPOSED": self.out_transposed,
+            "b_in": None,
+            "b_out": None,
             "PRECISION": tiles.precision(target, self.dtype),
             **operands,
             **read,
@@ -112,7 +128,12 @@ class Plan:
             hidden, up = self.new(self.n, self.h), self.tiles.up
             programs = self.slot_tiles(up) * cdiv(self.h, up.n)
             self.add(experts.project_up, programs, up, hidden=hidden)
-            self._project_down(hidden, self.shared["w_out"], parts, BACKWARD=False, **no_router)
+            own = {
+                "bias": self.shared["b_out"],
+                "BACKWARD": False,
+                "TRANSPOSED": self.out_transposed,
+            }
+            self._project_down(hidden, self.shared["w_out"], parts, **own, **no_router)
         if self.k > 1:
             self._add_slots(parts, y, **no_router)
         return y
@@ -121,7 +142,7 @@ class Plan:
         """Fills `scores`, and what the gradients of x and the weights are made from."""
         self.shared |= {
             "hidden": self.new(self.n, self.h) if needs.w_out else None,
-            "dpre": self.new(self.n, self.w_in.shape[1]) if needs.x or needs.w_in else None,
+            "dpre": self.new(self.n, self.in_rows) if needs.x or needs.w_in else None,
         }
         tile, kept = self.tiles.scores, self.shared["kept"] if visits == 1 else None
         programs = self.slot_tiles(tile) * visits * self.splits
@@ -129,13 +150,19 @@ class Plan:
 
     def input_gradient(self, dlogits: Buffer | None, router: Buffer | None) -> Buffer:
         dx, operands = self.x.new_like(), (self.shared["dpre"], self.shared["w_in"])
+        own = {"bias": None, "BACKWARD": True, "TRANSPOSED": not self.in_transposed}
         if self.k == 1:
-            self._project_down(*operands, dx, BACKWARD=True, dlogits=dlogits, router=router)
+            self._project_down(*operands, dx, **own, dlogits=dlogits, router=router)
         else:
             parts = self.new(self.n, self.d)
-            self._project_down(*operands, parts, BACKWARD=True, dlogits=None, router=None)
+            self._project_down(*operands, parts, **own, dlogits=None, router=None)
             self._add_slots(parts, dx, dlogits=dlogits, router=router)
         return dx
+
+    def bias_gradient(self, out: Buffer, a: Buffer, weights: Buffer | None) -> None:
+        tile = tiles.ADD.fit(n=out.shape[1])
+        own = {"a": a, "weights": weights, "out": out, "A": out.shape[1]}
+        self.add(gradients.bias_gradient, self.e * cdiv(out.shape[1], tile.n), tile, **own)
 
     def _weight_gradient(self, job: Job | None) -> tuple[Buffer | None, Buffer | None]:
         """A gradient, and the partials still to be added into it, if there are any."""
@@ -158,8 +185,14 @@ class Plan:
     def weight_gradients(self, needs: Needs, router: Job | None) -> tuple[Buffer | None, ...]:
         """The gradients of the router, w_in and w_out."""
         shared, tile = self.shared, self.tiles.weights
-        w_in = (self.w_in, tile, {"a": shared["dpre"], "b": shared["x"], "A_GROUPED": True})
-        w_out = (self.w_out, tile, {"a": shared["dy"], "b": shared["hidden"], "B_GROUPED": True})
+
+        def job(like: Buffer, of_tokens: Buffer, grouped: Buffer, rows_are_hidden: bool) -> Job:
+            if rows_are_hidden:
+                return like, tile, {"a": grouped, "b": of_tokens, "A_GROUPED": True}
+            return like, tile, {"a": of_tokens, "b": grouped, "B_GROUPED": True}
+
+        w_in = job(self.w_in, shared["x"], shared["dpre"], not self.in_transposed)
+        w_out = job(self.w_out, shared["dy"], shared["hidden"], self.out_transposed)
         jobs = router, w_in if needs.w_in else None, w_out if needs.w_out else None
         grads, partials = zip(*map(self._weight_gradient, jobs), strict=True)
         shapes = [(0, 0) if p is None else p.shape for p in partials]
