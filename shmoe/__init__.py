@@ -14,6 +14,7 @@ from shmoe.ops import moe as _  # noqa: F401  (registers the ops that older expo
 from shmoe.ops.counts import hurdle_nb_counts
 from shmoe.ops.experts import grouped_experts
 from shmoe.ops.hurdle import hurdle_nb_nll, hurdle_nb_nll_from_raw
+from shmoe_kernels._activation import Activation
 
 if TYPE_CHECKING:
     from shmoe.forecast.forecaster import Forecaster
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Activation",
     "BackendError",
     "Batch",
     "Forecaster",

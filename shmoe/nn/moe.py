@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any, Literal, overload
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from shmoe.nn import collect, convert
@@ -13,9 +12,12 @@ from shmoe.nn.balance import LastForward, kl_to_uniform
 from shmoe.nn.record import Routing as Routing
 from shmoe.ops import backends, prepared
 from shmoe.ops.checks import check_choice, check_size, check_tensor
-from shmoe.ops.expert_arguments import ACTIVATIONS, compute_type
+from shmoe.ops.expert_arguments import ACTIVATIONS as ACTIVATIONS
+from shmoe.ops.expert_arguments import compute_type
 from shmoe.ops.mixture import run_mixture
+from shmoe_kernels._activation import Activation, named
 from shmoe_kernels.interface import accumulator
+from shmoe_kernels.torch import _activations
 from shmoe_kernels.torch.moe import best_experts
 
 GATES = ("ste", "switch", "soft")
@@ -29,7 +31,8 @@ class SwitchMoE(nn.Module):
         exactly 1 for a lone one, and the router learns from every expert's output. "switch" weighs
         them by their probabilities, or with `renormalize` by those shares; it costs the same at
         any number of experts. "soft" runs and mixes all experts, in plain PyTorch.
-    activation: "swiglu" (`gate_up_proj`, gate rows first) or "gelu" (`up_proj`).
+    activation: a name such as "swiglu" or "gelu", or an `Activation`. A gated one's first
+        projection is `gate_up_proj`, and any other's is `up_proj`.
     backend: "auto", "triton", "native" or "torch".
     """
 
@@ -44,7 +47,7 @@ class SwitchMoE(nn.Module):
         top_k: int = 1,
         renormalize: bool = False,
         gate: str = "ste",
-        activation: str = "swiglu",
+        activation: str | Activation = "swiglu",
         backend: str = "auto",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -57,7 +60,7 @@ class SwitchMoE(nn.Module):
         if top_k > num_experts:
             raise ValueError(f"top_k is {top_k}, but there are only {num_experts} experts")
         check_choice("gate", gate, GATES)
-        check_choice("activation", activation, ACTIVATIONS)
+        gated = named(activation).gated
         check_choice("backend", backend, backends.NAMES)
         self.d_model, self.d_hidden, self.num_experts = d_model, d_hidden, num_experts
         self.top_k, self.renormalize = int(top_k), bool(renormalize)
@@ -67,7 +70,7 @@ class SwitchMoE(nn.Module):
             return nn.Parameter(torch.empty(num_experts, *shape, device=device, dtype=dtype))
 
         self.router_weight = parameter(d_model)
-        if activation == "swiglu":
+        if gated:
             self.gate_up_proj = parameter(2 * d_hidden, d_model)
         else:
             self.up_proj = parameter(d_hidden, d_model)
@@ -100,12 +103,14 @@ class SwitchMoE(nn.Module):
         """[..., d] -> [..., d]. Where `mask` [...] is False, y is 0 and nothing is counted."""
         router = self.router_weight
         w_out: Tensor = self.down_proj
-        w_in: Tensor = self.gate_up_proj if self.activation == "swiglu" else self.up_proj
+        activation = named(self.activation)
+        w_in: Tensor = self.gate_up_proj if activation.gated else self.up_proj
         layer, k, key = (x, router, w_in, w_out), self.top_k, None
         mode = self.training, router, router.requires_grad
         trainable, collecting = self.training or router.requires_grad, collect.is_collecting()
         if not (return_routing or collecting or torch.is_grad_enabled()):
-            key = prepared.signature(layer, mask, self.gate, k, self.renormalize, self.backend)
+            settings = self.gate, k, self.renormalize, self.backend, activation.text
+            key = prepared.signature(layer, mask, *settings)
         if key is not None and (results := prepared.run(key, layer, mask)):
             y, probs, counts = results
             self._last_forward.remember(probs, counts, trainable, k, mode)
@@ -122,14 +127,14 @@ class SwitchMoE(nn.Module):
 
         if self.gate == "soft":
             weights = router, w_in.to(dtype), w_out.to(dtype)
-            y, probs, expert, counts = _soft_mixture(tokens, *weights, mask, k)
+            y, probs, expert, counts = _soft_mixture(tokens, *weights, mask, k, activation)
         else:
             gate = self.gate == "switch", k, self.renormalize
             y, (probs, expert, counts, _) = run_mixture(
-                (tokens, router, w_in, w_out), mask, *gate, dtype, self.backend
+                (tokens, router, w_in, w_out), mask, *gate, dtype, self.backend, activation.text
             )
             if key is not None:
-                prepared.prepare(key, layer, *gate, self.backend)
+                prepared.prepare(key, layer, *gate, self.backend, activation)
         record = self._last_forward.remember(probs, counts, trainable, k, mode)
         if collecting and record is not None:
             collect.add_call(record, x, router, expert)
@@ -187,16 +192,23 @@ class SwitchMoE(nn.Module):
 
 
 def _soft_mixture(
-    x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, mask: Tensor | None, top_k: int
+    x: Tensor,
+    router: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    mask: Tensor | None,
+    top_k: int,
+    activation: Activation,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """y = sum_e p_e f_e(x), with probs, expert and counts as the sparse op gives them."""
-    (experts, _, h), wide = w_out.shape, accumulator(x)
+    (experts, d, h), wide = w_out.shape, accumulator(x)
+    check_tensor("w_in", w_in, (experts, activation.rows(h), d), (w_out.dtype,), x.device)
     kept = torch.ones_like(x[:, :1], dtype=torch.bool) if mask is None else mask[:, None]
     x = torch.where(kept, x, 0)
     with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
         probs = (x.to(wide) @ router.to(wide).T).softmax(-1) * kept
         pre = (x.to(w_in.dtype) @ w_in.flatten(0, 1).T).unflatten(1, w_in.shape[:2])
-        hidden = F.gelu(pre) if w_in.shape[1] == h else F.silu(pre[..., :h]) * pre[..., h:]
+        hidden = _activations.apply(pre, activation)
         y = (hidden * probs[..., None]).to(pre.dtype).flatten(1) @ w_out.mT.flatten(0, 1)
     expert = torch.where(kept, best_experts(probs, top_k), -1).flatten()
     return y, probs, expert, (expert[:, None] == torch.arange(experts, device=x.device)).sum(0)

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from shmoe.ops import backends
 from shmoe.ops.checks import FLOATS, check_choice, check_rank, check_tensor
-from shmoe_kernels.interface import kept_type
+from shmoe_kernels._activation import NAMED, from_text
+from shmoe_kernels.interface import activation_of, is_transposed, kept_type
 
-ACTIVATIONS = ("swiglu", "gelu")
+ACTIVATIONS = tuple(NAMED)
 MAX_SLOTS = 2**30  # slot indices are int32, with room to round up to whole tiles
 # Recomputing a pre-activation takes d multiply-adds. From this d on, a trip to memory costs less.
 KEEP_FROM = 256
@@ -38,7 +39,13 @@ def compute_type(x: Tensor, weight: Tensor, owner: str) -> torch.dtype:
 
 
 def check_experts(
-    x: Tensor, w_in: Tensor, w_out: Tensor, k: int, dtype: torch.dtype, backend: str
+    x: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    k: int,
+    dtype: torch.dtype,
+    backend: str,
+    activation: str = "",
 ) -> None:
     check_choice("backend", backend, backends.NAMES)
     check_rank("x", x, "Nd")
@@ -46,7 +53,8 @@ def check_experts(
     (experts, d, h), n, device, floats = w_out.shape, x.shape[0], x.device, floats_beside(w_out)
     if 0 in (experts, d, h):
         raise ValueError(f"w_out has shape {[experts, d, h]}, but E, d and h must be at least 1")
-    rows = h if w_in.dim() == 3 and w_in.shape[1] == h else 2 * h
+    check_rank("w_in", w_in, ("E", "h or 2h", "d"))
+    rows = activation_of(from_text(activation), w_in, w_out).rows(h)
     check_tensor("w_out", w_out, (experts, d, h), FLOATS, device)
     check_tensor("w_in", w_in, (experts, rows, d), (w_out.dtype,), device)
     check_tensor("x", x, (n, d), floats, device)
@@ -69,6 +77,11 @@ def check_saved(dy: Tensor, w_in: Tensor, slots: int, *saved: Any) -> None:
 def new_kept(w_in: Tensor, slots: int, dtype: torch.dtype, keep: bool) -> Tensor:
     """An op cannot return None, so without `keep` this has no rows."""
     return w_in.new_empty(size=(slots if keep else 0, w_in.shape[1]), dtype=kept_type(w_in, dtype))
+
+
+def as_readable(weights: Tensor) -> Tensor:
+    """Itself, if the experts' kernels can read it where it lies, or else a contiguous copy."""
+    return weights if is_transposed(weights) else weights.contiguous()
 
 
 def fake_gradients(inputs: Sequence[Tensor], needs: Sequence[bool]) -> list[Tensor]:

@@ -1,5 +1,6 @@
 """The experts alone as custom ops, for callers who route. `shmoe_kernels.Backend` has more."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,6 @@ from shmoe.ops.checks import (
     FLOATS,
     Flags,
     Tensors,
-    check_choice,
     check_rank,
     check_tensor,
     check_types,
@@ -22,31 +22,43 @@ from shmoe.ops.checks import (
 )
 from shmoe.ops.dispatch import is_watched, needs_gradient, run_backward, with_autograd
 from shmoe.ops.expert_arguments import (
-    ACTIVATIONS,
     KEEP_FROM,
+    as_readable,
     check_experts,
     check_saved,
     compute_type,
-    fake_gradients,
     floats_beside,
     new_kept,
     spread,
 )
 from shmoe_kernels import Grouped, Needs, Options
-from shmoe_kernels.interface import accumulator
+from shmoe_kernels._activation import Activation, from_text, named
+from shmoe_kernels.interface import NO_BIASES, Biases, accumulator, is_transposed
 
 INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 
 
-def _check(x: Tensor, index: Tensor, weights: Tensor, w_in: Tensor, *rest: Any) -> None:
-    w_out, dtype, backend = rest
+def _check(
+    x: Tensor,
+    index: Tensor,
+    weights: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    b_in: Tensor | None,
+    b_out: Tensor | None,
+    dtype: torch.dtype,
+    backend: str,
+    activation: str,
+) -> None:
     check_rank("index", index, "Nk")
-    check_experts(x, w_in, w_out, index.shape[1], dtype, backend)
+    check_experts(x, w_in, w_out, index.shape[1], dtype, backend, activation)
     if index.shape[1] == 0:
         raise ValueError(f"index has shape {list(index.shape)}, but k must be at least 1")
     shape, device = (x.shape[0], index.shape[1]), x.device
     check_tensor("index", index, shape, (torch.int64,), device)
     check_tensor("weights", weights, shape, (accumulator(w_out),), device)
+    check_tensor("gate_up_bias", b_in, w_in.shape[:2], floats_beside(w_out), device)
+    check_tensor("down_bias", b_out, w_out.shape[:2], floats_beside(w_out), device)
 
 
 _check_once = remembering(_check)
@@ -62,8 +74,13 @@ def _refuse_unknown_experts(index: Tensor, experts: int) -> None:
         )
 
 
+def _biases(b_in: Tensor | None, b_out: Tensor | None) -> Biases:
+    return NO_BIASES if b_in is b_out is None else Biases(contiguous(b_in), contiguous(b_out))
+
+
 def _run(tensors: Sequence[Tensor], options: Options, backend: str) -> tuple[Tensor, Grouped]:
-    x, index, weights, w_in, w_out = map(Tensor.contiguous, tensors)
+    x, index, weights = map(Tensor.contiguous, tensors[:3])
+    w_in, w_out = map(as_readable, tensors[3:])
     if index.is_cpu:  # on a GPU this look would be a sync, so the kernels give NaN
         _refuse_unknown_experts(index, w_in.shape[0])
     return backends.run(
@@ -83,12 +100,24 @@ def _experts(
     dtype: torch.dtype,
     keep: bool,
     backend: str,
+    activation: str = "",
+    b_in: Tensor | None = None,
+    b_out: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """y, the fields of `Grouped`, and the kept pre-activations. Gradients flow through y."""
+    """y, the fields of `Grouped`, and the kept pre-activations. Gradients flow through y.
+
+    `activation` is an `Activation`'s text. Older exported programs give none.
+    """
     tensors = x, index, weights, w_in, w_out
-    _check_once(tensors, dtype, backend)
+    _check_once((*tensors, b_in, b_out), dtype, backend, activation)
     kept = new_kept(w_in, index.numel(), dtype, keep)
-    y, grouped = _run(tensors, Options(dtype=dtype, kept=kept if keep else None), backend)
+    options = Options(
+        dtype=dtype,
+        kept=kept if keep else None,
+        activation=from_text(activation),
+        biases=_biases(b_in, b_out),
+    )
+    y, grouped = _run(tensors, options, backend)
     return y, *grouped, kept
 
 
@@ -96,9 +125,20 @@ experts = torch.library.custom_op("shmoe::experts", _experts, mutates_args=())
 
 
 @experts.register_fake
-def _experts_fake(x: Tensor, index: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    weights, w_in, w_out, dtype, keep, backend = rest
-    _check(x, index, weights, w_in, w_out, dtype, backend)
+def _experts_fake(
+    x: Tensor,
+    index: Tensor,
+    weights: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    dtype: torch.dtype,
+    keep: bool,
+    backend: str,
+    activation: str = "",
+    b_in: Tensor | None = None,
+    b_out: Tensor | None = None,
+) -> tuple[Tensor, ...]:
+    _check(x, index, weights, w_in, w_out, b_in, b_out, dtype, backend, activation)
     return (
         x.new_empty(x.shape, dtype=dtype),
         index.new_empty(w_in.shape[0]),
@@ -107,11 +147,29 @@ def _experts_fake(x: Tensor, index: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     )
 
 
-def _check_backward(dy: Tensor, x: Tensor, index: Tensor, *rest: Any) -> None:
-    weights, w_in, w_out, *saved, backend = rest
-    _check(x, index, weights, w_in, w_out, w_out.dtype, backend)
+def _check_backward(
+    dy: Tensor,
+    x: Tensor,
+    index: Tensor,
+    weights: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    counts: Tensor,
+    order: Tensor,
+    kept: Tensor | None,
+    b_in: Tensor | None,
+    b_out: Tensor | None,
+    needs: Sequence[bool],
+    backend: str,
+    activation: str,
+) -> None:
+    _check(x, index, weights, w_in, w_out, b_in, b_out, w_out.dtype, backend, activation)
     check_tensor("dy", dy, x.shape, floats_beside(w_out), x.device)
-    check_saved(dy, w_in, index.numel(), *saved)
+    check_saved(
+        dy, w_in, index.numel(), counts, order, kept, needs[:4] if len(needs) == 6 else needs
+    )
+    if any(needed and bias is None for bias, needed in zip((b_in, b_out), needs[4:], strict=False)):
+        raise ValueError("needs marks a bias that is not given")
 
 
 _check_backward_once = remembering(_check_backward)
@@ -129,22 +187,39 @@ def _experts_backward(
     kept: Tensor | None,
     needs: Flags,
     backend: str,
+    activation: str = "",
+    b_in: Tensor | None = None,
+    b_out: Tensor | None = None,
 ) -> Tensors:
-    """The gradients of those of x, weights, w_in and w_out that `needs` marks."""
-    tensors = dy, x, index, weights, w_in, w_out
-    _check_backward_once((*tensors, counts, order, kept), tuple(needs), backend)
-    dy, x, index, weights, w_in, w_out = map(Tensor.contiguous, tensors)
-    grouped = Grouped(counts.contiguous(), order.contiguous())
-    options = Options(dtype=dy.dtype, kept=contiguous(kept))
+    """The gradients that `needs` marks: of x, weights, w_in, w_out, and perhaps the two biases."""
+    tensors = dy, x, index, weights, w_in, w_out, counts, order, kept, b_in, b_out
+    _check_backward_once(tensors, tuple(needs), backend, activation)
+    dy, x, index, weights = map(Tensor.contiguous, (dy, x, index, weights))
+    w_in, w_out = as_readable(w_in), as_readable(w_out)
+    grouped, biases = Grouped(counts.contiguous(), order.contiguous()), _biases(b_in, b_out)
+    wide = Biases(
+        *(
+            weights.new_empty(like.shape[:2]) if needed else None
+            for like, needed in zip((w_in, w_out), needs[4:], strict=False)
+        )
+    )
+    options = Options(
+        dtype=dy.dtype,
+        kept=contiguous(kept),
+        activation=from_text(activation),
+        biases=biases,
+        bias_gradients=wide,
+    )
     grads = backends.run(
         backend,
         x.device,
         w_in.dtype,
         lambda kernels: kernels.experts_backward(
-            dy, x, index, weights, w_in, w_out, grouped, Needs(*needs), options
+            dy, x, index, weights, w_in, w_out, grouped, Needs(*needs[:4]), options
         ),
     )
-    return [grad for grad in grads if grad is not None]
+    of_biases = [grad.to(bias) for grad, bias in zip(wide, biases, strict=True) if grad is not None]
+    return [grad for grad in grads if grad is not None] + of_biases
 
 
 experts_backward = torch.library.custom_op(
@@ -152,26 +227,41 @@ experts_backward = torch.library.custom_op(
 )
 
 
+def _new_gradient(like: Tensor) -> Tensor:
+    if like.dim() == 3 and is_transposed(like):
+        return like.new_empty(like.mT.shape).mT
+    return like.new_empty(like.shape)
+
+
 @experts_backward.register_fake
-def _experts_backward_fake(dy: Tensor, x: Tensor, index: Tensor, *rest: Any) -> list[Tensor]:
-    _check_backward(dy, x, index, *rest)
-    return fake_gradients((x, *rest[:3]), rest[-2])
+def _experts_backward_fake(*arguments: Any) -> list[Tensor]:
+    call = inspect.signature(_experts_backward).bind(*arguments)
+    call.apply_defaults()
+    _check_backward(**call.arguments)
+    inputs = [call.arguments[n] for n in ("x", "weights", "w_in", "w_out", "b_in", "b_out")]
+    pairs = zip(inputs, call.arguments["needs"], strict=False)
+    return [_new_gradient(tensor) for tensor, needed in pairs if needed]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    (_, counts, order, kept), (keep, ctx.backend) = output, inputs[6:]
-    ctx.save_for_backward(*inputs[:5], counts, order, kept if keep else None)
+    x, index, weights, w_in, w_out, _, keep, ctx.backend, ctx.activation, b_in, b_out = inputs
+    _, counts, order, kept = output
+    ctx.needs = [t is not None and t.requires_grad for t in (x, weights, w_in, w_out, b_in, b_out)]
+    ctx.save_for_backward(
+        x, index, weights, w_in, w_out, counts, order, kept if keep else None, b_in, b_out
+    )
     ctx.mark_non_differentiable(kept)
     ctx.set_materialize_grads(False)
 
 
 def _backward(ctx: Any, dy: Tensor | None, *_: Any) -> tuple[Any, ...]:
     if dy is None:
-        return (None,) * 8
-    needs = [ctx.needs_input_grad[0], *ctx.needs_input_grad[2:5]]
-    arguments = dy, *ctx.saved_tensors, needs, ctx.backend
-    dx, *others = spread(run_backward(experts_backward, _experts_backward, *arguments), needs)
-    return dx, None, *others, None, None, None
+        return (None,) * 11
+    *saved, b_in, b_out = ctx.saved_tensors
+    arguments = dy, *saved, ctx.needs, ctx.backend, ctx.activation, b_in, b_out
+    grads = run_backward(experts_backward, _experts_backward, *arguments)
+    dx, dweights, dw_in, dw_out, db_in, db_out = spread(grads, ctx.needs)
+    return dx, None, dweights, dw_in, dw_out, *(None,) * 4, db_in, db_out
 
 
 experts.register_autograd(_backward, setup_context=_save)
@@ -186,21 +276,30 @@ def grouped_experts(
     gate_up_proj: Tensor,
     down_proj: Tensor,
     *,
-    activation: str = "swiglu",
+    activation: str | Activation = "swiglu",
+    gate_up_bias: Tensor | None = None,
+    down_bias: Tensor | None = None,
     backend: str = "auto",
 ) -> Tensor:
     """y[n] = sum_j weights[n, j] * f_index[n, j](x[n]), for any router.
 
-    x: [N, d]. index, weights: [N, k]. down_proj: [E, d, h]. gate_up_proj: [E, 2h, d], gate rows
-    first, or [E, h, d] for "gelu". An index of -1 or E means no expert, whatever its weight. Any
-    other outside the experts raises on the CPU, and makes y[n] NaN on a GPU. All but `index` get
-    gradients. y has the type that `nn.Linear` would give.
+    x: [N, d]. index, weights: [N, k]. down_proj: [E, d, h]. gate_up_proj: [E, 2h, d] for a gated
+    activation, or [E, h, d]. Either may be a transposed view, which is read where it lies. The
+    biases are [E, 2h or h] and [E, d].
+
+    An index of -1 or E means no expert, whatever its weight. Any other outside the experts raises
+    on the CPU, and makes y[n] NaN on a GPU. All but `index` get gradients. y has the type that
+    `nn.Linear` would give.
     """
-    check_choice("activation", activation, ACTIVATIONS)
-    check_types(x=x, index=index, weights=weights, gate_up_proj=gate_up_proj, down_proj=down_proj)
+    activation = named(activation)
+    given = {"gate_up_bias": gate_up_bias, "down_bias": down_bias}
+    biases = {name: bias for name, bias in given.items() if bias is not None}
+    check_types(
+        x=x, index=index, weights=weights, gate_up_proj=gate_up_proj, down_proj=down_proj, **biases
+    )
     check_rank("down_proj", down_proj, "Edh")
     (count, d, h), dtype = down_proj.shape, compute_type(x, down_proj, "down_proj")
-    shape = (count, h if activation == "gelu" else 2 * h, d)
+    shape = (count, activation.rows(h), d)
     check_tensor("gate_up_proj", gate_up_proj, shape, (down_proj.dtype,), x.device)
     if index.dtype != torch.int64:
         check_tensor("index", index, index.shape, INTEGERS, x.device)
@@ -210,10 +309,14 @@ def grouped_experts(
         weights = weights.to(wide)
 
     tensors = x, index, weights, gate_up_proj, down_proj
-    refuse_forward_mode(*tensors)
-    training, watched = needs_gradient(tensors), is_watched(tensors)
+    every = *tensors, *biases.values()
+    refuse_forward_mode(*every)
+    training, watched = needs_gradient(every), is_watched(every)
     if not training and not watched:
-        _check_once(tensors, dtype, backend)
-        return _run(tensors, Options(dtype=dtype), backend)[0]
-    op = experts if watched else _recorded
-    return op(*tensors, dtype, training and d >= KEEP_FROM, backend)[0]
+        _check_once((*tensors, gate_up_bias, down_bias), dtype, backend, activation.text)
+        options = Options(
+            dtype=dtype, activation=activation, biases=_biases(gate_up_bias, down_bias)
+        )
+        return _run(tensors, options, backend)[0]
+    op, keep = experts if watched else _recorded, training and d >= KEEP_FROM
+    return op(*tensors, dtype, keep, backend, activation.text, gate_up_bias, down_bias)[0]

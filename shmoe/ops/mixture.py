@@ -1,5 +1,6 @@
 """The layer as custom ops: routing and the experts. `shmoe_kernels.Backend` has the formulas."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,15 +28,25 @@ from shmoe.ops.expert_arguments import (
     spread,
 )
 from shmoe_kernels import Needs, Options, Routed
+from shmoe_kernels._activation import from_text
 from shmoe_kernels.interface import accumulator
 
 Layer = tuple[Tensor, Tensor, Tensor, Tensor]  # x, router, w_in, w_out
-Settings = tuple[bool, int, bool, torch.dtype, bool, str]  # `mixture`'s arguments after the mask
+Settings = tuple[bool, int, bool, torch.dtype, bool, str, str]  # `mixture`'s after the mask
 
 
-def _check(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, *rest: Any) -> None:
-    mask, top_k, dtype, backend = rest
-    check_experts(x, w_in, w_out, top_k, dtype, backend)
+def _check(
+    x: Tensor,
+    router: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    mask: Tensor | None,
+    top_k: int,
+    dtype: torch.dtype,
+    backend: str,
+    activation: str,
+) -> None:
+    check_experts(x, w_in, w_out, top_k, dtype, backend, activation)
     experts, d, _ = w_out.shape
     check_tensor("router", router, (experts, d), floats_beside(w_out), x.device)
     if mask is not None:
@@ -51,16 +62,19 @@ def _run(
     layer: Layer, mask: Tensor | None, settings: Settings
 ) -> tuple[Tensor, Routed, Tensor | None]:
     """y, the routing, and the pre-activations if they are kept."""
-    scaled, top_k, renormalize, dtype, keep, backend = settings
+    scaled, top_k, renormalize, dtype, keep, backend, activation = settings
     key = _repeats.key_of((*layer, mask), settings)
     if (repeat := _repeats.known.get(key)) is None:
-        _check_once((*layer, mask), top_k, dtype, backend)
+        _check_once((*layer, mask), top_k, dtype, backend, activation)
     kept = new_kept(layer[2], layer[0].shape[0] * top_k, dtype, keep) if keep else None
     if repeat and (results := _repeats.run(repeat, (*layer, mask, kept))):
         return results[0], Routed(*results[1:]), kept
 
     x, router, w_in, w_out = map(Tensor.contiguous, layer)
-    mask, options = contiguous(mask), Options(top_k, renormalize, dtype, kept)
+    mask, options = (
+        contiguous(mask),
+        Options(top_k, renormalize, dtype, kept, from_text(activation)),
+    )
     y, routed = backends.run(
         backend,
         x.device,
@@ -83,9 +97,13 @@ def _mixture(
     dtype: torch.dtype,
     keep: bool,
     backend: str,
+    activation: str = "",
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """y, the fields of `Routed`, and the kept pre-activations. y and probs have gradients."""
-    settings = scaled, top_k, renormalize, dtype, keep, backend
+    """y, the fields of `Routed`, and the kept pre-activations. y and probs have gradients.
+
+    `activation` is an `Activation`'s text. Older exported programs give none.
+    """
+    settings = scaled, top_k, renormalize, dtype, keep, backend, activation
     y, routed, kept = _run((x, router, w_in, w_out), mask, settings)
     return y, *routed, new_kept(w_in, 0, dtype, keep) if kept is None else kept
 
@@ -94,9 +112,21 @@ mixture = torch.library.custom_op("shmoe::mixture", _mixture, mutates_args=())
 
 
 @mixture.register_fake
-def _mixture_fake(x: Tensor, router: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    w_in, w_out, mask, _, top_k, _, dtype, keep, backend = rest
-    _check(x, router, w_in, w_out, mask, top_k, dtype, backend)
+def _mixture_fake(
+    x: Tensor,
+    router: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    mask: Tensor | None,
+    scaled: bool,
+    top_k: int,
+    renormalize: bool,
+    dtype: torch.dtype,
+    keep: bool,
+    backend: str,
+    activation: str = "",
+) -> tuple[Tensor, ...]:
+    _check(x, router, w_in, w_out, mask, top_k, dtype, backend, activation)
     n, experts = x.shape[0], router.shape[0]
     return (
         x.new_empty(x.shape, dtype=dtype),
@@ -108,9 +138,26 @@ def _mixture_fake(x: Tensor, router: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     )
 
 
-def _check_backward(dy: Tensor, dprobs: Tensor | None, *rest: Any) -> None:
-    x, router, w_in, w_out, probs, expert, counts, order, kept, _, top_k, _, needs, backend = rest
-    _check(x, router, w_in, w_out, None, top_k, w_out.dtype, backend)
+def _check_backward(
+    dy: Tensor,
+    dprobs: Tensor | None,
+    x: Tensor,
+    router: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    probs: Tensor,
+    expert: Tensor,
+    counts: Tensor,
+    order: Tensor,
+    kept: Tensor | None,
+    scaled: bool,
+    top_k: int,
+    renormalize: bool,
+    needs: Sequence[bool],
+    backend: str,
+    activation: str = "",
+) -> None:
+    _check(x, router, w_in, w_out, None, top_k, w_out.dtype, backend, activation)
     n, experts, device = x.shape[0], router.shape[0], x.device
     check_tensor("dy", dy, x.shape, floats_beside(w_out), device)
     check_tensor("dprobs", dprobs, (n, experts), (accumulator(x),), device)
@@ -139,10 +186,11 @@ def _mixture_backward(
     renormalize: bool,
     needs: Flags,
     backend: str,
+    activation: str = "",
 ) -> Tensors:
     """The gradients of those of x, router, w_in and w_out that `needs` marks."""
     tensors = dy, dprobs, x, router, w_in, w_out, probs, expert, counts, order, kept
-    settings = scaled, top_k, renormalize, tuple(needs), backend
+    settings = scaled, top_k, renormalize, tuple(needs), backend, activation
     key = _repeats.key_of(tensors, *settings)
     repeat = _repeats.known.get(key)
     grads: Sequence[Tensor | None] | None = _repeats.run(repeat, tensors) if repeat else None
@@ -150,7 +198,8 @@ def _mixture_backward(
         _check_backward_once(tensors, *settings)
         dy, x, router, w_in, w_out = map(Tensor.contiguous, (dy, x, router, w_in, w_out))
         routed = Routed(*map(Tensor.contiguous, (probs, expert, counts, order)))
-        wanted, options = Needs(*needs), Options(top_k, renormalize, dy.dtype, contiguous(kept))
+        options = Options(top_k, renormalize, dy.dtype, contiguous(kept), from_text(activation))
+        wanted = Needs(*needs)
         grads = backends.run(
             backend,
             x.device,
@@ -169,9 +218,10 @@ mixture_backward = torch.library.custom_op(
 
 
 @mixture_backward.register_fake
-def _mixture_backward_fake(dy: Tensor, dprobs: Tensor | None, *rest: Any) -> list[Tensor]:
-    _check_backward(dy, dprobs, *rest)
-    return fake_gradients(rest[:4], rest[-2])
+def _mixture_backward_fake(*arguments: Any) -> list[Tensor]:
+    _check_backward(*arguments)
+    named = inspect.signature(_mixture_backward).bind(*arguments).arguments
+    return fake_gradients([named[n] for n in ("x", "router", "w_in", "w_out")], named["needs"])
 
 
 def _save(ctx: Any, layer: Layer, routed: Routed, kept: Tensor | None, settings: Settings) -> None:
@@ -185,24 +235,24 @@ def _gradients(
 ) -> list[Tensor | None]:
     """Of the layer's four tensors. `direct` is whether the forward pass went past the op."""
     saved, needs = ctx.saved_tensors, list(ctx.needs_input_grad[:4])
-    scaled, top_k, renormalize, dtype, _, backend = ctx.settings
+    scaled, top_k, renormalize, dtype, _, backend, activation = ctx.settings
     if dy is None:
         dy = saved[0].new_zeros(saved[0].shape, dtype=dtype)
-    arguments = dy, dprobs, *saved, scaled, top_k, renormalize, needs, backend
+    arguments = dy, dprobs, *saved, scaled, top_k, renormalize, needs, backend, activation
     grads = run_backward(mixture_backward, _mixture_backward, *arguments, saved_are_plain=direct)
     return spread(grads, needs)
 
 
 def _save_op(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    x, router, w_in, w_out, _, scaled, top_k, renormalize, dtype, keep, backend = inputs
+    x, router, w_in, w_out, _, scaled, top_k, renormalize, dtype, keep, backend, activation = inputs
     _, *routed, kept = output
-    settings = scaled, top_k, renormalize, dtype, keep, backend
+    settings = scaled, top_k, renormalize, dtype, keep, backend, activation
     _save(ctx, (x, router, w_in, w_out), Routed(*routed), kept if keep else None, settings)
     ctx.mark_non_differentiable(kept)
 
 
 def _backward_op(ctx: Any, dy: Tensor | None, dprobs: Tensor | None, *_: Any) -> tuple[Any, ...]:
-    return *_gradients(ctx, dy, dprobs, direct=False), *(None,) * 7
+    return *_gradients(ctx, dy, dprobs, direct=False), *(None,) * 8
 
 
 mixture.register_autograd(_backward_op, setup_context=_save_op)
@@ -242,13 +292,14 @@ def run_mixture(
     renormalize: bool,
     dtype: torch.dtype,
     backend: str,
+    activation: str = "",
 ) -> tuple[Tensor, Routed]:
     """`mixture`, past the dispatcher where that is the same."""
     refuse_forward_mode(*layer)
     training, watched = needs_gradient(layer), is_watched(layer if mask is None else (*layer, mask))
     # Most of the exact gate's backward pass is the unchosen experts, so it would gain little.
     keep = training and scaled and layer[3].shape[1] >= KEEP_FROM
-    settings = scaled, top_k, renormalize, dtype, keep, backend
+    settings = scaled, top_k, renormalize, dtype, keep, backend, activation
     if watched:
         y, *fields, _ = mixture(*layer, mask, *settings)
         return y, Routed(*fields)

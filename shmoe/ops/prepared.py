@@ -15,6 +15,7 @@ from shmoe.ops.checks import contiguous
 from shmoe.ops.dispatch import is_watched
 from shmoe.ops.mixture import Layer
 from shmoe_kernels import Options
+from shmoe_kernels._activation import Activation
 from shmoe_kernels.interface import CompileError
 from shmoe_kernels.native import loader
 from shmoe_kernels.native.moe import Inference
@@ -56,10 +57,16 @@ def run(key: tuple[Any, ...] | None, layer: Layer, mask: Tensor | None) -> Seque
 
 
 def prepare(
-    key: tuple[Any, ...], layer: Layer, scaled: bool, top_k: int, renormalize: bool, backend: str
+    key: tuple[Any, ...],
+    layer: Layer,
+    scaled: bool,
+    top_k: int,
+    renormalize: bool,
+    backend: str,
+    activation: Activation | None = None,
 ) -> None:
     """For a call that has just passed its checks and run."""
-    x, options = layer[0], Options(top_k, renormalize)
+    x, options = layer[0], Options(top_k, renormalize, activation=activation)
     chosen = backends.resolve(backend, x.device, x.dtype)
     if len(_prepared) >= MOST_SIGNATURES:
         _prepared.clear()

@@ -11,6 +11,7 @@ import torch.nn.functional as F
 import shmoe
 import shmoe_reference as reference
 from shmoe.ops.rollout import rollout
+from shmoe_kernels._activation import named
 from shmoe_kernels.interface import weight_shapes
 from shmoe_kernels.torch.rollout import rollout as portable_rollout
 from shmoe_kernels.triton.program import Program
@@ -89,10 +90,15 @@ def layer(gpu, precision, d, h, experts, n=150, masked=False, unaligned=False, *
         assert_close(inferred["y"], expected["y"], precision.bound)
 
 
-def grouped_experts(gpu, precision, d, h, experts, k, n=90, activation="swiglu"):
+def grouped_experts(
+    gpu, precision, d, h, experts, k, n=90, activation="swiglu", flipped=(), biases=()
+):
     precision = Precision(precision)
     for tokens in (n, 1, 17):
         problem = Problem(TRITON, tokens, d, h, experts, k, precision.dtype, activation)
+        problem.transpose(*flipped).add_biases(*biases)
+        if named(activation).limit:  # exact pre-activations, which no rounding takes across it
+            problem.x, problem.w_in = problem.x.round(), (problem.w_in * 16).round() / 16
         problem.index[problem.index == 1] = 0  # which leaves an expert idle
         with precision.applied():
             actual = on_both_paths(gpu, problem.actual)

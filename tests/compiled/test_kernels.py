@@ -12,6 +12,7 @@ import shmoe
 import shmoe_kernels.triton
 from shmoe_kernels.triton import plan
 from tests.compiled import checks
+from tests.layer.test_formulas import BIASES, GPT_OSS, WEIGHTS
 from tests.parity import assert_close
 
 each_type = pytest.mark.parametrize("precision", ["float32", "tf32", "float16", "bfloat16"])
@@ -32,7 +33,7 @@ def kernel_names():
 def test_each_kernel_on_both_launch_paths(gpu):
     """A new kernel fails this until a check launches it."""
     checks.layer(gpu, "float32", 32, 32, 3, n=70, masked=True)
-    checks.grouped_experts(gpu, "bfloat16", 272, 64, 3, k=2)
+    checks.grouped_experts(gpu, "bfloat16", 272, 64, 3, k=2, biases=BIASES)
     checks.likelihood(gpu)
     checks.counts(gpu, normal=True)
     checks.decoder(gpu, "float32", d=32, heads=4, hidden=64, keys=56, forcing=True)
@@ -81,6 +82,21 @@ def test_other_layers(gpu, precision, d, h, experts, options):
 @each_type
 def test_grouped_experts(gpu, precision):
     checks.grouped_experts(gpu, precision, 64, 96, 4, k=3)
+
+
+@each_type
+@pytest.mark.parametrize(
+    ("d", "h", "activation", "flipped"),
+    [
+        (272, 48, GPT_OSS, WEIGHTS),
+        (64, 40, GPT_OSS, ()),
+        (32, 48, "geglu_tanh", ["w_in"]),
+        (100, 72, shmoe.Activation("relu2", gated=False, limit=1.1, limit_after=True), ["w_out"]),
+    ],
+    ids=["gpt-oss", "interleaved", "geglu", "relu2"],
+)
+def test_formulas(gpu, precision, d, h, activation, flipped):
+    checks.grouped_experts(gpu, precision, d, h, 3, 2, 70, activation, flipped, BIASES)
 
 
 def test_grouped_experts_under_autocast(gpu):

@@ -16,6 +16,7 @@ from shmoe.ops.moe import moe, moe_backward
 from shmoe.ops.rollout import native_rollout
 from shmoe_kernels.native.rollout import weight_shapes
 from tests.model.helpers import make_batch, make_model
+from tests.layer.test_formulas import GPT_OSS
 from tests.parity import assert_close, gradients, inputs, make_layer
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -182,6 +183,59 @@ def test_opcheck_top_k_and_the_experts(backend):
     torch.library.opcheck(experts, (x, *slots, *weights[1:], *last))
     _, *saved = experts(x, *slots, *frozen[1:], *last)
     torch.library.opcheck(experts_backward, (dy, x, *slots, *frozen[1:], *saved, *needs))
+
+
+@one_of_each
+def test_opcheck_a_formula_with_biases_and_transposed_weights(backend):
+    def new(*shape):
+        return torch.randn(shape, device=backend.device)
+
+    index, text = torch.tensor([[0, 0], [2, 1]], device=backend.device), GPT_OSS.text
+    tensors = new(2, 8), index, new(2, 2), new(2, 8, 12).mT, new(2, 6, 8).mT
+    biases, settings = (new(2, 12), new(2, 8)), (torch.float32, True, backend.name, text)
+    _, *saved = experts(*tensors, *settings, *biases)
+    needs = [True, False, True, True, True, False]
+    torch.library.opcheck(
+        experts_backward, (new(2, 8), *tensors, *saved, needs, backend.name, text, *biases)
+    )
+    for tensor in (*tensors[2:], *biases):
+        tensor.requires_grad_()
+    torch.library.opcheck(experts, (*tensors, *settings, *biases))
+
+
+class Formulas(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.moe = shmoe.SwitchMoE(8, 6, 3, top_k=2, activation=GPT_OSS)
+        self.w_in, self.bias = (torch.nn.Parameter(torch.randn(3, *s)) for s in ((8, 6), (6,)))
+
+    def forward(self, x):
+        weights, index = x[:, :3].topk(2)
+        options = {
+            "activation": shmoe.Activation("relu2", gated=False, limit=2),
+            "gate_up_bias": self.bias,
+        }
+        return shmoe.grouped_experts(
+            self.moe(x), index, weights, self.w_in.mT, self.moe.down_proj, **options
+        )
+
+
+@pytest.mark.parametrize("how", ["compile", "export"])
+def test_formulas_compile_and_survive_an_export(how, tmp_path):
+    module, x = Formulas().to(DEVICE), torch.randn(9, 8, device=DEVICE)
+    if how == "compile":
+        traced = torch.compile(module, fullgraph=True)
+    else:
+        torch.export.save(torch.export.export(module, (x,)), tmp_path / "program.pt2")
+        traced = torch.export.load(tmp_path / "program.pt2").module()
+
+    def results(function):
+        y, named = function(x), dict(function.named_parameters())
+        grads = torch.autograd.grad(y.square().sum(), list(named.values()))
+        names = (name.removeprefix("_orig_mod.") for name in named)
+        return {"y": y, **dict(zip(names, grads, strict=True))}
+
+    assert_close(results(traced), results(module))
 
 
 @one_of_each

@@ -1,4 +1,5 @@
-"""What format version 1 (commit e633603) saved still opens, and gives the numbers it gave."""
+"""What format versions 1 (commit e633603) and 3 (d1b48d0) saved still opens, and gives the numbers
+it gave."""
 
 from pathlib import Path
 
@@ -37,6 +38,16 @@ def test_an_exported_program_runs_and_trains(saved):
     loss.sum().backward()
     results = {"loss": loss, **{name: p.grad for name, p in program.named_parameters()}}
     assert_close(results, torch.load(SAVED / "version1_program_results.pt"))
+
+
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch 2.13 wrote the file")
+def test_a_program_whose_ops_name_no_activation():
+    """It has a SwiGLU and a GELU layer, and `grouped_experts` on each one's weights."""
+    program = torch.export.load(SAVED / "version3_program.pt2").module()
+    expected = torch.load(SAVED / "version3_program_results.pt")
+    y = program(expected.pop("x"))
+    y.square().sum().backward()
+    assert_close({"y": y, **{name: p.grad for name, p in program.named_parameters()}}, expected)
 
 
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)

@@ -9,6 +9,7 @@ import torch
 import shmoe
 import shmoe_reference as reference
 from shmoe_kernels import Needs, Options, native
+from shmoe_kernels._activation import named
 from shmoe_kernels.native import loader
 from tests.conftest import Where
 from tests.parity import BOUNDS, assert_close, needs_cuda
@@ -25,7 +26,7 @@ class Problem:
     def __init__(self, backend, n, d, h, experts, k, dtype=torch.float32, activation="swiglu"):
         self.backend, self.activation = backend, activation
         self.index = torch.randint(-1, experts + 1, (n, k)).to(backend.device)
-        rows = h if activation == "gelu" else 2 * h
+        self.names, rows = list(NAMES), named(activation).rows(h)
         self.x, self.dy, self.weights, self.w_in, self.w_out = (
             t.to(backend.device, dtype)
             for t in (
@@ -36,24 +37,39 @@ class Problem:
             )
         )
 
+    def transpose(self, *names):
+        """The same values, as views of matrices that lie the other way."""
+        for name in names:
+            setattr(self, name, getattr(self, name).mT.contiguous().mT)
+        return self
+
+    def add_biases(self, *names):
+        for name in names:
+            like = self.w_in if name == "gate_up_bias" else self.w_out
+            setattr(self, name, torch.randn(like.shape[:2]).to(like))
+        self.names += names
+        return self
+
     def _results(self, function, move, needs, **options):
+        needs = needs or [True] * len(self.names)
         leaves = {
             name: move(getattr(self, name)).detach().requires_grad_(needed)
-            for name, needed in zip(NAMES, needs, strict=True)
+            for name, needed in zip(self.names, needs, strict=True)
         }
-        x, *rest = leaves.values()
+        x, *rest = (leaves[name] for name in NAMES)
+        options |= {name: leaves[name] for name in self.names[len(NAMES) :]}
         y = function(x, self.index.to(x.device), *rest, activation=self.activation, **options)
         if any(needs):
             y.backward(self.dy.to(y))
         return {"y": y, **{name: t.grad for name, t in leaves.items() if t.requires_grad}}
 
-    def actual(self, needs=(True,) * 4):
+    def actual(self, needs=None):
         return self._results(shmoe.grouped_experts, lambda t: t, needs, backend=self.backend.name)
 
-    def expected(self, needs=(True,) * 4):
+    def expected(self, needs=None):
         return self._results(reference.grouped_experts, lambda t: t.cpu().double(), needs)
 
-    def check(self, needs=(True,) * 4):
+    def check(self, needs=None):
         actual, expected = self.actual(needs), self.expected(needs)
         assert all(actual[name].dtype == getattr(self, name, self.x).dtype for name in actual)
         assert_close(actual, expected, BOUNDS[self.x.dtype])
