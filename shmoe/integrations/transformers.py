@@ -11,18 +11,19 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from shmoe.nn.moe import SwitchMoE
 from shmoe.ops.checks import FLOATS
 from shmoe.ops.experts import grouped_experts
+from shmoe_kernels._activation import Activation
 
 try:
     from transformers import PreTrainedModel
-    from transformers.activations import GELUActivation, SiLUActivation
-    from transformers.integrations.finegrained_fp8 import ALL_FP8_EXPERTS_FUNCTIONS
-    from transformers.integrations.moe import ALL_EXPERTS_FUNCTIONS, _default_apply_gate
+    from transformers.integrations.finegrained_fp8 import ALL_FP8_EXPERTS_FUNCTIONS, FP8Experts
+    from transformers.integrations.moe import ALL_EXPERTS_FUNCTIONS
+
+    from shmoe.integrations._gates import activation_of
 except ImportError as error:
     raise ImportError(
         f"shmoe.integrations.transformers needs shmoe's `transformers` extra ({error})"
@@ -30,40 +31,7 @@ except ImportError as error:
 
 NAME = "shmoe"
 
-# Each flag that transformers sets on an experts module: the value that our kernels compute, and
-# what the other value means.
-_LAYOUT = {
-    "is_transposed": (False, "transposed weights"),
-    "is_concatenated": (True, "interleaved gate and up rows"),
-    "has_bias": (False, "biases"),
-    "has_post_expert_norm": (False, "a norm after each expert"),
-}
-
 _warned: set[tuple[str, str]] = set()
-
-
-def _is_silu(function: Any) -> bool:
-    """Subclasses do not count: they may compute anything."""
-    return function is F.silu or type(function) in (SiLUActivation, nn.SiLU)
-
-
-def _is_gelu(function: Any) -> bool:
-    exact = type(function) is nn.GELU and function.approximate == "none"
-    return exact or function is F.gelu or type(function) is GELUActivation
-
-
-def _unknown_formula(module: Any) -> str | None:
-    """What the module computes that the kernels do not, if anything."""
-    for flag, (ours, meaning) in _LAYOUT.items():
-        if getattr(module, flag, ours) != ours:
-            return meaning
-    own_gate = type(module)._apply_gate is not _default_apply_gate or "_apply_gate" in vars(module)
-    if module.has_gate and own_gate:
-        return "a gate of its own"
-    function = getattr(module, "act_fn", None)
-    if not (_is_silu if module.has_gate else _is_gelu)(function):
-        return f"the activation {getattr(function, '__name__', type(function).__name__)}"
-    return None
 
 
 def _unknown_storage(*weights: Tensor) -> str | None:
@@ -92,31 +60,69 @@ def _eager_forward(module: nn.Module) -> Callable[..., Tensor]:
     return ALL_EXPERTS_FUNCTIONS["grouped_mm"]
 
 
-def experts_forward(
-    module: Any, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor
-) -> Tensor:
-    """Runs a transformers experts module, on transformers' own code if the kernels cannot.
-
-    It caches nothing: LoRA and expert parallelism swap the module's weights between calls.
-    """
-    obstacle = _unknown_formula(module)
-    if obstacle is None:
-        weights = module.gate_up_proj if module.has_gate else module.up_proj, module.down_proj
-        obstacle = _unknown_storage(*weights)
-    if obstacle is None:
-        activation = "swiglu" if module.has_gate else "gelu"
-        y = grouped_experts(
-            hidden_states, top_k_index, top_k_weights, *weights, activation=activation
-        )
-        return y.to(hidden_states.dtype)  # as transformers' own do under autocast
-    kind = type(module).__name__
+@torch.compiler.assume_constant_result  # so that compiled code warns while it is traced
+def _warn_once(kind: str, obstacle: str) -> bool:
     if (kind, obstacle) not in _warned:
         _warned.add((kind, obstacle))
         message = (
             f"{kind} has {obstacle}, which shmoe's kernels lack, so it runs on transformers' code"
         )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return _eager_forward(module)(module, hidden_states, top_k_index, top_k_weights)
+    return True
+
+
+def _fall_back(module: Any, x: Tensor, index: Tensor, weights: Tensor) -> Tensor:
+    """transformers' default, or the model's own forward for the types and sizes that it refuses."""
+    known = ALL_FP8_EXPERTS_FUNCTIONS if isinstance(module, FP8Experts) else ALL_EXPERTS_FUNCTIONS
+    try:
+        return known["auto"](module, x, index, weights)
+    except (RuntimeError, TypeError, ImportError):
+        return _eager_forward(module)(module, x, index, weights)
+
+
+def _on_kernels(
+    module: Any,
+    activation: Activation,
+    w_in: Tensor,
+    w_out: Tensor,
+    x: Tensor,
+    index: Tensor,
+    weights: Tensor,
+) -> Tensor:
+    if module.is_transposed:
+        w_in, w_out = w_in.mT, w_out.mT
+    options: dict[str, Any] = {"activation": activation}
+    if module.has_bias:
+        b_in = module.gate_up_proj_bias if module.has_gate else module.up_proj_bias
+        options |= {"gate_up_bias": b_in, "down_bias": module.down_proj_bias}
+    if not module.has_post_expert_norm:
+        return grouped_experts(x, index, weights, w_in, w_out, **options)
+
+    # The norm comes before the weights, so each slot runs as a token of its own.
+    slots, experts = index.reshape(-1, 1), w_out.shape[0]
+    rows, ones = x.repeat_interleave(index.shape[1], 0), torch.ones_like(slots, dtype=weights.dtype)
+    each = grouped_experts(rows, slots, ones, w_in, w_out, **options)
+    each = module._apply_post_expert_norm(each, slots.flatten().clamp(0, experts - 1))
+    weights = torch.where((index >= 0) & (index < experts), weights, 0)
+    return (each.unflatten(0, index.shape) * weights[..., None]).sum(1)
+
+
+def experts_forward(
+    module: Any, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor
+) -> Tensor:
+    """Runs a transformers experts module, on transformers' own code if the kernels cannot.
+
+    It keeps no weights: LoRA and expert parallelism swap them between calls.
+    """
+    slots, found = (hidden_states, top_k_index, top_k_weights), activation_of(module)
+    if isinstance(found, Activation):
+        weights = module.gate_up_proj if module.has_gate else module.up_proj, module.down_proj
+        found = _unknown_storage(*weights) or found
+    if isinstance(found, str):
+        _warn_once(type(module).__name__, found)
+        return _fall_back(module, *slots)
+    y = _on_kernels(module, found, *weights, *slots)
+    return y.to(hidden_states.dtype)  # as transformers' own do under autocast
 
 
 @torch.no_grad()

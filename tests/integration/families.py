@@ -39,6 +39,7 @@ FAMILIES = {
         "qk_nope_head_dim": 8,
         "v_head_dim": 16,
     },
+    "GptOss": {"num_local_experts": 4, "head_dim": 16, "swiglu_limit": 0.7},
     "Lfm2Moe": {  # its activation is a bare function
         "num_experts": 4,
         "moe_intermediate_size": 20,

@@ -8,6 +8,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
+import shmoe
 from tests.integration.families import (
     FAMILIES,
     kernel_calls,
@@ -88,38 +89,13 @@ def test_lora_on_the_experts(tokens):
     assert_close(results, logits_and_gradients(eager, tokens))
 
 
-def test_experts_without_a_gate_run_if_they_are_gelu():
-    from transformers.models.nemotron_h.modeling_nemotron_h import NemotronHExperts
-
-    sizes = {"hidden_size": 16, "moe_intermediate_size": 12, "n_routed_experts": 4}
-    experts = NemotronHExperts(transformers.NemotronHConfig(mlp_hidden_act="gelu", **sizes))
-    for weight in experts.parameters():
-        torch.nn.init.normal_(weight)
-    arguments = torch.randn(9, 16), torch.rand(9, 4).topk(2).indices, torch.rand(9, 2)
-    experts.config._experts_implementation = "eager"
-    y, calls = kernel_calls(lambda: hook.experts_forward(experts, *arguments))
-    assert calls
-    assert_close(y, experts(*arguments))
-
-
-def assert_warns_once_and_runs_eager(eager, ours, tokens, message):
+def assert_warns_once_and_runs_the_default(theirs, ours, tokens, message):
+    theirs.set_experts_implementation("auto")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         results = logits_and_gradients(ours, tokens)
     assert [message in str(w.message) for w in caught if "shmoe" in str(w.message)] == [True]
-    assert_close(results, logits_and_gradients(eager, tokens), 0)
-
-
-@pytest.mark.parametrize(
-    ("family", "options", "message"),
-    [
-        ("Mixtral", {"hidden_act": "gelu"}, "MixtralExperts has the activation GELUActivation"),
-        ("GptOss", {"num_local_experts": 4, "head_dim": 16}, "has transposed weights"),
-    ],
-)
-def test_a_family_that_we_lack(family, options, message, tokens):
-    eager = tiny_model(family, **options)
-    assert_warns_once_and_runs_eager(eager, on_shmoe(eager), tokens, message)
+    assert_close(results, logits_and_gradients(theirs, tokens), 0)
 
 
 class ShiftedSiLU(torch.nn.SiLU):
@@ -130,18 +106,81 @@ class ShiftedSiLU(torch.nn.SiLU):
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
-        ("is_concatenated", False, "interleaved"),
-        ("has_bias", True, "biases"),
-        ("has_post_expert_norm", True, "a norm after"),
-        ("_apply_gate", torch.sin, "a gate of its own"),
+        ("is_concatenated", False, "a gate of its own"),
+        ("_apply_gate", lambda pre: pre.chunk(2, -1)[0], "a gate of its own"),
         ("act_fn", ShiftedSiLU(), "ShiftedSiLU"),
+        ("act_fn", torch.nn.Mish(), "MixtralExperts has the activation Mish"),
     ],
 )
-def test_each_departure_from_our_formula(name, value, message, tokens):
-    eager = tiny_model("Mixtral")
-    for layer in eager.model.layers:
+def test_each_departure_from_our_formulas(name, value, message, tokens):
+    theirs = tiny_model("Mixtral")
+    for layer in theirs.model.layers:
         setattr(layer.mlp.experts, name, value)
-    assert_warns_once_and_runs_eager(eager, on_shmoe(eager), tokens, message)
+    assert_warns_once_and_runs_the_default(theirs, on_shmoe(theirs), tokens, message)
+
+
+def clamped(self, gate, up):
+    return F.silu(gate.clamp(max=self.limit)) * up.clamp(-self.limit, self.limit)
+
+
+@pytest.mark.parametrize(
+    ("gate", "known"),
+    [
+        (clamped, True),
+        (lambda self, gate, up: clamped(self, up, gate), False),
+        (lambda self, gate, up: F.silu(gate.clamp(max=self.limit)) * up, False),
+        (lambda self, gate, up: F.silu(gate) * up.clamp(max=1e6), False),
+        (lambda self, gate, up: F.silu(gate) * up.detach(), False),
+        (lambda self, gate, up: F.silu(gate) * up * self.down_proj.mean(), False),
+        (lambda self, gate, up: F.dropout(F.silu(gate) * up, 0.1, self.training), False),
+        (lambda self, gate, up: F.silu(gate) * up / up.shape[-1], False),
+    ],
+)
+def test_a_gate_is_known_only_by_what_it_computes(gate, known):
+    experts = tiny_model("Mixtral").model.layers[0].mlp.experts
+    methods = {"_apply_gate": lambda self, pre: gate(self, *pre.chunk(2, -1))}
+    experts.__class__, experts.limit = type("Own", (type(experts),), methods), 2.5
+    with torch.inference_mode(), torch.device("meta"):
+        found = hook.activation_of(experts)
+    assert found == (shmoe.Activation(limit=2.5) if known else "a gate of its own")
+
+
+def test_a_changed_limit_is_followed(tokens):
+    eager = tiny_model("GptOss")
+    ours = on_shmoe(eager)
+    before = ours(tokens).logits
+    for model in (eager, ours):
+        model.model.layers[0].mlp.experts.limit = 0.2
+    assert not torch.equal(before, ours(tokens).logits)
+    assert_close(ours(tokens).logits, eager(tokens).logits)
+
+
+@pytest.mark.filterwarnings("ignore:.*shmoe's kernels lack")
+def test_what_the_default_refuses_runs_eagerly(tokens):
+    eager = tiny_model("Mixtral", hidden_act="mish", intermediate_size=7).double()
+    assert_close(on_shmoe(eager)(tokens).logits, eager(tokens).logits, 1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:.*shmoe's kernels lack")
+@pytest.mark.parametrize("how", ["compile", "dynamic", "export"])
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [("GptOss", {}), ("Mixtral", {"hidden_act": "mish"})],
+    ids=["ours", "theirs"],
+)
+@torch.no_grad()
+def test_an_own_gate_and_a_fallback_compile_and_export(family, options, how):
+    experts = tiny_model(family, "shmoe", **options).model.layers[0].mlp.experts.bfloat16()
+    weights, index = torch.rand(9, 4).bfloat16().topk(2)
+    arguments = torch.randn(9, 32).bfloat16(), index, weights
+    torch.compiler.reset()
+    if how == "export":
+        traced = torch.export.export(experts, arguments).module()
+    else:
+        traced = torch.compile(
+            experts, backend="aot_eager", fullgraph=True, dynamic=how == "dynamic"
+        )
+    assert_close(traced(*arguments), experts(*arguments), BOUNDS[torch.bfloat16])
 
 
 def test_quantised_weights_are_not_read_as_numbers():
