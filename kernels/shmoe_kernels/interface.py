@@ -36,7 +36,14 @@ class Biases(NamedTuple):
     b_out: Tensor | None = None  # [E, d]
 
 
-NO_BIASES = Biases()
+class Scales(NamedTuple):
+    """Of int8 weights: float32 [E, rows, 1], for each matrix as it lies in memory."""
+
+    s_in: Tensor | None = None
+    s_out: Tensor | None = None
+
+
+NO_BIASES, NO_SCALES = Biases(), Scales()
 
 
 class Options(NamedTuple):
@@ -52,6 +59,8 @@ class Options(NamedTuple):
     activation: Activation | None = None  # see `activation_of`
     biases: Biases = NO_BIASES  # for the experts alone, in any float type
     bias_gradients: Biases = NO_BIASES  # of type `accumulator`; backward fills those that are given
+    scales: Scales = NO_SCALES  # for the experts alone, which then need a `dtype`
+    may_round_tokens: bool = False  # to int8, for integer dot products with int8 weights
 
 
 TOP_1 = Options()

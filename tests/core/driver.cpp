@@ -19,6 +19,7 @@ int main() {
   int rounds = 0;
   for (; rounds < 40; ++rounds, owned.clear()) {
     check_experts(rounds % 10 == 0), check_experts(false), check_layer(rounds % 20 == 10);
+    if (HAS_QUADS && rounds % 4 == 0) check_integer_pass(rounds == 0);
     if (rounds % 5 == 0) check_likelihood(), check_counts(), check_decoder();
   }
   require(comparisons > 8 * rounds, "too few comparisons");

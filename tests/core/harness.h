@@ -81,12 +81,12 @@ inline void require(bool holds, const char* what) {
 // The error's bound is a share of the largest value, or of `least`. A half type adds its rounding,
 // and so does a computed factor in bfloat16, which may round the other way than the scalar one.
 inline void compare(const char* what, const void* data, const Values& expected,
-                    i64 format = FLOAT32, double least = 0, bool rounded_factor = false) {
+                    i64 format = FLOAT32, double least = 0, int rounded_factors = 0) {
   if (!data) return;
   const Values actual = decode(data, format, expected.size());
   for (double value : expected) least = std::max(least, std::abs(value));
   const double rounding = format == BFLOAT16 ? 0x1p-8 : format == FLOAT16 ? 0x1p-11 : 0;
-  const double share = 2e-5 + rounding + rounded_factor * 0x1p-8;
+  const double share = 2e-5 + rounding + rounded_factors * 0x1p-8;
   const double bound = share * least + (format == FLOAT16 ? 0x1p-25 : 0);
   for (size_t i = 0; i < expected.size(); ++i) {
     const bool close = std::abs(actual[i] - expected[i]) <= bound;

@@ -41,6 +41,23 @@ struct LayerCase {
     want_y = want_dx = Values(n * d), want_dw_in = Values(in), want_dw_out = Values(out);
   }
 
+  // Swaps the weights for int8 ones, which get no gradient.
+  void quantise() {
+    auto swap = [&](void*& data, const float*& scales, Values& values, i64 rows, i64 terms) {
+      int8_t* bytes = array<int8_t>(values.size());
+      const double size = 1 / (127 * std::sqrt(terms));
+      float* own = array(s.experts * rows);
+      // A power of two keeps each weight exact in bfloat16.
+      for (i64 row = 0; row < s.experts * rows; ++row) own[row] = std::ldexp(1, std::ilogb(size) + int(rng() % 2));
+      for (size_t i = 0; i < values.size(); ++i)
+        bytes[i] = upto(256) - 129, values[i] = bytes[i] * own[i / (values.size() / s.experts / rows)];
+      data = bytes, scales = own;
+    };
+    swap(l.w_in, l.in_scales, w_in, l.in_transposed ? l.d : l.in_rows(), l.d);
+    swap(l.w_out, l.out_scales, w_out, l.out_transposed ? l.h : l.d, l.h);
+    l.format = INT8, g.dw_in = g.dw_out = nullptr;
+  }
+
   double factor(double value) const { return l.in_pairs() ? nearest_bfloat16(value) : value; }
 
   double curve(double g) const {
@@ -111,6 +128,7 @@ struct LayerCase {
 
 inline void check_experts(bool large) {
   LayerCase c(large, true);
+  if (chance(4)) c.quantise();
   Slots& s = c.s;
   s.weights = filled(s.size()), c.g.dweights = maybe(array(s.size()));
   Values dweights(s.size());
@@ -127,12 +145,27 @@ inline void check_experts(bool large) {
   // Less room gives the plans of a machine with many threads: short tiles, which workers share.
   const i64 room = shmoe_experts_backward_scratch(&c.l, &s, &c.g) * upto(9) / 10;
   c.l.threads += upto(4) - 1;
+  if (c.l.format == INT8) return;
   c.g = {c.g.dy, array(s.n * c.l.d), array(s.size()), array_of(c.l.format, c.w_in.size()),
          array_of(c.l.format, c.w_out.size()), c.g.db_in, c.g.db_out};
   float* buffer = array(scratch_size<BackwardScratch>(c.l, s, c.g, room));
   experts_backward(c.l, s, c.l.like_x(c.x), c.g,
                    scratch_of<BackwardScratch>(0, buffer, c.l, s, c.g, room));
   c.compare_all(), compare("dweights", c.g.dweights, dweights);
+}
+
+// Rounding the tokens is coarse, so this shows a wrong index or scale, and Python tests the rest.
+inline void check_integer_pass(bool large) {
+  LayerCase c(large, true);
+  while (c.l.d % 4 || c.l.h % 4 || c.l.d < 16 || c.l.h < 16 || c.l.y_format != BFLOAT16) c = LayerCase(large, true);
+  c.l.in_transposed = c.l.out_transposed = false, c.l.may_round_tokens = true;
+  c.quantise();
+  Slots& s = c.s;
+  s.weights = filled(s.size());
+  for (i64 slot = 0; slot < s.size(); ++slot)
+    c.add_slot(slot / s.k, s.expert[slot] = upto(s.experts) - 1, s.weights[slot]);
+  shmoe_experts_forward(&c.l, &s, c.x, c.y, array(shmoe_experts_forward_scratch(&c.l, &s)));
+  compare("y by integers", c.y, c.want_y, BFLOAT16, 0, 8);
 }
 
 inline void check_layer(bool large) {

@@ -77,7 +77,11 @@ def test_aarch64(compiler, isa, processor, tmp_path):
 def test_an_arm_processor_takes_the_build_that_it_can_run(tmp_path):
     needs("qemu-aarch64")
     program = build("aarch64-linux-gnu-g++", HERE / "features.cpp", tmp_path / "features")
-    for processor, isa in {"cortex-a72": "generic", "max": "neon_bf16"}.items():
+    for processor, isa in {
+        "cortex-a72": "generic",
+        "neoverse-n1": "neon_dot",
+        "max": "neon_bf16",
+    }.items():
         features = int(subprocess.check_output([*QEMU, "-cpu", processor, program]))
         assert runnable(Feature(features))[-1] == isa
 
@@ -91,6 +95,7 @@ def test_this_processors_features_are_those_that_linux_lists():
         Feature.AVX2: {"avx2", "fma"},
         Feature.AVX512: {"avx512dq", "avx512vl"},
         Feature.AVX512_BF16: {"avx512_bf16"},
+        Feature.AVX512_VNNI: {"avx512_vnni"},
         Feature.AMX: {"amx_bf16"},
     }
     assert loader._features() == sum(feature for feature in names if names[feature] <= flags)

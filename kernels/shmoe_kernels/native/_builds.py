@@ -15,6 +15,8 @@ class Feature(enum.IntFlag):
     AVX512_BF16 = 4
     AMX = 8
     BFDOT = 16
+    AVX512_VNNI = 32
+    SDOT = 64
 
 
 class Build(NamedTuple):
@@ -25,16 +27,17 @@ class Build(NamedTuple):
 
 _X86, _ARM = ("x86_64", "amd64"), ("aarch64",)
 _AVX512 = "-mavx512f -mavx512dq -mavx512vl -mfma"
+_VNNI, _HAS_VNNI = f"{_AVX512} -mavx512vnni", Feature.AVX512 | Feature.AVX512_VNNI
 
 # A processor takes the last one that it can run.
 BUILDS = {
     "generic": Build((), Feature(0), ""),
     "avx2": Build(_X86, Feature.AVX2, "-mavx2 -mfma -mf16c"),
     "avx512": Build(_X86, Feature.AVX512, _AVX512),
-    "avx512_bf16": Build(
-        _X86, Feature.AVX512 | Feature.AVX512_BF16, f"{_AVX512} -mavx512bw -mavx512bf16"
-    ),
-    "neon_bf16": Build(_ARM, Feature.BFDOT, "-march=armv8.2-a+bf16"),
+    "avx512_vnni": Build(_X86, _HAS_VNNI, _VNNI),
+    "avx512_bf16": Build(_X86, _HAS_VNNI | Feature.AVX512_BF16, f"{_VNNI} -mavx512bw -mavx512bf16"),
+    "neon_dot": Build(_ARM, Feature.SDOT, "-march=armv8.2-a+dotprod"),
+    "neon_bf16": Build(_ARM, Feature.SDOT | Feature.BFDOT, "-march=armv8.2-a+dotprod+bf16"),
 }
 
 

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from shmoe_kernels import torch as portable
-from shmoe_kernels._activation import FUNCTIONS, Activation
+from shmoe_kernels._activation import FUNCTIONS
 from shmoe_kernels.interface import (
     NO_BIASES,
+    TOP_1,
     Biases,
     Gradients,
     Grouped,
@@ -25,7 +26,7 @@ from shmoe_kernels.native import _amx
 from shmoe_kernels.native.loader import FORMATS, core, floats, packer, pointer
 
 pack_experts = packer(sizes="d h ungated format threads", pointers="w_in w_out kept")
-_pack_settings = Struct("2q 3q3d 2q2P").pack  # which end `Experts`: see `_describe_settings`
+_pack_settings = Struct("2q 3q3d 2q 4P q").pack  # which end `Experts`: see `_describe_settings`
 pack_slots = packer(sizes="n k experts", pointers="expert weights counts order")
 pack_gradients = packer(sizes="", pointers="dy dx dweights dw_in dw_out")
 _pack_bias_gradients = packer(sizes="", pointers="db_in db_out")  # which end `Gradients`
@@ -39,22 +40,30 @@ def expert_sizes(w_in: Tensor, w_out: Tensor) -> tuple[int, ...]:
 def _describe_settings(
     x_type: torch.dtype,
     y_type: torch.dtype,
-    a: Activation,
+    options: Options,
+    w_in: Tensor,
+    w_out: Tensor,
     transposed: tuple[bool, bool] = (False, False),
-    biases: Biases = NO_BIASES,
 ) -> bytes:
-    formula = FUNCTIONS.index(a.function), a.interleaved, a.limit_after
-    numbers = a.limit or math.inf, a.alpha, a.offset
-    addresses = [pointer(bias) or 0 for bias in biases]
-    return _pack_settings(
-        FORMATS[x_type], FORMATS[y_type], *formula, *numbers, *transposed, *addresses
+    """The options' biases are float32."""
+    a = activation_of(options.activation, w_in, w_out)
+    formula = (
+        FUNCTIONS.index(a.function),
+        a.interleaved,
+        a.limit_after,
+        a.limit or math.inf,
+        a.alpha,
+        a.offset,
     )
+    addresses = [0 if t is None else t.data_ptr() for t in (*options.biases, *options.scales)]
+    formats = FORMATS[x_type], FORMATS[y_type]
+    return _pack_settings(*formats, *formula, *transposed, *addresses, options.may_round_tokens)
 
 
-def _in_float32(biases: Biases) -> Biases:
-    return (
-        biases if biases is NO_BIASES else Biases(*(b if b is None else b.float() for b in biases))
-    )
+def _with_float32_biases(options: Options) -> Options:
+    if options.biases is NO_BIASES:
+        return options
+    return options._replace(biases=Biases(*(b if b is None else b.float() for b in options.biases)))
 
 
 def describe_experts(
@@ -63,14 +72,11 @@ def describe_experts(
     kept: Tensor | None,
     x_type: torch.dtype = torch.float32,
     y_type: torch.dtype = torch.float32,
-    activation: Activation | None = None,
-    biases: Biases = NO_BIASES,
+    options: Options = TOP_1,
 ) -> bytes:
-    """The biases are float32."""
     pointers = w_in.data_ptr(), w_out.data_ptr(), 0 if kept is None else kept.data_ptr()
-    activation = activation_of(activation, w_in, w_out)
     transposed = is_transposed(w_in), is_transposed(w_out)
-    settings = _describe_settings(x_type, y_type, activation, transposed, biases)
+    settings = _describe_settings(x_type, y_type, options, w_in, w_out, transposed)
     return pack_experts(*expert_sizes(w_in, w_out), *pointers) + settings
 
 
@@ -106,14 +112,12 @@ def experts_forward(
     x: Tensor, index: Tensor, weights: Tensor, w_in: Tensor, w_out: Tensor, options: Options
 ) -> tuple[Tensor, Grouped]:
     (n, k), library, dtype = index.shape, core(), options.dtype or w_in.dtype
-    if _amx.takes(n * k, w_out, dtype):
+    if w_in.is_floating_point() and _amx.takes(n * k, w_out, dtype):
         with _amx.settled_types():
             return portable.experts_forward(x, index, weights, w_in, w_out, options)
     grouped = Grouped(index.new_empty(w_in.shape[0]), index.new_empty(n * k, dtype=torch.int32))
-    biases = _in_float32(options.biases)
-    experts = describe_experts(
-        w_in, w_out, options.kept, x.dtype, dtype, options.activation, biases
-    )
+    options = _with_float32_biases(options)
+    experts = describe_experts(w_in, w_out, options.kept, x.dtype, dtype, options)
     slots = describe_slots(n, k, index, weights, *grouped)
     y = torch.empty_like(x, dtype=dtype)
     scratch = floats(library.shmoe_experts_forward_scratch(experts, slots))
@@ -135,16 +139,14 @@ def experts_backward(
     inputs, (n, k), library = (x, weights, w_in, w_out), index.shape, core()
     slots = describe_slots(n, k, index, weights, *grouped)
     check_slots(slots, n)
-    if _amx.takes(n * k, w_out, dy.dtype):
+    if w_in.is_floating_point() and _amx.takes(n * k, w_out, dy.dtype):
         with _amx.settled_types():
             return portable.experts_backward(
                 dy, x, index, weights, w_in, w_out, grouped, needs, options, whole_groups=True
             )
     grads = new_gradients(needs, *inputs)
-    biases = _in_float32(options.biases)
-    experts = describe_experts(
-        w_in, w_out, options.kept, x.dtype, dy.dtype, options.activation, biases
-    )
+    options = _with_float32_biases(options)
+    experts = describe_experts(w_in, w_out, options.kept, x.dtype, dy.dtype, options)
     arguments = experts, slots, describe_gradients(dy, *grads, biases=options.bias_gradients)
     scratch = floats(library.shmoe_experts_backward_scratch(*arguments))
     library.shmoe_experts_backward(*arguments, x.data_ptr(), scratch.data_ptr())

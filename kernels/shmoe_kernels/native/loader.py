@@ -17,7 +17,7 @@ from torch import Tensor
 from shmoe_kernels.native._builds import BUILDS, Feature, runnable
 
 INSTRUCTION_SETS = tuple(BUILDS)
-FORMATS = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}  # mirrors Format in formats.h
+FORMATS = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2, torch.int8: 3}  # as in formats.h
 SOFT_PAUSE = 1  # omp_pause_soft, which keeps the thread count
 
 _POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64

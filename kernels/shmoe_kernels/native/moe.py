@@ -14,7 +14,6 @@ from shmoe_kernels.interface import (
     Needs,
     Options,
     Routed,
-    activation_of,
     normalizes,
     typed_like,
 )
@@ -53,7 +52,7 @@ def _describe(
     probs, expert, counts, order = routed
     return (
         pack_router(*_router_sizes(router, scaled, options), router.data_ptr(), probs.data_ptr()),
-        describe_experts(w_in, w_out, options.kept, x.dtype, y.dtype, options.activation),
+        describe_experts(w_in, w_out, options.kept, x.dtype, y.dtype, options),
         describe_slots(probs.shape[0], options.top_k, expert, None, counts, order),
     )
 
@@ -98,8 +97,7 @@ class Inference:
         self.n, self.run = x.numel() // d, library.shmoe_moe_forward
         self.router = partial(pack_router, *_router_sizes(router, scaled, options))
         self.weights = partial(pack_experts, *expert_sizes(w_in, w_out))
-        activation = activation_of(options.activation, w_in, w_out)
-        self.formats = _describe_settings(x.dtype, x.dtype, activation)
+        self.formats = _describe_settings(x.dtype, x.dtype, options, w_in, w_out)
         self.slots = partial(pack_slots, self.n, k, self.experts)
         sizes = self.router(0, 0), self.weights(0, 0, 0) + self.formats, self.slots(0, 0, 0, 0)
         self.expert_at = 4 * library.shmoe_moe_forward_scratch(*sizes)  # bytes into the scratch

@@ -17,8 +17,8 @@ struct Floats {
   static INLINE vec add(vec sum, vec a, vec b) { return sum + a * b; }
 
   // W words along a row, of which n values are left. The other terms are 0.
-  template <class T>
-  static INLINE vec along(const T* row, i64 n = W) { return load(row, n); }
+  template <class Pointer>
+  static INLINE vec along(Pointer row, i64 n = W) { return load(row, n); }
 
   // A word for each of n columns, from TERMS rows. row(i) is null past the last row.
   template <class Row>
@@ -89,9 +89,9 @@ struct Pairs {
 
   static INLINE vec add(vec sum, vec a, vec b) { return dot(sum, a, b); }
 
-  template <class T>
-  static INLINE vec along(const T* row, i64 n = 2 * W) {
-    if constexpr (std::is_same_v<T, bf16>) {
+  template <class Pointer>
+  static INLINE vec along(Pointer row, i64 n = 2 * W) {
+    if constexpr (std::is_convertible_v<Pointer, const bf16*>) {
       if (n >= 2 * W) return load_words(row);
       bf16 rest[2 * W] = {};
       std::copy_n(row, n, rest);
@@ -122,3 +122,38 @@ struct Pairs {
 constexpr bool HAS_PAIRS = false;
 using Pairs = Floats;
 #endif
+
+// Four 8-bit terms a word, with int32 sums in the lanes' bits. x86 wants one factor unsigned, so
+// there a token's 0 is the byte TOKEN_ZERO. It serves the forward pass alone: see integer_pass.h.
+#if defined(SHMOE_MODEL) || defined(__AVX512VNNI__) || defined(__ARM_FEATURE_DOTPROD)
+constexpr bool HAS_QUADS = true;
+#else
+constexpr bool HAS_QUADS = false;
+#endif
+
+struct Quads {
+  static constexpr int TERMS = 4;
+  static constexpr Format FORMAT = INT8;
+
+#if defined(__ARM_FEATURE_DOTPROD) && !defined(SHMOE_MODEL)
+  static constexpr int TOKEN_ZERO = 0;
+  static INLINE vec add(vec sum, vec tokens, vec weights) {
+    return (vec)vdotq_s32((int32x4_t)sum, (int8x16_t)tokens, (int8x16_t)weights);
+  }
+#elif defined(__AVX512VNNI__) && !defined(SHMOE_MODEL)
+  static constexpr int TOKEN_ZERO = 128;
+  static INLINE vec add(vec sum, vec tokens, vec weights) {
+    // With the intrinsic, GCC 12 copies each sum to another register and back.
+    asm("vpdpbusd %2, %1, %0" : "+v"(sum) : "v"(tokens), "v"(weights));
+    return sum;
+  }
+#else
+  static constexpr int TOKEN_ZERO = 128;
+  static INLINE vec add(vec sum, vec tokens, vec weights) {
+    ivec total = (ivec)sum;
+    for (int bit = 0; bit < 32; bit += 8)
+      total += (ivec)((uvec)tokens >> bit & 255) * ((ivec)((uvec)weights << (24 - bit)) >> 24);
+    return (vec)total;
+  }
+#endif
+};

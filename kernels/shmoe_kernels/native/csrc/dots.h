@@ -95,7 +95,7 @@ void dots(Matrix a, i64 m, const float* x, i64 n, float* out, i64 ldo) {
   const i64 depth = a.stride, passes = ceil_div(n, DOT_TOKENS);
   const i64 rows = passes == 1 ? m : 4;  // which stay in the first cache for every pass
   const i64 row_bytes = depth * a.item_size(), ahead = std::max<i64>(4 * row_bytes, PAGE);
-  a.visit([&](const auto* weights) {
+  auto run = [&](const auto* weights) {
     using T = std::decay_t<decltype(*weights)>;
     const char* bytes = reinterpret_cast<const char*>(weights);
     // A lone short row would wait on its own sum, and four of them lie close together anyway.
@@ -115,5 +115,9 @@ void dots(Matrix a, i64 m, const float* x, i64 n, float* out, i64 ldo) {
                                  ceil_div(64, passes));
         });
       }
-  });
+  };
+  if (a.format != INT8) return a.visit(run);
+  run(static_cast<int8_t*>(a.data));
+  for (i64 t = 0; t < n; ++t)
+    for (i64 i = 0; i < m; ++i) out[t * ldo + i] *= a.scales[i];
 }

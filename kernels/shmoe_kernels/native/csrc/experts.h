@@ -14,9 +14,17 @@ struct Experts {
   Formula formula{ungated ? GELU : SILU};
   i64 in_transposed = 0, out_transposed = 0;
   const float *b_in = nullptr, *b_out = nullptr;  // [E, h or 2h] and [E, d], or null
+  const float *in_scales = nullptr, *out_scales = nullptr;  // of int8: one for each stored row
+  i64 may_round_tokens = 0;  // to int8, in a forward pass
 
+  // The result's type must have room for that rounding, and the rows must be whole words.
+  bool in_quads() const {
+    const bool whole_words = !in_transposed && !out_transposed && d % 4 == 0 && h % 4 == 0;
+    const bool sums_fit = std::max(d, h) <= 1 << 16;
+    return HAS_QUADS && may_round_tokens && y_format == BFLOAT16 && whole_words && sums_fit;
+  }
   // A call whose result is bfloat16 multiplies in bfloat16, where the processor can.
-  bool in_pairs() const { return HAS_PAIRS && y_format == BFLOAT16; }
+  bool in_pairs() const { return HAS_PAIRS && y_format == BFLOAT16 && !in_quads(); }
   i64 terms() const { return in_pairs() ? 2 : 1; }
   i64 words(i64 count) const { return ceil_div(count, terms()); }
   template <class Body>
@@ -38,13 +46,13 @@ struct Experts {
   i64 up_row(i64 unit) const { return formula.interleaved ? 2 * unit + 1 : in_rows() - h + unit; }
 
   // Expert e's part of the weights, or of a tensor like them.
-  Weights in(i64 e, void* all) const { return part(all, e, in_rows(), d, in_transposed); }
-  Weights out(i64 e, void* all) const { return part(all, e, d, h, out_transposed); }
+  Weights in(i64 e, void* all) const { return part(all, e, in_rows(), d, in_transposed, in_scales); }
+  Weights out(i64 e, void* all) const { return part(all, e, d, h, out_transposed, out_scales); }
   Weights in(i64 e) const { return in(e, w_in); }
   Weights out(i64 e) const { return out(e, w_out); }
-  Weights part(void* all, i64 e, i64 rows, i64 columns, bool transposed) const {
+  Weights part(void* all, i64 e, i64 rows, i64 columns, bool transposed, const float* scales) const {
     if (transposed) std::swap(rows, columns);
-    return {Matrix{all, columns, format}.from(e * rows), transposed};
+    return {Matrix{all, columns, format, scales}.from(e * rows), transposed};
   }
   Matrix kept_rows(i64 first) const { return Matrix{kept, in_rows(), FLOAT32}.from(first); }
 
@@ -128,16 +136,21 @@ OUTLINED void add_bias(Panels to, i64 features, i64 n, const float* bias, const 
   }
 }
 
-// pre = the pre-activations of hidden units first ... first + units - 1.
+// Adds the biases of hidden units first ... first + units - 1, if there are any.
+inline void add_in_bias(const Experts& l, Tile tile, i64 first, i64 units, PreActivations pre) {
+  for (i64 run = 0; l.b_in && run < l.runs(); ++run)
+    add_bias(pre.run[run], units * l.spread(), tile.n,
+             l.b_in + tile.expert * l.in_rows() + l.first_row(run, first), nullptr);
+}
+
+// pre = the pre-activations of those units.
 template <class Mac>
 void project_in(const Experts& l, Tile tile, i64 first, i64 units, Panels x, PreActivations pre,
                 Intake intake) {
-  for (i64 run = 0; run < l.runs(); ++run) {
-    const i64 row = l.first_row(run, first), rows = units * l.spread();
-    project<Mac>(l.in(tile.expert).from(row), rows, l.d, x, pre.run[run], tile.n, intake);
-    if (l.b_in)
-      add_bias(pre.run[run], rows, tile.n, l.b_in + tile.expert * l.in_rows() + row, nullptr);
-  }
+  for (i64 run = 0; run < l.runs(); ++run)
+    project<Mac>(l.in(tile.expert).from(l.first_row(run, first)), units * l.spread(), l.d, x,
+                 pre.run[run], tile.n, intake);
+  add_in_bias(l, tile, first, units, pre);
 }
 
 // Moves those pre-activations to the kept ones, or back.

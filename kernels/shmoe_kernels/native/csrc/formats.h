@@ -1,9 +1,10 @@
 // Matrices in float32, bfloat16 or float16. Half types widen as they load and round as they store.
+// Weights may also be int8, with a scale for each row.
 #pragma once
 
 #include "simd.h"
 
-enum Format : i64 { FLOAT32, BFLOAT16, FLOAT16 };  // mirrors FORMATS in loader.py
+enum Format : i64 { FLOAT32, BFLOAT16, FLOAT16, INT8 };  // mirrors FORMATS in loader.py
 
 enum class bf16 : uint16_t {};
 enum class f16 : uint16_t {};
@@ -90,6 +91,20 @@ INLINE void store(f16* p, vec v) {
 }
 #endif
 
+INLINE vec load(const int8_t* p) {
+#if defined(__AVX512F__)
+  const __m128i bytes = _mm_loadu_si128((const __m128i*)p);
+  return __builtin_convertvector((ivec)_mm512_maskz_cvtepi8_epi32(ALL_LANES, bytes), vec);
+#elif defined(SHMOE_AVX2)
+  return __builtin_convertvector((ivec)_mm256_cvtepi8_epi32(_mm_loadl_epi64((const __m128i*)p)), vec);
+#else
+  typedef int8_t bvec __attribute__((vector_size(W)));
+  bvec bytes;
+  std::memcpy(&bytes, p, sizeof bytes);
+  return __builtin_convertvector(__builtin_convertvector(bytes, ivec), vec);
+#endif
+}
+
 // These two touch only the first n values. The other lanes load as 0.
 template <class Half>
 INLINE vec load(const Half* p, i64 n) {
@@ -105,6 +120,18 @@ INLINE void store(Half* p, vec v, i64 n) {
   store(lanes, v);
   for (i64 i = 0; i < n; ++i) p[i] = lanes[i];
 }
+
+// Stands for a pointer into a row of int8, whose values load times its scale.
+struct Scaled {
+  const int8_t* values;
+  float scale;
+
+  INLINE Scaled(const int8_t* values = nullptr, float scale = 0) : values(values), scale(scale) {}
+  INLINE Scaled(std::nullptr_t) : Scaled() {}
+  INLINE explicit operator bool() const { return values; }
+  INLINE Scaled operator+(i64 columns) const { return {values + columns, scale}; }
+};
+INLINE vec load(Scaled row, i64 n = W) { return load(row.values, n) * row.scale; }
 
 // Large runs go past the caches, which would otherwise read every line before writing it.
 inline void zero_bytes(char* p, i64 bytes) {
@@ -123,22 +150,37 @@ inline void zero_bytes(char* p, i64 bytes) {
 struct Matrix {
   void* data;
   i64 stride, format;  // the stride counts values
+  const float* scales = nullptr;  // for each row, if it is int8
 
-  i64 item_size() const { return format == FLOAT32 ? 4 : 2; }
+  i64 item_size() const { return format == FLOAT32 ? 4 : format == INT8 ? 1 : 2; }
   Matrix from(i64 row, i64 column = 0) const {
     if (!data) return *this;
-    return {static_cast<char*>(data) + (row * stride + column) * item_size(), stride, format};
+    char* first = static_cast<char*>(data) + (row * stride + column) * item_size();
+    return {first, stride, format, scales ? scales + row : nullptr};
   }
   void zero_rows(i64 rows) const {
     if (data) zero_bytes(static_cast<char*>(data), rows * stride * item_size());
   }
 
-  // Calls body(data), typed as the format says.
+  // Calls body(data), typed as the format says, which is one of the floats.
   template <class Body>
   INLINE void visit(Body body) const {
     if (format == FLOAT32) body(static_cast<float*>(data));
     else if (format == BFLOAT16) body(static_cast<bf16*>(data));
     else body(static_cast<f16*>(data));
+  }
+
+  // Calls body(row) for any format, where row(i) gives something that `load` reads row i from.
+  template <class Body>
+  INLINE void visit_rows(Body body) const {
+    const i64 stride = this->stride;
+    if (format != INT8)
+      return visit([&](const auto* first) INLINED {
+        body([=](i64 i) INLINED { return first + i * stride; });
+      });
+    body([first = static_cast<int8_t*>(data), stride, scales = scales](i64 i) INLINED {
+      return Scaled(first + i * stride, scales[i]);
+    });
   }
 };
 

@@ -16,6 +16,8 @@ enum Feature : i64 {
   HAS_AVX512_BF16 = 4,
   HAS_AMX = 8,
   HAS_BFDOT = 16,
+  HAS_AVX512_VNNI = 32,
+  HAS_SDOT = 64,
 };
 
 inline i64 cpu_features() {
@@ -27,10 +29,12 @@ inline i64 cpu_features() {
   __get_cpuid_count(7, 0, base, base + 1, base + 2, base + 3);
   __get_cpuid_count(7, 1, more, more + 1, more + 2, more + 3);
   const bool bfloat16 = __builtin_cpu_supports("avx512bw") && more[0] >> 5 & 1;
-  const bool amx = base[3] >> 22 & 1;
-  return HAS_AVX2 | HAS_AVX512 | bfloat16 * HAS_AVX512_BF16 | amx * HAS_AMX;
+  const bool amx = base[3] >> 22 & 1, vnni = base[2] >> 11 & 1;
+  return HAS_AVX2 | HAS_AVX512 | bfloat16 * HAS_AVX512_BF16 | amx * HAS_AMX |
+         vnni * HAS_AVX512_VNNI;
 #elif defined(__aarch64__) && defined(__linux__)
-  return (getauxval(AT_HWCAP2) >> 14 & 1) * HAS_BFDOT;  // HWCAP2_BF16
+  const bool bfloat16 = getauxval(AT_HWCAP2) >> 14 & 1, dots = getauxval(AT_HWCAP) >> 20 & 1;
+  return bfloat16 * HAS_BFDOT | dots * HAS_SDOT;  // HWCAP2_BF16 and HWCAP_ASIMDDP
 #else
   return 0;
 #endif

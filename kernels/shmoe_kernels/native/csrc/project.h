@@ -34,12 +34,13 @@ struct Fetcher {
 };
 constexpr i64 FETCH_EVERY = 64;  // terms
 
-// packed[i][k] = word k of a[i], which has `terms` values.
+// packed[i][k] = word k of a[i], which has `terms` values. Its rows lie `ld` apart.
 template <class Mac>
-OUTLINED void pack_rows(Matrix a, i64 m, i64 terms, float* packed) {
+OUTLINED void pack_rows(Matrix a, i64 m, i64 terms, float* packed, i64 ld = PACKED_ROW) {
   constexpr int STEP = W * Mac::TERMS;
-  a.visit([&](const auto* row) INLINED {
-    for (i64 i = 0; i < m; ++i, row += a.stride, packed += PACKED_ROW) {
+  a.visit_rows([&](auto row_at) INLINED {
+    for (i64 i = 0; i < m; ++i, packed += ld) {
+      const auto row = row_at(i);
       i64 k = 0;
       _Pragma("GCC unroll 4") for (; k + STEP <= terms; k += STEP)
         store(packed + k / Mac::TERMS, Mac::along(row + k));
@@ -51,13 +52,11 @@ OUTLINED void pack_rows(Matrix a, i64 m, i64 terms, float* packed) {
 // packed[i / ROWS][k][i % ROWS] = word k of column i, in the order that `accumulate` reads them.
 template <class Mac>
 OUTLINED void pack_columns(Matrix a, i64 m, i64 terms, float* packed) {
-  a.visit([&](const auto* data) INLINED {
+  a.visit_rows([&](auto row_at) INLINED {
     constexpr int PIECE = std::min(ROWS, W);
     for (i64 k = 0; k < terms; k += Mac::TERMS, packed += ROWS)
       for (i64 i = 0; i < m; i += W) {
-        auto row = [&](int r) INLINED {
-          return k + r < terms ? data + (k + r) * a.stride + i : nullptr;
-        };
+        auto row = [&](int r) INLINED { return k + r < terms ? row_at(k + r) + i : nullptr; };
         const vec values = Mac::across(row, m - i);
         float* to = packed + i / ROWS * ROWS * PACKED_ROW + i % ROWS;
         UNROLL for (int lane = 0; lane < W; lane += PIECE)
@@ -100,16 +99,17 @@ static_assert(HANDFUL <= LANES && HANDFUL * RUN <= PACKED_FLOATS);
 // It fetches the same columns of as many further rows.
 template <class Mac, int R>
 INLINE void add_rows(Matrix a, i64 terms, i64 width, const float* b, i64 n, float* sums) {
-  a.visit([&](const auto* data) INLINED {
-    constexpr int HEIGHT = R * Mac::TERMS, LINE = 64 / sizeof(*data);
+  constexpr int HEIGHT = R * Mac::TERMS;
+  const i64 item = a.item_size(), row_bytes = a.stride * item;
+  const char* next = static_cast<char*>(a.data) + HEIGHT * row_bytes;
+  a.visit_rows([&](auto row_at) INLINED {
     for (i64 j = 0; j < width; j += W) {
-      if (j % LINE == 0)
-        UNROLL for (int r = 0; r < HEIGHT; ++r)
-          fetch_weights(reinterpret_cast<const char*>(data + (HEIGHT + r) * a.stride + j));
+      if (j * item % 64 == 0)
+        UNROLL for (int r = 0; r < HEIGHT; ++r) fetch_weights(next + r * row_bytes + j * item);
       vec rows[R];
       UNROLL for (int r = 0; r < R; ++r) {
         auto row = [&](int i) INLINED {
-          return r * Mac::TERMS + i < terms ? data + (r * Mac::TERMS + i) * a.stride + j : nullptr;
+          return r * Mac::TERMS + i < terms ? row_at(r * Mac::TERMS + i) + j : nullptr;
         };
         rows[r] = Mac::across(row, width - j);
       }
@@ -157,19 +157,28 @@ bool holds_words(Matrix a, i64 depth) {
 
 constexpr i64 SECOND_CACHE = 1 << 18;  // floats
 
-// `project` with a block of ROWS whole rows, which meets every panel while the next is fetched.
+// The room for a packed row of any length.
 template <class Mac>
-void project_whole_rows(Matrix a, i64 m, Panels b, Panels c, i64 n, bool add) {
-  const i64 panels = ceil_div(n, LANES), lda = a.stride / Mac::TERMS;
-  const i64 pace = ceil_div(ROWS, panels);
+constexpr i64 whole_row(i64 depth) { return round_up(words<Mac>(depth), W) + 16; }
+
+// `project` with a block of ROWS whole rows, which meets every panel while the next is fetched. Rows
+// that are not words as they lie pass through `packed`.
+template <class Mac>
+void project_whole_rows(Matrix a, i64 m, Panels b, Panels c, i64 n, bool add, float* packed = nullptr) {
+  const i64 panels = ceil_div(n, LANES), depth = words<Mac>(a.stride);
+  const i64 lda = packed ? whole_row<Mac>(a.stride) : depth;
+  const i64 pace = ceil_div(ROWS * Mac::TERMS * a.item_size() / 4, panels);
   Fetcher none;
   for (i64 i = 0; i < m; i += ROWS) {
-    const float* rows = static_cast<float*>(a.from(i).data);
+    const i64 height = std::min<i64>(ROWS, m - i);
+    if constexpr (Mac::FORMAT != INT8)
+      if (packed) pack_rows<Mac>(a.from(i), height, a.stride, packed, lda);
+    const float* rows = packed ? packed : static_cast<float*>(a.from(i).data);
+    const float* next = static_cast<float*>(a.from(i + ROWS).data);
     for (i64 p = 0; p < panels; ++p)
       with_vectors(n - p * LANES, [&](auto vectors) INLINED {
         project_block<Mac, false, decltype(vectors)::value>(
-            rows, lda, std::min<i64>(ROWS, m - i), lda, b(p), c(p, i), add, none,
-            {rows + (ROWS + p * pace) * lda, pace});
+            rows, lda, height, depth, b(p), c(p, i), add, none, {next + p * pace * depth, pace});
       });
   }
 }
@@ -185,8 +194,9 @@ void project(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intak
   const bool in_place = !TRANSPOSED && holds_words<Mac>(a, depth);
   const i64 panels = ceil_div(n, LANES);
   const bool b_stays = panels * words<Mac>(depth) * LANES <= SECOND_CACHE;
-  if (reads_in_one_run && in_place && intake.streamed && depth == a.stride && b_stays)
-    return project_whole_rows<Mac>(a, m, b, c, n, add);
+  const bool widens = !TRANSPOSED && a.format == INT8 && ROWS * whole_row<Mac>(depth) <= PACKED_FLOATS;
+  if (reads_in_one_run && (in_place || widens) && intake.streamed && depth == a.stride && b_stays)
+    return project_whole_rows<Mac>(a, m, b, c, n, add, widens ? intake.packed : nullptr);
   // Eight rows that lie whole pages apart would fill a set of the first cache between them.
   const bool collide = ROWS == 8 && a.stride % (1024 * TERMS) == 0 && panels > 1;
   const bool packs = !in_place || collide;
@@ -202,8 +212,8 @@ void project(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intak
         const i64 steps = panels * ceil_div(rows, ROWS) * ceil_div(terms, FETCH_EVERY * TERMS);
         next = Fetcher(block(next_i, next_k), height, width, steps);
       }
-      if (packs)
-        (TRANSPOSED ? pack_columns<Mac> : pack_rows<Mac>)(block(i, k), rows, terms, intake.packed);
+      if (TRANSPOSED) pack_columns<Mac>(block(i, k), rows, terms, intake.packed);
+      else if (packs) pack_rows<Mac>(block(i, k), rows, terms, intake.packed);
       const float* source = packs ? intake.packed : static_cast<float*>(block(i, k).data);
       for (i64 p = 0; p < panels; ++p)
         with_vectors(n - p * LANES, [&](auto vectors) INLINED {

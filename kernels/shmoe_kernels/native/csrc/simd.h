@@ -203,21 +203,22 @@ INLINE void transpose(vec (&rows)[W]) {
 }
 
 // Adds lanes that lie S apart. The sums of a and of b alternate in runs of S lanes.
-template <int S>
+template <int S, class As>
 INLINE vec fold(vec a, vec b) {
   swap_blocks<S>(a, b, std::make_integer_sequence<int, W>{});
-  return a + b;
+  return (vec)((As)a + (As)b);
 }
 
 // Lane r gets the sum of all the lanes of v[r], each in the same order. R is a power of two.
-template <int R, int S = 1>
+// The lanes' bits are added `As` floats or integers.
+template <int R, class As = vec, int S = 1>
 INLINE vec sums(const vec (&v)[R]) {
   if constexpr (S == W) {
     return v[0];
   } else {
     vec halved[(R + 1) / 2];
-    UNROLL for (int r = 0; r < R; r += 2) halved[r / 2] = fold<S>(v[r], v[std::min(r + 1, R - 1)]);
-    return sums<(R + 1) / 2, 2 * S>(halved);
+    UNROLL for (int r = 0; r < R; r += 2) halved[r / 2] = fold<S, As>(v[r], v[std::min(r + 1, R - 1)]);
+    return sums<(R + 1) / 2, As, 2 * S>(halved);
   }
 }
 
