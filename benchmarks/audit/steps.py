@@ -14,7 +14,7 @@ from shmoe import Activation, SwitchHurdleConfig
 from shmoe.ops.expert_arguments import KEEP_FROM
 from shmoe_kernels import Grouped, Needs, Options, Routed
 from shmoe_kernels import triton as kernels
-from shmoe_kernels.interface import Biases, weight_shapes
+from shmoe_kernels.interface import Biases, Scales, weight_shapes
 
 TOKENS, EXPERTS = 14336, 4
 VARIANTS = {
@@ -25,6 +25,7 @@ VARIANTS = {
     "experts": "grouped_experts with 8 of 128",
     "gpt-oss": "the same with clamps, biases, and transposed and interleaved weights",
     "gemma": "the same with gated tanh-GELU",
+    "int8": "grouped_experts with 8 of 128, on int8 weights",
     "unaligned": "the default, with weights that are views into a flat buffer",
     "generation": "8 of 128 experts on 1 and 16 tokens, forward",
     "generation-large-tiles": "the same without the few-token plan, to compare",
@@ -33,6 +34,7 @@ VARIANTS = {
 FORMULAS = {  # of the variants that run `grouped_experts`
     "experts": Activation(),
     "gpt-oss": Activation(alpha=1.702, offset=1, limit=7, interleaved=True),
+    "int8": Activation(),
     "gemma": Activation("gelu_tanh"),
 }
 
@@ -81,6 +83,10 @@ def layer_steps(dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
             Biases(*(_new(*w.shape[:2], dtype=t) for w in weights)) for t in (dtype, torch.float32)
         )
         options = options._replace(biases=biases, bias_gradients=wide)
+    if variant == "int8":
+        weights = [_new(*w.shape, dtype=torch.int8) for w in weights]
+        options = options._replace(scales=Scales(*(_new(*w.shape[:2], 1) for w in weights)))
+        needs = Needs(True, True, False, False)
     grouped = Grouped(_new(experts, dtype=torch.int64), _new(slots, dtype=torch.int32))
     index, probs = _new(TOKENS, k, dtype=torch.int64), _new(TOKENS, experts)
     if alone:

@@ -17,6 +17,7 @@ from shmoe_kernels.torch.rollout import rollout as portable_rollout
 from shmoe_kernels.triton.program import Program
 from tests.conftest import Where
 from tests.layer.test_grouped_experts import Problem
+from tests.layer.test_int8 import Int8Problem
 from tests.likelihood import test_accuracy, test_counts, test_loss
 from tests.parity import BOUNDS, assert_close, inputs, run_layer, run_reference
 
@@ -100,6 +101,16 @@ def grouped_experts(
         if named(activation).limit:  # exact pre-activations, which no rounding takes across it
             problem.x, problem.w_in = problem.x.round(), (problem.w_in * 16).round() / 16
         problem.index[problem.index == 1] = 0  # which leaves an expert idle
+        with precision.applied():
+            actual = on_both_paths(gpu, problem.actual)
+        assert_close(actual, problem.expected(), precision.bound)
+
+
+def int8_experts(gpu, precision, d, h, transposed):
+    precision = Precision(precision)
+    for tokens in (70, 5):
+        problem = Int8Problem(TRITON, tokens, d, h, 3, 2, precision.dtype)
+        problem.quantise(transposed=transposed)
         with precision.applied():
             actual = on_both_paths(gpu, problem.actual)
         assert_close(actual, problem.expected(), precision.bound)

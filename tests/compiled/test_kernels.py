@@ -99,6 +99,12 @@ def test_formulas(gpu, precision, d, h, activation, flipped):
     checks.grouped_experts(gpu, precision, d, h, 3, 2, 70, activation, flipped, BIASES)
 
 
+@each_type
+@pytest.mark.parametrize(("d", "h", "transposed"), [(272, 48, False), (64, 40, True)])
+def test_int8(gpu, precision, d, h, transposed):
+    checks.int8_experts(gpu, precision, d, h, transposed)
+
+
 def test_grouped_experts_under_autocast(gpu):
     checks.grouped_experts(gpu, "autocast-bfloat16", 40, 24, 8, k=2, activation="gelu")
 

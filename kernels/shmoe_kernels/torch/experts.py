@@ -10,7 +10,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from shmoe_kernels._activation import NAMED
-from shmoe_kernels.interface import Gradients, Grouped, Needs, Options, activation_of, typed_like
+from shmoe_kernels.interface import (
+    Gradients,
+    Grouped,
+    Needs,
+    Options,
+    activation_of,
+    is_transposed,
+    typed_like,
+)
 from shmoe_kernels.torch import _activations
 
 
@@ -38,9 +46,15 @@ def activate(pre: Tensor, gelu: bool) -> Tensor:
     return _activations.apply(pre, NAMED["gelu" if gelu else "swiglu"])
 
 
-def _project(x: Tensor, weights: Tensor, bias: Tensor | None, e: int) -> Tensor:
-    """By expert e's matrix and bias, in x's type."""
-    return F.linear(x, weights[e].to(x.dtype), None if bias is None else bias[e].to(x.dtype))
+def _parameters(
+    w_in: Tensor, w_out: Tensor, options: Options, e: int, dtype: torch.dtype
+) -> Iterator[tuple[Tensor, Tensor | None]]:
+    """Expert e's matrix and bias for each projection, as numbers of that type."""
+    for weights, scales, bias in zip((w_in, w_out), options.scales, options.biases, strict=True):
+        matrix = weights[e]
+        if scales is not None:
+            matrix = matrix * (scales[e].T if is_transposed(weights) else scales[e])
+        yield matrix.to(dtype), None if bias is None else bias[e].to(dtype)
 
 
 def _empty_slots(index: Tensor, experts: int, width: int, dtype: torch.dtype) -> Tensor:
@@ -62,17 +76,18 @@ def run_experts(
     grouped: Grouped,
     options: Options,
 ) -> Tensor:
-    dtype, k, (b_in, b_out) = options.dtype or w_in.dtype, index.shape[1], options.biases
+    dtype, k = options.dtype or w_in.dtype, index.shape[1]
     activation = activation_of(options.activation, w_in, w_out)
     rows, weights = _empty_slots(index, len(w_in), x.shape[1], dtype), weights.view(-1, 1)
     if options.kept is not None:
         options.kept.zero_()
     for e, run, slots in tiles(grouped, w_in):
-        pre = _project(x[slots // k].to(dtype), w_in, b_in, e)
+        first, second = _parameters(w_in, w_out, options, e, dtype)
+        pre = F.linear(x[slots // k].to(dtype), *first)
         if options.kept is not None:
             options.kept[run] = pre
         hidden = _activations.apply(pre, activation)
-        rows[slots] = _project(hidden, w_out, b_out, e).mul_(weights[slots])
+        rows[slots] = F.linear(hidden, *second).mul_(weights[slots])
     return _add_slots(rows, index)
 
 
@@ -95,7 +110,6 @@ def wide_gradients(
     """
     dtype, wide, k = dy.dtype, weights.dtype, index.shape[1]
     activation = activation_of(options.activation, w_in, w_out)
-    b_in, b_out = options.biases
     db_in, db_out = (None if grad is None else grad.zero_() for grad in options.bias_gradients)
     dx = _empty_slots(index, len(w_in), x.shape[1], wide) if needs.x else None
     dweights = _empty_slots(index, len(w_in), 1, wide).view(index.shape) if needs.router else None
@@ -103,17 +117,15 @@ def wide_gradients(
     dw_in = torch.zeros_like(w_in, dtype=summed) if needs.w_in else None
     dw_out = torch.zeros_like(w_out, dtype=summed) if needs.w_out else None
     for e, run, slots in tiles(grouped, w_in, whole_groups):
-        x_tile, dy_tile, up = x[slots // k].to(dtype), dy[slots // k], w_in[e].to(dtype)
-        if options.kept is None:
-            pre = F.linear(x_tile, up, None if b_in is None else b_in[e].to(dtype))
-        else:
-            pre = options.kept[run].to(dtype)
-        act, back = _activations.apply(pre, activation), dy_tile @ w_out[e].to(dtype)
+        x_tile, dy_tile = x[slots // k].to(dtype), dy[slots // k]
+        (up, b_in), (down, b_out) = _parameters(w_in, w_out, options, e, dtype)
+        pre = F.linear(x_tile, up, b_in) if options.kept is None else options.kept[run].to(dtype)
+        act, back = _activations.apply(pre, activation), dy_tile @ down
         weight = weights.view(-1, 1)[slots]
         if dweights is not None:
             scores = (back.to(wide) * act).sum(1)
             if b_out is not None:
-                scores += dy_tile.to(wide) @ b_out[e].to(wide)
+                scores += dy_tile.to(wide) @ b_out.to(wide)
             dweights.view(-1)[slots] = scores
         if db_out is not None:
             db_out[e] += (dy_tile * weight).sum(0)

@@ -6,7 +6,7 @@ ACT is an `Activation`. A block of units has a gate and an up; without a gate, t
 import triton
 import triton.language as tl
 
-from shmoe_kernels.triton.blocks import dot, load_bias, load_block, load_weights, store_block
+from shmoe_kernels.triton.blocks import dot, load_block, load_row, load_weights, store_block
 
 TANH_LINEAR = tl.constexpr(1.5957691216)  # 2 sqrt(2 / pi)
 TANH_CUBIC = tl.constexpr(0.044715 * 1.5957691216)
@@ -24,6 +24,7 @@ def new_sums(BM: tl.constexpr, BN: tl.constexpr, ACT: tl.constexpr) -> tuple[tl.
 def project_in(
     x: tl.tensor,
     w_in: tl.tensor,
+    s_in: tl.tensor,
     expert: tl.tensor,
     first_term: tl.tensor,
     first_unit: tl.tensor,
@@ -40,14 +41,17 @@ def project_in(
     RUNS: tl.constexpr = 2 if ACT.gated and not ACT.interleaved else 1
     BK: tl.constexpr = x.shape[1]
     BN: tl.constexpr = gate.shape[1]
-    w, first = w_in + expert * (RUNS * SPREAD * H) * D, SPREAD * first_unit
+    ROWS: tl.constexpr = SPREAD * H  # of a run
+    k, first = first_term, SPREAD * first_unit
     block = load_weights(
-        w, first_term, first, BK, BN, D, SPREAD * H, TRANSPOSED, PRECISION, 0, RUNS
+        w_in, s_in, expert, k, first, BK, BN, D, ROWS, TRANSPOSED, PRECISION, 0, RUNS
     )
-    gate = dot(x, block, gate, PRECISION)
+    gate = dot(x, block.to(x.dtype), gate, PRECISION)
     if RUNS == 2:
-        block = load_weights(w, first_term, first, BK, BN, D, H, TRANSPOSED, PRECISION, 1, RUNS)
-        up = dot(x, block, up, PRECISION)
+        block = load_weights(
+            w_in, s_in, expert, k, first, BK, BN, D, ROWS, TRANSPOSED, PRECISION, 1, RUNS
+        )
+        up = dot(x, block.to(x.dtype), up, PRECISION)
     return gate, up
 
 
@@ -70,13 +74,13 @@ def pre_activations(
     columns = tl.arange(0, gate.shape[1])
     if ACT.interleaved:
         if b_in is not None:
-            gate += load_bias(b_in, expert, 2 * first + columns, 2 * H)
+            gate += load_row(b_in, expert, 2 * first + columns, 2 * H)
         return _take_apart(gate)
     else:
         if b_in is not None:
-            gate += load_bias(b_in, 2 * expert if ACT.gated else expert, first + columns, H)
+            gate += load_row(b_in, 2 * expert if ACT.gated else expert, first + columns, H)
             if ACT.gated:
-                up += load_bias(b_in, 2 * expert + 1, first + columns, H)
+                up += load_row(b_in, 2 * expert + 1, first + columns, H)
         return gate, up
 
 

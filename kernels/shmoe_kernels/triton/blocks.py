@@ -146,7 +146,9 @@ def find_tile(
 
 @triton.jit
 def load_weights(
-    matrix: tl.tensor,
+    matrices: tl.tensor,
+    scales: tl.tensor,
+    expert: tl.tensor,
     first_term: tl.tensor,
     first_output: tl.tensor,
     BK: tl.constexpr,
@@ -158,24 +160,35 @@ def load_weights(
     RUN: tl.constexpr = 0,
     RUNS: tl.constexpr = 1,
 ) -> tl.tensor:
-    """BK terms by BN outputs, as a dot's second operand, and 0 outside TERMS by OUTPUTS.
+    """BK terms by BN outputs of an expert, as a dot's second operand; 0 outside TERMS by OUTPUTS.
 
-    The matrix has RUNS runs of that many outputs. It has a row for each output, or if TRANSPOSED
-    for each term.
+    Its matrix has RUNS runs of that many outputs. It has a row for each output, or if TRANSPOSED for
+    each term. With a scale for each row it is int8, and the block is float32.
     """
+    matrix = matrices + expert * (RUNS * OUTPUTS) * TERMS
     if TRANSPOSED:  # [terms, RUNS * outputs] seen as [terms * RUNS, outputs]
         terms = first_term + tl.arange(0, BK)
-        rows = terms * RUNS + RUN
-        return load_operand(matrix, rows, terms < TERMS, first_output, BN, OUTPUTS, PRECISION)
+        rows, ok = terms * RUNS + RUN, terms < TERMS
+        block = load_operand(matrix, rows, ok, first_output, BN, OUTPUTS, PRECISION)
+        if scales is not None:
+            block = (
+                block.to(tl.float32)
+                * tl.load(scales + expert * TERMS + terms, ok, other=0.0)[:, None]
+            )
     else:
         outputs = first_output + tl.arange(0, BN)
-        rows = RUN * OUTPUTS + outputs
-        return load_transposed(matrix, rows, outputs < OUTPUTS, first_term, BK, TERMS, PRECISION)
+        rows, ok = RUN * OUTPUTS + outputs, outputs < OUTPUTS
+        block = load_transposed(matrix, rows, ok, first_term, BK, TERMS, PRECISION)
+        if scales is not None:
+            block = block.to(tl.float32) * load_row(scales, expert * RUNS + RUN, outputs, OUTPUTS)
+    return block
 
 
 @triton.jit
-def load_bias(
-    bias: tl.tensor, row: tl.tensor, columns: tl.tensor, WIDTH: tl.constexpr
+def load_row(
+    matrix: tl.tensor, row: tl.tensor, columns: tl.tensor, WIDTH: tl.constexpr
 ) -> tl.tensor:
-    """bias[row, columns], as a row of float32."""
-    return tl.load(bias + row * WIDTH + columns, columns < WIDTH, other=0.0).to(tl.float32)[None, :]
+    """matrix[row, columns], as a row of float32."""
+    return tl.load(matrix + row * WIDTH + columns, columns < WIDTH, other=0.0).to(tl.float32)[
+        None, :
+    ]

@@ -7,8 +7,8 @@ from shmoe_kernels.triton._units import activate, new_sums, pre_activations, pro
 from shmoe_kernels.triton.blocks import (
     dot,
     find_tile,
-    load_bias,
     load_block,
+    load_row,
     load_weights,
     store_block,
     token_of,
@@ -21,7 +21,9 @@ def fused_experts(
     x: tl.tensor,
     w_in: tl.tensor,
     w_out: tl.tensor,
+    s_in: tl.tensor,
     b_in: tl.tensor,
+    s_out: tl.tensor,
     b_out: tl.tensor,
     weights: tl.tensor,
     probs: tl.tensor,
@@ -55,14 +57,16 @@ def fused_experts(
         for first in range(0, H, BN):
             gate, up = new_sums(BM, BN, ACT)
             gate, up = project_in(
-                tokens, w_in, expert, 0, first, gate, up, D, H, ACT, IN_TRANSPOSED, PRECISION
+                tokens, w_in, s_in, expert, 0, first, gate, up, D, H, ACT, IN_TRANSPOSED, PRECISION
             )
             gates, ups = pre_activations(gate, up, b_in, expert, first, H, ACT)
-            w = w_out + expert * D * H
-            down = load_weights(w, first, 0, BN, BK, H, D, OUT_TRANSPOSED, PRECISION)
-            acc = dot(activate(gates, ups, ACT)[0].to(down.dtype), down, acc, PRECISION)
+            down = load_weights(
+                w_out, s_out, expert, first, 0, BN, BK, H, D, OUT_TRANSPOSED, PRECISION
+            )
+            hidden = activate(gates, ups, ACT)[0].to(tokens.dtype)
+            acc = dot(hidden, down.to(tokens.dtype), acc, PRECISION)
         if b_out is not None:
-            acc += load_bias(b_out, expert, cols, D)
+            acc += load_row(b_out, expert, cols, D)
     acc *= slot_weights(weights, probs, index, slots, ok, E, K, NORMALIZE)
     store_block(out, slots, ok, cols, D, acc)
 
@@ -71,6 +75,7 @@ def fused_experts(
 def project_up(
     x: tl.tensor,
     w_in: tl.tensor,
+    s_in: tl.tensor,
     b_in: tl.tensor,
     counts: tl.tensor,
     order: tl.tensor,
@@ -102,7 +107,7 @@ def project_up(
         for k in range(0, D, BK):
             tokens = load_block(x, rows, ok, k + tl.arange(0, BK), D)
             gate, up = project_in(
-                tokens, w_in, expert, k, first, gate, up, D, H, ACT, IN_TRANSPOSED, PRECISION
+                tokens, w_in, s_in, expert, k, first, gate, up, D, H, ACT, IN_TRANSPOSED, PRECISION
             )
         gates, ups = pre_activations(gate, up, b_in, expert, first, H, ACT)
         store_block(hidden, places, ok, first + tl.arange(0, BN), H, activate(gates, ups, ACT)[0])
@@ -133,6 +138,7 @@ def _add_router_term(
 def project_down(
     hidden: tl.tensor,
     matrix: tl.tensor,
+    scales: tl.tensor,
     bias: tl.tensor,
     weights: tl.tensor,
     probs: tl.tensor,
@@ -168,13 +174,15 @@ def project_down(
     cols = first + tl.arange(0, BN)
     acc = tl.zeros((BM, BN), tl.float32)
     if expert < E:
-        w = matrix + expert * D * H
         for k in range(0, H, BK):
             units = k + tl.arange(0, BK)
-            block = load_weights(w, k, first, BK, BN, H, D, TRANSPOSED, PRECISION)
-            acc = dot(load_block(hidden, places, ok, units, H), block, acc, PRECISION)
+            block = load_weights(
+                matrix, scales, expert, k, first, BK, BN, H, D, TRANSPOSED, PRECISION
+            )
+            values = load_block(hidden, places, ok, units, H)
+            acc = dot(values, block.to(values.dtype), acc, PRECISION)
         if bias is not None:
-            acc += load_bias(bias, expert, cols, D)
+            acc += load_row(bias, expert, cols, D)
         if dlogits is not None:
             acc = _add_router_term(acc, dlogits, router, slots, ok, cols, D, E)
     if not BACKWARD:

@@ -14,9 +14,9 @@ from shmoe_kernels.triton._units import (
 from shmoe_kernels.triton.blocks import (
     dot,
     find_tile,
-    load_bias,
     load_block,
     load_operand,
+    load_row,
     load_weights,
     slots_at,
     store_block,
@@ -31,7 +31,9 @@ def expert_scores(
     dy: tl.tensor,
     w_in: tl.tensor,
     w_out: tl.tensor,
+    s_in: tl.tensor,
     b_in: tl.tensor,
+    s_out: tl.tensor,
     b_out: tl.tensor,
     kept: tl.tensor,
     weights: tl.tensor,
@@ -98,6 +100,7 @@ def expert_scores(
                     gate, up = project_in(
                         tokens,
                         w_in,
+                        s_in,
                         expert,
                         k,
                         first,
@@ -109,9 +112,10 @@ def expert_scores(
                         IN_TRANSPOSED,
                         PRECISION,
                     )
-                w = w_out + expert * D * H
-                down = load_weights(w, k, first, BK, BN, D, H, not OUT_TRANSPOSED, PRECISION)
-                back = dot(upstream, down, back, PRECISION)
+                down = load_weights(
+                    w_out, s_out, expert, k, first, BK, BN, D, H, not OUT_TRANSPOSED, PRECISION
+                )
+                back = dot(upstream, down.to(upstream.dtype), back, PRECISION)
             if kept is None:
                 gates, ups = pre_activations(gate, up, b_in, expert, first, H, ACT)
             else:
@@ -134,7 +138,7 @@ def expert_scores(
             if b_out is not None and split == 0:
                 for k in range(0, D, BK):
                     columns = k + tl.arange(0, BK)
-                    bias = load_bias(b_out, expert, columns, D)
+                    bias = load_row(b_out, expert, columns, D)
                     score += tl.sum(load_block(dy, rows, ok, columns, D).to(tl.float32) * bias, 1)
             if weights is None:
                 tl.store(scores + (split.to(tl.int64) * (n // K) + rows) * E + expert, score, ok)

@@ -24,6 +24,8 @@ class _Inputs(NamedTuple):
     kept: Buffer | None
     b_in: Buffer | None = None
     b_out: Buffer | None = None
+    s_in: Buffer | None = None
+    s_out: Buffer | None = None
 
 
 class _Settings(NamedTuple):
@@ -37,7 +39,7 @@ def _plan(target: Target, i: _Inputs, settings: _Settings, dy: Buffer | None = N
         target, i.expert.shape[1], *settings, x=i.x, w_in=i.w_in, w_out=i.w_out, kept=i.kept, dy=dy
     )
     plan.shared |= {"index": i.expert, "weights": i.weights, "b_in": i.b_in, "b_out": i.b_out}
-    plan.shared |= {"probs": None, "NORMALIZE": False}
+    plan.shared |= {"s_in": i.s_in, "s_out": i.s_out, "probs": None, "NORMALIZE": False}
     return plan
 
 
@@ -101,7 +103,7 @@ def experts_forward(
     x: Tensor, index: Tensor, weights: Tensor, w_in: Tensor, w_out: Tensor, options: Options
 ) -> tuple[Tensor, Grouped]:
     w_in, w_out, settings = _as_stored(w_in, w_out, options)
-    tensors = x, index, weights, w_in, w_out, options.kept, *options.biases
+    tensors = x, index, weights, w_in, w_out, options.kept, *options.biases, *options.scales
     y, counts, order = program.run(_plan_forward, tensors, settings)
     return y, Grouped(counts, order)
 
@@ -118,7 +120,7 @@ def experts_backward(
     options: Options,
 ) -> Gradients:
     w_in, w_out, settings = _as_stored(w_in, w_out, options)
-    inputs = x, index, weights, w_in, w_out, options.kept, *options.biases
+    inputs = x, index, weights, w_in, w_out, options.kept, *options.biases, *options.scales
     tensors = dy, *grouped, *options.bias_gradients, *inputs
     dx, dweights, *stored = program.run(_plan_backward, tensors, settings, needs)
     dw_in, dw_out = (

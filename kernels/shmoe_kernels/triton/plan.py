@@ -45,9 +45,14 @@ class Plan:
         self.tokens = self.x.size // self.d
         self.n, self.dtype = self.tokens * k, dtype or self.w_in.dtype
         self.y_dtype = self.dtype
-        if 2 * self.n <= self.e and given.keys().isdisjoint(("dy", "kept")):
+        is_int8 = self.w_in.dtype == torch.int8
+        if 2 * self.n <= self.e and not is_int8 and given.keys().isdisjoint(("dy", "kept")):
             self.dtype = self.w_in.dtype  # casting every expert would cost more than so few slots
-        read = {name: b.as_operand(self.dtype) for name, b in given.items() if name != "kept"}
+        read = {
+            name: b.as_operand(None if b.dtype == torch.int8 else self.dtype)
+            for name, b in given.items()
+            if name != "kept"
+        }
         self.tiles = tiles.choose(target, self.dtype, self.d, self.h, gelu)
         # An expert that is small enough to fuse gains more from its one launch.
         self.few = self.n <= tiles.FEW_ROWS * self.e and not self.tiles.fused and "dy" not in given
@@ -71,8 +76,7 @@ class Plan:
             "ACT": activation or NAMED["gelu" if gelu else "swiglu"],  # as `activation_of` has it
             "IN_TRANSPOSED": self.in_transposed,
             "OUT_TRANSPOSED": self.out_transposed,
-            "b_in": None,
-            "b_out": None,
+            **dict.fromkeys(("s_in", "s_out", "b_in", "b_out")),
             "PRECISION": tiles.precision(target, self.dtype),
             **operands,
             **read,
@@ -129,6 +133,7 @@ class Plan:
             programs = self.slot_tiles(up) * cdiv(self.h, up.n)
             self.add(experts.project_up, programs, up, hidden=hidden)
             own = {
+                "scales": self.shared["s_out"],
                 "bias": self.shared["b_out"],
                 "BACKWARD": False,
                 "TRANSPOSED": self.out_transposed,
@@ -150,7 +155,12 @@ class Plan:
 
     def input_gradient(self, dlogits: Buffer | None, router: Buffer | None) -> Buffer:
         dx, operands = self.x.new_like(), (self.shared["dpre"], self.shared["w_in"])
-        own = {"bias": None, "BACKWARD": True, "TRANSPOSED": not self.in_transposed}
+        own = {
+            "scales": self.shared["s_in"],
+            "bias": None,
+            "BACKWARD": True,
+            "TRANSPOSED": not self.in_transposed,
+        }
         if self.k == 1:
             self._project_down(*operands, dx, **own, dlogits=dlogits, router=router)
         else:

@@ -35,10 +35,11 @@ static Run decode(const std::string& name, Modifiers& modifiers, Operands o) {
     modifiers.take("shared::cta");
     return do_nothing;
   }
-  if (types.size() > 1) {  // sm_100 adds a half to a float
+  if (types.size() > 1) {  // sm_100 adds a half, or a product of two, to a float
     modifiers.take("rn");
-    const bool known = name == "add" && types[0].bits == 32;
-    return known ? BITS(F32.round(t.value(a) + F32.value(b))) : Run{};
+    if (types[0].bits != 32) return {};
+    if (name == "add") return BITS(F32.round(t.value(a) + F32.value(b)));
+    return name == "fma" ? BITS(F32.round(fmaf(t.value(a), t.value(b), F32.value(c)))) : Run{};
   }
   return (t.is_float() ? float_arithmetic : integer_arithmetic)(name, modifiers, t, o);
 }
