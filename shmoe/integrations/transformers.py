@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from shmoe.nn.moe import SwitchMoE
+from shmoe.ops import _int8
 from shmoe.ops.checks import FLOATS
 from shmoe.ops.experts import grouped_experts
 from shmoe_kernels._activation import Activation
@@ -35,8 +36,10 @@ _warned: set[tuple[str, str]] = set()
 
 
 def _unknown_storage(*weights: Tensor) -> str | None:
+    if any(map(_int8.is_quantised, weights)):
+        return _int8.unknown_format(*weights)
     for weight in weights:
-        if hasattr(weight, "__tensor_flatten__"):  # sharded or quantised
+        if hasattr(weight, "__tensor_flatten__"):  # sharded, or quantised by another library
             return f"{type(weight).__name__} weights"
         if weight.dtype not in FLOATS:
             return f"{weight.dtype} weights"
@@ -83,12 +86,15 @@ def _fall_back(module: Any, x: Tensor, index: Tensor, weights: Tensor) -> Tensor
 def _on_kernels(
     module: Any,
     activation: Activation,
-    w_in: Tensor,
-    w_out: Tensor,
+    w_in: Any,
+    w_out: Any,
     x: Tensor,
     index: Tensor,
     weights: Tensor,
 ) -> Tensor:
+    experts = w_out.shape[0]
+    if _int8.is_quantised(w_in):  # which has no transposed view of its own
+        w_in, w_out = _int8.unpack(w_in), _int8.unpack(w_out)
     if module.is_transposed:
         w_in, w_out = w_in.mT, w_out.mT
     options: dict[str, Any] = {"activation": activation}
@@ -99,7 +105,7 @@ def _on_kernels(
         return grouped_experts(x, index, weights, w_in, w_out, **options)
 
     # The norm comes before the weights, so each slot runs as a token of its own.
-    slots, experts = index.reshape(-1, 1), w_out.shape[0]
+    slots = index.reshape(-1, 1)
     rows, ones = x.repeat_interleave(index.shape[1], 0), torch.ones_like(slots, dtype=weights.dtype)
     each = grouped_experts(rows, slots, ones, w_in, w_out, **options)
     each = module._apply_post_expert_norm(each, slots.flatten().clamp(0, experts - 1))

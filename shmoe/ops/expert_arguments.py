@@ -24,9 +24,11 @@ def floats_beside(weights: Tensor) -> Sequence[torch.dtype]:
     return FLOATS[3:] if weights.dtype == torch.float64 else FLOATS[:3]
 
 
-def compute_type(x: Tensor, weight: Tensor, owner: str) -> torch.dtype:
-    """The type that `nn.Linear` would give."""
-    device, dtype = x.device, weight.dtype
+def compute_type(
+    x: Tensor, weight: Tensor, owner: str, dtype: torch.dtype | None = None
+) -> torch.dtype:
+    """The type that `nn.Linear` would give. A quantised weight stands for a `dtype`."""
+    device, dtype = x.device, dtype or weight.dtype
     if device != weight.device:
         raise ValueError(f"x is on {device}, but {owner} is on {weight.device}")
     if torch._C._is_any_autocast_enabled() and not x.is_meta:
@@ -46,6 +48,7 @@ def check_experts(
     dtype: torch.dtype,
     backend: str,
     activation: str = "",
+    is_int8: bool = False,
 ) -> None:
     check_choice("backend", backend, backends.NAMES)
     check_rank("x", x, "Nd")
@@ -55,7 +58,7 @@ def check_experts(
         raise ValueError(f"w_out has shape {[experts, d, h]}, but E, d and h must be at least 1")
     check_rank("w_in", w_in, ("E", "h or 2h", "d"))
     rows = activation_of(from_text(activation), w_in, w_out).rows(h)
-    check_tensor("w_out", w_out, (experts, d, h), FLOATS, device)
+    check_tensor("w_out", w_out, (experts, d, h), (torch.int8,) if is_int8 else FLOATS, device)
     check_tensor("w_in", w_in, (experts, rows, d), (w_out.dtype,), device)
     check_tensor("x", x, (n, d), floats, device)
     if dtype not in floats:

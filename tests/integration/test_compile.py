@@ -15,8 +15,8 @@ from shmoe.ops.mixture import mixture, mixture_backward
 from shmoe.ops.moe import moe, moe_backward
 from shmoe.ops.rollout import native_rollout
 from shmoe_kernels.native.rollout import weight_shapes
-from tests.model.helpers import make_batch, make_model
 from tests.layer.test_formulas import GPT_OSS
+from tests.model.helpers import make_batch, make_model
 from tests.parity import assert_close, gradients, inputs, make_layer
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
