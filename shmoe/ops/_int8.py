@@ -53,7 +53,7 @@ def unknown_format(w_in: Any, w_out: Any) -> str | None:
             return f"{type(weights).__name__} weights"
         if weights.qdata.dim() != 3:
             return f"Int8Tensor weights of shape {list(weights.qdata.shape)}"
-        *_, rows, columns = 1, 1, *weights.scale.shape
+        rows, columns = (1, 1, *weights.scale.shape)[-2:]
         if columns != 1 or rows not in (1, weights.qdata.shape[1]):
             return "Int8Tensor weights with scales for groups or columns"
         if weights.act_quant_scale is not None or weights.act_pre_scale is not None:

@@ -67,7 +67,7 @@ def test_one_scale_for_the_whole_tensor(backend):
 
 
 def random_problem(rng, backend, sizes, dynamic=False):
-    """With a lone slot, its weight's gradient would be one sum, which may cancel to its rounding."""
+    """Give it several tokens: a lone weight's gradient is one sum, which may all but cancel."""
     dtype = torch.bfloat16 if dynamic else rng.choice([torch.float32, torch.bfloat16])
     problem = Int8Problem(backend, *sizes, dtype, random_activation(rng, clamps=False))
     problem.add_biases(*(name for name in BIASES if rng.random() < 0.5))

@@ -162,8 +162,8 @@ def load_weights(
 ) -> tl.tensor:
     """BK terms by BN outputs of an expert, as a dot's second operand; 0 outside TERMS by OUTPUTS.
 
-    Its matrix has RUNS runs of that many outputs. It has a row for each output, or if TRANSPOSED for
-    each term. With a scale for each row it is int8, and the block is float32.
+    Its matrix has RUNS runs of that many outputs. It has a row for each output, or if TRANSPOSED
+    for each term. With a scale for each row it is int8, and the block is float32.
     """
     matrix = matrices + expert * (RUNS * OUTPUTS) * TERMS
     if TRANSPOSED:  # [terms, RUNS * outputs] seen as [terms * RUNS, outputs]

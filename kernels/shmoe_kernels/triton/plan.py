@@ -54,15 +54,15 @@ class Plan:
             if name != "kept"
         }
         self.tiles = tiles.choose(target, self.dtype, self.d, self.h, gelu)
+        if is_int8:
+            self.tiles = tiles.for_int8(self.tiles, target, self.dtype)
+        if any(transposed) and tiles.precision(target, self.dtype) == "tf32":
+            self.tiles = tiles.for_transposed_tf32(self.tiles)
         # An expert that is small enough to fuse gains more from its one launch.
         self.few = self.n <= tiles.FEW_ROWS * self.e and not self.tiles.fused and "dy" not in given
         if self.few:
             self.tiles = tiles.for_few_tokens(self.tiles, self.dtype, self.d, self.h)
-        self.router_tile = tiles.for_router(self.e, self.d)
-        if target.has_tensor_memory:
-            # From 64 rows on, Triton below 3.8 runs a float32 dot in TF32 if any load behind it is
-            # narrower, as a mask or a half-type x is. No other float32 dot has such a load.
-            self.router_tile = self.router_tile.fit(m=32)
+        self.router_tile = tiles.never_tf32(tiles.for_router(self.e, self.d), target)
         self.splits = min(MOST_UNIT_SPLITS, cdiv(self.h, UNITS_A_SPLIT))
         self.launches: list[Launch] = []
         self.shared: dict[str, Any] = {
@@ -155,7 +155,7 @@ class Plan:
 
     def input_gradient(self, dlogits: Buffer | None, router: Buffer | None) -> Buffer:
         dx, operands = self.x.new_like(), (self.shared["dpre"], self.shared["w_in"])
-        own = {
+        own: dict[str, Any] = {
             "scales": self.shared["s_in"],
             "bias": None,
             "BACKWARD": True,
@@ -170,7 +170,7 @@ class Plan:
         return dx
 
     def bias_gradient(self, out: Buffer, a: Buffer, weights: Buffer | None) -> None:
-        tile = tiles.ADD.fit(n=out.shape[1])
+        tile = tiles.BIAS_GRADIENT.fit(n=out.shape[1])
         own = {"a": a, "weights": weights, "out": out, "A": out.shape[1]}
         self.add(gradients.bias_gradient, self.e * cdiv(out.shape[1], tile.n), tile, **own)
 

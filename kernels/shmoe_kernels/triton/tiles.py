@@ -60,6 +60,7 @@ SCALAR = Tiles(
 
 
 ADD = Tile(m=16, n=128, k=16, warps=4, stages=2)  # tokens x d
+BIAS_GRADIENT = Tile(m=4, n=256, k=16, warps=1, stages=2)  # one warp needs no shared memory
 ROUTER_GRADIENT = Tile(m=16, n=64, k=16, warps=4, stages=2)  # experts x d, over tokens
 
 
@@ -154,3 +155,23 @@ def for_few_tokens(tiles: Tiles, dtype: torch.dtype, d: int, h: int) -> Tiles:
         return tile if tile.roomy else with_long_steps(tile, dtype, terms)
 
     return tiles._replace(up=short(tiles.up, d), down=short(tiles.down, h))
+
+
+def never_tf32(tile: Tile, target: Target) -> Tile:
+    """With tensor memory, Triton below 3.8 runs a float32 dot of 64 rows or more in TF32 if any
+    load behind it is narrower, as a mask, a half-type x or int8 weights are."""
+    return tile.fit(m=32) if target.has_tensor_memory else tile
+
+
+def for_int8(tiles: Tiles, target: Target, dtype: torch.dtype) -> Tiles:
+    """Each block of weights is converted in registers, which a fused kernel has none left for."""
+    up, down, scores = tiles.up, tiles.down, tiles.scores._replace(roomy=True)
+    if precision(target, dtype) == "scalar":
+        up, down, scores = (never_tf32(tile, target) for tile in (up, down, scores))
+    return tiles._replace(fused=None, up=up, down=down, scores=scores)
+
+
+def for_transposed_tf32(tiles: Tiles) -> Tiles:
+    """Then the forward pass's weights too are transposed in registers: see `_tf32`."""
+    fused = tiles.fused and tiles.fused._replace(stages=1)
+    return tiles._replace(fused=fused, up=tiles.up._replace(stages=1))
