@@ -37,6 +37,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for example in examples(page):
         if "import transformers" in example:
             pytest.importorskip("transformers")
+        if "from torchao" in example:
+            pytest.importorskip("torchao")
         if not needs_the_libraries(example) and not needs_a_download(example):
             exec(example, names)
     assert "shmoe" in names
