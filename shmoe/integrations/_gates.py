@@ -12,7 +12,6 @@ import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
-from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -26,7 +25,8 @@ from shmoe_kernels._activation import Activation
 from shmoe_kernels.torch import _activations
 
 LIMITS, ALPHAS = ("limit", "swiglu_limit"), ("alpha", "swiglu_alpha")  # the modules' names for them
-Numbers = tuple[float | None, ...]  # their values, in that order
+Numbers = tuple[float | str | None, ...]  # their values, in that order
+OTHER = "other"  # stands for one that is missing, or is no plain number
 
 # Subclasses do not count: they may compute anything.
 _CLASSES = {
@@ -37,6 +37,11 @@ _CLASSES = {
     activations.NewGELUActivation: "gelu_tanh",
     activations.ReLUSquaredActivation: "relu2",
 }
+
+
+class _StandIn:
+    def __getattr__(self, name: str) -> Any:
+        raise LookupError(name)  # an AttributeError would let a gate take a default in silence
 
 
 def _function_name(function: Any) -> str | None:
@@ -73,19 +78,24 @@ def _with_gradient(gate: Callable[[Tensor], Tensor]) -> Tensor:
 def _match(
     kind: Any, function: str | None, numbers: Numbers, interleaved: bool
 ) -> Activation | None:
-    stand_in = SimpleNamespace(**dict(zip(LIMITS + ALPHAS, numbers, strict=True)))
+    stand_in = _StandIn()
+    vars(stand_in).update(
+        (k, v) for k, v in zip(LIMITS + ALPHAS, numbers, strict=True) if v != OTHER
+    )
     if function:
-        stand_in.act_fn = _activations.CURVES[function][0]
+        vars(stand_in)["act_fn"] = _activations.CURVES[function][0]
     try:
         theirs = _with_gradient(functools.partial(kind._apply_gate, stand_in))
     except Exception:  # it needs more than the stand-in has
         return None
-    for candidate in _candidates(function, numbers, interleaved):
+    errors = {}
+    for candidate in set(_candidates(function, numbers, interleaved)):
         ours = _with_gradient(functools.partial(_activations.apply, a=candidate))
-        # Some gates compute in float32, whatever they are given.
-        if ours.shape == theirs.shape and torch.allclose(theirs, ours, rtol=1e-4, atol=1e-7):
-            return candidate
-    return None
+        if ours.shape == theirs.shape:
+            errors[candidate] = float(((theirs - ours).abs() / (ours.abs() + 1e-3)).max())
+    # Some gates compute in float32, whatever they are given.
+    close = [candidate for candidate in errors if errors[candidate] < 1e-4]
+    return min(close, key=lambda candidate: (errors[candidate], candidate.text), default=None)
 
 
 @functools.cache
@@ -118,12 +128,15 @@ def activation_of(module: Any) -> Activation | str:
         return "a gate of its own"
     act_fn = getattr(module, "act_fn", None)
     function = _function_name(act_fn)
-    numbers = tuple(getattr(module, name, None) for name in LIMITS + ALPHAS)
-    if not all(n is None or isinstance(n, (int, float)) for n in numbers):
-        return "a limit or an alpha that is no plain number"
-    kind, gated, interleaved = type(module), module.has_gate, not module.is_concatenated
+    values = (getattr(module, name, OTHER) for name in LIMITS + ALPHAS)
+    numbers = tuple(n if n is None or isinstance(n, (int, float)) else OTHER for n in values)
+    kind, gated, interleaved = (
+        type(module),
+        module.has_gate,
+        not getattr(module, "is_concatenated", True),
+    )
     if torch.compiler.is_dynamo_compiling():
-        numbers = tuple(n if n is None else guard_scalar(n) for n in numbers)  # never symbols
+        numbers = tuple(guard_scalar(n) if isinstance(n, (int, float)) else n for n in numbers)
         settings = _fields_of_recognised(kind, gated, function, numbers, interleaved)
         found = Activation(**dict(settings)) if settings else None
     else:

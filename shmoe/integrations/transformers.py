@@ -95,13 +95,13 @@ def _on_kernels(
     experts = w_out.shape[0]
     if _int8.is_quantised(w_in):  # which has no transposed view of its own
         w_in, w_out = _int8.unpack(w_in), _int8.unpack(w_out)
-    if module.is_transposed:
+    if getattr(module, "is_transposed", False):
         w_in, w_out = w_in.mT, w_out.mT
     options: dict[str, Any] = {"activation": activation}
-    if module.has_bias:
+    if getattr(module, "has_bias", False):
         b_in = module.gate_up_proj_bias if module.has_gate else module.up_proj_bias
         options |= {"gate_up_bias": b_in, "down_bias": module.down_proj_bias}
-    if not module.has_post_expert_norm:
+    if not getattr(module, "has_post_expert_norm", False):
         return grouped_experts(x, index, weights, w_in, w_out, **options)
 
     # The norm comes before the weights, so each slot runs as a token of its own.

@@ -25,7 +25,8 @@ class Int8Weights(NamedTuple):
 
 
 def is_quantised(weights: object) -> bool:
-    return isinstance(weights, Int8Weights) or type(weights).__module__.startswith("torchao.")
+    """torchao's tensors all list their parts under that name."""
+    return isinstance(weights, Int8Weights) or hasattr(weights, "tensor_data_names")
 
 
 def _is_symmetric(zero_point: Tensor) -> bool:

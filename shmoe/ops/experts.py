@@ -91,7 +91,7 @@ def _biases(b_in: Tensor | None, b_out: Tensor | None) -> Biases:
 
 
 def _scales(s_in: Tensor | None, s_out: Tensor | None) -> Scales:
-    return NO_SCALES if s_in is None else Scales(contiguous(s_in), contiguous(s_out))
+    return NO_SCALES if s_in is s_out is None else Scales(contiguous(s_in), contiguous(s_out))
 
 
 def _run(

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from shmoe_kernels.native import loader
-from shmoe_kernels.native.experts import pack_gradients
-from shmoe_kernels.native.moe import _pack_formats, pack_experts, pack_router, pack_slots
+from shmoe_kernels.native.experts import describe_experts, describe_gradients
+from shmoe_kernels.native.moe import pack_router, pack_slots
 from tests.core.compilers import HERE, MODEL, WIDE, build
 
 SHAPES = [  # N, d, h, E, k
@@ -40,15 +40,17 @@ def routings(n, experts, k):
 
 
 @pytest.mark.parametrize("threads", [1, 2, 32, 64, 256])
-def test_backwards_scratch_is_within_twice_the_gradients(shape, dtype, threads):
+def test_backwards_scratch_is_within_twice_the_gradients(shape, dtype, threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     (n, d, h, experts, k), code = shape, loader.FORMATS[dtype]
     gradients = (3 * experts * d * h + n * d) * dtype.itemsize
+    weights = [torch.empty(experts, *s, dtype=dtype, device="meta") for s in ((2 * h, d), (d, h))]
     for counts in routings(n, experts, k):
         floats = loader.core().shmoe_moe_backward_scratch(
             pack_router(d, code, True, True, threads, 0, 0),
-            pack_experts(d, h, False, code, threads, 0, 0, 0) + _pack_formats(code, code),
+            describe_experts(*weights, None, dtype, dtype),
             pack_slots(n, k, experts, 0, 0, counts.data_ptr(), 0),
-            pack_gradients(*[counts.data_ptr()] * 5),  # only whether each is null counts
+            describe_gradients(*[counts] * 5),  # only whether each is null counts
         )
         assert 4 * floats <= max(2 * gradients, LEAST_ROOM)
 

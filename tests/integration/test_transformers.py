@@ -131,6 +131,7 @@ def clamped(self, gate, up):
         (lambda self, gate, up: F.silu(gate.clamp(max=self.limit)) * up, False),
         (lambda self, gate, up: F.silu(gate) * up.clamp(max=1e6), False),
         (lambda self, gate, up: F.silu(gate) * up.detach(), False),
+        (lambda self, gate, up: F.silu(gate) * up * getattr(self, "num_experts", 1), False),
         (lambda self, gate, up: F.silu(gate) * up * self.down_proj.mean(), False),
         (lambda self, gate, up: F.dropout(F.silu(gate) * up, 0.1, self.training), False),
         (lambda self, gate, up: F.silu(gate) * up / up.shape[-1], False),
@@ -143,6 +144,16 @@ def test_a_gate_is_known_only_by_what_it_computes(gate, known):
     with torch.inference_mode(), torch.device("meta"):
         found = hook.activation_of(experts)
     assert found == (shmoe.Activation(limit=2.5) if known else "a gate of its own")
+
+
+def test_a_high_limit_after_the_function_is_told_from_one_before_it():
+    def gate(self, pre):
+        first, up = pre.chunk(2, -1)
+        return F.silu(first).clamp(max=self.limit) * up.clamp(-self.limit, self.limit)
+
+    experts = tiny_model("Mixtral").model.layers[0].mlp.experts
+    experts.__class__, experts.limit = type("Own", (type(experts),), {"_apply_gate": gate}), 12
+    assert hook.activation_of(experts) == shmoe.Activation(limit=12, limit_after=True)
 
 
 def test_a_changed_limit_is_followed(tokens):
