@@ -4,7 +4,7 @@
 #include "harness.h"
 
 struct LayerCase {
-  Experts l;
+  Experts l{};
   Slots s;
   Gradients g;
   void *x, *y;
@@ -18,7 +18,8 @@ struct LayerCase {
     l = {d, h, chance(2), upto(3) - 1, upto(4), nullptr, nullptr, nullptr};
     l.x_format = upto(3) - 1, l.y_format = HAS_PAIRS && !chance(4) ? BFLOAT16 : upto(3) - 1;
     reads_in_one_run = chance(2);
-    if (chance(2)) l.formula.function = upto(4) - 1, l.formula.interleaved = !l.ungated && chance(2);
+    if (chance(2))
+      l.formula.function = upto(4) - 1, l.formula.interleaved = !l.ungated && chance(2);
     if (chance(3)) l.formula.alpha = 1.702, l.formula.offset = 1;
     // In bfloat16's coarse steps, a pre-activation could lie exactly on a rounder limit.
     if (chance(3)) l.formula.limit = 0.7071, l.formula.limits_after = chance(2);
@@ -48,9 +49,11 @@ struct LayerCase {
       const double size = 1 / (127 * std::sqrt(terms));
       float* own = array(s.experts * rows);
       // A power of two keeps each weight exact in bfloat16.
-      for (i64 row = 0; row < s.experts * rows; ++row) own[row] = std::ldexp(1, std::ilogb(size) + int(rng() % 2));
+      for (i64 row = 0; row < s.experts * rows; ++row)
+        own[row] = std::ldexp(1, std::ilogb(size) + int(rng() % 2));
       for (size_t i = 0; i < values.size(); ++i)
-        bytes[i] = upto(256) - 129, values[i] = bytes[i] * own[i / (values.size() / s.experts / rows)];
+        bytes[i] = upto(256) - 129,
+        values[i] = bytes[i] * own[i / (values.size() / s.experts / rows)];
       data = bytes, scales = own;
     };
     swap(l.w_in, l.in_scales, w_in, l.in_transposed ? l.d : l.in_rows(), l.d);
@@ -64,7 +67,8 @@ struct LayerCase {
     switch (l.formula.function) {
       case SILU: return g / (1 + std::exp(-l.formula.alpha * g));
       case GELU: return g * std::erfc(-g / M_SQRT2) / 2;
-      case GELU_TANH: return g * (1 + std::tanh(std::sqrt(2 / M_PI) * (g + 0.044715 * g * g * g))) / 2;
+      case GELU_TANH:
+        return g * (1 + std::tanh(std::sqrt(2 / M_PI) * (g + 0.044715 * g * g * g))) / 2;
       default: return g > 0 ? g * g : 0;
     }
   }
@@ -80,7 +84,9 @@ struct LayerCase {
   double add_slot(i64 token, i64 e, double weight) {
     const i64 d = l.d, h = l.h, all = l.in_rows();
     const double *xt = &x_factors[token * d], *dy = &dys[token * d];
-    auto in = [&](i64 row, i64 i) { return e * all * d + (l.in_transposed ? i * all + row : row * d + i); };
+    auto in = [&](i64 row, i64 i) {
+      return e * all * d + (l.in_transposed ? i * all + row : row * d + i);
+    };
     auto out = [&](i64 i, i64 j) { return e * d * h + (l.out_transposed ? j * d + i : i * h + j); };
     double score = 0;
     for (i64 i = 0; l.b_out && i < d; ++i) {
@@ -157,7 +163,8 @@ inline void check_experts(bool large) {
 // Rounding the tokens is coarse, so this shows a wrong index or scale, and Python tests the rest.
 inline void check_integer_pass(bool large) {
   LayerCase c(large, true);
-  while (c.l.d % 4 || c.l.h % 4 || c.l.d < 16 || c.l.h < 16 || c.l.y_format != BFLOAT16) c = LayerCase(large, true);
+  while (c.l.d % 4 || c.l.h % 4 || c.l.d < 16 || c.l.h < 16 || c.l.y_format != BFLOAT16)
+    c = LayerCase(large, true);
   c.l.in_transposed = c.l.out_transposed = false, c.l.may_round_tokens = true;
   c.quantise();
   Slots& s = c.s;
@@ -187,6 +194,7 @@ inline void check_layer(bool large) {
 
   const Values router = decode(r.weight, format, E * d);
   Values probs(n * E), want_drouter(E * d);
+  double largest_term = 0;  // of drouter, before dp and its mean cancel
   for (i64 t = 0; t < n; ++t) {
     if (mask && !mask[t]) continue;
     Values p(E), chosen(E), dp(E);
@@ -210,10 +218,13 @@ inline void check_layer(bool large) {
     for (i64 e = 0; e < E; ++e)
       for (i64 i = 0; i < d; ++i) {
         want_drouter[e * d + i] += p[e] * (dp[e] - mean) * c.xs[t * d + i];
+        largest_term = std::max(largest_term, std::abs(p[e] * dp[e] * c.xs[t * d + i]));
         c.want_dx[t * d + i] += p[e] * (dp[e] - mean) * router[e * d + i];
       }
   }
   c.compare_all();
   compare("probs", r.probs, probs);  // the router never rounds
-  compare("drouter", drouter, want_drouter, FLOAT32, 1e-6, exact && c.l.in_pairs());
+  // A sum that all but cancels still holds a few float32 roundings of its terms: 2e-5 / 64.
+  compare("drouter", drouter, want_drouter, FLOAT32, std::max(1e-6, largest_term / 64),
+          exact && c.l.in_pairs());
 }

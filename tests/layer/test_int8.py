@@ -7,6 +7,7 @@ import torch
 
 import shmoe
 from shmoe.ops import _int8
+from shmoe.ops.experts import experts
 from shmoe_kernels.native import loader
 from tests.layer.test_formulas import BIASES, random_activation
 from tests.layer.test_grouped_experts import NATIVE, Problem
@@ -135,6 +136,20 @@ def test_a_zero_or_non_finite_token_stays_in_its_row(backend, n):
     y = problem.actual()["y"]
     assert (y[0].any(), y[1:3].isnan().all()) == (False, True)
     assert_close(y[3:], problem.expected()["y"][3:], BOUNDS[torch.bfloat16])
+
+
+def test_opcheck():
+    problem = Int8Problem(NATIVE, 4, 8, 12, 2, 2).quantise(transposed=True)
+    first, second = problem.stored
+    tensors = (
+        problem.x.requires_grad_(),
+        problem.index,
+        problem.weights,
+        first.values,
+        second.values,
+    )
+    settings = torch.float32, True, "native", shmoe.Activation().text, None, None
+    torch.library.opcheck(experts, (*tensors, *settings, first.scales, second.scales, False))
 
 
 def test_the_weights_are_not_widened():

@@ -115,8 +115,8 @@ struct AnyUnit {
   INLINE Slopes slopes(vec gate, vec up, vec decay) const {
     const auto [curve, slope] = Curve<F>::with_slope(limited(gate), decay, alpha);
     const vec held = at_most(curve, splat(curve_limit));
-    return {held * factor(up),
-            (gate > gate_limit) | (curve > curve_limit) ? vec{} : slope * factor(up),
+    const ivec over = (gate > gate_limit) | (curve > curve_limit);
+    return {held * factor(up), over ? vec{} : slope * factor(up),
             vabs(up) > up_limit ? vec{} : held};
   }
 };
@@ -125,8 +125,10 @@ struct AnyUnit {
 template <class Body>
 INLINE void with_unit(const Formula& f, bool gated, Body body) {
   switch (f.function) {
-    case SILU: return gated && f.is_plain() ? body(PlainUnit<SILU>{}) : body(AnyUnit<SILU>(f, gated));
-    case GELU: return !gated && f.is_plain() ? body(PlainUnit<GELU>{}) : body(AnyUnit<GELU>(f, gated));
+    case SILU:
+      return gated && f.is_plain() ? body(PlainUnit<SILU>{}) : body(AnyUnit<SILU>(f, gated));
+    case GELU:
+      return !gated && f.is_plain() ? body(PlainUnit<GELU>{}) : body(AnyUnit<GELU>(f, gated));
     case GELU_TANH: return body(AnyUnit<GELU_TANH>(f, gated));
     default: return body(AnyUnit<RELU2>(f, gated));
   }

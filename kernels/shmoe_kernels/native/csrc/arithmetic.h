@@ -75,7 +75,10 @@ INLINE vec narrow(vec first, vec second) {
   return (vec)vcvtq_high_bf16_f32(vcvtq_low_bf16_f32(first), second);
 }
 INLINE vec interleave(vec even, vec odd) {
-  return (vec)vzip1q_u16((uint16x8_t)vcvtq_low_bf16_f32(even), (uint16x8_t)vcvtq_low_bf16_f32(odd));
+  uint16x8_t first = (uint16x8_t)vcvtq_low_bf16_f32(even);
+  uint16x8_t second = (uint16x8_t)vcvtq_low_bf16_f32(odd);
+  asm("" : "+w"(first), "+w"(second));  // Clang 14 cannot zip what it knows to be bfloat16
+  return (vec)vzip1q_u16(first, second);
 }
 #endif
 

@@ -46,11 +46,14 @@ struct Experts {
   i64 up_row(i64 unit) const { return formula.interleaved ? 2 * unit + 1 : in_rows() - h + unit; }
 
   // Expert e's part of the weights, or of a tensor like them.
-  Weights in(i64 e, void* all) const { return part(all, e, in_rows(), d, in_transposed, in_scales); }
+  Weights in(i64 e, void* all) const {
+    return part(all, e, in_rows(), d, in_transposed, in_scales);
+  }
   Weights out(i64 e, void* all) const { return part(all, e, d, h, out_transposed, out_scales); }
   Weights in(i64 e) const { return in(e, w_in); }
   Weights out(i64 e) const { return out(e, w_out); }
-  Weights part(void* all, i64 e, i64 rows, i64 columns, bool transposed, const float* scales) const {
+  Weights part(void* all, i64 e, i64 rows, i64 columns, bool transposed,
+               const float* scales) const {
     if (transposed) std::swap(rows, columns);
     return {Matrix{all, columns, format, scales}.from(e * rows), transposed};
   }
@@ -223,7 +226,8 @@ void hidden_units(const Experts& l, Tile tile, i64 first, i64 units, const float
         for (i64 p = 0; p * LANES < tile.n; ++p)
           with_vectors(tile.n - p * LANES, [&](auto vectors) INLINED {
             fused_units<Mac, Unit, decltype(vectors)::value>(
-                w, s.x.features, l.h, units, s.x(p), weights ? weights + p * LANES : nullptr, act(p));
+                w, s.x.features, l.h, units, s.x(p), weights ? weights + p * LANES : nullptr,
+                act(p));
           });
         return;
       }

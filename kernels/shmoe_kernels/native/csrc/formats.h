@@ -96,7 +96,8 @@ INLINE vec load(const int8_t* p) {
   const __m128i bytes = _mm_loadu_si128((const __m128i*)p);
   return __builtin_convertvector((ivec)_mm512_maskz_cvtepi8_epi32(ALL_LANES, bytes), vec);
 #elif defined(SHMOE_AVX2)
-  return __builtin_convertvector((ivec)_mm256_cvtepi8_epi32(_mm_loadl_epi64((const __m128i*)p)), vec);
+  return __builtin_convertvector((ivec)_mm256_cvtepi8_epi32(_mm_loadl_epi64((const __m128i*)p)),
+                                 vec);
 #else
   typedef int8_t bvec __attribute__((vector_size(W)));
   bvec bytes;

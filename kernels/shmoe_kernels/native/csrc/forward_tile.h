@@ -1,4 +1,4 @@
-// One tile's way up to the hidden units and down again, in two steps that several workers can share.
+// One tile's way up to the hidden units and down again, in two steps that workers can share.
 #pragma once
 
 #include "dots.h"
@@ -38,7 +38,8 @@ struct ForwardWorker : TileScratch {
   ForwardWorker(Arena& arena, const Experts& l, const Slots& s)
       : TileScratch(arena, l, longest_tile(l, s)),
         y(take_panels(arena, longest_tile(l, s), std::min(l.d, 4 * HEIGHT))),
-        handful(take_panels(arena, l.in_transposed || l.out_transposed, l.words(std::max(l.d, l.h)))),
+        handful(
+            take_panels(arena, l.in_transposed || l.out_transposed, l.words(std::max(l.d, l.h)))),
         arranged(arena.take(std::min(FEW, s.size()) * arranged_size(std::max(l.d, l.h)))),
         rows(arena.take(std::min(FEW, s.size()) * std::max(l.in_rows(), l.d))) {
     const i64 most = l.in_quads() ? longest_tile(l, s) : 0, size = byte_row(std::max(l.d, l.h));
@@ -46,8 +47,8 @@ struct ForwardWorker : TileScratch {
   }
 };
 
-// What does not depend on how a tile is multiplied. `act` holds its weighted activations: as panels,
-// or for a few tokens as rows, whose products pass through `s.rows`.
+// What does not depend on how a tile is multiplied. `act` holds its weighted activations: as
+// panels, or for a few tokens as rows, whose products pass through `s.rows`.
 struct TileSteps {
   const Experts& l;
   const ForwardWorker& s;
@@ -68,8 +69,8 @@ struct TileSteps {
       const i64 row = l.first_row(run, first);
       multiply(l.in(tile.expert).from(row), rows, s.rows + row, width);
       if (l.b_in)
-        add_to({{s.rows + row, width, FLOAT32}, false}, l.b_in + tile.expert * width + row, 0, tile.n,
-               rows);
+        add_to({{s.rows + row, width, FLOAT32}, false}, l.b_in + tile.expert * width + row, 0,
+               tile.n, rows);
       if (l.kept) add_to({l.kept_rows(tile.first).from(0, row)}, s.rows + row, width, tile.n, rows);
     }
     activate_rows(first, first + units);
@@ -146,7 +147,8 @@ struct TilePass : TileSteps {
   // Columns first ... end - 1 of the output rows.
   void down(Tokens out, i64 first, i64 end) const {
     if (takes_dots(l, tile.n))
-      return few_down(out, first, end, take_few(float_rows(act, l.h, tile.n), l.h, l.out_transposed));
+      return few_down(out, first, end,
+                      take_few(float_rows(act, l.h, tile.n), l.h, l.out_transposed));
     panels_down(out, first, end, [&](Weights a, i64 m) {
       project<Mac>(a, m, l.h, act_panels(), s.y, tile.n, s.intake);
     });

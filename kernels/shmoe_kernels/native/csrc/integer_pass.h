@@ -58,8 +58,8 @@ OUTLINED void round_panels(Panels from, i64 depth, i64 n, Panels to, float* scal
   }
 }
 
-// Calls body(i, sums) for each four rows of `a` from i on. Lane r of sums[t] is the sum for row i + r
-// and token t < N, less what TOKEN_ZERO adds to it, which is in sums[N].
+// Calls body(i, sums) for each four rows of `a` from i on, a row to a lane. sums[N] is what
+// TOKEN_ZERO adds to a row's sum, and sums[t] is token t's sum without that.
 template <int N, class Body>
 INLINE void integer_sums(Matrix a, i64 m, const float* tokens, bool fetches, Body body) {
   constexpr int R = 4, STEP = 4 * W;
@@ -174,7 +174,8 @@ struct IntegerPass : TileSteps {
       add_in_bias(l, tile, first, units, s.pre);
       if (l.kept) exchange_kept<true>(l, tile, first, units, s.pre);
       l.with_unit([&](auto unit) {
-        activate_panels(unit, s.pre, units, members.weight, act_panels().from_feature(first), tile.n);
+        activate_panels(unit, s.pre, units, members.weight, act_panels().from_feature(first),
+                        tile.n);
       });
     }
   }

@@ -161,10 +161,11 @@ constexpr i64 SECOND_CACHE = 1 << 18;  // floats
 template <class Mac>
 constexpr i64 whole_row(i64 depth) { return round_up(words<Mac>(depth), W) + 16; }
 
-// `project` with a block of ROWS whole rows, which meets every panel while the next is fetched. Rows
-// that are not words as they lie pass through `packed`.
+// `project` with a block of ROWS whole rows, which meets every panel while the next is fetched.
+// Rows that are not words as they lie pass through `packed`.
 template <class Mac>
-void project_whole_rows(Matrix a, i64 m, Panels b, Panels c, i64 n, bool add, float* packed = nullptr) {
+void project_whole_rows(Matrix a, i64 m, Panels b, Panels c, i64 n, bool add,
+                        float* packed = nullptr) {
   const i64 panels = ceil_div(n, LANES), depth = words<Mac>(a.stride);
   const i64 lda = packed ? whole_row<Mac>(a.stride) : depth;
   const i64 pace = ceil_div(ROWS * Mac::TERMS * a.item_size() / 4, panels);
@@ -194,7 +195,8 @@ void project(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intak
   const bool in_place = !TRANSPOSED && holds_words<Mac>(a, depth);
   const i64 panels = ceil_div(n, LANES);
   const bool b_stays = panels * words<Mac>(depth) * LANES <= SECOND_CACHE;
-  const bool widens = !TRANSPOSED && a.format == INT8 && ROWS * whole_row<Mac>(depth) <= PACKED_FLOATS;
+  const bool widens =
+      !TRANSPOSED && a.format == INT8 && ROWS * whole_row<Mac>(depth) <= PACKED_FLOATS;
   if (reads_in_one_run && (in_place || widens) && intake.streamed && depth == a.stride && b_stays)
     return project_whole_rows<Mac>(a, m, b, c, n, add, widens ? intake.packed : nullptr);
   // Eight rows that lie whole pages apart would fill a set of the first cache between them.

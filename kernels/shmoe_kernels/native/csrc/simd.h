@@ -217,7 +217,8 @@ INLINE vec sums(const vec (&v)[R]) {
     return v[0];
   } else {
     vec halved[(R + 1) / 2];
-    UNROLL for (int r = 0; r < R; r += 2) halved[r / 2] = fold<S, As>(v[r], v[std::min(r + 1, R - 1)]);
+    UNROLL for (int r = 0; r < R; r += 2)
+      halved[r / 2] = fold<S, As>(v[r], v[std::min(r + 1, R - 1)]);
     return sums<(R + 1) / 2, As, 2 * S>(halved);
   }
 }
