@@ -132,6 +132,8 @@ def choose(target: Target, dtype: torch.dtype, d: int, h: int, gelu: bool = Fals
         tiles = _tf32(target, width) if is_tf32 else _half(target, width, gelu)
         if target.architecture == "sm_80" and width > 256:
             tiles = tiles._replace(scores=tiles.scores._replace(roomy=True))
+        if target.architecture.startswith("gfx9"):  # 128 rows spill
+            tiles = tiles._replace(scores=tiles.scores.fit(m=64))
     return Tiles(
         tiles.fused and tiles.fused.fit(n=h),
         tiles.up.fit(n=h, k=d),
