@@ -66,6 +66,11 @@ def run_reference(layer, x, dy, mask=None, x_grad=True):
     return _results(twin, x, dy.cpu().double(), *twin(x, None if mask is None else mask.cpu()))
 
 
+def shifted(tensor):
+    """The same values, one element into a flat buffer."""
+    return torch.cat([tensor.new_zeros(1), tensor.flatten()])[1:].view(tensor.shape)
+
+
 def inputs(layer, *shape):
     """x and dy."""
     like = layer.down_proj

@@ -19,7 +19,7 @@ from tests.conftest import Where
 from tests.layer.test_grouped_experts import Problem
 from tests.layer.test_int8 import Int8Problem
 from tests.likelihood import test_accuracy, test_counts, test_loss
-from tests.parity import BOUNDS, assert_close, inputs, run_layer, run_reference
+from tests.parity import BOUNDS, assert_close, inputs, run_layer, run_reference, shifted
 
 TRITON = Where("triton", "cpu")
 
@@ -58,17 +58,12 @@ def on_both_paths(gpu, function):
     return first
 
 
-def off_by_one(tensor):
-    """The same values, one element into a flat buffer."""
-    return torch.cat([tensor.new_zeros(1), tensor.flatten()])[1:].view(tensor.shape)
-
-
 def layer(gpu, precision, d, h, experts, n=150, masked=False, unaligned=False, **options):
     """Training and inference on n tokens, on one, and on some that all take the same experts."""
     precision = Precision(precision)
     module = shmoe.SwitchMoE(d, h, experts, backend="triton", dtype=precision.dtype, **options)
     for parameter in module.parameters() if unaligned else ():
-        parameter.data = off_by_one(parameter.data)
+        parameter.data = shifted(parameter.data)
 
     @torch.no_grad()
     def infer(x, mask):
@@ -82,7 +77,7 @@ def layer(gpu, precision, d, h, experts, n=150, masked=False, unaligned=False, *
             mask = (torch.rand(tokens) < 0.7) | (tokens == 1)
             x = torch.where(mask[:, None], x, math.nan)
         if unaligned:
-            x = off_by_one(x)
+            x = shifted(x)
         with precision.applied():
             trained = on_both_paths(gpu, partial(run_layer, module, x, dy, mask))
             inferred = on_both_paths(gpu, partial(infer, x, mask))

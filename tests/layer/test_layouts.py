@@ -9,7 +9,7 @@ import torch
 
 import shmoe
 import shmoe_reference as reference
-from tests.parity import BOUNDS, assert_close, make_layer, twin_of
+from tests.parity import BOUNDS, assert_close, make_layer, shifted, twin_of
 
 
 class Subclass(torch.Tensor):
@@ -19,10 +19,6 @@ class Subclass(torch.Tensor):
 def through_the_op():
     """As a profiler does. Under a dispatch mode and inference_mode, `to` drops a negation."""
     return mock.patch.object(torch.autograd.profiler, "_is_profiler_enabled", True)
-
-
-def _offset(t):
-    return torch.cat([t.new_zeros(1), t.flatten()])[1:].view(t.shape)
 
 
 def _reversed_dims(t):
@@ -46,7 +42,7 @@ def _repeated(t):
 # Each gives the same values in another layout, but for the last.
 LAYOUTS = [
     *[torch.clone] * 4,
-    _offset,
+    shifted,
     _reversed_dims,
     _negated_lazily,
     _imaginary_part,

@@ -9,7 +9,7 @@ import shmoe
 from benchmarks.stub import MACHINE
 from shmoe.ops import backends
 from shmoe_kernels.triton import driver, program, routing
-from tests.parity import assert_close
+from tests.parity import assert_close, shifted
 
 
 @pytest.fixture
@@ -64,11 +64,6 @@ def test_a_direct_launch_hands_the_driver_what_an_ordinary_one_does(
     monkeypatch.setattr(driver, "is_observed", lambda: True)
     assert direct == described(call, launches_of, inputs)
     assert [launch.stream for launch in direct] == [1234] * 12
-
-
-def shifted(tensor):
-    """The same values, one element into a flat buffer."""
-    return torch.cat([tensor.new_zeros(1), tensor.flatten()])[1:].view(tensor.shape)
 
 
 @pytest.mark.parametrize("training", [False, True])
