@@ -25,7 +25,7 @@ class Grouped(NamedTuple):
 class Routed(NamedTuple):
     """Where the tokens went. It ends with the fields of `Grouped`."""
 
-    probs: Tensor  # [N, E] float32 or float64; 0 for a masked token
+    probs: Tensor  # [N, E] float32 or float64: softmax or sigmoid scores; 0 for a masked token
     expert: Tensor  # [N * k] int64, each token's best first; -1 for a masked token
     counts: Tensor
     order: Tensor
@@ -44,6 +44,7 @@ class Scales(NamedTuple):
 
 
 NO_BIASES, NO_SCALES = Biases(), Scales()
+LEAST_SCORE = 1e-30  # of a sigmoid, so that a sum of scores can be divided by
 
 
 class Options(NamedTuple):
@@ -61,6 +62,8 @@ class Options(NamedTuple):
     bias_gradients: Biases = NO_BIASES  # of type `accumulator`; backward fills those that are given
     scales: Scales = NO_SCALES  # for the experts alone, which then need a `dtype`
     may_round_tokens: bool = False  # to int8, for integer dot products with int8 weights
+    sigmoid: bool = False  # scores are the logits' sigmoids, from LEAST_SCORE up, not their softmax
+    routing_bias: Tensor | None = None  # [E] float32, added to the scores to choose the experts
 
 
 TOP_1 = Options()
@@ -130,10 +133,11 @@ class Backend(Protocol):
         scaled: bool,
         options: Options = TOP_1,
     ) -> tuple[Tensor, Routed]:
-        """Routing, then the experts. A token's slots are the k largest of softmax(x router').
+        """Routing, then the experts. A token's slots are its k largest scores, plus any bias.
 
-        router: [E, d]. The slots' weights are those probabilities, divided by their sum if
-        `normalizes(scaled, options)`. `scaled` is the switch gate, and its absence the exact one.
+        router: [E, d]. The scores are the softmax or the sigmoids of x router'. The slots' weights
+        are their scores without the bias, divided by their sum if `normalizes(scaled, options)`.
+        `scaled` is the switch gate, and its absence the exact one.
         """
 
     def moe_backward(
@@ -222,6 +226,12 @@ def weight_shapes(d: int, hidden: int) -> dict[str, tuple[int, ...]]:
 def accumulator(*tensors: Tensor) -> torch.dtype:
     """The type of sums, router logits and probabilities."""
     return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+
+
+def _in_float64(tensor: Tensor) -> Tensor:
+    """On the CPU, unless its own device is known to have the type. Apple's GPUs do not."""
+    has_it = tensor.device.type in ("cpu", "cuda", "meta")
+    return (tensor if has_it else tensor.cpu()).double()
 
 
 def kept_type(w_in: Tensor, dtype: torch.dtype) -> torch.dtype:

@@ -45,6 +45,19 @@ def test_it_agrees_with_icdf(backend, normal, low, high):
     assert_are_quantiles(counts(backend, *params, draws, normal=normal), params, draws, normal)
 
 
+def test_a_huge_dispersion(backend):
+    """1 / alpha is then tiny beside the whole numbers that it is added to."""
+    logits, mu, alpha, u = torch.tensor([[3], [1], [1e8], [0.99]], dtype=torch.float64)
+    assert shmoe.hurdle_nb_counts(logits, mu, alpha, u) == 107_614_266
+    n = 3 if backend == ("triton", "cpu") else 400
+    params = 3 * torch.randn(n), 10 ** (6 * torch.rand(n) - 4), 10 ** (4 + 4 * torch.rand(n))
+    draws = some_draws(n, False)
+    exact = shmoe.HurdleNegativeBinomial(*(t.double() for t in params))
+    found = counts(backend, *params, draws)
+    assert (exact.icdf((draws.double() - 1e-7).clamp(min=0)).float() <= found).all()
+    assert (found <= exact.icdf((draws.double() + 1e-7).clamp(max=1)).float()).all()
+
+
 def test_draws_on_either_side_of_a_step(backend):
     params = parameters(50, -1, 1.5)
     exact = shmoe.HurdleNegativeBinomial(*(t.double() for t in params))

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from shmoe_kernels.interface import _in_float64
 from shmoe_kernels.torch.hurdle import FLOOR, truncated_nll
 
 WALKED = 32  # counts that are added up one by one, before a search takes over
@@ -22,7 +23,7 @@ def _beta_fraction(a: Tensor, b: Tensor, x: Tensor, y: Tensor) -> Tensor:
     c, d = value, torch.zeros_like(value)
     for m in range(1, MOST_TERMS):
         share = m * (b - m) * x / (a + 2 * m - 1)
-        above = (a + m - 1) * (a + b + m - 1) * x * share / (a + 2 * m - 1)
+        above = (a + (m - 1)) * (a + b + (m - 1)) * x * share / (a + 2 * m - 1)  # a may be tiny
         below = m + share + (a + m) * (lead + m * (1 + y)) / (a + 2 * m + 1)
         c, d = below + above / c, 1 / (below + above * d)
         value = value * (change := c * d)
@@ -79,12 +80,13 @@ def _sizes(wanted: Tensor, mu: Tensor, alpha: Tensor) -> Tensor:
 
 
 def hurdle_counts(logits: Tensor, mu: Tensor, alpha: Tensor, draws: Tensor, normal: bool) -> Tensor:
-    wide, floor = draws.double(), FLOOR[torch.float32]
+    logits, mu, alpha, wide = map(_in_float64, (logits, mu, alpha, draws))
     rest = torch.special.ndtr(-wide) if normal else 1 - wide
-    wanted = rest / logits.double().sigmoid()
+    wanted = rest / logits.sigmoid()
     is_valid = (rest >= 0) & (rest <= 1) & (mu >= 0) & (alpha >= 0) & (mu + alpha < math.inf)
     is_valid &= ~logits.isnan()
     counts = torch.where(is_valid, torch.where(rest == 0, math.inf, 0), math.nan).to(wide)
     sold = (is_valid & (rest > 0) & (wanted < 1)).nonzero(as_tuple=True)
-    mu, alpha = (t.double().clamp(min=floor)[sold[1]] for t in (mu, alpha))
-    return counts.index_put_(sold, _sizes(wanted[sold], mu, alpha)).to(draws.dtype)
+    mu, alpha = (t.clamp(min=FLOOR[torch.float32])[sold[1]] for t in (mu, alpha))
+    counts[sold] = _sizes(wanted[sold], mu, alpha)
+    return counts.to(draws.dtype).to(draws.device)

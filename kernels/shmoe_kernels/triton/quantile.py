@@ -36,7 +36,8 @@ def _stirling(x: tl.tensor) -> tl.tensor:
     """Stirling's remainder, which below 8 takes eight steps of its recurrence."""
     far = tl.where(x < 8, x + 8, x)
     q = 1 / (far * far)
-    series = (1 - q * (1 - q * (2 - q * (1.5 - q * 70 / 33)) / 7) / 30) / (12 * far)
+    rest = (70 - q * (691 - q * 2310) * 3 / 13) / 33  # whole factors, which no type rounds
+    series = (1 - q * (1 - q * (2 - q * (1.5 - q * rest)) / 7) / 30) / (12 * far)
     product = x * (x + 1) * (x + 2) * (x + 3) * (x + 4) * (x + 5) * (x + 6) * (x + 7)
     shift = (x + 7.5) * tl.log(far) - (x - 0.5) * tl.log(x) - 8 - tl.log(product)
     return series + tl.where(x < 8, shift, 0)
@@ -60,7 +61,7 @@ def _beta_fraction(
     c, d, m = value, tl.zeros_like(value), tl.full((), 1, tl.float64)
     while _any(needed) & (m < MOST_TERMS):
         share = m * (b - m) * x / (a + 2 * m - 1)
-        above = (a + m - 1) * (a + b + m - 1) * x * share / (a + 2 * m - 1)
+        above = (a + (m - 1)) * (a + b + (m - 1)) * x * share / (a + 2 * m - 1)  # a may be tiny
         below = m + share + (a + m) * (lead + m * (1 + y)) / (a + 2 * m + 1)
         c, d = below + above / c, 1 / (below + above * d)
         value = tl.where(needed, value * c * d, value)

@@ -30,7 +30,9 @@ struct Sizes {
       return stirling(x + 8) + shift - std::log(product);
     }
     const double q = 1 / (x * x);
-    return (1 / 12.0 - q * (1 / 360.0 - q * (1 / 1260.0 - q * (1 / 1680.0 - q / 1188)))) / x;
+    // To the last bit, since a tail is 1 / P(y > 0), which can be 1e7, less a multiple of a mass.
+    const double rest = 1 / 1680.0 - q * (1 / 1188.0 - q * (691 / 360360.0 - q / 156));
+    return (1 / 12.0 - q * (1 / 360.0 - q * (1 / 1260.0 - q * rest))) / x;
   }
 
   static double log_of(double x, double less_one) {
@@ -50,7 +52,7 @@ struct Sizes {
     double value = a * lead / (a + 1), c = value, d = 0;
     for (int m = 1; m < MOST_TERMS; ++m) {
       const double over = 1 / (a + 2 * m - 1), share = m * (b - m) * x * over;
-      const double above = (a + m - 1) * (a + b + m - 1) * x * share * over;
+      const double above = (a + (m - 1)) * (a + b + (m - 1)) * x * share * over;  // a may be tiny
       const double below = m + share + (a + m) * (lead + m * (1 + y)) / (a + 2 * m + 1);
       c = below + above / c, d = 1 / (below + above * d), value *= c * d;
       if (!(std::abs(c * d - 1) > 1e-14)) break;
