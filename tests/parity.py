@@ -31,7 +31,10 @@ def assert_close(actual, expected, bound=BOUNDS[torch.float32]):
 
 
 def make_layer(backend, d, h, experts, **options):
-    return shmoe.SwitchMoE(d, h, experts, backend=backend.name, device=backend.device, **options)
+    layer = shmoe.SwitchMoE(d, h, experts, backend=backend.name, device=backend.device, **options)
+    if layer.routing_bias is not None:  # large enough to change the choice
+        layer.routing_bias.normal_(std=0.1)
+    return layer
 
 
 def gradients(module):
@@ -54,7 +57,9 @@ def run_layer(layer, x, dy, mask=None, x_grad=True):
 def twin_of(layer):
     sizes = layer.d_model, layer.d_hidden, layer.num_experts
     options = layer.gate, layer.activation, layer.top_k, layer.renormalize
-    twin = reference.SwitchMoE(*sizes, *options).double()
+    names = "score", "route_scale", "bias_rate", "d_shared", "shared_gate"
+    routing = {name: getattr(layer, name) for name in names}
+    twin = reference.SwitchMoE(*sizes, *options, **routing).double()
     twin.load_state_dict(layer.state_dict())
     for name, p in layer.named_parameters():
         twin.get_parameter(name).requires_grad_(p.requires_grad)

@@ -22,6 +22,7 @@ VARIANTS = {
     "other": "GELU experts, the switch gate, a mask, and float32 x as under autocast",
     "top-k": "2 experts a token with the exact gate",
     "top-k-switch": "8 of 128 experts with the switch gate, renormalised",
+    "sigmoid": "the same with sigmoid scores and a routing bias",
     "experts": "grouped_experts with 8 of 128",
     "gpt-oss": "the same with clamps, biases, and transposed and interleaved weights",
     "gemma": "the same with gated tanh-GELU",
@@ -68,15 +69,16 @@ def layer_steps(dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
         return [_generation_step(dtype, d, h, tokens) for tokens in (1, 16)]
     other, exact = variant == "other", variant in ("default", "top-k", "unaligned")
     alone = variant in FORMULAS
-    k, experts = (
-        (8, 128) if alone or variant == "top-k-switch" else (1 + (variant == "top-k"), EXPERTS)
-    )
+    renormalized = variant in ("top-k-switch", "sigmoid")
+    k, experts = (8, 128) if alone or renormalized else (1 + (variant == "top-k"), EXPERTS)
     outer, rows = (torch.float32, h) if other else (dtype, 2 * h)
     offset, slots, needs = int(variant == "unaligned"), TOKENS * k, Needs(True, True, True, True)
     x, dy = _new(TOKENS, d, dtype=outer), _new(TOKENS, d, dtype=dtype)
     weights = [_new(experts, *s, dtype=dtype, offset=offset) for s in ((rows, d), (d, h))]
     kept = _new(slots, rows, dtype=dtype) if d >= KEEP_FROM and not exact else None
-    options = Options(k, variant == "top-k-switch", dtype, kept, FORMULAS.get(variant))
+    options = Options(k, renormalized, dtype, kept, FORMULAS.get(variant))
+    if variant == "sigmoid":
+        options = options._replace(sigmoid=True, routing_bias=_new(experts))
     if variant == "gpt-oss":
         weights = [_new(*w.mT.shape, dtype=dtype).mT for w in weights]
         biases, wide = (

@@ -5,7 +5,15 @@ Parameter names match shmoe's, so each module loads the fast one's state dict.
 
 from shmoe_reference.hurdle import hurdle_counts, hurdle_mean, hurdle_nll, nb_log_pmf
 from shmoe_reference.model import SwitchHurdle
-from shmoe_reference.moe import SwitchMoE, balance_loss, expert, grouped_experts, switch_moe
+from shmoe_reference.moe import (
+    SwitchMoE,
+    balance_loss,
+    expert,
+    grouped_experts,
+    switch_loss,
+    switch_moe,
+    updated_bias,
+)
 from shmoe_reference.objectives import hybrid_objective, probabilistic_objective
 
 __all__ = [
@@ -20,5 +28,7 @@ __all__ = [
     "hybrid_objective",
     "nb_log_pmf",
     "probabilistic_objective",
+    "switch_loss",
     "switch_moe",
+    "updated_bias",
 ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -82,13 +83,20 @@ def grouped_experts(
     return sum(terms[1:], terms[0])
 
 
-def gate_weights(p: Tensor, gate: str, top_k: int = 1, renormalize: bool = False) -> Tensor:
+def chosen(p: Tensor, top_k: int, bias: Tensor | float = 0.0) -> Tensor:
+    """1 for the k largest of p + bias, and 0 for the others."""
+    best = (p + bias).argsort(dim=-1, descending=True, stable=True)[..., :top_k]
+    return F.one_hot(best, p.shape[-1]).sum(-2)
+
+
+def gate_weights(
+    p: Tensor, gate: str, top_k: int = 1, renormalize: bool = False, bias: Tensor | float = 0.0
+) -> Tensor:
     """g = one_hot(argmax p) + (p - stopgrad(p)), or one of the two gates it is compared with.
 
-    With k experts, t keeps the k largest of p, and w = t / sum(t) takes the place of the one-hot.
+    With k experts, t keeps the chosen k of p, and w = t / sum(t) takes the place of the one-hot.
     """
-    best = p.argsort(dim=-1, descending=True, stable=True)[..., :top_k]
-    t = F.one_hot(best, p.shape[-1]).sum(-2) * p
+    t = chosen(p, top_k, bias) * p
     w = t / t.sum(-1, keepdim=True)
     if gate == "ste":
         return w.detach() + (p - p.detach())
@@ -105,6 +113,16 @@ def balance_loss(p: Tensor) -> Tensor:
     return (p_bar * torch.log(p_bar * p.shape[-1])).sum()
 
 
+def switch_loss(p: Tensor, load: Tensor) -> Tensor:
+    """E sum_e (load_e / sum(load)) mean(p_e), from the Switch Transformer."""
+    return p.shape[-1] * (load / load.sum() * p.mean(0)).sum() if len(p) else p.sum()
+
+
+def updated_bias(bias: Tensor, load: Tensor, rate: float) -> Tensor:
+    """DeepSeek-V3's step against the load."""
+    return bias + rate * torch.sign(load.double().mean() - load).to(bias)
+
+
 def switch_moe(
     x: Tensor,
     router: Tensor,
@@ -115,16 +133,43 @@ def switch_moe(
     activation: str | Activation = "swiglu",
     top_k: int = 1,
     renormalize: bool = False,
+    *,
+    score: str = "softmax",
+    route_scale: float = 1.0,
+    bias: Tensor | float = 0.0,
+    shared: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """x' = sum_e g_e f_e(x), and the probabilities [N, E] of the tokens that count."""
+    """x' = sum_e g_e f_e(x), and the probabilities [N, E] of the tokens that count.
+
+    The keyword arguments are DeepSeek-V3's routing, which the paper does not use.
+    """
     tokens = x.reshape(-1, x.shape[-1]) if mask is None else x[mask]
-    p = torch.softmax(tokens @ router.T, dim=-1)
-    g = gate_weights(p, gate, top_k, renormalize)
+    logits = tokens @ router.T
+    s = torch.softmax(logits, dim=-1) if score == "softmax" else torch.sigmoid(logits)
+    p = s if score == "softmax" else s / s.sum(-1, keepdim=True)
+    g = route_scale * gate_weights(s, gate, top_k, renormalize, bias)
     every_expert = torch.arange(len(router), device=x.device).expand_as(g)
     y = grouped_experts(tokens, every_expert, g, w_in, w_out, activation)
+    if shared is not None:
+        y = y + shared(tokens)
     if mask is None:
         return y.view(x.shape), p
     return torch.zeros_like(x).masked_scatter(mask[..., None], y), p
+
+
+class _SharedExpert(nn.Module):
+    """f(x), or with a gate sigmoid(x w) f(x)."""
+
+    def __init__(self, d: int, h: int, activation: str | Activation, gate: bool) -> None:
+        super().__init__()
+        self.activation = activation
+        self.w_in = nn.Linear(d, 2 * h if _formula(activation).gated else h, bias=False)
+        self.w_out = nn.Linear(h, d, bias=False)
+        self.gate = nn.Linear(d, 1, bias=False) if gate else None
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = expert(x, self.w_in.weight, self.w_out.weight, self.activation)
+        return y if self.gate is None else torch.sigmoid(self.gate(x)) * y
 
 
 class SwitchMoE(nn.Module):
@@ -139,20 +184,39 @@ class SwitchMoE(nn.Module):
         activation: str | Activation = "swiglu",
         top_k: int = 1,
         renormalize: bool = False,
+        *,
+        score: str = "softmax",
+        route_scale: float = 1.0,
+        bias_rate: float = 0.0,
+        d_shared: int = 0,
+        shared_gate: bool = False,
     ) -> None:
         super().__init__()
         self.gate, self.activation = gate, activation
         self.top_k, self.renormalize = top_k, renormalize
+        self.score, self.route_scale = score, route_scale
         self.router_weight = nn.Parameter(torch.zeros(experts, d))
         if _formula(activation).gated:
             self.gate_up_proj = nn.Parameter(torch.zeros(experts, 2 * h, d))
         else:
             self.up_proj = nn.Parameter(torch.zeros(experts, h, d))
         self.down_proj = nn.Parameter(torch.zeros(experts, d, h))
+        if bias_rate or score == "sigmoid":
+            self.register_buffer("routing_bias", torch.zeros(experts))
+        if d_shared:
+            self.shared = _SharedExpert(d, d_shared, activation, shared_gate)
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The output and the balance loss."""
         w_in = self.gate_up_proj if _formula(self.activation).gated else self.up_proj
         options = self.gate, self.activation, self.top_k, self.renormalize
-        y, p = switch_moe(x, self.router_weight, w_in, self.down_proj, mask, *options)
+        # A module that was pickled before these options has none of them.
+        names = {
+            "score": "score",
+            "route_scale": "route_scale",
+            "bias": "routing_bias",
+            "shared": "shared",
+        }
+        routing = {key: getattr(self, name) for key, name in names.items() if hasattr(self, name)}
+        y, p = switch_moe(x, self.router_weight, w_in, self.down_proj, mask, *options, **routing)
         return y, balance_loss(p)

@@ -62,6 +62,8 @@ def layer(gpu, precision, d, h, experts, n=150, masked=False, unaligned=False, *
     """Training and inference on n tokens, on one, and on some that all take the same experts."""
     precision = Precision(precision)
     module = shmoe.SwitchMoE(d, h, experts, backend="triton", dtype=precision.dtype, **options)
+    if module.routing_bias is not None:
+        module.routing_bias.normal_(std=0.1)
     for parameter in module.parameters() if unaligned else ():
         parameter.data = shifted(parameter.data)
 

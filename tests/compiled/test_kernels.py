@@ -70,6 +70,9 @@ def test_one_program_walks_all_of_an_experts_tokens(gpu, precision, monkeypatch)
         ("autocast-bfloat16", 64, 32, 8, {"top_k": 2, "masked": True}),
         ("autocast-float16", 288, 48, 4, {"gate": "switch"}),
         ("bfloat16", 48, 16, 140, {"n": 40, "top_k": 8, **RENORMALIZED}),  # two blocks of experts
+        ("bfloat16", 48, 16, 140, {"n": 40, "top_k": 8, "score": "sigmoid", **RENORMALIZED}),
+        ("float32", 64, 32, 6, {"masked": True, "gate": "switch", "score": "sigmoid"}),
+        ("float16", 40, 32, 6, {"top_k": 2, "bias_rate": 0.1}),
         ("float32", 1, 1, 2, {}),
         ("float16", 16, 16, 2, {"n": 1}),  # compiled for one token, and then given more
     ],

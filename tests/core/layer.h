@@ -179,9 +179,8 @@ inline void check_layer(bool large) {
   LayerCase c(large, false);
   const Slots& s = c.s;
   const i64 n = s.n, d = c.l.d, E = s.experts, exact = chance(2), format = upto(3) - 1;
-  const Router r{
-      d,           format, exact, exact || chance(2), c.l.threads, weights_of(format, E * d, d),
-      array(n * E)};
+  Router r{d, format, exact, exact || chance(2), !exact && chance(2), c.l.threads};
+  r.weight = weights_of(format, E * d, d), r.probs = array(n * E), r.bias = maybe(filled(E));
   const uint8_t* mask = maybe(flags(n));
   float *dprobs = filled(n * E), *drouter = maybe(array(E * d));
   const bool poisoned = n && chance(8);  // then it need only stay inside its arrays
@@ -199,14 +198,19 @@ inline void check_layer(bool large) {
     if (mask && !mask[t]) continue;
     Values p(E), chosen(E), dp(E);
     for (i64 e = 0; e < E; ++e) p[e] = dot(&router[e * d], &c.xs[t * d], d);
-    p = softmax_of(p), std::copy(p.begin(), p.end(), &probs[t * E]);
+    if (r.is_sigmoid)
+      for (double& score : p) score = 1 / (1 + std::exp(-score));
+    else
+      p = softmax_of(p);
+    std::copy(p.begin(), p.end(), &probs[t * E]);
     Values left = p;
+    for (i64 e = 0; r.bias && e < E; ++e) left[e] += r.bias[e];
     double total = 0, shift = 0, mean = 0;
     for (i64 j = 0; j < s.k; ++j) {
       const i64 e = s.expert[t * s.k + j];
       require(left.at(e) > *std::max_element(left.begin(), left.end()) - 1e-6,
               "the choice of experts");
-      total += chosen[e] = p[e], left[e] = -1;
+      total += chosen[e] = p[e], left[e] = -INFINITY;
     }
     if (!r.normalizes) total = 1;
     for (i64 e = 0; e < E; ++e)
@@ -217,9 +221,10 @@ inline void check_layer(bool large) {
     }
     for (i64 e = 0; e < E; ++e)
       for (i64 i = 0; i < d; ++i) {
-        want_drouter[e * d + i] += p[e] * (dp[e] - mean) * c.xs[t * d + i];
+        const double dlogit = r.is_sigmoid ? p[e] * (1 - p[e]) * dp[e] : p[e] * (dp[e] - mean);
+        want_drouter[e * d + i] += dlogit * c.xs[t * d + i];
         largest_term = std::max(largest_term, std::abs(p[e] * dp[e] * c.xs[t * d + i]));
-        c.want_dx[t * d + i] += p[e] * (dp[e] - mean) * router[e * d + i];
+        c.want_dx[t * d + i] += dlogit * router[e * d + i];
       }
   }
   c.compare_all();

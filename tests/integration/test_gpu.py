@@ -26,7 +26,7 @@ def plans(n, needs=(True,) * 4, tf32=False, k=1, d=64):
     target, gate = Target(99 * 1024, 80, tf32=tf32), (k, None, False, True)
     shapes = (n, d), (4, d), (4, 256, d), (4, d, 128)
     layer = [Buffer(shape, torch.float32) for shape in shapes]
-    forward, (y, *routed) = _plan_forward(target, *layer, None, None, gate)
+    forward, (y, *routed) = _plan_forward(target, *layer, None, None, None, gate)
     return forward + _plan_backward(target, y, None, *layer, *routed, None, gate, Needs(*needs))[0]
 
 
@@ -98,7 +98,7 @@ def test_generation_fills_the_device_with_short_tiles(dtype, tokens):
 
     shapes = (tokens, 2048), (128, 2048), (128, 1536, 2048), (128, 2048, 768)
     target, layer = Target(227 * 1024, 148), [Buffer(shape, dtype) for shape in shapes]
-    launches, _ = _plan_forward(target, *layer, None, None, (8, None, True, True))
+    launches, _ = _plan_forward(target, *layer, None, None, None, (8, None, True, True))
     projections = [x for x in launches if x.kernel.__name__.startswith("project")]
     assert [x.arguments["BM"] for x in projections] == [16, 16]
     assert min(x.programs for x in projections) >= target.processors
@@ -112,7 +112,9 @@ def test_autocast_casts_no_experts_for_a_few_tokens(tokens, casts):
 
     shapes = (tokens, 2048), (32, 2048), (32, 1536, 2048), (32, 2048, 768)
     layer, gate = [Buffer(s, torch.float32) for s in shapes], (8, torch.bfloat16, True, True)
-    program = Program(layer, _plan_forward(Target(99 * 1024, 80), *layer, None, None, gate), None)
+    program = Program(
+        layer, _plan_forward(Target(99 * 1024, 80), *layer, None, None, None, gate), None
+    )
     assert (bool(program.copies), program.results[0].dtype) == (casts, torch.bfloat16)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -31,12 +32,30 @@ from shmoe_kernels.native.experts import (
 )
 from shmoe_kernels.native.loader import FORMATS, core, floats, packer, pointer
 
-pack_router = packer(sizes="d format exact normalizes threads", pointers="weight probs")
+_pack_router = packer(
+    sizes="d format exact normalizes is_sigmoid threads", pointers="weight probs bias"
+)
 
 
-def _router_sizes(router: Tensor, scaled: bool, options: Options) -> tuple[int, ...]:
+def pack_router(
+    d: int,
+    format: int,
+    exact: bool,
+    normalizes: bool,
+    threads: int,
+    weight: int,
+    probs: int,
+    bias: int = 0,
+    is_sigmoid: bool = False,
+) -> bytes:
+    return _pack_router(d, format, exact, normalizes, is_sigmoid, threads, weight, probs, bias)
+
+
+def _packer_for(router: Tensor, scaled: bool, options: Options) -> Callable[..., bytes]:
+    """`pack_router`, lacking only the addresses."""
     gate = not scaled, normalizes(scaled, options)
-    return router.shape[1], FORMATS[router.dtype], *gate, torch.get_num_threads()
+    sizes = router.shape[1], FORMATS[router.dtype], *gate, torch.get_num_threads()
+    return partial(pack_router, *sizes, is_sigmoid=options.sigmoid)
 
 
 def _describe(
@@ -50,8 +69,9 @@ def _describe(
     options: Options,
 ) -> tuple[bytes, bytes, bytes]:
     probs, expert, counts, order = routed
+    addresses = router.data_ptr(), probs.data_ptr(), pointer(options.routing_bias) or 0
     return (
-        pack_router(*_router_sizes(router, scaled, options), router.data_ptr(), probs.data_ptr()),
+        _packer_for(router, scaled, options)(*addresses),
         describe_experts(w_in, w_out, options.kept, x.dtype, y.dtype, options),
         describe_slots(probs.shape[0], options.top_k, expert, None, counts, order),
     )
@@ -95,17 +115,23 @@ class Inference:
     ) -> None:
         (self.experts, d), k, library = router.shape, options.top_k, core()
         self.n, self.run = x.numel() // d, library.shmoe_moe_forward
-        self.router = partial(pack_router, *_router_sizes(router, scaled, options))
+        self.router = _packer_for(router, scaled, options)
         self.weights = partial(pack_experts, *expert_sizes(w_in, w_out))
         self.formats = _describe_settings(x.dtype, x.dtype, options, w_in, w_out)
         self.slots = partial(pack_slots, self.n, k, self.experts)
-        sizes = self.router(0, 0), self.weights(0, 0, 0) + self.formats, self.slots(0, 0, 0, 0)
+        sizes = self.router(0, 0, 0), self.weights(0, 0, 0) + self.formats, self.slots(0, 0, 0, 0)
         self.expert_at = 4 * library.shmoe_moe_forward_scratch(*sizes)  # bytes into the scratch
         self.order_at = self.expert_at + 8 * self.n * k
         self.floats = self.order_at // 4 + self.n * k
 
     def __call__(
-        self, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, mask: Tensor | None
+        self,
+        x: Tensor,
+        router: Tensor,
+        w_in: Tensor,
+        w_out: Tensor,
+        mask: Tensor | None,
+        bias: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         x = x.contiguous()
         router, w_in, w_out = router.contiguous(), w_in.contiguous(), w_out.contiguous()
@@ -114,7 +140,7 @@ class Inference:
         scratch = probs.new_empty(self.floats)
         start = scratch.data_ptr()
         self.run(
-            self.router(router.data_ptr(), probs.data_ptr()),
+            self.router(router.data_ptr(), probs.data_ptr(), pointer(bias) or 0),
             self.weights(w_in.data_ptr(), w_out.data_ptr(), 0) + self.formats,
             self.slots(start + self.expert_at, 0, counts.data_ptr(), start + self.order_at),
             x.data_ptr(),

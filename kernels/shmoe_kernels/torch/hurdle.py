@@ -18,7 +18,7 @@ STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 
 def _polynomial(x: Tensor, coefficients: list[float]) -> Tensor:
     total = torch.full_like(x, coefficients[-1])
     for c in reversed(coefficients[:-1]):
-        total = total.mul_(x).add_(c)
+        total = total * x + c
     return total
 
 
@@ -64,10 +64,22 @@ def truncated(mu: Tensor, alpha: Tensor) -> Truncated:
     return Truncated(t, mu / positive, a + b + a * b, slope)
 
 
+def _near_zero(x: Tensor, value: Tensor, series: list[float]) -> Tensor:
+    """value / x, which for small x is that power series."""
+    small = _polynomial(x.clamp(max=0.08), series)
+    return torch.where(x < 0.08, small, value / x.clamp(min=0.08))
+
+
 def truncated_mean(mu: Tensor, alpha: Tensor) -> Tensor:
     """E[y | y > 0] = mu / (1 - p0), in a form that autograd can differentiate."""
     mu, alpha = mu.clamp(min=FLOOR[torch.float32]), alpha.clamp(min=FLOOR[torch.float32])
-    return mu / -torch.expm1(-torch.log1p(alpha * mu) / alpha)
+    if not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
+        return mu / -torch.expm1(-torch.log1p(alpha * mu) / alpha)
+    # A trace may end in ONNX, whose log(1 + z) and exp(t) - 1 lose a tiny z or t.
+    z = alpha * mu
+    t = mu * _near_zero(z, torch.log1p(z), [(-1) ** k / (k + 1) for k in range(14)])
+    series = [(-1) ** k / math.factorial(k + 1) for k in range(9)]
+    return mu / (t * _near_zero(t, -torch.expm1(-t), series))
 
 
 def truncated_nll(y: Tensor, mu: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -117,7 +129,7 @@ def hurdle_nll(
         (mu, log_mu, mu_slope), (alpha, _, alpha_slope) = _softplus(mu), _softplus(alpha)
         mu, log_mu = scale * mu, log_mu + scale.log()
     size, dlog_mu, dlog_alpha = truncated_nll(y, mu.clamp(min=floor), alpha.clamp(min=floor))
-    size += torch.where((mu < floor) & (y > 1), (y - 1) * (math.log(floor) - log_mu), 0)
+    size = size + torch.where((mu < floor) & (y > 1), (y - 1) * (math.log(floor) - log_mu), 0)
 
     against = torch.where(sold, -logits, logits)
     valid = is_count(target) & (~sold | ((mu >= 0) & (alpha >= 0)))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from shmoe_kernels.interface import (
+    LEAST_SCORE,
     TOP_1,
     Gradients,
     Grouped,
@@ -28,10 +29,29 @@ def best_experts(scores: Tensor, k: int) -> Tensor:
     return scores.argsort(dim=-1, descending=True, stable=True)[:, :k].contiguous()
 
 
-def route(x: Tensor, router: Tensor, mask: Tensor | None, top_k: int = 1) -> Routed:
+def _scores_and_ranks(
+    x: Tensor, router: Tensor, sigmoid: bool, bias: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The scores [N, E], and the values by which experts are chosen."""
     dtype = accumulator(x, router)
     logits = x.to(dtype) @ router.to(dtype).T
-    probs, index = logits.softmax(-1), best_experts(logits, top_k)
+    if sigmoid:  # spelt out, since onnxruntime's own loses the digits of small scores
+        scores = (1 + (-logits).clamp(max=80).exp()).reciprocal().clamp(min=LEAST_SCORE)
+    else:
+        scores = logits.softmax(-1)
+    return scores, logits if bias is None else scores + bias
+
+
+def route(
+    x: Tensor,
+    router: Tensor,
+    mask: Tensor | None,
+    top_k: int = 1,
+    sigmoid: bool = False,
+    bias: Tensor | None = None,
+) -> Routed:
+    probs, ranks = _scores_and_ranks(x, router, sigmoid, bias)
+    index = best_experts(ranks, top_k)
     if mask is not None:
         probs, index = torch.where(mask[:, None], probs, 0), torch.where(mask[:, None], index, -1)
     return Routed(probs, index.flatten(), *group(index, len(router)))
@@ -70,7 +90,7 @@ def moe_forward(
     scaled: bool,
     options: Options = TOP_1,
 ) -> tuple[Tensor, Routed]:
-    routed = route(x, router, mask, options.top_k)
+    routed = route(x, router, mask, options.top_k, options.sigmoid, options.routing_bias)
     index, weights, _ = _slots(routed, scaled, options)
     return run_experts(x, index, weights, w_in, w_out, Grouped(*routed[2:]), options), routed
 
@@ -115,7 +135,8 @@ def moe_backward(
         if dprobs is not None:
             scores += dprobs
         unmasked = index[:, :1] >= 0
-        dlogits = torch.where(unmasked, p * (scores - (p * scores).sum(1, keepdim=True)), 0)
+        mean = p * scores if options.sigmoid else (p * scores).sum(1, keepdim=True)
+        dlogits = torch.where(unmasked, p * (scores - mean), 0)
         if needs.router:
             drouter = dlogits.T @ torch.where(unmasked, x, 0).to(p.dtype)
         if dx is not None:

@@ -30,16 +30,18 @@ def rollout(
     keys, values = (t.unflatten(-1, (heads, -1)).transpose(1, 2) for t in kv.chunk(2, -1))
     has_key = mask.any(-1, keepdim=True)
     visible, log_scale = (mask | ~has_key)[:, None, None], scale.log()
-    previous, raw = known.new_empty(batch, steps), known.new_empty(batch, steps, 3)
+    previous, raws = [known.new_empty(batch, 0)], [known.new_empty(batch, 0, 3)]
     for t in range(steps):
         h = torch.addcmul(known[:, t], fed.log1p()[:, None], feedback)
         q = F.linear(h, query).view(batch, heads, 1, d // heads)
         attended = F.scaled_dot_product_attention(q, keys, values, visible).flatten(1)
         h = h + F.linear(attended * has_key, out)
-        h = h + F.linear(F.linear(F.layer_norm(h, (d,), *ff_norm), *ff_in).relu_(), *ff_out)
-        previous[:, t], raw[:, t] = fed, F.linear(F.layer_norm(h, (d,), *norm), *head)
-        mu, alpha = F.softplus(raw[:, t, 1:]).unbind(1)
-        fed = (raw[:, t, 0] + log_scale).sigmoid() * truncated_mean(mu * scale, alpha)
+        h = h + F.linear(F.linear(F.layer_norm(h, (d,), *ff_norm), *ff_in).relu(), *ff_out)
+        raw = F.linear(F.layer_norm(h, (d,), *norm), *head)
+        previous.append(fed[:, None])
+        raws.append(raw[:, None])
+        mu, alpha = F.softplus(raw[:, 1:]).unbind(1)
+        fed = (raw[:, 0] + log_scale).sigmoid() * truncated_mean(mu * scale, alpha)
         if forced is not None:
             fed = torch.where(forced[:, t].isnan(), fed, forced[:, t].to(dtype))
-    return previous, raw
+    return torch.cat(previous, 1), torch.cat(raws, 1)

@@ -21,11 +21,14 @@ class Gate(NamedTuple):
     scaled: bool  # whether it is the switch gate
     normalize: bool  # whether a token's weights add up to 1
     activation: Activation | None = None
+    sigmoid: bool = False
 
 
 def _gate(scaled: bool, options: Options) -> Gate:
     normalize = normalizes(scaled, options)
-    return Gate(options.top_k, options.dtype, scaled, normalize, options.activation)
+    return Gate(
+        options.top_k, options.dtype, scaled, normalize, options.activation, options.sigmoid
+    )
 
 
 def _plan(
@@ -37,9 +40,9 @@ def _plan(
     kept: Buffer | None,
     dy: Buffer | None = None,
 ) -> Plan:
-    k, dtype, scaled, normalize, activation = Gate(*gate)
+    k, dtype, scaled, normalize, activation, sigmoid = Gate(*gate)
     plan = Plan(target, k, dtype, activation, x=x, w_in=w_in, w_out=w_out, kept=kept, dy=dy)
-    plan.shared |= {"weights": None, "SCALED": scaled, "NORMALIZE": normalize}
+    plan.shared |= {"weights": None, "SCALED": scaled, "NORMALIZE": normalize, "SIGMOID": sigmoid}
     return plan
 
 
@@ -60,6 +63,7 @@ def _plan_forward(
     w_in: Buffer,
     w_out: Buffer,
     mask: Buffer | None,
+    bias: Buffer | None,
     kept: Buffer | None,
     gate: Gate,
 ) -> Planned:
@@ -71,8 +75,8 @@ def _plan_forward(
         tile = tiles.with_long_steps(tile, torch.promote_types(x.dtype, router.dtype), plan.d)
     histogram = plan.new_histogram() if plan.k == 1 else None
     plan.shared |= {"probs": probs, "index": index}
-    own: dict[str, Any] = {"mask": mask, "histogram": histogram, "router": router.as_operand()}
-    own["x"] = _router_input(plan)
+    own: dict[str, Any] = {"mask": mask, "bias": bias, "histogram": histogram}
+    own |= {"x": _router_input(plan), "router": router.as_operand()}
     own["PRECISION"] = _router_precision(target, x, router)
     plan.add(routing.route, cdiv(plan.tokens, tile.m), tile, **own)
     grouped = plan.group(histogram)
@@ -80,8 +84,8 @@ def _plan_forward(
 
 
 def _plan_inference(target: Target, *arguments: Any) -> Planned:
-    x, router, w_in, w_out, mask, gate = arguments
-    launches, results = _plan_forward(target, x, router, w_in, w_out, mask, None, gate)
+    x, router, w_in, w_out, mask, bias, gate = arguments
+    launches, results = _plan_forward(target, x, router, w_in, w_out, mask, bias, None, gate)
     y, probs, _, counts, _ = results
     return launches, (y, probs, counts)
 
@@ -132,7 +136,7 @@ def moe_forward(
     scaled: bool,
     options: Options = TOP_1,
 ) -> tuple[Tensor, Routed]:
-    tensors = x, router, w_in, w_out, mask, options.kept
+    tensors = x, router, w_in, w_out, mask, options.routing_bias, options.kept
     y, *routed = program.run(_plan_forward, tensors, _gate(scaled, options))
     return y, Routed(*routed)
 
@@ -144,10 +148,16 @@ class Inference:
         self.gate = _gate(scaled, options)
 
     def __call__(
-        self, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, mask: Tensor | None
+        self,
+        x: Tensor,
+        router: Tensor,
+        w_in: Tensor,
+        w_out: Tensor,
+        mask: Tensor | None,
+        bias: Tensor | None = None,
     ) -> list[Tensor]:
-        tensors = x.contiguous(), router.contiguous(), w_in.contiguous(), w_out.contiguous(), mask
-        return program.run(_plan_inference, tensors, self.gate)
+        layer = x.contiguous(), router.contiguous(), w_in.contiguous(), w_out.contiguous()
+        return program.run(_plan_inference, (*layer, mask, bias), self.gate)
 
 
 def moe_backward(
@@ -184,7 +194,7 @@ def plan_forward(
     scaled: bool,
 ) -> tuple[list[Launch], Tensor, Routed]:
     """Top-1 `moe_forward`, left for the caller to read or to run with `launch.run`."""
-    tensors, gate = (x, router, w_in, w_out, mask, None), _gate(scaled, TOP_1)
+    tensors, gate = (x, router, w_in, w_out, mask, None, None), _gate(scaled, TOP_1)
     launches, (y, *routed) = program.plan_on_tensors(_plan_forward, target, tensors, gate)
     return launches, y, Routed(*routed)
 

@@ -1,4 +1,5 @@
-// The router: probs = softmax(x router'), each token's k best experts, and their gradients.
+// The router: probs = softmax or sigmoid(x router'), each token's k best experts, and their
+// gradients.
 #pragma once
 
 #include "dots.h"
@@ -7,9 +8,10 @@
 
 // Mirrors `pack_router` in moe.py.
 struct Router {
-  i64 d, format, exact, normalizes, threads;  // exact: the straight-through gate
-  void* weight;                               // [E, d]
-  float* probs;                               // [N, E]
+  i64 d, format, exact, normalizes, is_sigmoid, threads;  // exact: the straight-through gate
+  void* weight;                                           // [E, d]
+  float* probs;                                           // [N, E]
+  const float* bias;                                      // [E] or null, for the choice alone
 
   Matrix matrix() const { return {weight, d, format}; }
 };
@@ -26,19 +28,31 @@ struct RouterWorker {
         arranged(arena.take(W * arranged_size(r.d))), drouter(arena.take(s.experts * r.d)) {}
 };
 
-// Writes the k largest logits' experts for n <= W tokens, a tie going to the lowest index.
-inline void choose_experts(const float* logits, const Slots& s, i64 first, i64 n) {
+// Turns W tokens' logits into their scores.
+INLINE void score_experts(const Router& r, float* logits, i64 experts) {
+  constexpr float LEAST_SCORE = 1e-30f;  // as in interface.py
+  if (!r.is_sigmoid) return softmax(logits, experts, LANES);
+  for (float* row = logits; row < logits + experts * LANES; row += LANES) {
+    const vec score = sigmoid(load(row));
+    store(row, score < LEAST_SCORE ? splat(LEAST_SCORE) : score);
+  }
+}
+
+// Writes the experts of the k largest values plus any bias, for n <= W tokens. A tie goes to the
+// lowest index.
+inline void choose_experts(const float* values, const float* bias, const Slots& s, i64 first,
+                           i64 n) {
   vec last = splat(INFINITY);
   ivec last_expert = -1 + ivec{};
   for (i64 j = 0; j < s.k; ++j) {
     vec top = {};
     ivec best = -1 + ivec{};
     for (int e = 0; e < s.experts; ++e) {
-      vec logit = load(logits + i64(e) * LANES);
-      logit = logit == logit ? logit : splat(INFINITY);  // a NaN needs some place in the order
-      const ivec remains = (logit < last) | ((logit == last) & (e > last_expert));
-      const ivec better = remains & ((logit > top) | (best < 0));
-      best = better ? e + ivec{} : best, top = better ? logit : top;
+      vec rank = load(values + i64(e) * LANES) + (bias ? bias[e] : 0.0f);
+      rank = rank == rank ? rank : splat(INFINITY);  // a NaN needs some place in the order
+      const ivec remains = (rank < last) | ((rank == last) & (e > last_expert));
+      const ivec better = remains & ((rank > top) | (best < 0));
+      best = better ? e + ivec{} : best, top = better ? rank : top;
     }
     int32_t chosen[W];
     std::memcpy(chosen, &best, sizeof best);
@@ -61,8 +75,10 @@ inline void route_panel(const Router& r, const Slots& slots, Matrix x, const uin
     project(r.matrix(), E, r.d, s.x, s.logits, n, s.intake);
   }
   for (i64 t = 0; t < n; t += W) {
-    choose_experts(s.logits.lane(t), slots, first + t, std::min<i64>(W, n - t));
-    softmax(s.logits.lane(t), E, LANES);
+    // Without a bias the logits choose, since they still differ where scores round to a tie.
+    if (r.bias) score_experts(r, s.logits.lane(t), E);
+    choose_experts(s.logits.lane(t), r.bias, slots, first + t, std::min<i64>(W, n - t));
+    if (!r.bias) score_experts(r, s.logits.lane(t), E);
   }
   for (i64 e = 0; e < E; ++e)
     for (i64 t = 0; t < n; ++t) probs[t * E + e] = s.logits(0, e)[t];
@@ -132,7 +148,8 @@ inline void logit_gradients(const Router& r, const Slots& s, i64 token, const fl
     if (s.is_expert(s.expert[j])) scores[s.expert[j]] = (dweights[j] - shift) / total;
   float mean = 0;
   for (i64 e = 0; e < E; ++e) mean += p[e] * (scores[e] += dprobs ? dprobs[token * E + e] : 0);
-  for (i64 e = 0; e < E; ++e) dlogits[e * LANES] = p[e] * (scores[e] - mean);
+  for (i64 e = 0; e < E; ++e)
+    dlogits[e * LANES] = p[e] * (scores[e] - (r.is_sigmoid ? p[e] * scores[e] : mean));
 }
 
 // The workers that route_backward is worth, and has room for in so many floats.
