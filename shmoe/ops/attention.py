@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from shmoe.ops import backends
+from shmoe.ops import _plain, backends
 from shmoe.ops.checks import check_rank, check_tensor, refuse_forward_mode, refuse_second_derivative
 from shmoe_kernels import native
 
@@ -77,10 +76,8 @@ native_attention_backward.register_autograd(refuse_second_derivative)
 
 def attention(q: Tensor, kv: Tensor, mask: Tensor, heads: int, backend: str) -> Tensor:
     """q: [B, queries, d]. kv: [B, keys, 2d], keys first. A series with no key in `mask` gives 0."""
-    if kv.shape[1] <= MAX_NATIVE_KEYS and backends.is_native(backend, q.device, q.dtype):
+    suits = not _plain.is_wanted() and backends.is_native(backend, q.device, q.dtype)
+    if suits and kv.shape[1] <= MAX_NATIVE_KEYS:
         refuse_forward_mode(q, kv)
         return native_attention(q, kv, mask, heads)
-    q, k, v = (t.unflatten(-1, (heads, -1)).transpose(1, 2) for t in (q, *kv.chunk(2, -1)))
-    has_key = mask.any(-1, keepdim=True)
-    out = F.scaled_dot_product_attention(q, k, v, (mask | ~has_key)[:, None, None])
-    return out.transpose(1, 2).flatten(2) * has_key[..., None]
+    return _plain.attention(q, kv, mask, heads)

@@ -20,7 +20,7 @@ from shmoe.ops.checks import (
 from shmoe.ops.dispatch import is_watched, needs_gradient, with_autograd
 from shmoe.ops.elementwise import broadcast_shape, flatten, memory_order, warn_of_pairing
 from shmoe_kernels.interface import accumulator
-from shmoe_kernels.torch.hurdle import is_count
+from shmoe_kernels.torch.hurdle import _softplus, is_count
 
 
 class _NotACountError(ValueError):
@@ -86,24 +86,39 @@ def _hurdle_nll_fake(logits: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
     ctx.with_grads, ctx.backend = inputs[6:]
-    ctx.save_for_backward(*(output[1:] if ctx.with_grads else inputs[:6]))
+    *tensors, _, _ = inputs
+    scale = tensors[-1]
+    needs_inputs = not ctx.with_grads or (scale is not None and scale.requires_grad)
+    ctx.save_for_backward(output[1], *(tensors if needs_inputs else ()))
     ctx.set_materialize_grads(False)
+
+
+def _scale_gradient(draw_mu: Tensor, raw_mu: Tensor, scale: Tensor) -> Tensor:
+    """Both reach the loss through log mu = log scale + log softplus(raw_mu)."""
+    _, _, log_slope = _softplus(raw_mu)
+    return torch.where(draw_mu == 0, 0, draw_mu / (log_slope * scale))  # masked ones may be NaN
 
 
 def _backward(ctx: Any, dnll: Tensor | None, dgrads: Tensor | None) -> tuple[Any, ...]:
     if dgrads is not None and ctx.with_grads:
         refuse_second_derivative()
-    if any(ctx.needs_input_grad[3:6]):
-        raise NotImplementedError("the likelihood has no gradient in target or scale; detach them")
+    *needs, needs_target, _, needs_scale = ctx.needs_input_grad[:6]
+    if needs_target:
+        raise NotImplementedError("the likelihood has no gradient in target; detach it")
     if dnll is None:
         return (None,) * 8
-    saved = ctx.saved_tensors
-    # A graph traced without gradients can still be differentiated later.
-    grads = saved[0] if ctx.with_grads else hurdle_nll(*saved, True, ctx.backend)[1]
-    needs = ctx.needs_input_grad[:3]
+    grads, *inputs = ctx.saved_tensors
+    if not ctx.with_grads:  # a graph traced without gradients can still be differentiated later
+        _, grads = hurdle_nll(*inputs, True, ctx.backend)
     if all(needs):  # one launch
-        return *(grads * dnll).unbind(), *(None,) * 5
-    return *(grads[i] * dnll if needs[i] else None for i in range(3)), *(None,) * 5
+        of_parameters = list((grads * dnll).unbind())
+    else:
+        of_parameters = [grads[i] * dnll if needs[i] else None for i in range(3)]
+    dscale = None
+    if needs_scale:
+        _, raw_mu, _, _, _, scale = inputs
+        dscale = _scale_gradient(grads[1], raw_mu, scale) * dnll
+    return *of_parameters, None, None, dscale, None, None
 
 
 hurdle_nll.register_autograd(_backward, setup_context=_save)
@@ -117,17 +132,19 @@ def _nll(
     scale: Tensor | None,
     reduction: str,
     backend: str,
+    weight: Tensor | None = None,
     tabulates: bool = False,
 ) -> Tensor:
     check_choice("reduction", reduction, ("mean", "sum", "none"))
-    given = {**params, "target": target, "mask": mask, "scale": scale}
+    given = {**params, "target": target, "mask": mask, "scale": scale, "weight": weight}
     named = {name: t for name, t in given.items() if t is not None}
     check_types(**named)
     for name, tensor in named.items():
         if (name in params and tensor.dtype not in FLOATS) or tensor.is_complex():
             raise TypeError(f"{name} has type {tensor.dtype}, but needs a real float type")
     tensors = list(named.values())
-    refuse_forward_mode(*tensors[:3])
+    differentiable = tensors[:3] if scale is None else [*tensors[:3], scale]
+    refuse_forward_mode(*differentiable)
 
     shape, dtype, watched = broadcast_shape(named), accumulator(*tensors[:3]), is_watched(tensors)
     order = memory_order(tensors[:3], shape)
@@ -138,10 +155,14 @@ def _nll(
     inputs, kept = [flat(t, dtype) for t in (*tensors[:3], target)], flat(mask)
     op: Any = hurdle_nll if watched else _recorded if needs_gradient(tensors) else _hurdle_nll
     try:
-        nll, _ = op(*inputs, kept, flat(scale, dtype), needs_gradient(tensors[:3]), backend)
+        nll, _ = op(*inputs, kept, flat(scale, dtype), needs_gradient(differentiable), backend)
     except _NotACountError:  # again, with the index along the caller's own dimensions
         _refuse_non_counts(flatten(shape, None, target, dtype), flatten(shape, None, mask))
         raise
+    if weight is not None:
+        check_tensor("weight", weight, weight.shape, (weight.dtype,), nll.device)
+        weight = flat(weight, dtype) if kept is None else torch.where(kept, flat(weight, dtype), 0)
+        nll = nll * weight
     if reduction == "none":
         if order is None:
             return nll.view(shape)
@@ -149,6 +170,9 @@ def _nll(
         return nll.view([shape[dim] for dim in order]).permute(back).contiguous()
     if reduction == "sum":
         return nll.sum()
+    if weight is not None:
+        total = weight.sum()
+        return nll.sum() / total.masked_fill(total == 0, 1)
     return nll.sum() / (max(nll.shape[0], 1) if kept is None else kept.count_nonzero().clamp(min=1))
 
 
@@ -167,6 +191,7 @@ def hurdle_nb_nll(
     target: Tensor,
     *,
     mask: Tensor | None = None,
+    weight: Tensor | None = None,
     reduction: str = "mean",
     backend: str = "auto",
 ) -> Tensor:
@@ -174,11 +199,12 @@ def hurdle_nb_nll(
 
     NB has mean `mu` and variance mu + alpha mu^2. All tensors broadcast. Elements where `mask` is
     False add nothing, get no gradient and may hold NaN; "mean" divides by the number of others.
+    `weight` multiplies each element's loss, and "mean" then divides by the sum of their weights.
     The result is float32, or float64 if a parameter is. A target that is no count raises on the
     CPU and gives NaN on a GPU.
     """
     params = {"logits": logits, "mu": mu, "alpha": alpha}
-    return _nll(params, target, mask, None, reduction, backend)
+    return _nll(params, target, mask, None, reduction, backend, weight)
 
 
 def hurdle_nb_nll_from_raw(
@@ -189,13 +215,14 @@ def hurdle_nb_nll_from_raw(
     *,
     scale: Tensor | None = None,
     mask: Tensor | None = None,
+    weight: Tensor | None = None,
     reduction: str = "mean",
     backend: str = "auto",
 ) -> Tensor:
     """`hurdle_nb_nll` with mu = scale * softplus(raw_mu) and alpha = softplus(raw_alpha).
 
-    The gradients stay finite and point back even where softplus underflows.
+    The gradients stay finite and point back even where softplus underflows. `scale` gets one too.
     """
     params = {"logits": logits, "raw_mu": raw_mu, "raw_alpha": raw_alpha}
     scale = torch.ones((), device=logits.device) if scale is None else scale
-    return _nll(params, target, mask, scale, reduction, backend)
+    return _nll(params, target, mask, scale, reduction, backend, weight)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from shmoe.ops import _repeats, backends
+from shmoe.ops import _plain, _repeats, backends
 from shmoe.ops.checks import (
     Flags,
     Tensors,
@@ -32,7 +32,8 @@ from shmoe_kernels._activation import from_text
 from shmoe_kernels.interface import accumulator
 
 Layer = tuple[Tensor, Tensor, Tensor, Tensor]  # x, router, w_in, w_out
-Settings = tuple[bool, int, bool, torch.dtype, bool, str, str]  # `mixture`'s after the mask
+# `mixture`'s arguments from `scaled` to `sigmoid`. A plain tuple is the quickest to make and hash.
+Settings = tuple[bool, int, bool, torch.dtype, bool, str, str, bool]
 
 
 def _check(
@@ -41,6 +42,7 @@ def _check(
     w_in: Tensor,
     w_out: Tensor,
     mask: Tensor | None,
+    bias: Tensor | None,
     top_k: int,
     dtype: torch.dtype,
     backend: str,
@@ -51,6 +53,7 @@ def _check(
     check_tensor("router", router, (experts, d), floats_beside(w_out), x.device)
     if mask is not None:
         check_tensor("mask", mask, x.shape[:1], (torch.bool,), x.device)
+    check_tensor("routing_bias", bias, (experts,), (torch.float32,), x.device)
     if not 1 <= top_k <= experts:
         raise ValueError(f"top_k is {top_k}, but must be from 1 to the {experts} experts")
 
@@ -59,22 +62,20 @@ _check_once = remembering(_check)
 
 
 def _run(
-    layer: Layer, mask: Tensor | None, settings: Settings
+    layer: Layer, mask: Tensor | None, bias: Tensor | None, settings: Settings
 ) -> tuple[Tensor, Routed, Tensor | None]:
     """y, the routing, and the pre-activations if they are kept."""
-    scaled, top_k, renormalize, dtype, keep, backend, activation = settings
-    key = _repeats.key_of((*layer, mask), settings)
+    scaled, top_k, renormalize, dtype, keep, backend, activation, sigmoid = settings
+    key = _repeats.key_of((*layer, mask, bias), settings)
     if (repeat := _repeats.known.get(key)) is None:
-        _check_once((*layer, mask), top_k, dtype, backend, activation)
+        _check_once((*layer, mask, bias), top_k, dtype, backend, activation)
     kept = new_kept(layer[2], layer[0].shape[0] * top_k, dtype, keep) if keep else None
-    if repeat and (results := _repeats.run(repeat, (*layer, mask, kept))):
+    if repeat and (results := _repeats.run(repeat, (*layer, mask, bias, kept))):
         return results[0], Routed(*results[1:]), kept
 
     x, router, w_in, w_out = map(Tensor.contiguous, layer)
-    mask, options = (
-        contiguous(mask),
-        Options(top_k, renormalize, dtype, kept, from_text(activation)),
-    )
+    mask, bias, formula = contiguous(mask), contiguous(bias), from_text(activation)
+    options = Options(top_k, renormalize, dtype, kept, formula, sigmoid=sigmoid, routing_bias=bias)
     y, routed = backends.run(
         backend,
         x.device,
@@ -98,13 +99,15 @@ def _mixture(
     keep: bool,
     backend: str,
     activation: str = "",
+    sigmoid: bool = False,
+    bias: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     """y, the fields of `Routed`, and the kept pre-activations. y and probs have gradients.
 
     `activation` is an `Activation`'s text. Older exported programs give none.
     """
-    settings = scaled, top_k, renormalize, dtype, keep, backend, activation
-    y, routed, kept = _run((x, router, w_in, w_out), mask, settings)
+    settings = scaled, top_k, renormalize, dtype, keep, backend, activation, sigmoid
+    y, routed, kept = _run((x, router, w_in, w_out), mask, bias, settings)
     return y, *routed, new_kept(w_in, 0, dtype, keep) if kept is None else kept
 
 
@@ -125,8 +128,10 @@ def _mixture_fake(
     keep: bool,
     backend: str,
     activation: str = "",
+    sigmoid: bool = False,
+    bias: Tensor | None = None,
 ) -> tuple[Tensor, ...]:
-    _check(x, router, w_in, w_out, mask, top_k, dtype, backend, activation)
+    _check(x, router, w_in, w_out, mask, bias, top_k, dtype, backend, activation)
     n, experts = x.shape[0], router.shape[0]
     return (
         x.new_empty(x.shape, dtype=dtype),
@@ -156,8 +161,9 @@ def _check_backward(
     needs: Sequence[bool],
     backend: str,
     activation: str = "",
+    sigmoid: bool = False,
 ) -> None:
-    _check(x, router, w_in, w_out, None, top_k, w_out.dtype, backend, activation)
+    _check(x, router, w_in, w_out, None, None, top_k, w_out.dtype, backend, activation)
     n, experts, device = x.shape[0], router.shape[0], x.device
     check_tensor("dy", dy, x.shape, floats_beside(w_out), device)
     check_tensor("dprobs", dprobs, (n, experts), (accumulator(x),), device)
@@ -187,10 +193,11 @@ def _mixture_backward(
     needs: Flags,
     backend: str,
     activation: str = "",
+    sigmoid: bool = False,
 ) -> Tensors:
     """The gradients of those of x, router, w_in and w_out that `needs` marks."""
     tensors = dy, dprobs, x, router, w_in, w_out, probs, expert, counts, order, kept
-    settings = scaled, top_k, renormalize, tuple(needs), backend, activation
+    settings = scaled, top_k, renormalize, tuple(needs), backend, activation, sigmoid
     key = _repeats.key_of(tensors, *settings)
     repeat = _repeats.known.get(key)
     grads: Sequence[Tensor | None] | None = _repeats.run(repeat, tensors) if repeat else None
@@ -198,7 +205,8 @@ def _mixture_backward(
         _check_backward_once(tensors, *settings)
         dy, x, router, w_in, w_out = map(Tensor.contiguous, (dy, x, router, w_in, w_out))
         routed = Routed(*map(Tensor.contiguous, (probs, expert, counts, order)))
-        options = Options(top_k, renormalize, dy.dtype, contiguous(kept), from_text(activation))
+        kept, formula = contiguous(kept), from_text(activation)
+        options = Options(top_k, renormalize, dy.dtype, kept, formula, sigmoid=sigmoid)
         wanted = Needs(*needs)
         grads = backends.run(
             backend,
@@ -224,7 +232,7 @@ def _mixture_backward_fake(*arguments: Any) -> list[Tensor]:
     return fake_gradients([named[n] for n in ("x", "router", "w_in", "w_out")], named["needs"])
 
 
-def _save(ctx: Any, layer: Layer, routed: Routed, kept: Tensor | None, settings: Settings) -> None:
+def _save(ctx: Any, layer: Layer, routed: Routed, kept: Tensor | None, settings: Any) -> None:
     ctx.settings = settings
     ctx.save_for_backward(*layer, *routed, kept)
     ctx.set_materialize_grads(False)
@@ -235,24 +243,24 @@ def _gradients(
 ) -> list[Tensor | None]:
     """Of the layer's four tensors. `direct` is whether the forward pass went past the op."""
     saved, needs = ctx.saved_tensors, list(ctx.needs_input_grad[:4])
-    scaled, top_k, renormalize, dtype, _, backend, activation = ctx.settings
+    scaled, top_k, renormalize, dtype, _, backend, activation, sigmoid = ctx.settings
     if dy is None:
         dy = saved[0].new_zeros(saved[0].shape, dtype=dtype)
-    arguments = dy, dprobs, *saved, scaled, top_k, renormalize, needs, backend, activation
+    arguments = dy, dprobs, *saved, scaled, top_k, renormalize, needs, backend, activation, sigmoid
     grads = run_backward(mixture_backward, _mixture_backward, *arguments, saved_are_plain=direct)
     return spread(grads, needs)
 
 
 def _save_op(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    x, router, w_in, w_out, _, scaled, top_k, renormalize, dtype, keep, backend, activation = inputs
+    x, router, w_in, w_out, _mask, *settings, _bias = inputs
     _, *routed, kept = output
-    settings = scaled, top_k, renormalize, dtype, keep, backend, activation
+    _, _, _, _, keep, _, _, _ = settings
     _save(ctx, (x, router, w_in, w_out), Routed(*routed), kept if keep else None, settings)
     ctx.mark_non_differentiable(kept)
 
 
 def _backward_op(ctx: Any, dy: Tensor | None, dprobs: Tensor | None, *_: Any) -> tuple[Any, ...]:
-    return *_gradients(ctx, dy, dprobs, direct=False), *(None,) * 8
+    return *_gradients(ctx, dy, dprobs, direct=False), *(None,) * 10
 
 
 mixture.register_autograd(_backward_op, setup_context=_save_op)
@@ -266,11 +274,12 @@ def _forward_directly(
     w_in: Tensor,
     w_out: Tensor,
     mask: Tensor | None,
+    bias: Tensor | None,
     settings: Settings,
 ) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
     """Autograd pays for each argument and result, so those without a gradient go as one tuple."""
     layer = x, router, w_in, w_out
-    y, routed, kept = _run(layer, mask, settings)
+    y, routed, kept = _run(layer, mask, bias, settings)
     _save(ctx, layer, routed, kept, settings)
     return y, routed.probs, routed[1:]
 
@@ -278,10 +287,14 @@ def _forward_directly(
 def _backward_directly(
     ctx: Any, dy: Tensor | None, dprobs: Tensor | None, _: None
 ) -> tuple[Any, ...]:
-    return *_gradients(ctx, dy, dprobs, direct=True), None, None
+    return *_gradients(ctx, dy, dprobs, direct=True), None, None, None
 
 
 _recorded = as_function("Mixture", _forward_directly, _backward_directly)
+
+
+def _present(layer: Layer, mask: Tensor | None, bias: Tensor | None) -> Sequence[Tensor]:
+    return layer if mask is bias is None else [t for t in (*layer, mask, bias) if t is not None]
 
 
 def run_mixture(
@@ -293,18 +306,21 @@ def run_mixture(
     dtype: torch.dtype,
     backend: str,
     activation: str = "",
+    sigmoid: bool = False,
+    bias: Tensor | None = None,
 ) -> tuple[Tensor, Routed]:
     """`mixture`, past the dispatcher where that is the same."""
     refuse_forward_mode(*layer)
-    training, watched = needs_gradient(layer), is_watched(layer if mask is None else (*layer, mask))
+    training, watched = needs_gradient(layer), is_watched(_present(layer, mask, bias))
     # Most of the exact gate's backward pass is the unchosen experts, so it would gain little.
     keep = training and scaled and layer[3].shape[1] >= KEEP_FROM
-    settings = scaled, top_k, renormalize, dtype, keep, backend, activation
+    settings = scaled, top_k, renormalize, dtype, keep, backend, activation, sigmoid
     if watched:
-        y, *fields, _ = mixture(*layer, mask, *settings)
+        op: Any = _plain.mixture if _plain.is_wanted() else mixture
+        y, *fields, _ = op(*layer, mask, *settings, bias)
         return y, Routed(*fields)
     if training:
-        y, probs, fields = _recorded(*layer, mask, settings)
+        y, probs, fields = _recorded(*layer, mask, bias, settings)
         return y, Routed(probs, *fields)
-    y, routed, _ = _run(layer, mask, settings)
+    y, routed, _ = _run(layer, mask, bias, settings)
     return y, routed

@@ -13,7 +13,7 @@ from torch.autograd import forward_ad
 from shmoe.ops import backends
 from shmoe.ops.checks import contiguous
 from shmoe.ops.dispatch import is_watched
-from shmoe.ops.mixture import Layer
+from shmoe.ops.mixture import Layer, _present
 from shmoe_kernels import Options
 from shmoe_kernels._activation import Activation
 from shmoe_kernels.interface import CompileError
@@ -26,12 +26,14 @@ MOST_SIGNATURES = 256
 _prepared: dict[tuple[Any, ...], Callable[..., Sequence[Tensor]]] = {}
 
 
-def signature(layer: Layer, mask: Tensor | None, *settings: Any) -> tuple[Any, ...] | None:
+def signature(
+    layer: Layer, mask: Tensor | None, *settings: Any, bias: Tensor | None = None
+) -> tuple[Any, ...] | None:
     """All that the checks and the description depend on, or None for a call of another kind."""
     x, router, w_in, w_out = layer
     if (
         torch.is_grad_enabled()
-        or is_watched(layer if mask is None else (*layer, mask))
+        or is_watched(_present(layer, mask, bias))
         or forward_ad._current_level >= 0
         or torch._C._is_any_autocast_enabled()
     ):
@@ -42,16 +44,19 @@ def signature(layer: Layer, mask: Tensor | None, *settings: Any) -> tuple[Any, .
         (x.layout, router.layout, w_in.layout, w_out.layout),
         (x.device, router.device, w_in.device, w_out.device),
         None if mask is None else (mask.shape, mask.dtype, mask.layout, mask.device),
+        None if bias is None else (bias.shape, bias.dtype, bias.layout, bias.device),
         settings,
         x.is_cpu and backends.HAS_NATIVE and (loader.core(), torch.get_num_threads()),
     )
 
 
-def run(key: tuple[Any, ...] | None, layer: Layer, mask: Tensor | None) -> Sequence[Tensor] | None:
+def run(
+    key: tuple[Any, ...] | None, layer: Layer, mask: Tensor | None, bias: Tensor | None = None
+) -> Sequence[Tensor] | None:
     """y, probs and counts, or None if the call must take the whole path."""
     call = None if key is None else _prepared.get(key)
     try:
-        return None if call is None else call(*layer, contiguous(mask))
+        return None if call is None else call(*layer, contiguous(mask), contiguous(bias))
     except CompileError:  # another alignment or precision needs other kernels
         return None
 
@@ -64,9 +69,10 @@ def prepare(
     renormalize: bool,
     backend: str,
     activation: Activation | None = None,
+    sigmoid: bool = False,
 ) -> None:
     """For a call that has just passed its checks and run."""
-    x, options = layer[0], Options(top_k, renormalize, activation=activation)
+    x, options = layer[0], Options(top_k, renormalize, activation=activation, sigmoid=sigmoid)
     chosen = backends.resolve(backend, x.device, x.dtype)
     if len(_prepared) >= MOST_SIGNATURES:
         _prepared.clear()
