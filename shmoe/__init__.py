@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from shmoe.errors import BackendError, InputError, TrainingDiverged
+from shmoe.nn._bias import update_routing_bias
 from shmoe.nn.balance import balance_loss
 from shmoe.nn.collect import collect_routing
 from shmoe.nn.config import Batch, SwitchHurdleConfig
@@ -10,7 +11,9 @@ from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.nn.head import HurdleHead
 from shmoe.nn.model import SwitchHurdle
 from shmoe.nn.moe import Routing, SwitchMoE
+from shmoe.ops import _flops
 from shmoe.ops import moe as _  # noqa: F401  (registers the ops that older exported programs name)
+from shmoe.ops._plain import decompositions
 from shmoe.ops.counts import hurdle_nb_counts
 from shmoe.ops.experts import grouped_experts
 from shmoe.ops.hurdle import hurdle_nb_nll, hurdle_nb_nll_from_raw
@@ -18,6 +21,8 @@ from shmoe_kernels._activation import Activation
 
 if TYPE_CHECKING:
     from shmoe.forecast.forecaster import Forecaster
+
+_flops.register()
 
 __version__ = "0.1.0"
 
@@ -36,10 +41,12 @@ __all__ = [
     "TrainingDiverged",
     "balance_loss",
     "collect_routing",
+    "decompositions",
     "grouped_experts",
     "hurdle_nb_counts",
     "hurdle_nb_nll",
     "hurdle_nb_nll_from_raw",
+    "update_routing_bias",
 ]
 
 

@@ -146,6 +146,9 @@ def _initialize_layers(module: nn.Module, owner: Any) -> None:
                 linear = nn.Linear(inputs, outputs, device=weight.device, dtype=weight.dtype)
                 owner._init_weights(linear)
                 matrix.copy_(linear.weight)
+    bias = module.routing_bias
+    if bias is not None and not getattr(bias, "_is_hf_initialized", False):
+        bias.zero_()
 
 
 class SwitchMoEMixin:

@@ -51,6 +51,7 @@ class LastForward(threading.local):
         trainable: bool,
         top_k: int = 1,
         mode: tuple[bool, Tensor, bool] | None = None,
+        is_sigmoid: bool = False,
     ) -> Record | None:
         """Gives None for a call that does not count: an export, or a checkpoint's recomputing."""
         compiling, slot, gap = torch.compiler.is_compiling(), self.slot, None
@@ -61,7 +62,7 @@ class LastForward(threading.local):
         elif trainable or slot.had_graph:  # a frozen router still passes a gradient to x
             gap = NO_GRAPH
         slot.record = record = Record(probs, counts, top_k, gap)
-        record.mode = mode
+        record.mode, record.is_sigmoid = mode, is_sigmoid
         if not compiling:
             record.start()
         return record
@@ -109,4 +110,5 @@ def balance_loss(model: nn.Module) -> Tensor:
     records = _of_this_step_compiled(last) if compiling else _of_this_step(last, id(model))
     for record, _ in last:
         record.was_read = True
-    return mean_of([r.guarded(kl_to_uniform(r.probs, r.counts, r.top_k)) for r in records])
+    losses = [r.guarded(kl_to_uniform(r.probabilities(), r.counts, r.top_k)) for r in records]
+    return mean_of(losses)

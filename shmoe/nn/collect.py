@@ -56,12 +56,17 @@ class _Call(_Link):
             )
         return torch.where(mask.to(expert.device).reshape(-1, 1), expert, -1)
 
+    def counts(self, mask: Tensor | None) -> Tensor:
+        if mask is None:
+            return self.record.counts
+        slots, counts = self._experts(mask).flatten(), torch.zeros_like(self.record.counts)
+        return counts.index_add(0, slots.clamp(min=0), (slots >= 0).long())
+
     def routing(self, mask: Tensor | None) -> Routing:
         record, expert = self.record, self._experts(mask)
-        probs, counts, k = record.probs, record.counts, record.top_k
+        probs, counts, k = record.probabilities(), self.counts(mask), record.top_k
         if mask is not None:
-            probs, slots = torch.where(expert[:, :1] >= 0, probs, 0), expert.flatten()
-            counts = torch.zeros_like(counts).index_add(0, slots.clamp(min=0), (slots >= 0).long())
+            probs = torch.where(expert[:, :1] >= 0, probs, 0)
         loss = record.guarded(kl_to_uniform(probs, counts, k))
         expert = expert.view(self.shape if k == 1 else (*self.shape, k))
         return Routing(expert, probs.view(*self.shape, probs.shape[1]), counts, loss)
@@ -83,6 +88,7 @@ class _Call(_Link):
 
 class _Chain:
     last: _Link | None = None  # None outside any block
+    mask: Tensor | None = None  # of the innermost open block that has one
 
 
 class _ThisThread(threading.local):
@@ -102,6 +108,13 @@ def add_call(record: Record, x: Tensor, router: Tensor, expert: Tensor) -> None:
     call.previous, chain.last = chain.last, call
 
 
+def _unpadded_counts() -> Tensor:
+    """The counts of the call that was just added, without the padding that a block names."""
+    chain = _this_thread.chain
+    assert isinstance(chain.last, _Call)
+    return chain.last.counts(chain.mask)
+
+
 class RoutingCalls:
     """What `collect_routing` gives. Iterating yields each call's `Routing`, in order."""
 
@@ -110,6 +123,7 @@ class RoutingCalls:
         self._chain = _Chain()  # the thread's while the block is open, and then its own
         self._start: _Link | None = None
         self._outermost = False
+        self._outer_mask: Tensor | None = None
 
     def __enter__(self) -> RoutingCalls:
         if self._chain is _this_thread.chain:
@@ -118,12 +132,14 @@ class RoutingCalls:
         self._outermost = self._chain.last is None
         if self._outermost:
             self._chain.last = _Link()
-        self._start = self._chain.last
+        self._start, self._outer_mask = self._chain.last, self._chain.mask
+        if self._mask is not None:
+            self._chain.mask = self._mask
         return self
 
     def __exit__(self, *_: object) -> None:
         shared, self._chain = self._chain, _Chain()
-        self._chain.last = shared.last
+        self._chain.last, shared.mask = shared.last, self._outer_mask
         if self._outermost:
             shared.last = None
 
@@ -158,6 +174,11 @@ class RoutingCalls:
         return self._mean(lambda call: call.routing(self._mask).balance_loss)
 
     @property
+    def switch_loss(self) -> Tensor:
+        """The mean over calls of `Routing.switch_loss`. Unlike the KL, it sees a collapse."""
+        return self._mean(lambda call: call.record.guarded(call.routing(self._mask).switch_loss))
+
+    @property
     def z_loss(self) -> Tensor:
         """The mean over calls, and over each call's tokens, of logsumexp(router logits) squared."""
         return self._mean(lambda call: call.z_loss(self._mask))
@@ -167,7 +188,7 @@ def collect_routing(mask: Tensor | None = None) -> RoutingCalls:
     """A context that collects every SwitchMoE call made in it on this thread.
 
     mask [...]: False or 0 for padding that the model does not pass to its layers. It shapes the
-    losses and the routing, and leaves the layers' outputs alone.
+    losses, the routing and a routing bias's load, and leaves the layers' outputs alone.
     """
     if mask is not None:
         check_types(mask=mask)

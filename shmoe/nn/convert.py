@@ -2,23 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
+from shmoe.nn import _blocks
+from shmoe.nn._blocks import SOFTMAX_BLOCKS as SOFTMAX_BLOCKS
 from shmoe.ops.checks import check_rank, check_tensor
-
-# Blocks whose router is a plain softmax over a linear map. Others with the same parameter names
-# use sigmoids, groups or scale factors, and would load without complaint but compute wrongly.
-SOFTMAX_BLOCKS = (
-    "MixtralSparseMoeBlock",
-    "OlmoeSparseMoeBlock",
-    "Qwen2MoeSparseMoeBlock",
-    "Qwen3MoeSparseMoeBlock",
-)
 
 
 def _weight(name: str, source: nn.Linear | Tensor) -> Tensor:
@@ -46,34 +37,15 @@ def dense_weights(
 
 def transformers_weights(block: Any, force_top1: bool) -> tuple[Tensor, Tensor, Tensor, str]:
     """router_weight, gate_up_proj, down_proj, and the gate that gives the block's output."""
-    kind = type(block).__name__
-    if not any(base.__name__ in SOFTMAX_BLOCKS for base in type(block).__mro__):
-        raise TypeError(f"block is a {kind}, but must be one of {', '.join(SOFTMAX_BLOCKS)}")
-    weights = dict(block.named_parameters())
-    names = ("gate.weight", "experts.gate_up_proj", "experts.down_proj")
-    if not weights.keys() >= set(names):
-        raise ValueError(f"this {kind} lacks {', '.join(names)}, the layout of transformers 5")
-    if extra := sorted(weights.keys() - set(names)):
+    options, state = _blocks.read(block, force_top1)
+    if more := sorted(state.keys() - _blocks.ROUTED.keys()):
         raise ValueError(
-            f"this {kind} also has {', '.join(extra)}. SwitchMoE has no shared expert and no "
-            "biases: delete those parts from the block, convert the rest, and add them beside it"
+            f"this block also needs {', '.join(more)}; use SwitchMoE.from_transformers"
         )
-    probe = torch.linspace(-3, 3, 7)
-    if not torch.allclose(block.experts.act_fn(probe), F.silu(probe)):
-        raise ValueError(f"this {kind} uses {block.experts.act_fn}, but SwiGLU needs SiLU")
-    if getattr(block, "jitter_noise", 0):
-        warnings.warn(f"SwitchMoE leaves out this {kind}'s training jitter", stacklevel=3)
-    # Renormalised over one expert, the weight is exactly 1.
-    lone = transformers_routing(block, force_top1)[0] == 1
-    router, gate_up, down = (weights[name] for name in names)
-    return router, gate_up, down, "ste" if lone and _renormalizes(block) else "switch"
-
-
-def _renormalizes(block: Any) -> bool:
-    return bool(getattr(block.gate, "norm_topk_prob", True))  # Mixtral always does
+    return state["router_weight"], state["gate_up_proj"], state["down_proj"], options["gate"]
 
 
 def transformers_routing(block: Any, force_top1: bool) -> tuple[int, bool]:
-    """SwitchMoE's `top_k` and `renormalize` for the block."""
+    """SwitchMoE's `top_k` and `renormalize` for a block with softmax scores."""
     top_k = 1 if force_top1 else block.gate.top_k
-    return top_k, top_k > 1 and _renormalizes(block)
+    return top_k, top_k > 1 and _blocks.renormalizes(block)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor, nn
 
-from shmoe.nn import collect, convert
+from shmoe.nn import _bias, _blocks, collect, convert
+from shmoe.nn._shared import SharedExpert
 from shmoe.nn.balance import LastForward, kl_to_uniform
 from shmoe.nn.record import Routing as Routing
+from shmoe.nn.record import _shares
 from shmoe.ops import backends, prepared
 from shmoe.ops.checks import check_choice, check_size, check_tensor
 from shmoe.ops.expert_arguments import ACTIVATIONS as ACTIVATIONS
@@ -21,6 +25,35 @@ from shmoe_kernels.torch import _activations
 from shmoe_kernels.torch.moe import best_experts
 
 GATES = ("ste", "switch", "soft")
+_SCORES = ("softmax", "sigmoid")
+# The options that a layer may have been pickled without, and that its repr leaves out at these.
+_DEFAULTS = {
+    "top_k": 1,
+    "renormalize": False,
+    "score": "softmax",
+    "route_scale": 1.0,
+    "bias_rate": 0.0,
+    "d_shared": 0,
+    "shared_gate": False,
+}
+
+
+def _check_routing(gate: str, score: str, route_scale: float, bias_rate: float) -> None:
+    check_choice("gate", gate, GATES)
+    check_choice("score", score, _SCORES)
+    for name, value in {"route_scale": route_scale, "bias_rate": bias_rate}.items():
+        if isinstance(value, bool | str) or not hasattr(value, "__float__"):
+            raise TypeError(f"{name} is {value!r}, but must be a number")
+    if not 0 < route_scale < math.inf:
+        raise ValueError(f"route_scale is {route_scale}, but must be finite and above 0")
+    if not 0 <= bias_rate < math.inf:
+        raise ValueError(f"bias_rate is {bias_rate}, but must be finite and from 0 up")
+    if score == "sigmoid" and gate != "switch":
+        raise ValueError(
+            f"score='sigmoid' needs gate='switch': gate={gate!r} is defined on a softmax"
+        )
+    if bias_rate and gate == "soft":
+        raise ValueError("bias_rate steers the choice of experts, but gate='soft' runs them all")
 
 
 class SwitchMoE(nn.Module):
@@ -33,10 +66,17 @@ class SwitchMoE(nn.Module):
         any number of experts. "soft" runs and mixes all experts, in plain PyTorch.
     activation: a name such as "swiglu" or "gelu", or an `Activation`. A gated one's first
         projection is `gate_up_proj`, and any other's is `up_proj`.
+    score: "softmax", or for the switch gate "sigmoid", of the router's logits.
+    route_scale: multiplies the chosen experts' weights.
+    bias_rate: the step of `update_routing_bias`. With it or with sigmoid scores, experts are chosen
+        by their scores plus the buffer `routing_bias`, which is float32 in any model.
+    d_shared: the width of a dense expert that is added for every token. With `shared_gate` it is
+        weighted by a sigmoid of the token.
     backend: "auto", "triton", "native" or "torch".
     """
 
-    top_k, renormalize = 1, False  # for a layer that was pickled without them
+    top_k, renormalize = 1, False
+    routing_bias: Tensor | None
 
     def __init__(
         self,
@@ -48,6 +88,11 @@ class SwitchMoE(nn.Module):
         renormalize: bool = False,
         gate: str = "ste",
         activation: str | Activation = "swiglu",
+        score: str = "softmax",
+        route_scale: float = 1.0,
+        bias_rate: float = 0.0,
+        d_shared: int = 0,
+        shared_gate: bool = False,
         backend: str = "auto",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -59,34 +104,63 @@ class SwitchMoE(nn.Module):
         check_size("top_k", top_k)
         if top_k > num_experts:
             raise ValueError(f"top_k is {top_k}, but there are only {num_experts} experts")
-        check_choice("gate", gate, GATES)
-        gated = named(activation).gated
+        _check_routing(gate, score, route_scale, bias_rate)
+        check_size("d_shared", d_shared, least=0)
+        if shared_gate and not d_shared:
+            raise ValueError("shared_gate weighs the shared expert, but d_shared is 0")
+        formula = named(activation)
         check_choice("backend", backend, backends.NAMES)
         self.d_model, self.d_hidden, self.num_experts = d_model, d_hidden, num_experts
         self.top_k, self.renormalize = int(top_k), bool(renormalize)
         self.gate, self.activation, self.backend = gate, activation, backend
+        self.score, self.route_scale, self.bias_rate = score, float(route_scale), float(bias_rate)
+        self.d_shared, self.shared_gate = int(d_shared), bool(shared_gate)
 
         def parameter(*shape: int) -> nn.Parameter:
             return nn.Parameter(torch.empty(num_experts, *shape, device=device, dtype=dtype))
 
         self.router_weight = parameter(d_model)
-        if gated:
+        if formula.gated:
             self.gate_up_proj = parameter(2 * d_hidden, d_model)
         else:
             self.up_proj = parameter(d_hidden, d_model)
         self.down_proj = parameter(d_model, d_hidden)
+        self.shared = None
+        if d_shared:
+            self.shared = SharedExpert(d_model, d_shared, formula, shared_gate, device, dtype)
+        self.register_buffer("routing_bias", None)
+        if bias_rate or score == "sigmoid":
+            self.routing_bias = torch.empty(num_experts, device=device, dtype=torch.float32)
         self._last_forward = LastForward()
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
-        """Draws each matrix as `nn.Linear` would."""
+        """Draws the router and the routed experts as `nn.Linear` would, and clears the bias."""
         for weight in self.parameters(recurse=False):
             bound = weight.shape[-1] ** -0.5
             nn.init.uniform_(weight, -bound, bound)
+        if self.routing_bias is not None:
+            nn.init.zeros_(self.routing_bias)
+            self._load = _bias.new_load(self.num_experts, self.routing_bias.device)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(_DEFAULTS | state)
+        if "score" not in state:
+            self.shared = None
+            self.register_buffer("routing_bias", None)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> SwitchMoE:
+        """In a half type, a step of the bias would be lost in the rounding."""
+        before = self.routing_bias
+        super()._apply(fn, recurse)
+        after = self.routing_bias
+        if before is not None and after is not None and after.dtype != torch.float32:
+            self.routing_bias = before.to(after.device, torch.float32)
+        return self
 
     def extra_repr(self) -> str:
         names = ["d_model", "d_hidden", "num_experts", "gate", "activation", "backend"]
-        names += ["top_k"] * (self.top_k != 1) + ["renormalize"] * self.renormalize
+        names += [name for name, default in _DEFAULTS.items() if getattr(self, name) != default]
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
     @overload
@@ -101,7 +175,10 @@ class SwitchMoE(nn.Module):
         self, x: Tensor, mask: Tensor | None = None, *, return_routing: bool = False
     ) -> Tensor | tuple[Tensor, Routing]:
         """[..., d] -> [..., d]. Where `mask` [...] is False, y is 0 and nothing is counted."""
-        router = self.router_weight
+        router, bias = self.router_weight, self._buffers["routing_bias"]
+        sigmoid = self.score == "sigmoid"
+        if bias is not None and bias.dtype != torch.float32:
+            bias = bias.float()
         w_out: Tensor = self.down_proj
         activation = named(self.activation)
         w_in: Tensor = self.gate_up_proj if activation.gated else self.up_proj
@@ -109,12 +186,14 @@ class SwitchMoE(nn.Module):
         mode = self.training, router, router.requires_grad
         trainable, collecting = self.training or router.requires_grad, collect.is_collecting()
         if not (return_routing or collecting or torch.is_grad_enabled()):
-            settings = self.gate, k, self.renormalize, self.backend, activation.text
-            key = prepared.signature(layer, mask, *settings)
-        if key is not None and (results := prepared.run(key, layer, mask)):
+            settings = self.gate, k, self.renormalize, self.backend, activation.text, sigmoid
+            key = prepared.signature(layer, mask, *settings, bias=bias)
+        if key is not None and (results := prepared.run(key, layer, mask, bias)):
             y, probs, counts = results
-            self._last_forward.remember(probs, counts, trainable, k, mode)
-            return y
+            self._last_forward.remember(probs, counts, trainable, k, mode, sigmoid)
+            if self.bias_rate and self.training and bias is not None:
+                _bias.add_load(self, counts)
+            return self._complete(y, x, mask)
 
         if x.dim() == 0 or x.shape[-1] != self.d_model:
             found = f"last dimension {x.shape[-1]}" if x.dim() else "no dimensions"
@@ -122,29 +201,38 @@ class SwitchMoE(nn.Module):
         dtype = compute_type(x, w_out, "this SwitchMoE")
         if mask is not None:
             check_tensor("mask", mask, x.shape[:-1], (torch.bool,), x.device)
-            mask = mask.reshape(-1)
         tokens = x if x.dim() == 2 else x.reshape(-1, self.d_model)
+        kept = None if mask is None else mask.reshape(-1)
 
         if self.gate == "soft":
             weights = router, w_in.to(dtype), w_out.to(dtype)
-            y, probs, expert, counts = _soft_mixture(tokens, *weights, mask, k, activation)
+            y, probs, expert, counts = _soft_mixture(tokens, *weights, kept, k, activation)
         else:
             gate = self.gate == "switch", k, self.renormalize
-            y, (probs, expert, counts, _) = run_mixture(
-                (tokens, router, w_in, w_out), mask, *gate, dtype, self.backend, activation.text
-            )
+            flat, options = (tokens, router, w_in, w_out), (self.backend, activation.text, sigmoid)
+            y, (probs, expert, counts, _) = run_mixture(flat, kept, *gate, dtype, *options, bias)
             if key is not None:
-                prepared.prepare(key, layer, *gate, self.backend, activation)
-        record = self._last_forward.remember(probs, counts, trainable, k, mode)
-        if collecting and record is not None:
-            collect.add_call(record, x, router, expert)
+                prepared.prepare(key, layer, *gate, self.backend, activation, sigmoid)
+        record = self._last_forward.remember(probs, counts, trainable, k, mode, sigmoid)
+        if record is not None:
+            if collecting:
+                collect.add_call(record, x, router, expert)
+            if self.bias_rate and self.training and bias is not None:
+                _bias.add_load(self, collect._unpadded_counts() if collecting else counts)
 
-        y = y if x.dim() == 2 else y.view(x.shape)
+        y = self._complete(y if x.dim() == 2 else y.view(x.shape), x, mask)
         if not return_routing:
             return y
+        probs = _shares(probs) if sigmoid else probs
         shape, loss = x.shape[:-1], kl_to_uniform(probs, counts, k)
         expert = expert.view(shape if k == 1 else (*shape, k))
         return y, Routing(expert, probs.view(*shape, self.num_experts), counts, loss)
+
+    def _complete(self, y: Tensor, x: Tensor, mask: Tensor | None) -> Tensor:
+        """Scales the routed experts' sum, and adds the shared expert."""
+        if self.route_scale != 1:  # not `add`'s alpha, which Inductor drops when it fuses a matmul
+            y = y * self.route_scale
+        return y if self.shared is None else y + self.shared(x, mask)
 
     @classmethod
     def from_dense(
@@ -160,34 +248,34 @@ class SwitchMoE(nn.Module):
         """Starts every expert from down(silu(gate(x)) * up(x)), so the output stays the same."""
         check_size("num_experts", num_experts)
         gate_up, down_proj = convert.dense_weights(gate, up, down)
-        experts = (w.expand(num_experts, *w.shape) for w in (gate_up, down_proj))
-        return cls._from_weights(None, *experts, top_k=top_k, backend=backend)
+        one = {"gate_up_proj": gate_up, "down_proj": down_proj}
+        state = {name: w.expand(num_experts, *w.shape) for name, w in one.items()}
+        return cls._from_state(state, top_k=top_k, backend=backend)
 
     @classmethod
     def from_transformers(
-        cls, block: nn.Module, *, force_top1: bool = False, backend: str = "auto"
+        cls,
+        block: nn.Module,
+        *,
+        force_top1: bool = False,
+        bias_rate: float = 0.0,
+        backend: str = "auto",
     ) -> SwitchMoE:
-        """Copies a Mixtral- or Qwen-style sparse block of transformers 5.
+        """Copies a sparse block of transformers 5, or says what it cannot express.
 
         `force_top1` keeps the weights but sends each token to one expert, which changes the output.
         """
-        router, gate_up, down_proj, gate = convert.transformers_weights(block, force_top1)
-        top_k, renormalize = convert.transformers_routing(block, force_top1)
-        routing = {"gate": gate, "top_k": top_k, "renormalize": renormalize}
-        layer = cls._from_weights(router, gate_up, down_proj, backend=backend, **routing)
+        options, state = _blocks.read(block, force_top1)
+        layer = cls._from_state(state, bias_rate=bias_rate, backend=backend, **options)
         return layer.train(block.training)
 
     @classmethod
-    def _from_weights(
-        cls, router: Tensor | None, gate_up: Tensor, down: Tensor, **options: Any
-    ) -> SwitchMoE:
+    def _from_state(cls, state: dict[str, Tensor], **options: Any) -> SwitchMoE:
+        """What `state` lacks is new."""
+        down = state["down_proj"]
         experts, d, h = down.shape
         layer = cls(d, h, experts, device=down.device, dtype=down.dtype, **options)
-        with torch.no_grad():
-            layer.gate_up_proj.copy_(gate_up)
-            layer.down_proj.copy_(down)
-            if router is not None:
-                layer.router_weight.copy_(router)
+        layer.load_state_dict(layer.state_dict() | state)
         return layer
 
 

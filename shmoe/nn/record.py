@@ -26,9 +26,23 @@ now = itertools.count().__next__  # orders forwards, backwards and reads
 
 class Routing(NamedTuple):
     expert: Tensor  # [...] int64, or [..., k] with the best first; -1 for padding
-    probs: Tensor  # [..., E] float32 or float64; 0 for padding
+    probs: Tensor  # [..., E] float32 or float64: each score's share of their sum; 0 for padding
     counts: Tensor  # [E] int64: the tokens that chose each expert
     balance_loss: Tensor
+
+    @property
+    def switch_loss(self) -> Tensor:
+        """E sum_e (the share of the slots on e) (the mean probability of e). It is 1 when even."""
+        experts, slots = self.probs.shape[-1], self.counts.sum().clamp(min=1)
+        top_k = self.expert.shape[-1] if self.expert.dim() == self.probs.dim() else 1
+        mean = self.probs.reshape(-1, experts).sum(0) * top_k / slots
+        return experts * (self.counts * mean).sum() / slots
+
+
+def _shares(scores: Tensor) -> Tensor:
+    """Sigmoid scores [N, E] as probabilities. Padding's stay 0."""
+    total = scores.sum(1, keepdim=True)
+    return scores / total.masked_fill(total == 0, 1)
 
 
 class Record:
@@ -37,6 +51,7 @@ class Record:
     began: int | None = None  # compiled code cannot tell the time
     spent_at: float = math.inf
     was_read = False
+    is_sigmoid = False  # `probs` then holds scores that do not add up to 1
     is_evaluation = False
     # The layer's mode at the call: whether it was training, its router, and whether that learned.
     mode: tuple[bool, Tensor, bool] | None = None
@@ -53,6 +68,9 @@ class Record:
         elif self.probs.grad_fn is not None:
             reference = weakref.ref(self)
             self.probs.grad_fn.register_hook(lambda *_: _release(reference()))
+
+    def probabilities(self) -> Tensor:
+        return _shares(self.probs) if self.is_sigmoid else self.probs
 
     def mode_differs(self, training: bool) -> bool:
         if self.mode is None:

@@ -26,9 +26,14 @@ def test_from_dense_refuses_what_it_cannot_hold():
         SwitchMoE.from_dense(*dense()[:2], dense()[0], 4)
 
 
+WITH_SIGMOIDS = ("DeepseekV3", "Glm4Moe", "Glm4MoeLite")
+SIGMOID = {"first_k_dense_replace": 0, "n_group": 1, "topk_group": 1, "routed_scaling_factor": 2.5}
+
+
 def tiny(family, top_k=1, **options):
     transformers = pytest.importorskip("transformers")
-    experts = {"num_local_experts" if family == "Mixtral" else "num_experts": 4}
+    names = {"Mixtral": "num_local_experts", **dict.fromkeys(WITH_SIGMOIDS, "n_routed_experts")}
+    experts = {names.get(family, "num_experts"): 4}
     config = getattr(transformers, f"{family}Config")(
         vocab_size=20,
         hidden_size=16,
@@ -87,12 +92,43 @@ def test_any_k_is_copied_with_its_gradients(family, options, top_k):
     ("family", "options", "message"),
     [
         ("Mixtral", {"hidden_act": "gelu"}, "needs SiLU"),
-        ("Qwen2Moe", {"shared_expert_intermediate_size": 8}, "no shared expert"),
+        ("DeepseekV3", {**SIGMOID, "n_group": 2}, "within 1 of 2 groups"),
+        ("Glm4Moe", {**SIGMOID, "hidden_act": "relu"}, "needs SiLU"),
     ],
 )
 def test_what_the_layer_cannot_reproduce_is_refused(family, options, message):
     with pytest.raises(ValueError, match=message):
         SwitchMoE.from_transformers(tiny(family, **options).layers[0].mlp)
+
+
+@pytest.mark.parametrize(
+    ("family", "top_k", "options"),
+    [
+        ("DeepseekV3", 2, {**SIGMOID, "n_shared_experts": 2}),
+        ("DeepseekV3", 1, {**SIGMOID, "n_group": 2, "topk_group": 2}),
+        ("Glm4Moe", 3, {**SIGMOID, "norm_topk_prob": False}),
+        ("Glm4MoeLite", 2, {"mlp_layer_types": ["sparse"]}),
+        ("Qwen2Moe", 2, {"shared_expert_intermediate_size": 8}),
+        ("Qwen2Moe", 1, {"shared_expert_intermediate_size": 8, "norm_topk_prob": True}),
+    ],
+)
+def test_shared_experts_and_sigmoid_routers_are_copied(family, top_k, options):
+    block, (x, dy) = tiny(family, top_k, **options).layers[0].mlp, torch.randn(2, 1, 30, 16)
+    for bias in block.buffers():
+        bias.normal_(std=0.2)
+    layer, x = SwitchMoE.from_transformers(block), x.clone().requires_grad_()
+    assert_close(layer(x), block(x))
+    if layer.gate != "ste":  # which has a router gradient of its own
+        assert_close(*(torch.autograd.grad(f(x), x, dy)[0] for f in (layer, block)))
+    half = SwitchMoE.from_transformers(block.bfloat16(), bias_rate=0.01)
+    assert (half.down_proj.dtype, half.routing_bias.dtype) == (torch.bfloat16, torch.float32)
+
+
+def test_a_part_that_the_layer_lacks_is_named():
+    block = tiny("Qwen2Moe", shared_expert_intermediate_size=8).layers[0].mlp
+    block.shared_expert.up_proj = nn.Linear(16, 8)
+    with pytest.raises(ValueError, match=r"also has shared_expert\.up_proj\.bias"):
+        SwitchMoE.from_transformers(block)
 
 
 def test_force_top1_keeps_the_weights():

@@ -7,6 +7,7 @@ import torch
 
 import shmoe
 from tests.integration.families import COMMON, tiny_model, transformers
+from tests.layer.test_routing import DEEPSEEK
 from tests.parity import assert_close
 
 from shmoe.integrations.transformers import SwitchMoEMixin  # isort: skip (after the skip above)
@@ -118,3 +119,26 @@ def test_the_experts_hook_keeps_the_routers_own_loss(tokens):
     eager, ours = tiny_model("Mixtral"), tiny_model("Mixtral", "shmoe")
     ours.load_state_dict(eager.state_dict())
     assert_close(*(m(tokens, output_router_logits=True).aux_loss for m in (ours, eager)))
+
+
+def test_the_routing_bias_through_a_half_type_checkpoint(tmp_path):
+    class Balanced(SwitchMoEMixin, transformers.LlamaForCausalLM):
+        def __init__(self, config):
+            super().__init__(config)
+            self.model.layers[0].mlp = shmoe.SwitchMoE(32, 8, 4, **DEEPSEEK)
+            self.post_init()
+
+    sizes = {"hidden_size": 32, "intermediate_size": 8, "num_hidden_layers": 1}
+    config = transformers.LlamaConfig(vocab_size=20, num_attention_heads=2, **sizes)
+    transformers.LlamaForCausalLM(config).save_pretrained(tmp_path / "dense")
+    model = Balanced.from_pretrained(tmp_path / "dense")
+    assert not model.model.layers[0].mlp.routing_bias.any()
+    assert all(0 < p.std() < 1 for p in model.model.layers[0].mlp.parameters())
+    bias = model.model.layers[0].mlp.routing_bias.normal_()
+    model.save_pretrained(tmp_path / "mixture")
+    loaded = Balanced.from_pretrained(tmp_path / "mixture", dtype=torch.bfloat16).train()
+    layer = loaded.model.layers[0].mlp
+    assert (layer.down_proj.dtype, torch.equal(layer.routing_bias, bias)) == (torch.bfloat16, True)
+    loaded(torch.randint(20, (2, 9)))
+    shmoe.update_routing_bias(loaded)
+    assert (layer.routing_bias - bias).abs().max() == pytest.approx(1e-3, rel=0.01)

@@ -1,0 +1,63 @@
+"""Balancing without a loss: a bias on the choice of experts, which moves against their load."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+
+def _count(load: Tensor, counts: Tensor) -> None:
+    if torch._C._current_graph_task_id() == -1:  # or else a checkpoint is recomputing the call
+        load += counts
+
+
+# Compiled code runs again when a checkpoint recomputes it, so only an op can tell the two apart.
+_count_when_run = torch.library.custom_op("shmoe::count_load", _count, mutates_args=["load"])
+
+
+def new_load(experts: int, device: torch.device | str | None) -> Tensor:
+    """Slots on each expert since the last update. DDP would overwrite a buffer with rank 0's."""
+    with torch.inference_mode(False):
+        return torch.zeros(experts, dtype=torch.int64, device=device)
+
+
+def _load_on(layer: Any, device: torch.device) -> Tensor:
+    """The layer's load. Loaders move its parameters and buffers, but know nothing of this."""
+    load = layer._load
+    if load.device != device:
+        layer._load = new_load(len(load), device)
+        if not load.is_meta:
+            layer._load += load.to(device)
+    return layer._load
+
+
+def add_load(layer: nn.Module, counts: Tensor) -> None:
+    count: Any = _count_when_run if torch.compiler.is_compiling() else _count
+    count(_load_on(layer, counts.device), counts)
+
+
+@torch.no_grad()
+def update_routing_bias(model: nn.Module, *, group: Any = None) -> None:
+    """bias += bias_rate * sign(mean load - load), in each SwitchMoE of the model.
+
+    The load is that of the calls in training mode since the last update. Under torch.distributed it
+    is summed over `group`, by default all ranks, and each of them must make this call.
+    """
+    layers: list[Any] = [m for m in model.modules() if vars(m).get("_load") is not None]
+    if not layers:
+        message = "no SwitchMoE of this model has a routing_bias; build them with a bias_rate"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return
+    own = [_load_on(layer, layer.routing_bias.device) for layer in layers]
+    totals = torch.cat([load.to(own[0].device) for load in own])
+    if dist.is_available() and dist.is_initialized():
+        dist.all_reduce(totals, group=group)
+    for layer, load in zip(layers, totals.split([len(load) for load in own]), strict=True):
+        step = (load.sum() - len(load) * load).sign()  # in integers, so an even load is exactly 0
+        layer.routing_bias = layer.routing_bias.float()  # FSDP1 casts buffers behind `_apply`
+        layer.routing_bias.add_(step.to(layer.routing_bias), alpha=layer.bias_rate)
+        layer._load.zero_()
