@@ -6,19 +6,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from shmoe.nn._layers import is_hooked, is_plain
 from shmoe.nn.config import Batch, SwitchHurdleConfig
 from shmoe.nn.distribution import hurdle_mean
 from shmoe.nn.features import Features
 from shmoe.nn.head import HurdleHead, hurdle_parameters
+from shmoe.ops import _plain
 from shmoe.ops.attention import attention
 from shmoe.ops.rollout import rollout
 from shmoe_kernels.interface import accumulator
-
-
-def _is_plain(layer: nn.Module) -> bool:
-    """Whether its weights say all that it computes, as an adapter's or a hooked layer's do not."""
-    hooked = layer._forward_hooks or layer._forward_pre_hooks
-    return type(layer) in (nn.Linear, nn.LayerNorm) and not hooked
 
 
 class Decoder(nn.Module):
@@ -52,6 +48,14 @@ class Decoder(nn.Module):
         h = q + self.out(attention(self.query(q), kv, mask, config.num_heads, config.backend))
         return self.norm(h + self.ff_out(F.relu_(self.ff_in(self.ff_norm(h)))))
 
+    def _is_plain(self, head: HurdleHead) -> bool:
+        return (
+            not is_hooked(self)
+            and all(is_plain(layer, nn.Linear, biased=False) for layer in (self.query, self.out))
+            and all(is_plain(layer, nn.Linear) for layer in (self.ff_in, self.ff_out, head.proj))
+            and all(is_plain(layer, nn.LayerNorm) for layer in (self.ff_norm, self.norm))
+        )
+
     @torch.no_grad()
     def rollout(
         self, head: HurdleHead, known: Tensor, kv: Tensor, batch: Batch, forced: Tensor | None
@@ -61,16 +65,17 @@ class Decoder(nn.Module):
         A step is fed the mean of the one before, or that step's `forced` [B, T] unless it is NaN.
         """
         config, mask = self.config, batch.past_mask
-        biased = (self.ff_norm, self.ff_in, self.ff_out, self.norm, head.proj)
-        if all(_is_plain(layer) for layer in (self.query, self.out, *biased)):
+        if self._is_plain(head):
+            biased = (self.ff_norm, self.ff_in, self.ff_out, self.norm, head.proj)
             weights = [self.feedback, self.query.weight, self.out.weight]
             weights += [tensor for layer in biased for tensor in (layer.weight, layer.bias)]
-            wide, sizes = accumulator(known), (config.num_heads, config.d_decoder)
+            wide, sizes = accumulator(known), (config.num_heads, self.ff_in.out_features)
             series = [t if t is None else t.to(wide) for t in (batch.last, batch.scale, forced)]
-            previous, raw = rollout(known, kv, mask, *series, weights, *sizes, config.backend)
+            loop = _plain.rollout if _plain.is_wanted() else rollout
+            previous, raw = loop(known, kv, mask, *series, weights, *sizes, config.backend)
             return previous, raw.to(kv.dtype)
 
-        fed, raws = [batch.last[:, None]], []
+        fed, raws, known, kv = [batch.last[:, None]], [], known.detach(), kv.detach()
         for t in range(known.shape[1]):
             raws.append(head.proj(self(fed[-1], known[:, t : t + 1], kv, mask)))
             mean = hurdle_mean(*hurdle_parameters(raws[-1], batch.scale[:, None]))

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from shmoe.nn._layers import is_plain
 from shmoe.nn.config import Batch, SwitchHurdleConfig
 from shmoe.nn.features import Features
 from shmoe.nn.moe import Routing, SwitchMoE
@@ -36,7 +37,10 @@ class EncoderBlock(nn.Module):
         config = self.config
         if config.self_attention:
             normed, d = self.attention_norm(x), config.d_model
-            q, kv = (F.linear(normed, weight) for weight in self.qkv.weight.split([d, 2 * d]))
+            if is_plain(self.qkv, nn.Linear, biased=False):  # two results that need no copy
+                q, kv = (F.linear(normed, weight) for weight in self.qkv.weight.split([d, 2 * d]))
+            else:
+                q, kv = self.qkv(normed).split([d, 2 * d], -1)
             x = x + self.out(attention(q, kv, mask, config.num_heads, config.backend))
         if not routed:
             return x + self.moe(self.moe_norm(x), mask), None

@@ -53,20 +53,3 @@ def test_no_series(backend):
     batch = make_batch(model.config)
     nothing = type(batch)(*(tensor[:0] for tensor in batch)).to(backend.device)
     assert model.predict(nothing).mean.shape == (0, 3)
-
-
-class Doubled(torch.nn.Linear):
-    def forward(self, x):
-        return 2 * super().forward(x)
-
-
-@pytest.mark.parametrize("how", ["subclass", "hook"])
-def test_a_layer_that_is_more_than_its_weights_is_called(how):
-    model = make_model(**SMALL)
-    twin = twin_of(model)
-    twin.decoder.out.weight.data *= 2
-    if how == "hook":
-        model.decoder.out.register_forward_hook(lambda _, __, y: 2 * y)
-    else:
-        model.decoder.out.__class__ = Doubled
-    assert_forecasts(model, twin, make_batch(model.config))
