@@ -38,7 +38,8 @@ class _Parameters(tuple[Tensor, ...]):
 class HurdleNBLoss(DistributionLoss):
     """Takes the arguments of `DistributionLoss`, and shmoe's `backend`.
 
-    The forecast's mean and quantiles are exact, so `num_samples` shapes only what `sample` draws.
+    The forecast's mean and quantiles are exact. `num_samples` shapes only what `sample` draws, and
+    the grid of quantiles that HINT reconciles.
     `return_params` adds the columns -logits, -mu and -alpha.
     """
 
@@ -46,7 +47,7 @@ class HurdleNBLoss(DistributionLoss):
         self,
         level: Sequence[float] = (80, 90),
         quantiles: Sequence[float] | None = None,
-        num_samples: int = 1,
+        num_samples: int = 1000,
         return_params: bool = False,
         horizon_weight: Any = None,
         backend: str = "auto",

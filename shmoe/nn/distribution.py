@@ -12,7 +12,7 @@ from torch.distributions import Distribution, constraints
 from shmoe.nn.entropy import truncated_entropy
 from shmoe.ops.counts import hurdle_nb_counts
 from shmoe.ops.hurdle import elementwise_nll
-from shmoe_kernels.interface import accumulator
+from shmoe_kernels.interface import _in_float64, accumulator
 from shmoe_kernels.torch.hurdle import FLOOR as FLOORS
 from shmoe_kernels.torch.hurdle import truncated_mean, truncated_nll
 
@@ -74,10 +74,10 @@ class HurdleNegativeBinomial(Distribution):
     @property
     def variance(self) -> Tensor:
         # Within and between the two parts. In float64, as 1 + mu + alpha mu - size cancels.
-        logits, mu, alpha = (t.double() for t in (self.logits, self.mu, self.alpha))
+        logits, mu, alpha = map(_in_float64, (self.logits, self.mu, self.alpha))
         size = truncated_mean(mu, alpha)
         within = (size * (1 + alpha * mu - (size - mu))).clamp(min=0)
-        return (logits.sigmoid() * (within + (-logits).sigmoid() * size**2)).to(self.mu.dtype)
+        return self._narrow(logits.sigmoid() * (within + (-logits).sigmoid() * size**2))
 
     @property
     def mode(self) -> Tensor:
@@ -85,7 +85,7 @@ class HurdleNegativeBinomial(Distribution):
         logits, mu, alpha = (t.detach() for t in self._wide())
         size = (mu * (1 - alpha)).floor().clamp(min=1)
         log_odds = logits - truncated_nll(size, mu, alpha)[0].clamp(min=0)  # against a zero
-        return (size * log_odds.clamp(0, 1).ceil()).to(self.mu.dtype)
+        return self._narrow(size * log_odds.clamp(0, 1).ceil())
 
     def entropy(self) -> Tensor:
         """In nats, with first derivatives. It costs about 500 evaluations of the likelihood."""
@@ -93,11 +93,14 @@ class HurdleNegativeBinomial(Distribution):
         logits = logits.clamp(-700, 700)  # or an infinite one would give 0 * inf
         sale = truncated_entropy(mu, alpha) - F.logsigmoid(logits)
         total = logits.sigmoid() * sale - (-logits).sigmoid() * F.logsigmoid(-logits)
-        return total.to(self.mu.dtype)
+        return self._narrow(total)
 
     def _wide(self) -> tuple[Tensor, Tensor, Tensor]:
-        mu, alpha = (t.double().clamp(min=FLOOR) for t in (self.mu, self.alpha))
-        return self.logits.double(), mu, alpha
+        mu, alpha = (_in_float64(t).clamp(min=FLOOR) for t in (self.mu, self.alpha))
+        return _in_float64(self.logits), mu, alpha
+
+    def _narrow(self, wide: Tensor) -> Tensor:
+        return wide.to(self.mu.dtype).to(self.mu.device)
 
     def log_prob(self, value: Tensor | float) -> Tensor:
         """`value` broadcasts against the batch, so a column of counts gives a table."""
@@ -118,6 +121,7 @@ class HurdleNegativeBinomial(Distribution):
 
         if isinstance(value, Tensor) and value.dtype == self.mu.dtype == torch.float32:
             # `cdf` rounds to float32, so all that would round up to `value` reaches it.
+            value = value.cpu()
             midpoint = (value.double() + value.nextafter(torch.zeros_like(value)).double()) / 2
             value = torch.where((value > 0) & (value < 1), midpoint, value)
         return self._on_host(quantiles.icdf, value)
@@ -130,8 +134,10 @@ class HurdleNegativeBinomial(Distribution):
         return hurdle_nb_counts(self.logits, self.mu, self.alpha, draws, backend=self.backend)
 
     def _on_host(self, function: Any, value: Tensor | float) -> Tensor:
-        tensors = (value, *self._wide())
-        wide = (torch.as_tensor(t, dtype=torch.float64, device="cpu").detach() for t in tensors)
-        flat = torch.broadcast_tensors(*wide)
+        if not isinstance(value, Tensor):
+            value = torch.as_tensor(value, dtype=torch.float64, device="cpu")
+        tensors = (t.detach().cpu().double() for t in (value, self.logits, self.mu, self.alpha))
+        value, logits, mu, alpha = tensors
+        flat = torch.broadcast_tensors(value, logits, mu.clamp(min=FLOOR), alpha.clamp(min=FLOOR))
         result = function(*(t.reshape(-1).numpy() for t in flat))
-        return torch.from_numpy(result).view(flat[0].shape).to(self.mu)
+        return self._narrow(torch.from_numpy(result).view(flat[0].shape))

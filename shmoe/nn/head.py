@@ -56,12 +56,13 @@ class HurdleHead(nn.Module):
         scale: Tensor | None = None,
         *,
         mask: Tensor | None = None,
+        weight: Tensor | None = None,
         reduction: str = "mean",
     ) -> Tensor:
         """-log P(target), with softplus and scaling inside the likelihood's kernel."""
         if mask is not None and mask.dtype == torch.bool and mask.shape == h.shape[:-1]:
             h = torch.where(mask[..., None], h, 0)  # else 0 * NaN would reach the weight's gradient
-        return self.nll(self.proj(h), target, scale, mask=mask, reduction=reduction)
+        return self.nll(self.proj(h), target, scale, mask=mask, weight=weight, reduction=reduction)
 
     def distribution(self, raw: Tensor, scale: Tensor | None = None) -> HurdleNegativeBinomial:
         """`forward`, from the output of `proj`."""
@@ -75,14 +76,18 @@ class HurdleHead(nn.Module):
         scale: Tensor | None = None,
         *,
         mask: Tensor | None = None,
+        weight: Tensor | None = None,
         reduction: str = "mean",
     ) -> Tensor:
         """`loss`, from the output of `proj`."""
+        if mask is not None and scale is not None and scale.requires_grad:
+            scale = torch.where(mask, scale, 1)  # or a masked 0 or NaN would give its log a slope
         return hurdle_nb_nll_from_raw(
             *_split(raw, scale),
             target,
             scale=scale,
             mask=mask,
+            weight=weight,
             reduction=reduction,
             backend=self.backend,
         )

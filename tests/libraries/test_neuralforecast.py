@@ -102,3 +102,16 @@ def test_the_loss_is_the_weighted_likelihood():
             *(torch.autograd.grad(t, output, retain_graph=True)[0] for t in (actual, expected))
         )
     assert [t.shape[-1] for t in loss.sample(parameters, 11)] == [11, 1, 5]
+
+
+def test_hint_reconciles_its_quantiles(df):
+    total = df.groupby("ds", as_index=False).y.sum().assign(unique_id="_total")
+    base = forecaster("NHITS", HurdleNBLoss(level=[80]), max_steps=60).models[0]
+    sums = np.vstack([np.ones(4), np.eye(4)])
+    hint = neuralforecast.models.HINT(7, sums, base, "BottomUp")
+    both = neuralforecast.NeuralForecast([hint], "D")
+    both.fit(pd.concat([total, df]))
+    forecast = both.predict().groupby("unique_id")[["HINT", "HINT-lo-80", "HINT-hi-80"]].mean()
+    assert forecast.HINT["_total"] == pytest.approx(forecast.HINT[list("abcd")].sum(), rel=1e-4)
+    assert forecast.HINT["_total"] == pytest.approx(total.y.mean(), rel=0.4)
+    assert forecast["HINT-lo-80"]["_total"] < forecast["HINT-hi-80"]["_total"]
