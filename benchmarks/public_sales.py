@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 from statsforecast.models import TSB, CrostonClassic
 
-from shmoe.forecast.backtest import Backtest, point_scores
-from shmoe.forecast.files.long_form import ReadOptions
-from shmoe.forecast.files.sales import read_sales
+from shmoe.forecast._data.frames import to_panel
+from shmoe.forecast._files.long_form import ReadOptions
+from shmoe.forecast._files.sales import read_sales
+from shmoe.forecast._scoring.backtest import Backtest, point_scores
 from shmoe.forecast.forecaster import run_backtest
-from shmoe.forecast.frames import to_panel
 from shmoe.forecast.settings import Settings
 
 # Sales, covariate files, horizon and windows.

@@ -14,7 +14,7 @@ import pandas as pd
 import shmoe
 from benchmarks import carparts
 from benchmarks.carparts import HORIZON, QUANTILES
-from shmoe.forecast.prediction import quantile
+from shmoe.forecast._model.prediction import quantile
 from shmoe.forecast.synthetic import make_spare_parts
 
 ITEMS, MONTHS, FUTURES = 1500, 66, 100

@@ -8,10 +8,10 @@ import shmoe
 import shmoe_reference as reference
 from benchmarks.measure import DEVICE, Contender, compare, kept_bytes
 from shmoe.commands.demo import SETTINGS
-from shmoe.forecast.frames import to_panel
-from shmoe.forecast.schema import Schema
+from shmoe.forecast._data.frames import to_panel
+from shmoe.forecast._model.schema import Schema
+from shmoe.forecast._model.windows import Windows
 from shmoe.forecast.synthetic import make_store
-from shmoe.forecast.windows import Windows
 from shmoe.nn.objectives import probabilistic_objective
 
 SERIES = 256  # 14,336 encoder tokens

@@ -15,18 +15,20 @@ import pandas as pd
 
 from benchmarks.m5.clock import busy_minutes
 from benchmarks.m5.scale import long_frame
-from shmoe.forecast import metrics, prediction
-from shmoe.forecast.backtest import DECILES, Window
-from shmoe.forecast.files.long_form import ReadOptions
-from shmoe.forecast.files.sales import read_sales
-from shmoe.forecast.frames import to_panel
-from shmoe.forecast.m5.data import HIERARCHY, load_m5
-from shmoe.forecast.panel import Panel
-from shmoe.forecast.rolling import run_backtest
+from shmoe.forecast import metrics
+from shmoe.forecast._data.frames import to_panel
+from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._files.long_form import ReadOptions
+from shmoe.forecast._files.sales import read_sales
+from shmoe.forecast._m5.data import HIERARCHY, load_m5
+from shmoe.forecast._model import prediction
+from shmoe.forecast._model.dependence import INDEPENDENT, quarter
+from shmoe.forecast._paths import request
+from shmoe.forecast._paths.joint import Paths
+from shmoe.forecast._scoring import calibration
+from shmoe.forecast._scoring.backtest import DECILES, Window
+from shmoe.forecast._scoring.rolling import run_backtest
 from shmoe.forecast.settings import Settings
-from shmoe.forecast.totals import request, scores
-from shmoe.forecast.totals.dependence import INDEPENDENT, quarter
-from shmoe.forecast.totals.paths import Paths
 
 WINDOWS = 3
 FILES = {
@@ -58,7 +60,9 @@ def window_scores(window: Window, paths: Paths, settings: Settings) -> dict[str,
     if "store_id" in panel.static:
         asked["store days"] = (None, ["store_id"])
     totals = [request.resolve(panel, settings, *pair).total for pair in asked.values()]
-    found = dict(zip(asked, scores.measure_window(window, paths, totals, 80, 0.95), strict=True))
+    found = dict(
+        zip(asked, calibration.measure_window(window, paths, totals, 80, 0.95), strict=True)
+    )
     scored = ~np.isnan(window.actual).all(1)
     speed = np.nan_to_num(metrics.known_mean(panel.y[:, -4 * h :], axis=1))
     fifths = np.array_split(np.flatnonzero(scored)[np.argsort(speed[scored], kind="stable")], 5)
@@ -83,7 +87,7 @@ def table(windows: list[Window], settings: Settings, rivals: bool) -> pd.DataFra
     rows = {}
     ways = {prediction.MODEL: windows[0].dependence, "Independent": INDEPENDENT}
     for name, dependence in ways.items():
-        paths = [Paths(w.history, w.forecast, dependence, scores.PATHS) for w in windows]
+        paths = [Paths(w.history, w.forecast, dependence, calibration.PATHS) for w in windows]
         rows[name] = [window_scores(w, p, settings) for w, p in zip(windows, paths, strict=True)]
     if rivals:
         from benchmarks import totals_rivals

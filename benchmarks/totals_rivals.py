@@ -12,9 +12,9 @@ from neuralforecast.models import NHITS
 from scipy import stats
 from statsforecast.models import CrostonClassic
 
-from shmoe.forecast.backtest import Window
-from shmoe.forecast.panel import Panel
-from shmoe.forecast.totals.scores import PATHS
+from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._scoring.backtest import Window
+from shmoe.forecast._scoring.calibration import PATHS
 
 STEPS = 1000
 QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from shmoe import _released
 from shmoe.errors import BackendError, InputError, TrainingDiverged
 from shmoe.nn._bias import update_routing_bias
 from shmoe.nn.balance import balance_loss
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from shmoe.forecast.forecaster import Forecaster
 
 _flops.register()
+_released.install()
 
 __version__ = "0.1.0"
 

@@ -37,7 +37,9 @@ def parameters(function):
     except (TypeError, ValueError):
         return []
     return [
-        marks.get(p.kind.name, "") + p.name + ("" if p.default is p.empty else f"={_default(p.default)}")
+        marks.get(p.kind.name, "")
+        + p.name
+        + ("" if p.default is p.empty else f"={_default(p.default)}")
         for p in declared
     ]
 
@@ -54,7 +56,9 @@ def _members(cls):
 def lines(path):
     others, has_tiles = [], path.startswith("shmoe_kernels.triton")
     for name, value in sorted(vars(importlib.import_module(path)).items()):
-        is_device_code = type(value).__module__.startswith("triton") or (has_tiles and name.isupper())
+        is_device_code = type(value).__module__.startswith("triton") or (
+            has_tiles and name.isupper()
+        )
         if name.startswith("_") or is_device_code or isinstance(value, types.ModuleType):
             continue
         is_defined = inspect.isclass(value) or inspect.isfunction(inspect.unwrap(value))
@@ -62,7 +66,9 @@ def lines(path):
             yield " ".join([f"{path}:{name}", *parameters(value)])
             for member in _members(value) if inspect.isclass(value) else ():
                 yield " ".join([f"{path}:{name}.{member}", *parameters(getattr(value, member))])
-        elif _is_ours(value) or name.isupper() or type(value).__module__.startswith("torch._library"):
+        elif (
+            _is_ours(value) or name.isupper() or type(value).__module__.startswith("torch._library")
+        ):
             others.append(name)
     yield " ".join([f"{path}:*", *others])
 

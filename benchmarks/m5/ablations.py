@@ -23,10 +23,11 @@ import pandas as pd
 import torch
 
 from benchmarks.m5.clock import busy_minutes
-from shmoe.forecast import metrics, prediction
-from shmoe.forecast.m5 import recipe, scoring
-from shmoe.forecast.m5.data import HORIZON, M5Data, load_m5
-from shmoe.forecast.training import Trainer
+from shmoe.forecast import metrics
+from shmoe.forecast._m5 import recipe, scoring
+from shmoe.forecast._m5.data import HORIZON, M5Data, load_m5
+from shmoe.forecast._model import prediction
+from shmoe.forecast._training.loop import Trainer
 
 
 class Suite(NamedTuple):

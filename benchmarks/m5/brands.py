@@ -14,10 +14,10 @@ import pandas as pd
 
 from benchmarks.totals import load
 from shmoe.forecast import metrics
-from shmoe.forecast.backtest import Window
-from shmoe.forecast.m5 import alignment, seasons
-from shmoe.forecast.rolling import run_backtest
-from shmoe.forecast.totals.sums import adder
+from shmoe.forecast._m5 import alignment, seasons
+from shmoe.forecast._paths.sums import adder
+from shmoe.forecast._scoring.backtest import Window
+from shmoe.forecast._scoring.rolling import run_backtest
 
 SHARES = [(0, 0), (0.25, 0), (0.5, 0), (0.25, 0.25), alignment.SHARES]
 

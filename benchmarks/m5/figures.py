@@ -8,12 +8,13 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from shmoe.forecast import frames, plots
+from shmoe.forecast import plots
+from shmoe.forecast._data import frames
+from shmoe.forecast._m5 import recipe
+from shmoe.forecast._m5.alignment import group_forecast
+from shmoe.forecast._m5.data import HORIZON, load_m5
+from shmoe.forecast._model.prediction import summarise
 from shmoe.forecast.forecaster import Forecaster
-from shmoe.forecast.m5 import recipe
-from shmoe.forecast.m5.alignment import group_forecast
-from shmoe.forecast.m5.data import HORIZON, load_m5
-from shmoe.forecast.prediction import summarise
 
 # The paper's three series, and the best seller.
 SERIES = ["HOUSEHOLD_2_442_TX_1", "HOBBIES_1_354_WI_1", "FOODS_2_336_WI_1", "FOODS_3_090_CA_3"]

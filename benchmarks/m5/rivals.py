@@ -18,8 +18,8 @@ import torch
 
 from benchmarks.m5.clock import busy_minutes
 from shmoe.forecast import metrics
-from shmoe.forecast.m5.data import HIERARCHY, HORIZON, M5Data, load_m5
-from shmoe.forecast.m5.scoring import wrmsse
+from shmoe.forecast._m5.data import HIERARCHY, HORIZON, M5Data, load_m5
+from shmoe.forecast._m5.scoring import wrmsse
 
 CONTEXT = 56
 NEURAL = ["TFT", "DeepAR", "PatchTST", "TSMixerx"]

@@ -20,8 +20,8 @@ import pandas as pd
 import psutil
 
 import shmoe
-from shmoe.forecast.m5.data import HIERARCHY, M5Data, load_m5
-from shmoe.forecast.totals.dependence import Dependence, Shared
+from shmoe.forecast._m5.data import HIERARCHY, M5Data, load_m5
+from shmoe.forecast._model.dependence import Dependence, Shared
 
 
 def long_frame(data: M5Data, copies: int, days: int) -> pd.DataFrame:

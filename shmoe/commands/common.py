@@ -11,9 +11,9 @@ from typing import Any
 import pandas as pd
 
 from shmoe.errors import InputError
-from shmoe.forecast import distributed
-from shmoe.forecast.files.atomic import check_writable
-from shmoe.forecast.files.dates import FLAGS
+from shmoe.forecast._files.atomic import check_writable
+from shmoe.forecast._files.dates import FLAGS
+from shmoe.forecast._model import distributed
 from shmoe.forecast.settings import Settings
 from shmoe.ops import backends
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 import shmoe
 from shmoe.commands import speed
-from shmoe.forecast.distributed import pick_device
+from shmoe.forecast._model.distributed import pick_device
 from shmoe.ops import backends
 from shmoe_kernels.native import loader
 

@@ -10,18 +10,20 @@ from typing import TYPE_CHECKING
 
 from shmoe.commands import common, reading, totals
 from shmoe.errors import InputError
-from shmoe.forecast import distributed, frames, plots
-from shmoe.forecast.backtest import defeats
-from shmoe.forecast.features.holidays import Holidays
-from shmoe.forecast.files.atomic import replacing
-from shmoe.forecast.files.output import check_output, write_table
-from shmoe.forecast.files.sales import read_future
+from shmoe.forecast import plots
+from shmoe.forecast._data import frames
+from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._files.atomic import replacing
+from shmoe.forecast._files.output import check_output, write_table
+from shmoe.forecast._files.sales import read_future
+from shmoe.forecast._model import distributed
+from shmoe.forecast._model.holidays import Holidays
+from shmoe.forecast._model.prediction import check_levels
+from shmoe.forecast._paths.joint import PATHS
+from shmoe.forecast._scoring.backtest import defeats
+from shmoe.forecast._scoring.rolling import run_backtest
 from shmoe.forecast.forecaster import Forecaster
-from shmoe.forecast.panel import Panel
-from shmoe.forecast.prediction import check_levels
-from shmoe.forecast.rolling import run_backtest
 from shmoe.forecast.settings import Settings
-from shmoe.forecast.totals.paths import PATHS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,15 +9,16 @@ import pandas as pd
 
 from shmoe.commands import common
 from shmoe.errors import InputError
-from shmoe.forecast import distributed, metrics
-from shmoe.forecast.files.long_form import ReadOptions
-from shmoe.forecast.files.output import check_output, write_table
+from shmoe.forecast import metrics
+from shmoe.forecast._files.long_form import ReadOptions
+from shmoe.forecast._files.output import check_output, write_table
+from shmoe.forecast._m5 import alignment, quantiles, recipe, scoring
+from shmoe.forecast._m5.data import DAY_COLUMNS, HIERARCHY, HORIZON, M5Data, files_in, load_m5
+from shmoe.forecast._model import distributed
+from shmoe.forecast._model.dependence import Dependence
+from shmoe.forecast._paths.joint import PATHS, check_paths
 from shmoe.forecast.forecaster import Forecaster
-from shmoe.forecast.m5 import alignment, quantiles, recipe, scoring
-from shmoe.forecast.m5.data import DAY_COLUMNS, HIERARCHY, HORIZON, M5Data, files_in, load_m5
 from shmoe.forecast.settings import Settings
-from shmoe.forecast.totals.dependence import Dependence
-from shmoe.forecast.totals.paths import PATHS, check_paths
 from shmoe.nn.distribution import HurdleNegativeBinomial
 
 WINDOWS = 4

@@ -9,15 +9,15 @@ from typing import Any
 import pandas as pd
 
 from shmoe.commands import common
-from shmoe.forecast import frames
-from shmoe.forecast.files import review, sales
-from shmoe.forecast.files.options import LAYOUTS, ReadOptions
-from shmoe.forecast.files.report import Caution, listed
-from shmoe.forecast.files.sales import Sales
-from shmoe.forecast.files.tables import about
+from shmoe.forecast._data import frames, suspects
+from shmoe.forecast._data.cells import listed
+from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._files import review, sales
+from shmoe.forecast._files.options import LAYOUTS, ReadOptions
+from shmoe.forecast._files.report import Caution
+from shmoe.forecast._files.sales import Sales
+from shmoe.forecast._files.tables import about
 from shmoe.forecast.forecaster import Forecaster
-from shmoe.forecast.outliers import suspects
-from shmoe.forecast.panel import Panel
 from shmoe.forecast.settings import CHOICES, Settings
 
 SHOWN_SERIES, SHOWN_PERIODS, SHOWN_SUSPECTS = 5, 4, 1000  # by --dry-run

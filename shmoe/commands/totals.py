@@ -10,14 +10,16 @@ import pandas as pd
 
 from shmoe.commands import common
 from shmoe.errors import InputError
-from shmoe.forecast.backtest import Backtest
-from shmoe.forecast.files import sales
-from shmoe.forecast.files.options import ReadOptions
-from shmoe.forecast.files.output import check_output
-from shmoe.forecast.panel import Panel
+from shmoe.forecast._data import labels
+from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._files import sales
+from shmoe.forecast._files.options import ReadOptions
+from shmoe.forecast._files.output import check_output
+from shmoe.forecast._paths import request, tables
+from shmoe.forecast._paths.joint import PATHS, Paths, check_paths
+from shmoe.forecast._scoring import calibration
+from shmoe.forecast._scoring.backtest import Backtest
 from shmoe.forecast.settings import Settings
-from shmoe.forecast.totals import labels, request, scores, tables
-from shmoe.forecast.totals.paths import PATHS, Paths, check_paths
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -112,6 +114,8 @@ class Asked(NamedTuple):
         return tables.totals_frame(paths, settings, asked, levels, [self.service])
 
     def report(self, backtest: Backtest, panel: Panel, level: float) -> None:
-        totals = scores.totals_asked(panel, backtest.settings, self.periods, self.by)
-        table = scores.score(backtest, totals, level, self.service, self.n_paths or scores.PATHS)
+        totals = calibration.totals_asked(panel, backtest.settings, self.periods, self.by)
+        table = calibration.score(
+            backtest, totals, level, self.service, self.n_paths or calibration.PATHS
+        )
         common.say("totals, and their service level:", common.format_scores(table))

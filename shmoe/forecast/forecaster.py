@@ -10,19 +10,20 @@ from typing import Any
 import pandas as pd
 
 from shmoe.errors import InputError
-from shmoe.forecast import distributed, frames, prediction, routing, saving
-from shmoe.forecast.backtest import defeats
-from shmoe.forecast.files import kinds
-from shmoe.forecast.intake import Frame, Intake, opened
-from shmoe.forecast.panel import Panel
-from shmoe.forecast.rolling import run_backtest as run_backtest
-from shmoe.forecast.saving import Fitted
+from shmoe.forecast._data import frames, kinds
+from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._intake import Frame, Intake, opened
+from shmoe.forecast._model import distributed, prediction, routing, saving
+from shmoe.forecast._model.dependence import Dependence
+from shmoe.forecast._model.saving import Fitted
+from shmoe.forecast._paths import learning, request, tables
+from shmoe.forecast._paths.joint import PATHS, Paths, check_paths
+from shmoe.forecast._paths.request import By, Periods
+from shmoe.forecast._scoring import calibration
+from shmoe.forecast._scoring.backtest import defeats
+from shmoe.forecast._scoring.rolling import run_backtest as run_backtest
+from shmoe.forecast._training.loop import Trainer
 from shmoe.forecast.settings import Settings
-from shmoe.forecast.totals import learning, request, scores, tables
-from shmoe.forecast.totals.dependence import Dependence
-from shmoe.forecast.totals.paths import PATHS, Paths, check_paths
-from shmoe.forecast.totals.request import By, Periods
-from shmoe.forecast.training import Trainer
 from shmoe.nn.distribution import HurdleNegativeBinomial
 
 Levels = Sequence[float] | float | None
@@ -215,9 +216,9 @@ class Forecaster(Intake):
         """The calibration, pinball loss and service level of `predict_totals` in a backtest."""
         service, (df, kind) = request.check_service_level(service_level), opened(df, self.settings)
         panel = self._read(df, static_df, self.settings)
-        totals = scores.totals_asked(panel, self.settings, periods, by)
+        totals = calibration.totals_asked(panel, self.settings, periods, by)
         backtest = run_backtest(panel, self.settings, n_windows, step_size, refit)
-        table = scores.score(backtest, totals, service=service)
+        table = calibration.score(backtest, totals, service=service)
         return kinds.from_pandas(table.reset_index(), kind) if kind else table
 
     def routing(self, df: Frame = None, *, low: float = 0.0, spike: float = 2.0) -> Frame:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from shmoe.errors import InputError
-from shmoe.forecast.prediction import MODEL
+from shmoe.forecast._model.prediction import MODEL
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

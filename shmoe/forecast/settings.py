@@ -14,7 +14,6 @@ from shmoe.nn.config import SwitchHurdleConfig
 from shmoe.ops.checks import check_choice, check_size
 
 MAX_WINDOW = 2000  # for h and input_size; attention is quadratic in them
-DEFAULT_MASK = "available_mask"
 FEATURE_SETS = (1, 2)
 # The settings that format version 1 lacked, at the values that give its results.
 VERSION_1: dict[str, Any] = {"outliers": "keep", "holidays": None, "feature_set": 1}

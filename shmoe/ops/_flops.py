@@ -6,17 +6,14 @@ pass computes again does not. Each takes its op's arguments by name, with shapes
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
-from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import torch
 
 from shmoe_kernels import Needs
-
-COUNTER = "torch.utils.flop_counter"
+from shmoe_kernels._imports import after_import
 
 
 def _experts(call: Any, slots: int) -> int:
@@ -76,25 +73,6 @@ def _register(counter: ModuleType) -> None:
         counter.register_flop_formula(op)(_by_name(op, formula))
 
 
-class _OnImport:
-    """Finds the counter's module as usual, and registers the formulas once it has run."""
-
-    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        spec: Any = PathFinder.find_spec(name, path, target) if name == COUNTER else None
-        if spec is not None:
-            run = spec.loader.exec_module
-
-            def run_and_register(module: ModuleType) -> None:
-                run(module)
-                _register(module)
-
-            spec.loader.exec_module = run_and_register
-        return spec
-
-
 def register() -> None:
     """The counter's module imports Triton, which `import shmoe` must not, so this waits for it."""
-    if COUNTER in sys.modules:
-        _register(sys.modules[COUNTER])
-    else:
-        sys.meta_path.insert(0, _OnImport())
+    after_import("torch.utils.flop_counter", _register)

@@ -6,7 +6,7 @@ import pandas as pd
 
 import shmoe
 from shmoe.commands import common, forecast, reading
-from shmoe.forecast.frames import history_frame
+from shmoe.forecast._data.frames import history_frame
 from shmoe.forecast.settings import Settings
 
 # Small enough to train in a fraction of a second.

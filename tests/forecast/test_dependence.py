@@ -7,12 +7,13 @@ import pandas as pd
 import pytest
 import torch
 
-from shmoe.forecast.frequency import Frequency
-from shmoe.forecast.panel import Panel
-from shmoe.forecast.totals import learning, scores, sums
-from shmoe.forecast.totals.dependence import INDEPENDENT, Dependence, Own, Shared
-from shmoe.forecast.totals.evidence import Evidence
-from shmoe.forecast.totals.paths import Paths, select
+from shmoe.forecast._data.frequency import Frequency
+from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._model.dependence import INDEPENDENT, Dependence, Own, Shared
+from shmoe.forecast._paths import learning, sums
+from shmoe.forecast._paths.hindcasts import Evidence
+from shmoe.forecast._paths.joint import Paths, select
+from shmoe.forecast._scoring import calibration
 from shmoe.nn.distribution import HurdleNegativeBinomial
 from tests.forecast.helpers import quick, sales
 
@@ -44,7 +45,9 @@ def learned(dependence):
 
 def held(dependence, total, actual):
     real, drawn = total.add(actual), total.add(draws(dependence, 99, seed=1))
-    bands = [scores.measure(real[..., i], drawn, 80, 0.95)[..., 0] for i in range(real.shape[-1])]
+    bands = [
+        calibration.measure(real[..., i], drawn, 80, 0.95)[..., 0] for i in range(real.shape[-1])
+    ]
     return np.mean(bands)
 
 

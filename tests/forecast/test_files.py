@@ -9,10 +9,10 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from shmoe import InputError
-from shmoe.forecast.files import text
-from shmoe.forecast.files.long_form import ReadOptions
-from shmoe.forecast.files.output import write_table
-from shmoe.forecast.files.sales import read_sales
+from shmoe.forecast._files import text
+from shmoe.forecast._files.long_form import ReadOptions
+from shmoe.forecast._files.output import write_table
+from shmoe.forecast._files.sales import read_sales
 from shmoe.forecast.settings import Settings
 
 CLEAN = pd.DataFrame(

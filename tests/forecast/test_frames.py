@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import shmoe
-from shmoe.forecast import cells
-from shmoe.forecast.frames import to_panel
+from shmoe.forecast._data import cells
+from shmoe.forecast._data.frames import to_panel
 from shmoe.forecast.settings import Settings
 from tests.forecast.helpers import long_frame, quick, sales
 

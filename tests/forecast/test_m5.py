@@ -4,9 +4,9 @@ import pytest
 
 from shmoe import InputError
 from shmoe.cli import main
-from shmoe.forecast.m5.data import HIERARCHY, load_m5
-from shmoe.forecast.m5.recipe import build_panel
-from shmoe.forecast.m5.scoring import (
+from shmoe.forecast._m5.data import HIERARCHY, load_m5
+from shmoe.forecast._m5.recipe import build_panel
+from shmoe.forecast._m5.scoring import (
     LEVELS,
     QUANTILES,
     grouping,
@@ -14,8 +14,8 @@ from shmoe.forecast.m5.scoring import (
     wrmsse_by_level,
     wspl_by_level,
 )
-from shmoe.forecast.sampling import Sampler
-from shmoe.forecast.schema import Schema
+from shmoe.forecast._model.schema import Schema
+from shmoe.forecast._training.sampling import Sampler
 from shmoe.forecast.settings import Settings
 from tests.forecast.m5_files import write_m5
 

@@ -6,9 +6,9 @@ import torch
 from shmoe import HurdleNegativeBinomial, InputError
 from shmoe.cli import main
 from shmoe.commands import m5
-from shmoe.forecast.m5 import alignment, quantiles, recipe, seasons
-from shmoe.forecast.m5.data import M5Data, load_m5
-from shmoe.forecast.totals.dependence import INDEPENDENT
+from shmoe.forecast._m5 import alignment, quantiles, recipe, seasons
+from shmoe.forecast._m5.data import M5Data, load_m5
+from shmoe.forecast._model.dependence import INDEPENDENT
 from tests.forecast.m5_files import SERIES, calendar, write_m5
 
 DAYS = 1500

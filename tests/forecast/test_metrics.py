@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from shmoe.forecast import metrics
-from shmoe.forecast.backtest import seasonal_naive
+from shmoe.forecast._scoring.backtest import seasonal_naive
 
 NAN = np.nan
 HISTORY = np.array([[0, 0, 2, 0, 4], [0, 0, 0, 0, 0]], float)

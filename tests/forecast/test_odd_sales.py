@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import shmoe
-from shmoe.forecast.backtest import defeats, own_quantiles
-from shmoe.forecast.outliers import suspects
-from shmoe.forecast.outliers.pull import limit_pull
+from shmoe.forecast._data import suspects
+from shmoe.forecast._model.frozen.pull import limit_pull
+from shmoe.forecast._scoring.backtest import defeats, own_quantiles
 from shmoe.forecast.synthetic import make_spare_parts
 from shmoe.nn.model import Output
 from tests.forecast.helpers import MEAN, long_frame, quick, sales

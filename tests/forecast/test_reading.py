@@ -10,8 +10,8 @@ import pytest
 
 from shmoe import InputError
 from shmoe.cli import main
-from shmoe.forecast import layout
-from shmoe.forecast.training import Trainer
+from shmoe.forecast._data import placing
+from shmoe.forecast._training.loop import Trainer
 from tests.forecast.helpers import read_file, write_file
 
 
@@ -264,7 +264,7 @@ def test_a_dry_run_and_a_refused_output_train_nothing(tmp_path, capsys, monkeypa
 
 
 def test_a_panel_too_large_for_the_memory_is_refused(read, monkeypatch):
-    monkeypatch.setattr(layout, "free_memory", lambda: 100)
+    monkeypatch.setattr(placing, "free_memory", lambda: 100)
     with pytest.raises(InputError, match=r"2 series of 20 periods.*the free memory allows"):
         read(shop())
 

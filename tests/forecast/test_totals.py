@@ -8,8 +8,8 @@ from pandas.testing import assert_frame_equal
 
 import shmoe
 from shmoe import InputError
+from shmoe.forecast._paths import joint
 from shmoe.forecast.plots import plot_cumulative
-from shmoe.forecast.totals import paths
 from tests.forecast.helpers import MEAN, quick, sales
 from tests.forecast.test_released import SAVED
 
@@ -79,8 +79,8 @@ def test_a_seed_gives_its_paths_whatever_the_chunks_and_the_other_series(model, 
     assert not drawn.equals(model.simulate(n_paths=20, seed=1))
     some = model.simulate(n_paths=20, df=sales(IDS).query("unique_id > 'item3'"))
     assert_frame_equal(some, drawn[-len(some) :].reset_index(drop=True))
-    monkeypatch.setattr(paths, "CHUNK_DRAWS", 1)
-    monkeypatch.setattr(paths, "KEPT_DRAWS", 1)
+    monkeypatch.setattr(joint, "CHUNK_DRAWS", 1)
+    monkeypatch.setattr(joint, "KEPT_DRAWS", 1)
     for actual, expected in zip(results(), (drawn, totals), strict=True):
         assert_frame_equal(actual, expected, check_exact=True)
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import shmoe
-from shmoe.forecast.cells import match_ids
+from shmoe.forecast._data.cells import match_ids
 from tests.forecast.helpers import MEAN, sales
 from tests.forecast.test_commands import run as run
 
@@ -73,7 +73,7 @@ def test_groups_keep_series_apart_in_any_layout_and_stay_text(run):
     ],
 )
 def test_a_bad_request_is_refused_before_training(run, flags, message, monkeypatch):
-    monkeypatch.delattr("shmoe.forecast.training.Trainer.run")
+    monkeypatch.delattr("shmoe.forecast._training.loop.Trainer.run")
     assert message in run(f"forecast sales.csv {TRAIN} {flags}", 1)
 
 

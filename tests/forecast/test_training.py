@@ -15,11 +15,11 @@ import torch
 from pandas.testing import assert_frame_equal
 
 import shmoe
-from shmoe.forecast import distributed, storage
-from shmoe.forecast.distributed import pick_device
-from shmoe.forecast.frames import to_panel
-from shmoe.forecast.totals.paths import Paths
-from shmoe.forecast.training import Trainer
+from shmoe.forecast._data.frames import to_panel
+from shmoe.forecast._model import distributed, storage
+from shmoe.forecast._model.distributed import pick_device
+from shmoe.forecast._paths.joint import Paths
+from shmoe.forecast._training.loop import Trainer
 from tests.forecast.helpers import COVARIATES, MEAN, plan, quick, sales
 from tests.parity import assert_close
 from tests.torchrun import torchrun

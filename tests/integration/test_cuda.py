@@ -7,8 +7,8 @@ import torch
 from pandas.testing import assert_frame_equal
 
 import shmoe
-from shmoe.forecast.frames import to_panel
-from shmoe.forecast.training import Trainer
+from shmoe.forecast._data.frames import to_panel
+from shmoe.forecast._training.loop import Trainer
 from shmoe.nn.objectives import probabilistic_objective
 from tests.forecast.helpers import COVARIATES, plan, quick, sales
 from tests.model.helpers import make_batch, make_model

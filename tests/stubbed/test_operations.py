@@ -5,9 +5,9 @@ import torch
 
 import shmoe
 from benchmarks.stub.operations import DeviceOperations
-from shmoe.forecast import prediction
-from shmoe.forecast.frames import to_panel
-from shmoe.forecast.training import Trainer
+from shmoe.forecast._data.frames import to_panel
+from shmoe.forecast._model import prediction
+from shmoe.forecast._training.loop import Trainer
 from shmoe.nn.config import Batch
 from tests.forecast.helpers import COVARIATES, quick, sales
 from tests.layer.test_routing import DEEPSEEK

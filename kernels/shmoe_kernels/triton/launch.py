@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -90,26 +89,6 @@ class RoomyLaunch(Launch):
 
 # What a planner returns: its launches, and the results that the caller gets as tensors.
 Planned = tuple[list[Launch], tuple[Buffer | None, ...]]
-
-
-def target_of(device: torch.device) -> Target:
-    """The target of `device`, at torch's current matmul precision."""
-    from shmoe_kernels.triton import driver
-
-    with driver.made_current(device):
-        return driver.target_of(driver.current_device(), driver.allows_tf32())
-
-
-def run(launches: Iterable[Launch], device: torch.device) -> None:
-    """Runs launches that hold tensors, on the current stream of `device`."""
-    from shmoe_kernels.triton import driver
-
-    with driver.made_current(device):
-        for launch in launches:
-            if launch.programs:
-                values = list(launch.arguments.values())
-                driver.compile_launch(launch, driver.current_device(), values)
-                driver.launch_ordinarily(launch, values)
 
 
 # Triton's own two are built for kernels, and take microseconds on the host.

@@ -1,0 +1,1 @@
+"""From a frame to a panel: periods, labels, and sales that look mistyped."""

@@ -1,0 +1,243 @@
+"""Long pandas frames to panels, and back."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from shmoe.errors import InputError
+from shmoe.forecast._data import cells, labels
+from shmoe.forecast._data.cells import listed, match_ids
+from shmoe.forecast._data.frequency import Frequency
+from shmoe.forecast._data.panel import DEFAULT_MASK, MAX_SALES, Column, Panel
+from shmoe.forecast._data.placing import Layout
+from shmoe.forecast._data.uneven import even_out
+from shmoe.forecast.settings import Settings
+
+
+class Learned(Protocol):
+    """What a fitted model has settled about its data."""
+
+    @property
+    def frequency(self) -> Frequency: ...
+
+    def is_categorical(self, name: str) -> bool: ...
+
+
+class Summary(NamedTuple):
+    """What was understood of a frame."""
+
+    series: int
+    first: str
+    last: str
+    frequency: str
+    gaps: int  # periods with no row, after a series' first
+    gaps_as: str
+    rows_summed: int  # rows that were added to another of the same series and period
+    unknown: int  # empty or masked cells
+    mended: int  # totals that were clipped or rounded
+
+    def __str__(self) -> str:
+        filled = "filled with zero sales" if self.gaps_as == "zero" else "treated as unknown"
+        return (
+            f"{self.series:,} series, {self.frequency}, from {self.first} to {self.last}\n"
+            f"{self.gaps:,} gaps {filled}; {self.rows_summed:,} rows summed into others; "
+            f"{self.unknown:,} values unknown; {self.mended:,} clipped or rounded"
+        )
+
+
+def _covariate(column: pd.Series, settings: Settings, schema: Learned | None) -> Column:
+    """A fitted model's schema settles whether a covariate is categorical."""
+    if schema is None:
+        categorical = column.name in settings.cat_exog_list or cells.is_categorical(column)
+    else:
+        categorical = schema.is_categorical(column.name)
+    return cells.covariate(column, categorical)
+
+
+def _read_sales(frame: pd.DataFrame, layout: Layout, settings: Settings) -> tuple[np.ndarray, int]:
+    """The sales [S, P], NaN where unknown or absent, and how many totals were mended."""
+    y = layout.spread(Column(cells.sales(frame[settings.target_col], settings)), "sum").values
+    mended = 0
+    for rows in np.array_split(y, 64):
+        counts = np.floor(rows.astype(np.float64).clip(0) + 0.5)
+        mended += int((np.abs(counts - rows) > 0).sum())
+        rows[:] = counts
+    if (over := y > MAX_SALES).any():
+        where = layout.name_cell(int(over.argmax()))
+        raise InputError(f"the sales of {where} add up to more than the limit of {MAX_SALES:,}")
+
+    if (name := settings.mask_col or DEFAULT_MASK) in frame.columns:
+        mask = cells.numbers(frame[name])
+        if (bad := (mask != 0) & (mask != 1)).any():
+            row = int(bad.argmax())
+            raise InputError(
+                f"{cells.row_name(frame[name], row)}: {name} is {mask[row]:g}, but must be 1 "
+                "(on sale) or 0 (out of stock)"
+            )
+        y.reshape(-1)[layout.cell[mask == 0]] = np.nan
+    return y, mended
+
+
+def _read_static(
+    frame: pd.DataFrame,
+    static_df: pd.DataFrame | None,
+    ids: pd.Index,
+    settings: Settings,
+    schema: Learned | None,
+    remembered: Panel | None,
+) -> dict[str, Column]:
+    """Each from `static_df`, else from the long frame, else from the series that were fitted."""
+    static = {}
+    for name in settings.stat_exog_list:
+        separate = static_df is not None and name in static_df
+        if not separate and name not in frame.columns and remembered is not None:
+            column, row = remembered.static[name], match_ids(ids, remembered.ids)
+            values = np.where(row >= 0, column.values[row], column.blank)
+            static[name] = Column(values.astype(column.values.dtype), column.categories)
+            continue
+        source = frame if static_df is None or (not separate and name in frame) else static_df
+        what = "df" if source is frame else "static_df"
+        cells.require_columns(source, [settings.id_col, name], what)
+        codes, found = cells.factorize(source[settings.id_col])
+        values, categories = _covariate(source[name], settings, schema)
+        known = ~np.isnan(values) if categories is None else values >= 0
+        each = np.full(len(found), Column(values, categories).blank, values.dtype)
+        each[codes[known]] = values[known]
+        if (varies := known & (each[codes] != values)).any():
+            series = cells.show(found[codes[varies.argmax()]])
+            raise InputError(f"{name} is static, but series {series} has several values in {what}")
+        if (row := match_ids(ids, found)).min() < 0:
+            raise InputError(f"{what} has no row for series {cells.show(ids[row.argmin()])}")
+        static[name] = Column(each[row], categories)
+    return static
+
+
+def _warn_of_unsold(described: pd.Index, ids: pd.Index) -> None:
+    if len(absent := described[match_ids(described, ids) < 0]):
+        warnings.warn(
+            f"{listed(map(cells.show, absent))}: described, but absent from the sales, so not "
+            "forecast. To forecast a new item, give it one row on the last date, with empty sales",
+            stacklevel=5,
+        )
+
+
+def to_panel(
+    frame: pd.DataFrame,
+    static_df: pd.DataFrame | None,
+    settings: Settings,
+    schema: Learned | None = None,
+    remembered: Panel | None = None,
+) -> tuple[Panel, Summary]:
+    """`schema` and `remembered` come from a fitted model, when the frame is newer history."""
+    names = [settings.id_col, settings.time_col, settings.target_col]
+    names += [*settings.futr_exog_list, *settings.hist_exog_list]
+    if settings.mask_col and schema is None:
+        names.append(settings.mask_col)
+    cells.require_columns(frame, names, "df")
+    if frame.empty:
+        raise InputError("df has no rows")
+    layout = Layout(frame, settings, schema.frequency if schema else None, remembered)
+
+    if layout.extra_rows and settings.duplicates == "error":
+        row = int(pd.Series(layout.cell).duplicated().argmax())
+        raise InputError(
+            f"{cells.row_name(frame[settings.id_col], row)} repeats "
+            f"{layout.name_cell(int(layout.cell[row]))}; duplicates='sum' adds such rows up"
+        )
+    gaps = np.count_nonzero(layout.absent)
+    if gaps and settings.gaps == "error":
+        raise InputError(
+            f"there is no row for {layout.name_cell(int(layout.absent.argmax()))} "
+            f"({gaps:,} gaps in all); gaps='zero' or gaps='mask' accepts that"
+        )
+    y, mended = _read_sales(frame, layout, settings)
+    unknown = len(frame) - layout.extra_rows - np.count_nonzero(~np.isnan(y))
+    if settings.gaps == "zero":
+        y[layout.absent] = 0
+
+    def temporal(name: str) -> Column:
+        column = _covariate(frame[name], settings, schema)
+        return layout.carry_forward(
+            layout.spread(column, "mean" if column.categories is None else "max")
+        )
+
+    panel = Panel(
+        layout.ids,
+        layout.frequency,
+        layout.grid,
+        layout.stop.astype(np.int64),
+        y,
+        future={name: temporal(name) for name in settings.futr_exog_list},
+        past={name: temporal(name) for name in settings.hist_exog_list},
+        static=_read_static(frame, static_df, layout.ids, settings, schema, remembered),
+        labels=labels.gather(frame, static_df, layout.ids, settings, remembered),
+    )
+    if static_df is not None and settings.id_col in static_df:
+        _warn_of_unsold(pd.Index(static_df[settings.id_col].dropna().unique()), layout.ids)
+    span = cells.show(panel.grid[0]), cells.show(panel.grid[-1]), str(panel.frequency)
+    counts = int(layout.extra_rows), int(unknown), int(mended)
+    return panel, Summary(len(y), *span, int(gaps), settings.gaps, *counts)
+
+
+def with_future(panel: Panel, futr_df: pd.DataFrame | None, settings: Settings) -> Panel:
+    """Appends the next h periods of the future covariates, joined by id and date."""
+    if not panel.future:
+        return panel
+    if futr_df is None:
+        raise InputError(
+            f"the model uses {', '.join(panel.future)}, so it needs futr_df (--future) with their "
+            f"values for the next {settings.h} periods"
+        )
+    cells.require_columns(futr_df, [settings.id_col, settings.time_col, *panel.future], "futr_df")
+    h, grid = settings.h, panel.grid_ahead(settings.h)
+    codes, found = cells.factorize(futr_df[settings.id_col])
+    series = match_ids(found, panel.ids)[codes]
+    codes, stamps = cells.time_stamps(futr_df[settings.time_col])
+    if evened := even_out(stamps, panel.frequency):
+        stamps = evened.stamps
+    step = grid.get_indexer(stamps)[codes] - panel.stop[series]
+    used = (series >= 0) & (step >= 0) & (step < h)
+    cell = (series * h + step)[used]
+
+    rows = np.bincount(cell, minlength=len(panel.ids) * h)
+    if (wrong := np.flatnonzero(rows != 1)).size:
+        s, t = divmod(int(wrong[0]), h)
+        raise InputError(
+            f"futr_df has {rows[wrong[0]] or 'no'} rows for series {cells.show(panel.ids[s])} on "
+            f"{cells.show(grid[panel.stop[s] + t])}, but needs exactly one "
+            f"({wrong.size:,} of {rows.size:,} periods are missing or doubled)"
+        )
+
+    future = {}
+    for name, history in panel.future.items():
+        values, categories = cells.covariate(futr_df[name][used], history.categories is not None)
+        if categories is not None:
+            merged = pd.Index(history.categories).append(pd.Index(categories)).unique()
+            values = np.append(merged.get_indexer(categories), -1).astype(np.int32)[values]
+            categories = list(merged)
+        ahead = values[np.argsort(cell)].reshape(-1, h)
+        future[name] = Column(np.hstack([history.values[:, : panel.periods], ahead]), categories)
+    return replace(panel, future=future)
+
+
+def to_frame(panel: Panel, settings: Settings, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    """One row for each of the h periods that follow each series, with `columns` [S, h]."""
+    position = np.add.outer(panel.stop, np.arange(settings.h)).ravel()
+    keys = {
+        settings.id_col: pd.Series(panel.ids.repeat(settings.h), dtype=panel.ids.dtype),
+        settings.time_col: panel.grid_ahead(settings.h)[position.clip(0)],
+    }
+    return pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()})
+
+
+def history_frame(panel: Panel, periods: int = 500) -> pd.DataFrame:
+    """The known sales of the last `periods`, as unique_id, ds and y."""
+    y = panel.y[:, -periods:]
+    series, column = np.nonzero(~np.isnan(y))
+    ds = panel.grid[panel.stop[series] - y.shape[1] + column]
+    return pd.DataFrame({"unique_id": panel.ids[series], "ds": ds, "y": y[series, column]})

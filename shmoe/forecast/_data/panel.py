@@ -1,0 +1,70 @@
+"""Many series as dense arrays [S, P], aligned on their last period."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from shmoe.forecast._data.frequency import Frequency
+
+DEFAULT_MASK = "available_mask"
+MAX_CELLS = 500_000_000
+MAX_SALES = 2**24  # float32 holds every count up to here
+
+
+class Column(NamedTuple):
+    """A covariate: float32 with NaN for unknown, or codes into `categories` with -1 for unknown."""
+
+    values: np.ndarray
+    categories: list[str] | None = None
+
+    @property
+    def blank(self) -> float:
+        return np.nan if self.categories is None else -1
+
+    def cut(self, columns: slice) -> Column:
+        return Column(self.values[:, columns], self.categories)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Column P - 1 of series s is the period before grid[stop[s]]. NaN sales are unknown."""
+
+    ids: pd.Index
+    frequency: Frequency
+    grid: pd.Index  # every period from the earliest to the latest
+    stop: np.ndarray  # [S]
+    y: np.ndarray  # [S, P] float32
+    future: dict[str, Column] = field(default_factory=dict)  # [S, P or more]: known in advance
+    past: dict[str, Column] = field(default_factory=dict)  # [S, P]
+    static: dict[str, Column] = field(default_factory=dict)  # [S]
+    weight: np.ndarray | None = None  # [S], or [S, P] by origin: how often training draws it
+    labels: pd.DataFrame | None = None  # a row a series: the static columns as they were given
+
+    @property
+    def periods(self) -> int:
+        return int(self.y.shape[1])
+
+    def grid_ahead(self, periods: int) -> pd.Index:
+        return self.frequency.grid(self.grid, len(self.grid) + periods)
+
+    def without_last(self, periods: int) -> Panel:
+        """The panel as it was `periods` ago. Only the future covariates keep their later values."""
+        kept = slice(self.periods - periods)
+        past = {name: column.cut(kept) for name, column in self.past.items()}
+        return replace(self, y=self.y[:, kept], past=past, stop=self.stop - periods)
+
+    def tail(self, periods: int) -> Panel:
+        """A copy of the last `periods`, which lets go of the rest."""
+        kept = slice(max(0, self.periods - periods), self.periods)
+
+        def cut(columns: dict[str, Column]) -> dict[str, Column]:
+            return {k: Column(c.values[:, kept].copy(), c.categories) for k, c in columns.items()}
+
+        y, weight = self.y[:, kept].copy(), self.weight
+        if weight is not None and weight.ndim == 2:
+            weight = weight[:, kept].copy()
+        return replace(self, y=y, future=cut(self.future), past=cut(self.past), weight=weight)

@@ -1,0 +1,1 @@
+"""From bytes to a frame, as people save them, and from results to files."""

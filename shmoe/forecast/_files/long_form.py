@@ -1,0 +1,142 @@
+"""Brings a table of any layout to long form: unique_id, ds and value columns, one row a record."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from shmoe.errors import InputError
+from shmoe.forecast._data.cells import listed
+from shmoe.forecast._files import (
+    accounts,
+    contents,
+    items,
+    period_headers,
+    roles,
+    rows,
+    times,
+    wide,
+    words,
+)
+from shmoe.forecast._files.ids import ONLY_SERIES as ONLY_SERIES
+from shmoe.forecast._files.ids import group_columns, read_ids, with_groups
+from shmoe.forecast._files.options import ReadOptions as ReadOptions
+from shmoe.forecast._files.records import Records, read_sold, value_columns
+from shmoe.forecast._files.report import Caution, asking_once
+from shmoe.forecast._files.tables import Table, read_table
+
+USUAL_NAMES = {"id": roles.USUAL_IDS, "time": times.USUAL, "target": roles.USUAL_SALES}
+
+
+def open_table(path: str, options: ReadOptions) -> Table:
+    expected = " ".join(USUAL_NAMES.values()).split()
+    expected += [*options.id_cols, *filter(None, [options.time_col, options.target_col])]
+    return replace(
+        read_table(path, expected, options.encoding, options.sheet), decimal=options.decimal
+    )
+
+
+def _drop_twin_columns(table: Table, extra: Sequence[str]) -> None:
+    names = table.frame.columns
+    needed = words.QUANTITY | words.SALES | words.ITEM | times.DATED | {"y", "ds", "id"}
+    for name in names[names.duplicated()]:
+        if words.has(name, needed) or name in extra:
+            raise InputError(f"{table.path} has more than one column named {name!r}")
+        table.notes.append(Caution(f"not used, since several columns have the name: {name}"))
+    table.frame = table.frame.loc[:, ~names.duplicated(keep=False)]
+
+
+def _read_times(
+    table: Table, options: ReadOptions, free: list[str], ids: list[str]
+) -> tuple[list[str], np.ndarray, pd.Index]:
+    """Picks the rows, and gives the dates' columns, each row's code and the distinct stamps."""
+    given = options.time_col
+    dated = times.given_columns(table, given) if given else times.choose(table, free)
+    rows.drop_undated_totals(table, dated)
+    named = [name for name in roles.named_ids(table, free) if words.words(name) != ("id",)]
+    rows.fill_down(table, [*dated, *(ids or named[:1])])
+    rows.pick(table, options.where)
+    codes, stamps = times.read(table, dated, options)
+    return dated, pd.factorize(stamps)[0][codes], stamps.unique()
+
+
+def read_records(
+    table: Table, options: ReadOptions, value: str | None, extra: Sequence[str] = ()
+) -> Records:
+    """`to_long`, which leaves its questions among the table's notes."""
+    if value is not None and (periods := period_headers.find(table, options)):
+        return wide.melt(table, options, periods, value, extra)
+    _drop_twin_columns(table, extra)
+    if value is not None and value != "y" and table.find(value):
+        extra, value = [*extra, value], None
+    ids = [str(table.column(name).name) for name in options.id_cols]
+    is_given = value == "y" and options.target_col
+    target = str(table.column(str(options.target_col)).name) if is_given else None
+    groups = group_columns(table, options)
+    taken = {
+        *ids,
+        target,
+        *(table.column(name).name for name in extra if name not in options.groups),
+    }
+    free = [name for name in table.frame.columns if name not in taken]
+    dated, codes, stamps = _read_times(table, options, free, ids)
+    free = [name for name in free if name not in dated]
+    guesser, title = roles.Guesser(table, free, codes), " and ".join(dated)
+
+    if value is not None and (found := items.find(guesser, options)):
+        found = [name for name in found if name not in groups]
+        free = [name for name in free if name not in found]
+        if not ids and not contents.is_unique(codes):
+            ids = roles.Guesser(table, free, codes).ids(None)
+        ids = with_groups(table, options, ids)
+        df = items.melt(table, options, found, ids, stamps[codes], value, extra)
+        note = f"one column an item ({listed(found, 4)}), dates from {title}"
+        is_sure = options.layout or len(found) > 2
+        table.notes.append(note if is_sure else Caution(f"{note}; --target-col reads one alone"))
+        unused = [name for name in free if name not in (*ids, *groups)]
+        accounts.report_unused(table, unused, read_ids(table, ids).codes, codes)
+        return Records(df, {"ds": title, value: "a cell"}, is_wide=True)
+    if value not in ("y", None):
+        raise InputError(f"{table.path} has no column {value!r}; {table.describe_columns()}")
+    if value and target is None and not options.count_rows:
+        target = guesser.sales()
+    ids = ids or with_groups(table, options, guesser.ids(target))
+    rows.fill_down(table, ids)
+
+    sales = [] if target is None else [table.frame[target]]
+    read, others = value_columns(table, options, extra, sales)
+    frame = {"unique_id": read_ids(table, ids), "ds": stamps[codes], **others}
+    df = pd.DataFrame(frame, table.frame.index)
+    if value is None:
+        return Records(df, {"ds": title})
+    df["y"] = read_sold(read, sales[0], options) if sales else np.ones(len(codes))
+    source = f"sales from {target}" if sales else "each row is one sale"
+    series = f"ids from {' and '.join(ids)}" if ids else "one series"
+    table.notes.append(f"{series}, dates from {title}, {source}")
+    unused = [name for name in free if name not in (*ids, target, *groups)]
+    df = accounts.account_for_records(table, df, ids, unused, has_sales=bool(sales))
+    return Records(df, {"ds": title, "y": target or "the count of rows"})
+
+
+def to_long(
+    table: Table, options: ReadOptions, value: str | None, extra: Sequence[str] = ()
+) -> pd.DataFrame:
+    """`value` names what the table measures: "y" for sales, or None for only the `extra` columns.
+
+    Rows keep the file's row numbers as their labels.
+    """
+    with asking_once(table.path, table.notes):
+        records = read_records(table, options, value, extra)
+    return records.df
+
+
+def to_static(table: Table, options: ReadOptions, names: Sequence[str]) -> pd.DataFrame:
+    """unique_id and `names`, from a table with one row a series."""
+    taken = {table.column(name).name for name in names}
+    with asking_once(table.path, table.notes):
+        ids = wide.id_columns(table, options, [c for c in table.frame.columns if c not in taken])
+        columns = value_columns(table, options, names, [])[1]
+    return pd.DataFrame({"unique_id": read_ids(table, ids), **columns}, table.frame.index)

@@ -1,0 +1,41 @@
+"""A table of any layout as records: unique_id, ds and value columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from shmoe.forecast._files.ids import read_labels
+from shmoe.forecast._files.numbers import NumberReader, mostly_numbers
+from shmoe.forecast._files.options import ReadOptions
+from shmoe.forecast._files.tables import Table
+
+
+class Records(NamedTuple):
+    df: pd.DataFrame  # labelled by the file's row numbers
+    headers: dict[str, str]  # what to call ds and the value in a message
+    is_wide: bool = False
+
+
+def value_columns(
+    table: Table, options: ReadOptions, extra: Sequence[str], values: list[pd.Series]
+) -> tuple[NumberReader, dict[str, np.ndarray | pd.Categorical]]:
+    """The table's number reader, and the `extra` columns as numbers or categories."""
+    columns = {name: table.column(name) for name in extra}
+    numeric = {
+        k: c for k, c in columns.items() if k not in options.categorical and mostly_numbers(c)
+    }
+    read = NumberReader([*values, *numeric.values()], table.decimal, table.delimiter, table.notes)
+    return read, {k: read(c) if k in numeric else read_labels(table, c) for k, c in columns.items()}
+
+
+def blanks_as_zero(values: np.ndarray, column: pd.Series) -> np.ndarray:
+    """An empty cell or a dash, but not the likes of NA."""
+    return np.where(column.isna() | column.isin(["-", "–", "—"]), 0, values)
+
+
+def read_sold(read: NumberReader, column: pd.Series, options: ReadOptions) -> np.ndarray:
+    return blanks_as_zero(read(column), column) if options.blanks == "zero" else read(column)

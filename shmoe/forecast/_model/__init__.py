@@ -1,0 +1,1 @@
+"""From a panel to distributions: the inputs, the network, and its saved form."""

@@ -1,0 +1,127 @@
+"""What a saved Forecaster holds: settings, schema, weights, how errors go together, and each
+series' static columns and the end of its history."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from shmoe.errors import InputError
+from shmoe.forecast._data import cells, labels
+from shmoe.forecast._data.panel import Column, Panel
+from shmoe.forecast._model import distributed, storage
+from shmoe.forecast._model.dependence import Dependence
+from shmoe.forecast._model.schema import ROLES, Schema
+from shmoe.forecast._model.windows import Windows
+from shmoe.forecast.settings import VERSION_1, Settings
+from shmoe.nn.model import SwitchHurdle
+
+
+class Fitted(NamedTuple):
+    network: SwitchHurdle
+    schema: Schema
+    history: Panel  # the last `schema.reach` periods
+
+
+def _index_to_json(index: pd.Index) -> dict[str, Any]:
+    if isinstance(index, pd.CategoricalIndex):
+        categories = _index_to_json(index.categories)
+        return {"categories": categories, "codes": index.codes.tolist(), "ordered": index.ordered}
+    values = [value.item() if isinstance(value, np.generic) else value for value in index]
+    if odd := [value for value in values if not isinstance(value, str | int | float)]:
+        raise InputError(f"an id like {odd[0]!r} cannot be saved; make the ids text or integers")
+    return {"values": values, "dtype": str(index.dtype)}
+
+
+def _index_from_json(saved: dict[str, Any]) -> pd.Index:
+    if "categories" in saved:
+        categories = _index_from_json(saved["categories"])
+        return pd.Index(pd.Categorical.from_codes(saved["codes"], categories, saved["ordered"]))
+    return pd.Index(saved["values"], dtype=saved["dtype"])
+
+
+def _first_to_json(grid: pd.Index) -> dict[str, Any]:
+    if not isinstance(grid, pd.DatetimeIndex):
+        return _index_to_json(grid[:1])
+    zone = None if grid.tz is None else str(grid.tz)
+    try:
+        pd.Timestamp(0, tz=zone)
+    except (KeyError, ValueError) as error:
+        raise InputError(
+            f"the time zone {zone} cannot be saved; use a name like 'Europe/Rome'"
+        ) from error
+    return {"date": grid[0].isoformat(), "unit": grid.unit, "zone": zone}
+
+
+def _first_from_json(saved: dict[str, Any]) -> pd.Index:
+    if "date" not in saved:
+        return _index_from_json(saved)
+    first = pd.DatetimeIndex([saved["date"]]).as_unit(saved["unit"])
+    return first.tz_convert(saved["zone"]) if saved["zone"] else first
+
+
+def _label_to_json(column: pd.Series) -> dict[str, Any]:
+    """Dates and other odd labels are kept as their text."""
+    codes, values = cells.factorize(column, allow_empty=True)
+    try:
+        return {"codes": codes.tolist(), "values": _index_to_json(values)}
+    except InputError:
+        return _label_to_json(column.astype(object).map(cells.label, na_action="ignore"))
+
+
+def _label_from_json(saved: dict[str, Any]) -> pd.Series:
+    return labels.from_codes(np.array(saved["codes"]), _index_from_json(saved["values"]))
+
+
+def save(
+    path: str | Path, settings: Settings, fitted: Fitted, dependence: Dependence | None = None
+) -> None:
+    network, schema, panel = fitted
+    columns = {f"{role}/{k}": c for role in ROLES for k, c in getattr(panel, role).items()}
+    arrays = {"y": panel.y, "stop": panel.stop} | {k: c.values for k, c in columns.items()}
+    fields = {
+        "settings": settings.portable(),
+        "schema": schema.to_json(),
+        "ids": _index_to_json(panel.ids),
+        "first": _first_to_json(panel.grid),
+        "periods": len(panel.grid),
+        "categories": {name: column.categories for name, column in columns.items()},
+        "labels": {name: _label_to_json(column) for name, column in labels.of(panel).items()},
+        "dependence": dependence and dependence.to_json(),
+    }
+    tensors = storage.with_prefix("weights", network.state_dict())
+    storage.write(path, "model", fields, tensors | {k: torch.tensor(a) for k, a in arrays.items()})
+
+
+def load(path: str | Path, **local: Any) -> tuple[Settings, Fitted]:
+    return load_whole(path, **local)[:2]
+
+
+def load_whole(path: str | Path, **local: Any) -> tuple[Settings, Fitted, Dependence | None]:
+    """Format versions 1 and 2 have no dependence, and no labels but the static covariates."""
+    fields, tensors = storage.read(path, "model")
+    saved = {"outliers": VERSION_1["outliers"], **fields["settings"]}
+    settings, schema = Settings(**saved, **local), Schema.from_json(fields["schema"])
+    future, past, static = (
+        {
+            name: Column(tensors[f"{role}/{name}"].numpy(), fields["categories"][f"{role}/{name}"])
+            for name in getattr(schema, role)
+        }
+        for role in ROLES
+    )
+    ids, y, stop = _index_from_json(fields["ids"]), tensors["y"].numpy(), tensors["stop"].numpy()
+    grid = schema.frequency.grid(_first_from_json(fields["first"]), fields["periods"])
+    columns = {name: _label_from_json(saved) for name, saved in fields.get("labels", {}).items()}
+    table = pd.DataFrame(columns, range(len(ids)))
+    panel = Panel(ids, schema.frequency, grid, stop, y, future, past, static, labels=table)
+
+    with torch.random.fork_rng(devices=[]):
+        network = SwitchHurdle(settings.network(**Windows(panel, schema).input_sizes()))
+    network.to(distributed.pick_device(settings.device), torch.float32)
+    network.load_state_dict(storage.under_prefix("weights", tensors))
+    dependence = fields.get("dependence") and Dependence.from_json(fields["dependence"])
+    return settings, Fitted(network, schema, panel), dependence

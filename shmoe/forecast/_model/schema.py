@@ -1,0 +1,154 @@
+"""What training learns about a panel before the first step: windows, scales and vocabularies."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shmoe.errors import InputError
+from shmoe.forecast._data.frequency import Frequency
+from shmoe.forecast._data.panel import Column, Panel
+from shmoe.forecast._model.calendar import calendar_names
+from shmoe.forecast._model.holidays import Holidays
+from shmoe.forecast.metrics import known_mean
+from shmoe.forecast.settings import Settings
+
+ROLES = ("future", "past", "static")
+LEAST_REACH = 120  # periods; rare orders need ten years of months
+CYCLE_DAYS = {"month": 6 * 31, "year": 3 * 366}  # how far back each is looked up
+
+
+def _cycles(frequency: Frequency, periods: int) -> tuple[str, ...]:
+    if frequency.unit == "step" or not 1 <= frequency.days < 365:
+        return ()
+    covered = frequency.days * periods
+    wanted = {"month": frequency.days < 2 and covered >= 60, "year": covered >= 360}
+    return tuple(name for name, useful in wanted.items() if useful)
+
+
+def _typical_size(y: np.ndarray) -> float:
+    sample = y[:: max(1, y.size // 4_000_000)]
+    sizes = known_mean(np.where(sample > 0, sample, np.nan), axis=1)
+    return 1.0 if np.isnan(sizes).all() else float(np.nanmedian(sizes))
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """A categorical covariate's vocabulary, or a numeric one's scaling."""
+
+    categories: list[str] | None = None  # category i has code i + 1; code 0 is "unknown"
+    log: bool = False
+    mean: float = 0.0
+    spread: float = 1.0
+    spread_within: float = 1.0  # around each series' own mean
+
+    @classmethod
+    def fit(cls, column: Column, robust: bool = False) -> Encoding:
+        if column.categories is not None:
+            seen = {
+                code for row in np.array_split(column.values, 64) for code in pd.unique(row.ravel())
+            }
+            return cls(sorted(column.categories[code] for code in seen - {-1}))
+        values = column.values.reshape(len(column.values), -1)
+        # Prices and other positive amounts act through their ratios.
+        log = bool(np.fmin.reduce(values, axis=None) > 0)
+        sample = values[:: max(1, values.size // 4_000_000)].astype(np.float64)
+        sample = np.log(sample) if log else sample
+        if robust and not np.isnan(sample).all():  # or one wild price would flatten all the others
+            low, high = np.nanquantile(sample, [0.01, 0.99])
+            margin = 10 * (high - low) or np.inf
+            sample = sample.clip(low - margin, high + margin)
+        mean = float(np.nan_to_num(known_mean(sample)))
+        spread, within = (
+            float(np.sqrt(np.nan_to_num(known_mean(np.square(sample - centre)))))
+            for centre in (mean, known_mean(sample, axis=1)[:, None])
+        )
+        spread = spread if spread > 1e-6 * abs(mean) else max(1.0, abs(mean))
+        return cls(None, log, mean, spread, max(within, 0.02 * spread))
+
+    def transform(self, values: np.ndarray) -> np.ndarray:
+        return (np.log(np.maximum(values, 1e-30)) if self.log else values) - np.float32(self.mean)
+
+    def lookup(self, column: Column) -> np.ndarray:
+        """Maps a column's codes, and -1, to this vocabulary's."""
+        return np.append(pd.Index(self.categories).get_indexer(column.categories) + 1, 0)
+
+
+@dataclass(frozen=True)
+class Schema:
+    frequency: Frequency
+    horizon: int
+    context: int  # the periods that the encoder reads
+    memory: int  # the periods that the long-range summaries read
+    calendar: list[str]
+    typical_sales: float  # the level assumed of a series with no history
+    future: dict[str, Encoding]
+    past: dict[str, Encoding]
+    static: dict[str, Encoding]
+    feature_set: int = 1
+    cycles: tuple[str, ...] = ()  # "month" and "year", where earlier ones are looked up
+    typical_size: float = 1.0  # of a sale, assumed of a series that has had none
+    holidays: Holidays | None = None
+
+    @property
+    def anchored(self) -> bool:
+        return self.feature_set > 1
+
+    def is_categorical(self, name: str) -> bool:
+        return (self.future | self.past | self.static)[name].categories is not None
+
+    @property
+    def reach(self) -> int:
+        """The periods of sales that any feature reads."""
+        days = max((CYCLE_DAYS[name] for name in self.cycles), default=0)
+        cycles = math.ceil(days / self.frequency.days) + self.context * bool(days)
+        is_long = self.anchored and self.memory > self.context
+        return max(self.memory, cycles, LEAST_REACH * is_long)
+
+    @classmethod
+    def fit(cls, panel: Panel, settings: Settings) -> Schema:
+        frequency, periods = panel.frequency, panel.periods
+        levels = np.concatenate([known_mean(rows, axis=1) for rows in np.array_split(panel.y, 64)])
+        if np.isnan(levels).all():
+            raise InputError("there are no known sales to train on")
+        usual = 56 if frequency.days < 14 else 24
+        usual = max(usual, min(2 * settings.h, 168), 2 * frequency.season * (frequency.days < 1))
+        context = settings.input_size or max(1, min(usual, 168, periods // 2))
+        year = 364 if frequency.days < 2 else 3 * frequency.season
+        memory = (
+            max(context, 672 if frequency.days < 1 else year) if settings.long_range else context
+        )
+        history = {name: column.cut(slice(periods)) for name, column in panel.future.items()}
+        future, past, static = (
+            {
+                name: Encoding.fit(column, settings.feature_set > 1)
+                for name, column in columns.items()
+            }
+            for columns in (history, panel.past, panel.static)
+        )
+        calendar, typical = calendar_names(frequency, periods), float(np.nanmedian(levels))
+        first = cls(frequency, settings.h, context, memory, calendar, typical, future, past, static)
+        return replace(
+            first,
+            feature_set=settings.feature_set,
+            cycles=_cycles(frequency, periods) * (settings.feature_set > 1 and settings.long_range),
+            typical_size=_typical_size(panel.y),
+            holidays=Holidays.fit(settings.holidays, panel.grid) if settings.holidays else None,
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> Schema:
+        roles = {role: {k: Encoding(**v) for k, v in saved[role].items()} for role in ROLES}
+        parts = {
+            "frequency": Frequency(*saved["frequency"]),
+            "cycles": tuple(saved.get("cycles", ())),
+            "holidays": saved.get("holidays") and Holidays(**saved["holidays"]),
+        }
+        return cls(**{**saved, **roles, **parts})

@@ -1,0 +1,1 @@
+"""From distributions to joint paths and totals, and how errors go together."""

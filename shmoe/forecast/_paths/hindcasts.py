@@ -1,0 +1,64 @@
+"""Forecasts of the latest periods, by a copy of the network that has been retrained without them.
+
+A network's errors on its own training days are too small, above all those that series share. A new
+network in the time allowed would be much worse than the real one, and its errors too large.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from shmoe.errors import TrainingDiverged
+from shmoe.forecast._model import prediction
+from shmoe.forecast._model.dependence import quarter
+from shmoe.forecast._training.loop import Trainer
+from shmoe.nn.distribution import HurdleNegativeBinomial
+
+RETRAINING = 0.08  # of the run's steps
+FORECASTS = 0.12  # of the windows that the run trained on; each costs a third of one of those
+MOST_FORECASTS, MOST_CELLS = 100_000, 3_000_000
+MOST_HORIZONS, MOST_OF_HISTORY = 12, 0.25  # that are held out
+LEAST_ORIGINS, LEAST_FORECASTS = 5, 20
+
+
+class Evidence(NamedTuple):
+    """The same series, forecast from several origins. A row is origin * len(series) + series."""
+
+    series: np.ndarray  # their rows in the panel
+    forecast: HurdleNegativeBinomial  # [rows, h]
+    actual: np.ndarray  # [rows, h], NaN where unknown
+    overlap: float = 1.0  # how many of a series' windows cover one period
+
+
+def gather(trainer: Trainer) -> Evidence | None:
+    """After a run. None if the history or the run is too short."""
+    panel, settings, h = trainer.panel, trainer.settings, trainer.settings.h
+    held = min(MOST_HORIZONS * h, int(MOST_OF_HISTORY * panel.periods))
+    trained = trainer.state.step * settings.batch_size
+    budget = min(int(FORECASTS * trained), MOST_FORECASTS, MOST_CELLS // h)
+    if held < quarter(h) or np.isnan(panel.y[:, :-held]).all():
+        return None
+
+    alive = np.flatnonzero(~np.isnan(panel.y[:, -held:]).all(1))
+    room = max(0, held - h)  # for the first origin to move in
+    wanted = max(LEAST_ORIGINS, budget // max(1, len(alive)))
+    count = min(wanted, 1 + room // quarter(h), 1 + room)
+    origins = panel.periods - held + np.linspace(0, room, count).round().astype(int)
+    series = np.sort(np.random.default_rng(settings.seed).permutation(alive)[: budget // count])
+    if len(series) * count < LEAST_FORECASTS:
+        return None
+
+    network, steps = trainer.result, int(RETRAINING * trainer.state.step)
+    if steps and settings.val_size < held:
+        with contextlib.suppress(TrainingDiverged):
+            network = trainer.retrained(held, steps)
+    rows, starts = np.tile(series, count), origins.repeat(len(series))
+    forecast = prediction.predict_windows(network, trainer.schema, panel, rows, starts)
+    columns = starts[:, None] + np.arange(h)
+    actual = panel.y[rows[:, None], columns.clip(max=panel.periods - 1)]
+    born = (~np.isnan(panel.y[series])).argmax(1)
+    actual[(columns >= panel.periods) | (np.tile(born, count) >= starts)[:, None]] = np.nan
+    return Evidence(series, forecast, actual, max(1.0, count * h / max(held, h)))

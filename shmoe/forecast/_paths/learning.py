@@ -1,0 +1,43 @@
+"""From a finished run to its `Dependence`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from shmoe.forecast._data import labels
+from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._model.dependence import Dependence, Own, Shared
+from shmoe.forecast._paths import own, shared
+from shmoe.forecast._paths.hindcasts import Evidence, gather
+from shmoe.forecast._training.loop import PASSES_TO_HOLD_OUT, Trainer
+
+# The retrained copy still remembers its held-out periods, their levels above all. These multiply
+# the variances that it shows: not at all after few passes over the sales, and fully after many.
+OWN_MARGINS = Own(level=1.5, slope=1.5, passing=1)
+SHARED_MARGINS = Shared((), level=2, passing=1.5, period=1.5)
+FEW_PASSES, MANY_PASSES = PASSES_TO_HOLD_OUT, 4
+
+
+def learn(trainer: Trainer) -> Dependence:
+    found = from_evidence(gather(trainer), trainer.panel, trainer.settings.seed)
+    return with_margins(found, trainer.passes()) if found.windows else found
+
+
+def with_margins(found: Dependence, passes: float) -> Dependence:
+    own, shared = (
+        [float(np.interp(passes, (FEW_PASSES, MANY_PASSES), (1, most))) for most in margins]
+        for margins in (OWN_MARGINS, SHARED_MARGINS[1:])
+    )
+    return found.scaled(Own(*own), Shared((), *shared))
+
+
+def from_evidence(evidence: Evidence | None, panel: Panel, seed: int = 0) -> Dependence:
+    if evidence is None or np.isnan(evidence.actual).all():
+        return Dependence()
+    table = labels.of(panel)
+    found = shared.learn(evidence, table, panel.stop)
+    groups, make_up = Dependence.shared if found is None else found, own.make_up(evidence)
+    sizes, strengths = own.strengths(evidence, make_up, groups, seed)
+    examined = tuple(shared.useful_columns(table))
+    windows = int((~np.isnan(evidence.actual)).any(1).sum())
+    return Dependence(make_up, sizes, strengths, groups, examined, windows)

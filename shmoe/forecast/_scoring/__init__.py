@@ -1,0 +1,1 @@
+"""Backtests, and the simple rules that they compare with."""

@@ -1,0 +1,45 @@
+"""Runs a backtest: trains on the past, and forecasts from each cutoff."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from shmoe.errors import InputError
+from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._data.suspects import treat
+from shmoe.forecast._model import prediction
+from shmoe.forecast._paths import learning
+from shmoe.forecast._scoring.backtest import Backtest, Window
+from shmoe.forecast._training.loop import Trainer
+from shmoe.forecast.settings import Settings
+
+
+def run_backtest(
+    panel: Panel,
+    settings: Settings,
+    n_windows: int = 1,
+    step_size: int | None = None,
+    refit: bool = False,
+    totals: bool = True,
+) -> Backtest:
+    """With `totals`, each window has its model's dependence."""
+    h, step = settings.h, settings.h if step_size is None else step_size
+    if n_windows < 1 or step < 1:
+        raise InputError(f"n_windows is {n_windows} and step_size {step}; both must be 1 or more")
+    if (held := h + (n_windows - 1) * step) >= panel.periods:
+        raise InputError(
+            f"this backtest holds out {held:,} periods, but the history has only {panel.periods:,}"
+        )
+    windows: list[Window] = []
+    for back in range(held, h - 1, -step):
+        history = panel.without_last(back)
+        if refit or not windows:
+            trainer = Trainer(history, settings.replace(checkpoint=None))
+            trainer.run()
+            dependence = learning.learn(trainer) if totals else None
+        unborn = np.isnan(history.y).all(axis=1, keepdims=True)
+        actual = np.where(unborn, np.nan, panel.y[:, history.periods : history.periods + h])
+        treated = treat(history, settings.outliers)
+        forecast = prediction.predict(trainer.result, trainer.schema, treated)
+        windows.append(Window(history, forecast, actual, dependence))
+    return Backtest(settings, windows)

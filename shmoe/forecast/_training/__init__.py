@@ -1,0 +1,1 @@
+"""The training loop, the windows that it draws, and its checkpoints."""

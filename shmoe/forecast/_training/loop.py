@@ -1,0 +1,231 @@
+"""The training loop."""
+
+from __future__ import annotations
+
+import copy
+import math
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from shmoe.errors import InputError, TrainingDiverged
+from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._data.suspects import treat
+from shmoe.forecast._files.atomic import check_writable
+from shmoe.forecast._model import distributed
+from shmoe.forecast._model.frozen.anchors import apply_anchors, largest_sale, start_at_anchors
+from shmoe.forecast._model.frozen.pull import limit_pull
+from shmoe.forecast._model.schema import Schema
+from shmoe.forecast._model.windows import Windows
+from shmoe.forecast._training.checkpoint import (
+    GuardedAverage,
+    TrainingState,
+    fingerprint,
+    resumed_settings,
+)
+from shmoe.forecast._training.sampling import HeldOut, Sampler
+from shmoe.forecast.settings import Settings
+from shmoe.nn.config import Batch
+from shmoe.nn.model import SwitchHurdle
+from shmoe.nn.objectives import hurdle_loss, hybrid_objective, probabilistic_objective
+
+VALIDATION_WINDOWS = 2048
+# A run holds sales out if it would see each of at least so many values so many times.
+LEAST_TO_HOLD_OUT, PASSES_TO_HOLD_OUT = 40, 2
+HELD_OUT_CHECKS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.7, 0.85)  # as shares of the run
+CHECK_STEPS = 25  # between two reads from the device, each of which leaves a GPU idle
+
+
+def _known(panel: Panel) -> int:
+    return int(sum(np.count_nonzero(~np.isnan(rows)) for rows in np.array_split(panel.y, 64)))
+
+
+def default_steps(panel: Panel) -> int:
+    """More data supports more steps before the model learns its noise."""
+    return int(np.clip(round(2 * math.sqrt(_known(panel)), -2), 200, 6000))
+
+
+def learning_rate_factor(step: int, steps: int) -> float:
+    """A short warm-up, then a straight line down to zero."""
+    return min((step + 1) / (0.05 * steps + 1), (steps - step) / (0.95 * steps), 1)
+
+
+def _validation_batches(panel: Panel, schema: Schema, settings: Settings) -> list[Batch]:
+    starts = np.arange(panel.periods - settings.val_size, panel.periods, settings.h)
+    rows, origins = (grid.ravel() for grid in np.meshgrid(np.arange(len(panel.y)), starts))
+    chosen = np.random.default_rng(settings.seed).permutation(len(rows))[:VALIDATION_WINDOWS]
+    windows = Windows(panel, schema)
+    parts = np.array_split(chosen, math.ceil(len(chosen) / 256)) if len(chosen) else []
+    batches = [windows.batch(rows[part], origins[part]) for part in parts]
+    if settings.val_size and not any(batch.target_mask.any() for batch in batches):
+        raise InputError(f"the last val_size={settings.val_size} periods hold no known sales")
+    return batches
+
+
+def _held_out_batches(windows: Windows, held: HeldOut) -> list[Batch]:
+    batches = []
+    for first in range(0, min(len(held.rows), VALIDATION_WINDOWS), 256):
+        part = held.rows[first : first + 256], held.origins[first : first + 256]
+        batches.append(windows.batch(*part))
+        batches[-1].target_mask.logical_and_(torch.from_numpy(held.mask(*part)))
+    return batches
+
+
+class Trainer:
+    """One run. `result` holds the averaged weights, and is usable whenever `run` stops."""
+
+    def __init__(self, panel: Panel, settings: Settings) -> None:
+        if settings.val_size >= panel.periods:
+            raise InputError(
+                f"val_size is {settings.val_size}, but the history has only {panel.periods} periods"
+            )
+        settings = resumed_settings(panel, settings)
+        self.panel = treat(panel, settings.outliers)
+        history = self.panel.without_last(settings.val_size)
+        self.settings, self.schema = settings, Schema.fit(history, settings)
+        self.steps = settings.max_steps or default_steps(history)
+        self.device = distributed.pick_device(settings.device)
+        self._rank, self._ranks = distributed.join(self.device)
+        if settings.batch_size < self._ranks:
+            raise InputError(f"batch_size is {settings.batch_size}, below the {self._ranks} ranks")
+        self._windows = Windows(history, self.schema)
+        self._sampler = Sampler(history, self.schema, settings.recency)
+        held_out = _validation_batches(self.panel, self.schema, settings)
+        self._checks = set(range(0, self.steps, settings.val_check_steps))
+        self._held: HeldOut | None = None
+        if self.schema.anchored and not held_out and self._could_memorise(_known(history)):
+            self._held = HeldOut(history, self.schema, settings.seed)
+            held_out = _held_out_batches(self._windows, self._held)
+            self._checks = {math.ceil(share * self.steps) for share in HELD_OUT_CHECKS}
+        self._validation = [batch.to(self.device) for batch in held_out]
+
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            torch.default_generator.manual_seed(settings.seed)
+            self.result = SwitchHurdle(settings.network(**self._windows.input_sizes()))
+        start_at_anchors(self.schema, self.result, self._windows.cycles)
+        self.state = TrainingState(self.result.to(self.device, torch.float32), settings)
+        if settings.checkpoint:
+            check_writable(settings.checkpoint)
+            self._run = fingerprint(panel, settings)
+            if Path(settings.checkpoint).exists():
+                self.state.load(settings.checkpoint, self._run)
+        self._average = GuardedAverage(self.result, self.state.step)
+
+    @torch.enable_grad()
+    def run(self) -> None:
+        state, settings = self.state, self.settings
+        forward: nn.Module = state.model
+        if self._ranks > 1:
+            forward = nn.parallel.DistributedDataParallel(state.model)
+        quiet = not settings.progress or self._rank > 0
+        options = {"desc": "training", "unit": "step", "mininterval": 1, "leave": False}
+        with tqdm(total=self.steps, initial=state.step, disable=quiet, **options) as bar:
+            while not self._finished():
+                loss = self._step(forward)
+                bar.update()
+                step, is_last = state.step, state.step == self.steps
+                validates = self._validation and (step in self._checks or is_last)
+                saves = settings.checkpoint and step % settings.checkpoint_steps == 0
+                if validates or saves or is_last or step % CHECK_STEPS == 0:
+                    bar.set_postfix_str(f"loss {self._check(loss):.3f}", refresh=False)
+                if validates:
+                    self._validate()
+                if settings.checkpoint and (saves or self._finished()) and self._rank == 0:
+                    state.save(settings.checkpoint, self._run)
+        if state.best:
+            self.result.load_state_dict(state.best)
+
+    def retrained(self, held: int, steps: int) -> SwitchHurdle:
+        """A copy of the result after a short run of its own, without the last `held` periods."""
+        other, history = copy.copy(self), self.panel.without_last(held)
+        quiet = {"checkpoint": None, "progress": False, "val_size": 0, "forcing_share": 0}
+        other.settings, other.steps = self.settings.replace(**quiet), steps
+        other._windows = Windows(history, self.schema)
+        other._sampler = Sampler(history, self.schema, self.settings.recency)
+        other._validation, other._held, other.result = [], None, copy.deepcopy(self.result)
+        other.state = TrainingState(other.result, other.settings)
+        other._average = GuardedAverage(other.result, 0)
+        other.run()
+        return other.result
+
+    def passes(self) -> float:
+        """How often the run has seen the mean known sale."""
+        return self._passes(self.state.step, _known(self.panel))
+
+    def _passes(self, steps: int, known: int) -> float:
+        return steps * self.settings.batch_size * self.settings.h / max(1, known)
+
+    def _could_memorise(self, known: int) -> bool:
+        if self.settings.objective == "hybrid":  # the likelihood is not its judge
+            return False
+        return known >= LEAST_TO_HOLD_OUT and self._passes(self.steps, known) >= PASSES_TO_HOLD_OUT
+
+    def _finished(self) -> bool:
+        patience = self.settings.early_stop_patience_steps if self.settings.val_size else math.inf
+        return self.state.step >= self.steps or self.state.checks_since_best >= patience
+
+    def _loss(self, forward: nn.Module) -> Tensor:
+        """Every rank draws the same batch and takes its own share of it."""
+        settings, step, head = self.settings, self.state.step, self.state.model.head
+        rng = np.random.default_rng([settings.seed, step])
+        windows = self._sampler.draw(rng, settings.batch_size)
+        whole = self._windows.batch(*windows, rng, settings.unknown_rate)
+        if self._held:
+            whole.target_mask.logical_and_(torch.from_numpy(~self._held.mask(*windows)))
+        forcing = 1 - step / max(1, settings.forcing_share * self.steps)
+        forced = torch.from_numpy(rng.random(whole.target.shape) < forcing)
+
+        own = slice(self._rank, None, self._ranks)
+        known = whole.target_mask.numpy()
+        share = self._ranks * int(known[own].sum()) / max(1, int(known.sum()))
+        batch = Batch(*(distributed.send(tensor[own], self.device) for tensor in whole))
+        output = forward(batch, distributed.send(forced[own], self.device) if forcing > 0 else None)
+        output, batch = apply_anchors(self.schema, output, batch)
+        if self.schema.anchored:
+            output = limit_pull(output, batch, largest_sale(batch))
+        if settings.objective == "hybrid":
+            return share * hybrid_objective(head, output, batch, step // settings.epoch_steps)
+        return share * probabilistic_objective(head, output, batch, settings.balance_weight)
+
+    def _step(self, forward: nn.Module) -> Tensor:
+        """Reads nothing from the device."""
+        state, settings = self.state, self.settings
+        weights: list[Tensor] = list(state.model.parameters())
+        loss = self._loss(forward)
+        state.optimizer.zero_grad()
+        loss.backward()
+        norm = nn.utils.clip_grad_norm_(weights, 1.0, foreach=True)
+        share = 1 / (1 + settings.averaging_share * state.step)
+        self._average.add(weights, share, norm + loss.detach())
+        for group in state.optimizer.param_groups:
+            group["lr"] = settings.learning_rate * learning_rate_factor(state.step, self.steps)
+        state.optimizer.step()
+        state.step += 1
+        return loss.detach()
+
+    def _check(self, loss: Tensor) -> float:
+        """The loss, if every step so far was finite."""
+        value, lost = torch.stack([loss, self.state.step - self._average.good_steps]).tolist()
+        if lost:
+            self.state.step -= int(lost)
+            raise TrainingDiverged(
+                f"the loss is not finite at step {self.state.step + 1}; the last good weights are "
+                "kept. Try a lower learning_rate"
+            )
+        return value
+
+    @torch.no_grad()
+    def _validate(self) -> None:
+        state, model = self.state, self.result
+        results = (apply_anchors(self.schema, model(b), b) for b in self._validation)
+        losses = [hurdle_loss(model.head, output, b) * b.target_mask.sum() for output, b in results]
+        total = torch.stack(losses).sum()
+        if self._ranks > 1:  # ranks must agree on when to stop, whatever their rounding
+            torch.distributed.broadcast(total, 0)
+        state.checks_since_best += 1
+        if (value := float(total)) < state.best_loss:
+            state.best = {name: tensor.clone() for name, tensor in model.state_dict().items()}
+            state.best_loss, state.checks_since_best = value, 0

@@ -1,1 +1,0 @@
-"""Reading sales files as people save them, and writing results safely."""

@@ -1,1 +1,0 @@
-"""Evidence about the periods of a table: uneven stamps, combs of gaps and stray dates."""

@@ -1,1 +1,0 @@
-"""Sums over periods and series: how errors go together, joint paths, and their quantiles."""
