@@ -87,7 +87,67 @@ FORECAST_MODULES = {
 }
 
 # The names that an old path offered, and that its module or its successor no longer has.
-NAMES = {}
+NAMES = {
+    "shmoe.forecast.backtest": {"Frequency": "shmoe.forecast._data.frequency"},
+    "shmoe.forecast.features.anchors": {
+        "apply_anchors": "shmoe.forecast._released_calls",
+        "largest_sale": "shmoe.forecast._released_calls",
+        "start_at_anchors": "shmoe.forecast._released_calls",
+        "ANCHORS": "shmoe.forecast._released_calls",
+        "Batch": "shmoe.nn.config",
+        "Cycle": "shmoe.forecast._model.frozen.cycles",
+        "Output": "shmoe.nn.model",
+        "SwitchHurdle": "shmoe.nn.model",
+    },
+    "shmoe.forecast.files.report": {"listed": "shmoe.forecast._data.cells"},
+    "shmoe.forecast.files.review": {"Settings": "shmoe.forecast.settings"},
+    "shmoe.forecast.files.sales": {
+        "read_sales": "shmoe.forecast._released_calls",
+        "Settings": "shmoe.forecast.settings",
+    },
+    "shmoe.forecast.frames": {"Schema": "shmoe.forecast._model.schema"},
+    "shmoe.forecast.frequency": {
+        "calendar_features": "shmoe.forecast._model.calendar",
+        "calendar_names": "shmoe.forecast._model.calendar",
+        "CALENDAR_CODES": "shmoe.forecast._model.calendar",
+        "CALENDAR_HARMONICS": "shmoe.forecast._model.calendar",
+    },
+    "shmoe.forecast.intake": {"treat": "shmoe.forecast._data.suspects"},
+    "shmoe.forecast.m5.recipe": {"Forecaster": "shmoe.forecast.forecaster"},
+    "shmoe.forecast.periods.checks": {
+        "Stray": "shmoe.forecast._data.strays",
+        "find_strays": "shmoe.forecast._data.strays",
+        "STRAY_GAP": "shmoe.forecast._data.strays",
+    },
+    "shmoe.forecast.prediction": {
+        "apply_anchors": "shmoe.forecast._released_calls",
+        "step_scales": "shmoe.nn.objectives",
+    },
+    "shmoe.forecast.rolling": {"treat": "shmoe.forecast._data.suspects"},
+    "shmoe.forecast.settings": {"DEFAULT_MASK": "shmoe.forecast._data.panel"},
+    "shmoe.forecast.training": {
+        "apply_anchors": "shmoe.forecast._released_calls",
+        "largest_sale": "shmoe.forecast._released_calls",
+        "limit_pull": "shmoe.forecast._model.frozen.pull",
+        "start_at_anchors": "shmoe.forecast._released_calls",
+        "treat": "shmoe.forecast._data.suspects",
+    },
+    "shmoe.forecast.windows": {
+        "Cycle": "shmoe.forecast._model.frozen.cycles",
+        "SMOOTHING": "shmoe.forecast._model.groups",
+        "add_anchors": "shmoe.forecast._model.frozen.anchors",
+        "add_sales": "shmoe.forecast._model.frozen.sales",
+        "last_known": "shmoe.forecast._model.groups",
+        "tempered": "shmoe.forecast._model.frozen.sales",
+    },
+    "shmoe.nn.scalers": {"is_count": "shmoe_kernels.torch.hurdle"},
+    "shmoe.ops.experts": {
+        "ACTIVATIONS": "shmoe.ops.expert_arguments",
+        "check_choice": "shmoe.ops.checks",
+        "fake_gradients": "shmoe.ops.expert_arguments",
+    },
+    "shmoe.ops.mixture": {"with_autograd": "shmoe.ops.dispatch"},
+}
 
 
 def install() -> None:

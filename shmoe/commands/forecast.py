@@ -6,7 +6,9 @@ import argparse
 import contextlib
 import io
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
+
+import pandas as pd
 
 from shmoe.commands import common, reading, totals
 from shmoe.errors import InputError
@@ -20,7 +22,7 @@ from shmoe.forecast._model import distributed
 from shmoe.forecast._model.holidays import Holidays
 from shmoe.forecast._model.prediction import check_levels
 from shmoe.forecast._paths.joint import PATHS
-from shmoe.forecast._scoring.backtest import defeats
+from shmoe.forecast._scoring.backtest import Backtest, defeats
 from shmoe.forecast._scoring.rolling import run_backtest
 from shmoe.forecast.forecaster import Forecaster
 from shmoe.forecast.settings import Settings
@@ -145,14 +147,21 @@ def _image(figure: Figure, path: str) -> bytes:
     return image.getvalue()
 
 
-def run(args: argparse.Namespace) -> None:
+class _Job(NamedTuple):
+    """What the flags and the files come to."""
+
+    model: Forecaster
+    panel: Panel
+    futr_df: pd.DataFrame | None
+    asked: totals.Asked
+    levels: list[float]
+
+
+def _read(args: argparse.Namespace) -> _Job:
     pairs = {
         role: [item.partition("=") for item in getattr(args, f"{role}_exog")] for role in ROLES
     }
     files = {name: file for items in pairs.values() for name, _, file in items if file}
-    args = reading.with_defaults(args, add_arguments)
-    if args.errors and args.backtest is None:
-        args.backtest = 1
     asked = totals.Asked.of(args)
     _check_arguments(args, [*files.values(), *asked.files.values()])
     levels = check_levels(args.level)
@@ -162,12 +171,56 @@ def run(args: argparse.Namespace) -> None:
     if args.sales or panel is None:
         panel, sales = reading.read(args, model, options, files)
         futr_df = sales.futr_df
-    settings = model.settings
-    panel = asked.described(panel, options, settings)
+    panel = asked.described(panel, options, model.settings)
     if args.future:
-        if not settings.futr_exog_list:
+        if not model.settings.futr_exog_list:
             raise InputError("--future needs --futr-exog to name its covariates")
-        futr_df = read_future(args.future, options, settings.futr_exog_list)
+        futr_df = read_future(args.future, options, model.settings.futr_exog_list)
+    return _Job(model, panel, futr_df, asked, levels)
+
+
+def _backtest(job: _Job, windows: int) -> Backtest:
+    backtest = run_backtest(job.panel, job.model.settings, windows)
+    scores = backtest.scores(job.levels[0])
+    common.say(f"backtest on the last {windows * job.model.settings.h} periods:")
+    common.say(common.format_scores(scores))
+    common.warn(*defeats(scores))
+    job.asked.report(backtest, job.panel, job.levels[0])
+    return backtest
+
+
+class _Results(NamedTuple):
+    forecast: pd.DataFrame | None
+    backtest: Backtest | None
+    totals: pd.DataFrame | None
+    cumulative: pd.DataFrame | None
+
+
+def _write(args: argparse.Namespace, job: _Job, results: _Results) -> None:
+    """Figures are drawn first, and replace their files last."""
+    figures = {}
+    if args.plot:
+        figures[args.plot] = plots.plot_forecast(frames.history_frame(job.panel), results.forecast)
+    if args.plot_totals:
+        figures[args.plot_totals] = plots.plot_cumulative(results.cumulative)
+    with contextlib.ExitStack() as drafts:
+        for path, figure in figures.items():
+            drafts.enter_context(replacing(path)).write_bytes(_image(figure, path))
+        if args.errors and results.backtest:
+            write_table(results.backtest.errors(), args.errors)
+        if args.out:
+            write_table(results.forecast, args.out)
+        if results.totals is not None:
+            keys = list(results.totals).index(job.model.settings.time_col)
+            write_table(results.totals, args.totals, keys)
+
+
+def run(args: argparse.Namespace) -> None:
+    args = reading.with_defaults(args, add_arguments)
+    if args.errors and args.backtest is None:
+        args.backtest = 1
+    model, panel, futr_df, asked, levels = job = _read(args)
+    settings = model.settings
 
     # A plot alone beside --backtest shows the backtest, which needs no future covariates.
     ahead = args.out or (args.plot and args.backtest is None)
@@ -181,38 +234,21 @@ def run(args: argparse.Namespace) -> None:
     common.say(common.describe_backend(settings))
     distributed.join(distributed.pick_device(settings.device))
 
-    if args.backtest is not None:
-        backtest = run_backtest(panel, settings, args.backtest)
-        common.say(f"backtest on the last {args.backtest * settings.h} periods:")
-        common.say(common.format_scores(scores := backtest.scores(levels[0])))
-        common.warn(*defeats(scores))
-        asked.report(backtest, panel, levels[0])
-        forecast = backtest.to_frame(levels)
+    backtest = None if args.backtest is None else _backtest(job, args.backtest)
     if not args.model and (ahead or summed or args.save):
         model.fit_panel(panel)
     if args.save:
         model.save(args.save)
+    forecast = table = running = None
     if ahead:
         forecast = model.forecast_frame(panel, futr_df, levels)
-    table = running = None
+    elif args.plot and backtest:
+        forecast = backtest.to_frame(levels)
     if summed:
         paths = model.paths(panel, futr_df, asked.n_paths or PATHS, seed=0)
         table = asked.table(paths, settings, levels) if args.totals else None
         running = asked.cumulative(paths, settings, levels) if args.plot_totals else None
     if distributed.is_main():
-        figures = {}
-        if args.plot:
-            figures[args.plot] = plots.plot_forecast(frames.history_frame(panel), forecast)
-        if args.plot_totals:
-            figures[args.plot_totals] = plots.plot_cumulative(running)
-        with contextlib.ExitStack() as drafts:
-            for path, figure in figures.items():
-                drafts.enter_context(replacing(path)).write_bytes(_image(figure, path))
-            if args.errors:
-                write_table(backtest.errors(), args.errors)
-            if args.out:
-                write_table(forecast, args.out)
-            if table is not None:
-                write_table(table, args.totals, list(table).index(settings.time_col))
+        _write(args, job, _Results(forecast, backtest, table, running))
     for path in _outputs(args):
         common.say(f"wrote {path}")

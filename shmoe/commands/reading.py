@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import warnings
 from collections.abc import Callable
-from typing import Any
 
 import pandas as pd
 
@@ -12,6 +12,7 @@ from shmoe.commands import common
 from shmoe.forecast._data import frames, suspects
 from shmoe.forecast._data.cells import listed
 from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._data.strays import StrayDateWarning
 from shmoe.forecast._files import review, sales
 from shmoe.forecast._files.options import LAYOUTS, ReadOptions
 from shmoe.forecast._files.report import Caution
@@ -74,28 +75,24 @@ def _preview(panel: Panel) -> str:
     return str(rows.head(SHOWN_PERIODS).astype({"y": int}).to_string(index=False))
 
 
-def _to_panel(
-    reading: sales.Reading, model: Forecaster, fitted: tuple[Any, ...]
-) -> tuple[Panel, frames.Summary]:
+def _to_panel(reading: sales.Reading, model: Forecaster, as_fitted: bool) -> Panel:
     """Under the file's own headers, so that an error names them."""
-    df, headers = reading.sales.df, reading.headers
-    names = {
-        k: v for k, v in headers.items() if v not in df and v not in model.settings.stat_exog_list
-    }
-    settings = model.settings.replace(
-        time_col=names.get("ds", "ds"), target_col=names.get("y", "y")
-    )
-    return frames.to_panel(df.rename(columns=names), reading.sales.static_df, settings, *fitted)
+    df, settings = reading.sales.df, model.settings
+    taken = {*df, *settings.stat_exog_list}
+    names = {ours: theirs for ours, theirs in reading.headers.items() if theirs not in taken}
+    settings = settings.replace(time_col=names.get("ds", "ds"), target_col=names.get("y", "y"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StrayDateWarning)  # the reader has asked about each
+        return model._take(df.rename(columns=names), reading.sales.static_df, settings, as_fitted)
 
 
 def read(
     args: argparse.Namespace, model: Forecaster, options: ReadOptions, files: dict[str, str]
 ) -> tuple[Panel, Sales]:
-    fitted: tuple[Any, ...] = ()
     period = like = None
     if args.model:
         _, schema, history = model.fitted
-        fitted, period, last = (schema, history), schema.frequency, history.grid[-1]
+        period, last = schema.frequency, history.grid[-1]
         like = last.tz_localize(None) if isinstance(last, pd.Timestamp) else None
     reading = sales.read(args.sales, options, model.settings, files, period, like)
     notes = reading.sales.notes
@@ -103,9 +100,9 @@ def read(
         complete = model.settings.gaps != "zero" or review.writes_zeros(reading.sales.df)
         model.settings = model.settings.replace(ends="series" if complete else "shared")
     with about(args.sales):
-        panel, summary = _to_panel(reading, model, fitted)
+        panel = _to_panel(reading, model, as_fitted=bool(args.model))
 
-    common.say(*(note for note in notes if not isinstance(note, Caution)), summary)
+    common.say(*(note for note in notes if not isinstance(note, Caution)), model.summary)
     if args.dry_run:
         common.say(_preview(panel))
     common.warn(*(note for note in notes if isinstance(note, Caution)))
@@ -114,7 +111,7 @@ def read(
             f"{len(early):,} series end early and are forecast from there ({listed(early, 4)}); "
             "--ends shared runs them to the file's last date"
         )
-    if len(wild := suspects.to_frame(panel)):
+    if (wild := model.suspects) is not None and len(wild):
         most = SHOWN_SUSPECTS if args.dry_run else suspects.SHOWN
         common.warn(suspects.describe(wild, model.settings.outliers, most))
     return panel, reading.sales

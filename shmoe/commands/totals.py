@@ -105,9 +105,8 @@ class Asked(NamedTuple):
             check_output(path, rows, [*keys, *keys.to_numpy().ravel()])
 
     def table(self, paths: Paths, settings: Settings, levels: list[float]) -> pd.DataFrame:
-        request.warn_of_unexamined(paths.panel, self.by, paths.dependence)
         asked = self.request(paths.panel, settings)
-        return tables.totals_frame(paths, settings, asked, levels, [self.service])
+        return tables.totals(paths, settings, asked, self.by, levels, [self.service])
 
     def cumulative(self, paths: Paths, settings: Settings, levels: list[float]) -> pd.DataFrame:
         asked = request.resolve(paths.panel, settings, None, self.by, cumulative=True)

@@ -11,7 +11,6 @@ from shmoe.errors import InputError
 from shmoe.forecast._data import frames, kinds, labels, suspects
 from shmoe.forecast._data.frames import Summary
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._data.suspects import treat
 from shmoe.forecast._model import prediction
 from shmoe.forecast._model.saving import Fitted
 from shmoe.forecast.settings import Settings
@@ -38,11 +37,11 @@ class Intake:
         return self._fitted
 
     def _history(self, df: pd.DataFrame | None, static_df: pd.DataFrame | None) -> Panel:
-        _, schema, history = self.fitted
+        history = self.fitted.history
         if df is None and static_df is not None:
             static_df = opened(static_df, self.settings)[0]
             return labels.relabelled(history, static_df, self.settings)
-        return history if df is None else self._read(df, static_df, self.settings, schema, history)
+        return history if df is None else self._read(df, static_df, self.settings, as_fitted=True)
 
     def _inputs(
         self, futr_df: Frame, df: Frame, static_df: Frame
@@ -55,18 +54,28 @@ class Intake:
         return panel, futr_df, kind
 
     def _ahead(self, panel: Panel, futr_df: pd.DataFrame | None) -> Panel:
-        if panel.y is not self.fitted.history.y:  # whose suspects have been treated
-            panel = treat(panel, self.settings.outliers)
+        panel = suspects.treat(panel, self.settings.outliers)
         return frames.with_future(panel.tail(self.fitted.schema.reach), futr_df, self.settings)
 
-    def _read(self, df: pd.DataFrame, static_df: Any, settings: Settings, *fitted: Any) -> Panel:
-        static_df = opened(static_df, settings)[0]
-        panel, self.summary = frames.to_panel(df, static_df, settings, *fitted)
-        if self.summary.gaps and settings.gaps == "zero":
+    def _take(
+        self, df: pd.DataFrame, static_df: pd.DataFrame | None, settings: Settings, as_fitted: bool
+    ) -> Panel:
+        """Sets `summary` and `suspects`. With `as_fitted`, df is a fitted model's newer history."""
+        schema, history = self.fitted[1:] if as_fitted else (None, None)
+        panel, self.summary = frames.to_panel(df, static_df, settings, schema, history)
+        panel = suspects.examine(panel)
+        self.suspects = suspects.to_frame(panel)
+        return panel
+
+    def _read(
+        self, df: pd.DataFrame, static_df: Frame, settings: Settings, as_fitted: bool = False
+    ) -> Panel:
+        """`_take`, with warnings of what it found."""
+        panel = self._take(df, opened(static_df, settings)[0], settings, as_fitted)
+        if self.summary and self.summary.gaps and settings.gaps == "zero":
             message = f"{self.summary.gaps:,} periods with no row count as zero sales; see `gaps`"
             warnings.warn(message, stacklevel=3)
-        self.suspects = suspects.to_frame(panel)
-        if len(self.suspects):
+        if self.suspects is not None and len(self.suspects):
             warnings.warn(suspects.describe(self.suspects, settings.outliers), stacklevel=3)
         return panel
 

@@ -130,8 +130,7 @@ class Forecaster(Intake):
         panel, futr_df, kind = self._inputs(futr_df, df, static_df)
         asked = request.resolve(panel, self.settings, periods, by, cumulative)
         paths = self.paths(panel, futr_df, n_paths, seed)
-        request.warn_of_unexamined(panel, by, paths.dependence)
-        return kinds.from_pandas(tables.totals_frame(paths, self.settings, asked, *wanted), kind)
+        return kinds.from_pandas(tables.totals(paths, self.settings, asked, by, *wanted), kind)
 
     def paths(self, panel: Panel, futr_df: pd.DataFrame | None, n_paths: int, seed: int) -> Paths:
         check_paths(n_paths, seed, self.settings.h)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import torch.nn.functional as F
 from torch import Tensor
 
-from shmoe.ops.hurdle import hurdle_nb_nll_from_raw
+from shmoe.nn.head import _sizes
+from shmoe.ops.hurdle import _NotACountError, hurdle_nb_nll_from_raw
 from shmoe_kernels.interface import accumulator
-from shmoe_kernels.torch.hurdle import is_count
 
 LEAST_LEVEL = 0.01  # a history of zeros may have a scale of 1e-10
 
@@ -24,25 +23,18 @@ class Unscaled(NamedTuple):
 
     def parameters(self) -> tuple[Tensor, Tensor, Tensor]:
         """logits, mu and alpha."""
-        mu = F.softplus(self.raw_mu)
-        return (
-            self.logits,
-            mu if self.scale is None else mu * self.scale,
-            F.softplus(self.raw_alpha),
-        )
+        return self.logits, *_sizes(self.raw_mu, self.raw_alpha, self.scale)
 
     def nll(self, target: Tensor, mask: Tensor | None, backend: str, advice: str) -> Tensor:
         """Each element's loss. `advice` says what in the library can make a count fractional."""
-        bad = ~is_count(target) if mask is None else mask & ~is_count(target)
-        if bad.any():
+        options: Any = {"scale": self.scale, "mask": mask, "reduction": "none", "backend": backend}
+        try:
+            return hurdle_nb_nll_from_raw(*self[:3], target, **options)
+        except _NotACountError as error:
             raise ValueError(
-                f"the target holds {target[bad][0].item():g}, but the hurdle likelihood needs "
-                f"whole numbers from 0 up. {advice}"
-            )
-
-        return hurdle_nb_nll_from_raw(
-            *self[:3], target, scale=self.scale, mask=mask, reduction="none", backend=backend
-        )
+                f"the target holds {error.value:g}, but the hurdle likelihood needs whole numbers "
+                f"from 0 up. {advice}"
+            ) from None
 
 
 def unscale(outputs: tuple[Tensor, ...], loc: Tensor | None, scale: Tensor | None) -> Unscaled:

@@ -24,17 +24,19 @@ from shmoe_kernels.torch.hurdle import _softplus, is_count
 
 
 class _NotACountError(ValueError):
-    pass
+    value: float
 
 
 def _refuse_non_counts(target: Tensor, mask: Tensor | None) -> None:
     bad = ~is_count(target) if mask is None else mask & ~is_count(target)
     if bad.any():
         index = int(bad.nonzero()[0])
-        raise _NotACountError(
+        error = _NotACountError(
             f"target holds {target[index].item():g} at flat index {index}, but must be a whole "
             "number from 0 up; mask the elements that are unknown"
-        ) from None
+        )
+        error.value = target[index].item()
+        raise error from None
 
 
 def _check(logits: Tensor, *rest: Any) -> None:

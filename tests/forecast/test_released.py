@@ -1,5 +1,7 @@
 """Files of each format version, with every kind of covariate. Commit e633603 wrote version 1."""
 
+import dataclasses
+import pickle
 import shutil
 from pathlib import Path
 
@@ -8,7 +10,12 @@ import pandas as pd
 import pytest
 
 import shmoe
-from tests.forecast.helpers import COVARIATES, plan, quick, sales
+from shmoe.forecast._data import frames
+from shmoe.forecast._model import prediction
+from shmoe.forecast._model.windows import Windows
+from shmoe.forecast._training.checkpoint import fingerprint
+from shmoe.forecast.settings import Settings
+from tests.forecast.helpers import COVARIATES, MEAN, plan, quick, sales
 
 SAVED = Path(__file__).with_name("saved")
 SMALL = {**COVARIATES, "d_model": 8, "d_hidden": 8, "d_decoder": 8, "num_layers": 1}
@@ -52,3 +59,62 @@ def test_so_does_one_that_holds_sales_out(tmp_path, name):
     path = shutil.copy(SAVED / f"{name}.safetensors", tmp_path)  # at step 10
     model = quick(**SMALL, max_steps=20, checkpoint_steps=5, checkpoint=path)
     assert_forecasts(model.fit(sales()), name)
+
+
+def latest_batch(model):
+    network, schema, history = model.fitted
+    panel = frames.with_future(history, plan(model), model.settings)
+    return next(prediction.latest_batches(network, schema, panel))
+
+
+@pytest.mark.parametrize("name", ["version1", "version2", "version3", "version3_cycles"])
+def test_the_network_given_its_batch_is_the_forecast(name):
+    model = shmoe.Forecaster.load(SAVED / f"{name}.safetensors", device="cpu")
+    (network, schema, _), batch = model.fitted, latest_batch(model)
+    assert model.settings.feature_set == schema.feature_set
+    assert_forecasts(model, name)
+    expected = model.predict(plan(model))[MEAN].to_numpy()
+    assert np.array_equal(network.predict(batch).mean.flatten(), expected)
+    forecast = network.head.distribution(network(batch).raw, batch.scale[:, None])
+    np.testing.assert_allclose(forecast.mean.detach().flatten(), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("is_own", [False, True])
+def test_a_program_that_applies_the_anchors_itself(is_own):
+    from shmoe.forecast.features.anchors import apply_anchors
+
+    model = shmoe.Forecaster.load(SAVED / "version3_cycles.safetensors", device="cpu")
+    (network, schema, _), batch = model.fitted, latest_batch(model)
+    if is_own:
+        network = shmoe.SwitchHurdle(network.config)
+        network.load_state_dict(model.fitted.network.state_dict())
+    output, anchored = apply_anchors(schema, network(batch), batch)
+    mean = network.head.distribution(output.raw, anchored.scale).mean.detach()
+    np.testing.assert_allclose(mean.flatten(), model.predict(plan(model))[MEAN], rtol=1e-5)
+
+
+@pytest.mark.skipif(pd.__version__ < "3", reason="pandas 3 wrote the file")
+def test_a_pickled_forecaster():
+    model = pickle.loads((SAVED / "version3_cycles.pickle").read_bytes())
+    assert_forecasts(model, "version3_cycles")
+    mean = model.fitted.network.predict(latest_batch(model)).mean
+    assert np.array_equal(mean.flatten(), model.predict(plan(model))[MEAN])
+    assert_forecasts(pickle.loads(pickle.dumps(model)), "version3_cycles")
+
+
+def test_a_saved_model_holds_its_networks_config(tmp_path, monkeypatch):
+    model = quick(**SMALL).fit(sales())
+    model.save(tmp_path / "model")
+    monkeypatch.delattr(Windows, "input_sizes")
+    loaded = shmoe.Forecaster.load(tmp_path / "model", device="cpu")
+    assert loaded.fitted.network.config == model.fitted.network.config
+
+
+def test_a_new_setting_leaves_a_fingerprint_alone():
+    @dataclasses.dataclass(frozen=True)
+    class Later(Settings):
+        novelty: int = 3
+
+    panel = frames.to_panel(sales(), None, Settings())[0]
+    assert fingerprint(panel, Later()) == fingerprint(panel, Settings())
+    assert fingerprint(panel, Later(novelty=4)) != fingerprint(panel, Settings())

@@ -19,7 +19,7 @@ from shmoe.forecast._data.frames import to_panel
 from shmoe.forecast._model import distributed, storage
 from shmoe.forecast._model.distributed import pick_device
 from shmoe.forecast._paths.joint import Paths
-from shmoe.forecast._training.loop import Trainer
+from shmoe.forecast._training.loop import Start, Trainer
 from tests.forecast.helpers import COVARIATES, MEAN, plan, quick, sales
 from tests.parity import assert_close
 from tests.torchrun import torchrun
@@ -229,3 +229,13 @@ def main(threads, task, path, out=None):
 
 if __name__ == "__main__":
     main(*sys.argv[1:])
+
+
+def test_a_run_from_given_weights_leaves_them_alone():
+    model = quick().fit(sales())
+    (network, schema, history), before = model.fitted, model.predict()
+    trainer = Trainer(history, model.settings, Start(network, schema), holds_out=False)
+    torch.testing.assert_close(trainer.result.state_dict(), network.state_dict(), rtol=0, atol=0)
+    trainer.run()
+    assert not torch.equal(trainer.result.head.proj.weight, network.head.proj.weight)
+    assert model.predict().equals(before)

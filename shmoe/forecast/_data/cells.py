@@ -16,6 +16,8 @@ from shmoe.forecast._data.panel import MAX_SALES, Column
 from shmoe.forecast.settings import Settings
 
 CHUNK = 2**21  # rows at a time, to bound the int64 and float64 temporaries
+# Sales that a setting of the same name refuses or mends.
+FAULTS = {"negative": lambda v: v < 0, "fractional": lambda v: v > np.floor(v)}
 
 
 def row_name(column: pd.Series, position: int) -> str:
@@ -150,10 +152,10 @@ def sales(column: pd.Series, settings: Settings) -> np.ndarray:
     rules = [(lambda v: v > MAX_SALES, f"the limit is {MAX_SALES:,} a period; use larger units")]
     if settings.negative == "error":
         fix = "negative='clip' (--negative clip) counts a negative total as 0"
-        rules.append((lambda v: v < 0, f"sales cannot be negative. {fix}"))
+        rules.append((FAULTS["negative"], f"sales cannot be negative. {fix}"))
     if settings.fractional == "error":
         fix = "fractional='round' (--fractional round) rounds them"
-        rules.append((lambda v: v > np.floor(v), f"sales must be whole numbers. {fix}"))
+        rules.append((FAULTS["fractional"], f"sales must be whole numbers. {fix}"))
     for first in range(0, len(values), CHUNK):
         for breaks, rule in rules:
             if (bad := breaks(values[first : first + CHUNK])).any():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -43,6 +43,8 @@ class Panel:
     static: dict[str, Column] = field(default_factory=dict)  # [S]
     weight: np.ndarray | None = None  # [S], or [S, P] by origin: how often training draws it
     labels: pd.DataFrame | None = None  # a row a series: the static columns as they were given
+    # The array `y` and what `suspects.find` gave for it. A panel with another `y` ignores it.
+    examined: tuple[np.ndarray, Any] | None = field(default=None, repr=False, compare=False)
 
     @property
     def periods(self) -> int:
@@ -67,4 +69,6 @@ class Panel:
         y, weight = self.y[:, kept].copy(), self.weight
         if weight is not None and weight.ndim == 2:
             weight = weight[:, kept].copy()
-        return replace(self, y=y, future=cut(self.future), past=cut(self.past), weight=weight)
+        return replace(
+            self, y=y, future=cut(self.future), past=cut(self.past), weight=weight, examined=None
+        )

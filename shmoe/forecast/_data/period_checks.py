@@ -2,51 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from shmoe.errors import InputError
-from shmoe.forecast._data import cells
 from shmoe.forecast._data import frequency as frequencies
 from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._data.uneven import even_out
 
 LEAST_TEETH = 6  # rows of a series, to call their spacing regular
-STRAY_GAP = 5  # times the widest gap among the other dates
-
-
-class Stray(NamedTuple):
-    """A few stamps far before or after all the others."""
-
-    stamp: int  # the place of the one nearest to the others
-    nearest: int  # of the others
-
-    def describe(self, stamps: pd.Index) -> str:
-        side = "after" if self.stamp > self.nearest else "before"
-        stray, nearest = (cells.show(stamps[at]) for at in self)
-        what = "the year" if isinstance(stamps, pd.DatetimeIndex) else "it"
-        return f"{stray}, long {side} the others, which reach {nearest}. Is {what} mistyped?"
-
-
-def find_strays(stamps: pd.Index, rows: np.ndarray) -> list[Stray]:
-    """`rows` counts each sorted stamp's rows."""
-    is_dated = isinstance(stamps, pd.DatetimeIndex)
-    gaps = np.diff(stamps.as_unit("s").asi8 / 86400 if is_dated else stamps.to_numpy(float))
-    most = min(max(3, len(stamps) // 100), (len(stamps) - 1) // 3 or len(stamps) - 2)
-    if most < 1:
-        return []
-    inner = gaps[most:-most] if len(gaps) > 2 * most else np.sort(gaps)[:1]
-    least = max(STRAY_GAP * inner.max(), 20) * (1 if len(stamps) > 6 else 50)
-    few, found = max(3, rows.sum() / 100), []
-    if early := [i for i in range(most) if gaps[i] > least and rows[: i + 1].sum() <= few]:
-        found.append(Stray(early[-1], early[-1] + 1))
-    late = range(len(stamps) - most, len(stamps))
-    if after := [i for i in late if gaps[i - 1] > least and rows[i:].sum() <= few]:
-        found.append(Stray(after[0], after[0] - 1))
-    return found
 
 
 def comb_spacings(series: np.ndarray, position: np.ndarray) -> pd.Series:

@@ -13,27 +13,20 @@ from shmoe.forecast._data import frequency as frequencies
 from shmoe.forecast._data.frequency import MAX_PERIODS, Frequency
 from shmoe.forecast._data.memory import free_memory
 from shmoe.forecast._data.panel import MAX_CELLS, Column, Panel
+from shmoe.forecast._data.strays import StrayDateWarning, find_strays
 from shmoe.forecast._data.uneven import even_out, is_shifted_midnight
 from shmoe.forecast.settings import Settings
 
 BYTES_A_CELL = 12  # at the peak of reading: the sales, a copy, and masks
 
 
-def _refuse_stray_dates(column: pd.Series, codes: np.ndarray, stamps: pd.Index) -> None:
-    """A gap longer than both two years and all the rest of the data is a mistyped year."""
-    if len(stamps) < 3 or not isinstance(stamps, pd.DatetimeIndex):
-        return
-    days = stamps.as_unit("s").asi8 / 86400
-    gaps = np.diff(days)
-    widest = int(gaps.argmax())
-    # Other wide gaps do not count as data, or two typos would hide each other.
-    if gaps[widest] > max(731, gaps[gaps <= 731].sum(), 10 * np.median(gaps)):
-        stray = widest + int(2 * (widest + 1) >= len(stamps))
-        row = int(np.argmax(codes == stray))
-        raise InputError(
-            f"{cells.row_name(column, row)}: {column.name} is {cells.show(stamps[stray])}, "
-            f"{gaps[widest] / 365.25:.0f} years from the other dates. Is the year mistyped?"
-        )
+def _report_strays(times: pd.Series, codes: np.ndarray, stamps: pd.Index) -> None:
+    for stray in find_strays(stamps, np.bincount(codes)):
+        row = cells.row_name(times, int(np.argmax(codes == stray.stamp)))
+        text = f"{row}: {times.name} is {stray.describe(stamps)}"
+        if not stray.may_be_right(stamps):
+            raise InputError(text)
+        warnings.warn(text, StrayDateWarning, stacklevel=7)
 
 
 def _settle_periods(
@@ -42,7 +35,7 @@ def _settle_periods(
     """Each row's code, each code's stamp, and their frequency. A fitted model gives the last two
     arguments."""
     codes, stamps = cells.time_stamps(times)
-    _refuse_stray_dates(times, codes, stamps)
+    _report_strays(times, codes, stamps)
     is_fitted = frequency is not None
     if frequency and (frequency.unit == "step") == isinstance(stamps, pd.DatetimeIndex):
         raise InputError(f"{times.name} holds {stamps.dtype}, unlike the model's training data")
@@ -61,9 +54,6 @@ def _settle_periods(
         codes = rank.astype(np.int32)[codes]
     if frequency and is_fitted:
         period_checks.refuse_coarser(stamps, frequency, fitted)
-    for stray in period_checks.find_strays(stamps, np.bincount(codes)):
-        row = cells.row_name(times, int(np.argmax(codes == stray.stamp)))
-        warnings.warn(f"{row}: {times.name} is {stray.describe(stamps)}", stacklevel=6)
     return codes, stamps, frequency or frequencies.infer(stamps)
 
 

@@ -57,17 +57,36 @@ def find(y: np.ndarray) -> Suspects:
     return Suspects(marked[rows], columns, limit[marked[rows]])
 
 
+def examine(panel: Panel) -> Panel:
+    """The panel with its suspects, which later steps then need not look for."""
+    return replace(panel, examined=(panel.y, _of(panel)))
+
+
+def _of(panel: Panel) -> Suspects:
+    y, found = panel.examined or (None, None)
+    return found if y is panel.y and found is not None else find(panel.y)
+
+
 def treat(panel: Panel, policy: str) -> Panel:
-    if policy == "keep" or not len((found := find(panel.y)).rows):
+    """Treating the result again changes nothing."""
+    if policy == "keep":
         return panel
-    y = panel.y.copy()
-    y[found.rows, found.columns] = found.next_largest if policy == "cap" else np.nan
-    return replace(panel, y=y)
+    found, y = _of(panel), panel.y
+    if len(found.rows):
+        y = y.copy()
+        y[found.rows, found.columns] = found.next_largest if policy == "cap" else np.nan
+    return as_treated(replace(panel, y=y))
+
+
+def as_treated(panel: Panel) -> Panel:
+    """For a part of a treated panel, among whose sales others might now stand out."""
+    nowhere = np.empty(0, np.int64)
+    return replace(panel, examined=(panel.y, Suspects(nowhere, nowhere, np.empty(0, np.float32))))
 
 
 def to_frame(panel: Panel) -> pd.DataFrame:
     """unique_id, ds, y and next_largest, with the wildest first."""
-    rows, columns, next_largest = find(panel.y)
+    rows, columns, next_largest = _of(panel)
     sales, stamps = panel.y[rows, columns], panel.grid[panel.stop[rows] - panel.periods + columns]
     frame = {"unique_id": panel.ids[rows], "ds": stamps, "y": sales, "next_largest": next_largest}
     order = np.argsort(next_largest / sales, kind="stable")

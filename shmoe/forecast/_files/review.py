@@ -8,7 +8,8 @@ import pandas as pd
 from shmoe.errors import InputError
 from shmoe.forecast._data import cells, frequency
 from shmoe.forecast._data.cells import listed
-from shmoe.forecast._data.period_checks import comb_spacings, find_strays
+from shmoe.forecast._data.period_checks import comb_spacings
+from shmoe.forecast._data.strays import find_strays
 from shmoe.forecast._files import dates
 from shmoe.forecast._files.options import ReadOptions, Wanted
 from shmoe.forecast._files.records import Records
@@ -54,10 +55,10 @@ def within_dates(records: Records, options: ReadOptions, notes: list[str]) -> pd
         if given[flag] is None:
             row = cells.row_name(sold, int(np.argmax(sold == stamps[stray.stamp])))
             nearest, farthest = cells.show(stamps[stray.nearest]), cells.show(stamps[end])
-            text = (
-                f"{row}: {records.headers['ds']} is {stray.describe(stamps)} "
-                f"{flag} {nearest} leaves it out, and {flag} {farthest} keeps it"
-            )
+            text = f"{row}: {records.headers['ds']} is {stray.describe(stamps)} "
+            text += f"{flag} {nearest} leaves it out"
+            if stray.may_be_right(stamps):
+                text += f", and {flag} {farthest} keeps it"
             ask(notes, text, flag, nearest)
             df = df[_between(df, flag, stamps[stray.nearest])]
     return df
@@ -65,9 +66,8 @@ def within_dates(records: Records, options: ReadOptions, notes: list[str]) -> pd
 
 def ask_about_values(records: Records, settings: Wanted, notes: list[str]) -> None:
     df, values = records.df, records.df["y"].to_numpy()
-    faults = {"negative": values < 0, "fractional": values > np.floor(values)}
-    for name, bad in faults.items():
-        if getattr(settings, name) == "error" and bad.any():
+    for name, is_faulty in cells.FAULTS.items():
+        if getattr(settings, name) == "error" and (bad := is_faulty(values)).any():
             row, (answer, rule, effect) = int(bad.argmax()), MENDS[name]
             where = cells.row_name(df["y"], row)
             if records.is_wide:

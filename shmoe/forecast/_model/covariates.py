@@ -8,7 +8,9 @@ from shmoe.forecast._model.groups import Groups, last_known, mean_where, split_k
 from shmoe.forecast._model.schema import Encoding, Schema
 
 
-def add_numeric(schema: Schema, encoding: Encoding, values: np.ndarray, groups: Groups) -> None:
+def add_numeric(
+    schema: Schema, encoding: Encoding, values: np.ndarray, groups: Groups, name: str = "covariate"
+) -> None:
     """A covariate enters as its level, and as its change against the series' own history."""
     (past, future, static), memory, context = groups, schema.memory, schema.context
     values, known = split_known(encoding.transform(values))
@@ -23,14 +25,15 @@ def add_numeric(schema: Schema, encoding: Encoding, values: np.ndarray, groups: 
         return np.arcsinh((a - b) / np.float32(encoding.spread_within))
 
     level = np.arcsinh(mean / np.float32(encoding.spread))
-    static.reals += [level, change(mean, long_mean), change(latest, mean)]
+    static.add(name, level, change(mean, long_mean), change(latest, mean))
     seen, ahead = slice(memory - context, memory), slice(memory, None)
-    past.reals += [change(values[:, seen], mean[:, None]) * known[:, seen], ~known[:, seen]]
+    past.add(name, change(values[:, seen], mean[:, None]) * known[:, seen], ~known[:, seen])
     if values.shape[1] > memory:
         usable = known[:, ahead] & history[1].any(1, keepdims=True)
-        future.reals += [
+        future.add(
+            name,
             np.arcsinh(values[:, ahead] / np.float32(encoding.spread)),
             change(values[:, ahead], mean[:, None]) * usable,
             change(values[:, ahead], last_known(*history)[:, None]) * usable,
             ~known[:, ahead],
-        ]
+        )

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 SMOOTHING = np.float32(0.1)  # added to mean sales before they are divided or logged
+Places = dict[str, tuple[int, int]]  # where each named input starts and stops among the reals
 
 
 def split_known(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,6 +38,11 @@ class Group:
         self.shape = shape
         self.reals: list[np.ndarray] = []
         self.codes: list[np.ndarray] = []
+        self.places: Places = {}
+
+    def add(self, name: str, *reals: np.ndarray) -> None:
+        self.places[name] = len(self.reals), len(self.reals) + len(reals)
+        self.reals += reals
 
     def tensors(self) -> tuple[torch.Tensor, torch.Tensor]:
         reals = np.empty((len(self.reals), *self.shape), np.float32)
@@ -52,3 +58,6 @@ class Groups(NamedTuple):
     past: Group
     future: Group
     static: Group
+
+    def places(self) -> dict[str, Places]:
+        return {name: group.places for name, group in self._asdict().items()}

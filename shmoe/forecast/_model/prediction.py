@@ -14,14 +14,12 @@ from shmoe.errors import InputError
 from shmoe.forecast._data import cells
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import distributed
-from shmoe.forecast._model.frozen.anchors import apply_anchors
 from shmoe.forecast._model.schema import Schema
 from shmoe.forecast._model.windows import Windows
 from shmoe.forecast.settings import Settings
 from shmoe.nn.config import Batch
 from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.nn.model import SwitchHurdle
-from shmoe.nn.objectives import step_scales
 
 MODEL = "SwitchHurdle"
 
@@ -51,12 +49,10 @@ def predict_windows(
 ) -> HurdleNegativeBinomial:
     """The same for any windows. Ranks that ask for the same ones share them."""
     windows, device = Windows(panel, schema), model.head.proj.weight.device
+    network = windows.network(model)
 
-    @torch.no_grad()
     def run(chunk: slice) -> np.ndarray:
-        batch = windows.batch(rows[chunk], origins[chunk]).to(device)
-        output, anchored = apply_anchors(schema, model(batch, routed=False), batch)
-        part = model.head.distribution(output.raw, step_scales(anchored))
+        part = network.predict(windows.batch(rows[chunk], origins[chunk]).to(device))
         return torch.stack([part.logits, part.mu, part.alpha]).cpu().numpy()
 
     def inputs() -> Iterator[object]:
@@ -103,7 +99,7 @@ def check_plan(panel: Panel, futr_df: pd.DataFrame | None, settings: Settings) -
 
 
 def quantile(forecast: HurdleNegativeBinomial, q: float) -> np.ndarray:
-    params = (t.double().split(2**14) for t in (forecast.logits, forecast.mu, forecast.alpha))
+    params = (t.cpu().double().split(2**14) for t in (forecast.logits, forecast.mu, forecast.alpha))
     parts = (HurdleNegativeBinomial(*part).icdf(q) for part in zip(*params, strict=True))
     return torch.cat([part.long() for part in parts]).numpy()
 

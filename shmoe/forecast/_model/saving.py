@@ -11,20 +11,32 @@ import pandas as pd
 import torch
 
 from shmoe.errors import InputError
-from shmoe.forecast._data import cells, labels
+from shmoe.forecast._data import cells, labels, suspects
 from shmoe.forecast._data.panel import Column, Panel
 from shmoe.forecast._model import distributed, storage
 from shmoe.forecast._model.dependence import Dependence
 from shmoe.forecast._model.schema import ROLES, Schema
 from shmoe.forecast._model.windows import Windows
 from shmoe.forecast.settings import VERSION_1, Settings
+from shmoe.nn.config import SwitchHurdleConfig
 from shmoe.nn.model import SwitchHurdle
 
 
-class Fitted(NamedTuple):
+class _Parts(NamedTuple):
     network: SwitchHurdle
     schema: Schema
     history: Panel  # the last `schema.reach` periods
+
+
+class Fitted(_Parts):
+    __slots__ = ()
+
+    def __new__(cls, network: SwitchHurdle, schema: Schema, history: Panel) -> Fitted:
+        """In older pickles, a network with anchors is only its layers. The history's suspects
+        were treated before the fit."""
+        if schema.anchored and type(network) is SwitchHurdle:
+            network = Windows(history, schema).network(network)
+        return super().__new__(cls, network, schema, suspects.as_treated(history))
 
 
 def _index_to_json(index: pd.Index) -> dict[str, Any]:
@@ -77,6 +89,15 @@ def _label_from_json(saved: dict[str, Any]) -> pd.Series:
     return labels.from_codes(np.array(saved["codes"]), _index_from_json(saved["values"]))
 
 
+def _config_to_json(config: SwitchHurdleConfig) -> dict[str, Any]:
+    return {name: value for name, value in vars(config).items() if name != "backend"}
+
+
+def _config_from_json(saved: dict[str, Any], backend: str) -> SwitchHurdleConfig:
+    fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved.items()}
+    return SwitchHurdleConfig(**fields, backend=backend)
+
+
 def save(
     path: str | Path, settings: Settings, fitted: Fitted, dependence: Dependence | None = None
 ) -> None:
@@ -86,6 +107,7 @@ def save(
     fields = {
         "settings": settings.portable(),
         "schema": schema.to_json(),
+        "network": _config_to_json(network.config),
         "ids": _index_to_json(panel.ids),
         "first": _first_to_json(panel.grid),
         "periods": len(panel.grid),
@@ -102,10 +124,11 @@ def load(path: str | Path, **local: Any) -> tuple[Settings, Fitted]:
 
 
 def load_whole(path: str | Path, **local: Any) -> tuple[Settings, Fitted, Dependence | None]:
-    """Format versions 1 and 2 have no dependence, and no labels but the static covariates."""
+    """Format versions 1 and 2 have no dependence, and no labels but the static covariates. The
+    network's config is absent from them, and from the earlier files of version 3."""
     fields, tensors = storage.read(path, "model")
-    saved = {"outliers": VERSION_1["outliers"], **fields["settings"]}
-    settings, schema = Settings(**saved, **local), Schema.from_json(fields["schema"])
+    settings = Settings(**VERSION_1 | fields["settings"], **local)
+    schema = Schema.from_json(fields["schema"])
     future, past, static = (
         {
             name: Column(tensors[f"{role}/{name}"].numpy(), fields["categories"][f"{role}/{name}"])
@@ -119,8 +142,12 @@ def load_whole(path: str | Path, **local: Any) -> tuple[Settings, Fitted, Depend
     table = pd.DataFrame(columns, range(len(ids)))
     panel = Panel(ids, schema.frequency, grid, stop, y, future, past, static, labels=table)
 
+    if "network" in fields:
+        config = _config_from_json(fields["network"], settings.backend)
+    else:
+        config = settings.network(**Windows(panel, schema).input_sizes())
     with torch.random.fork_rng(devices=[]):
-        network = SwitchHurdle(settings.network(**Windows(panel, schema).input_sizes()))
+        network = SwitchHurdle(config)
     network.to(distributed.pick_device(settings.device), torch.float32)
     network.load_state_dict(storage.under_prefix("weights", tensors))
     dependence = fields.get("dependence") and Dependence.from_json(fields["dependence"])

@@ -3,6 +3,8 @@ the covariates that are known in advance."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,14 +13,14 @@ import torch
 from shmoe.forecast._data.panel import Column, Panel
 from shmoe.forecast._model.calendar import CALENDAR_CODES, calendar_features
 from shmoe.forecast._model.covariates import add_numeric
-from shmoe.forecast._model.frozen.anchors import add_anchors
-from shmoe.forecast._model.frozen.cycles import Cycle
-from shmoe.forecast._model.frozen.sales import add_sales, tempered
-from shmoe.forecast._model.groups import Group, Groups, last_known, split_known
+from shmoe.forecast._model.feature_sets import FEATURE_SETS
+from shmoe.forecast._model.groups import Group, Groups, Places, split_known
 from shmoe.forecast._model.schema import ROLES, Schema
 from shmoe.nn.config import Batch
+from shmoe.nn.model import SwitchHurdle
 
 SHORT_HISTORY_RATE = 0.02  # of training windows, cut short so that the model knows new series
+Encode = Callable[[str, np.ndarray], np.ndarray]  # a column's codes to the network's
 
 
 def _cut(
@@ -35,6 +37,10 @@ def _cut(
     return out
 
 
+def _tensor(array: np.ndarray) -> torch.Tensor:
+    return torch.from_numpy(np.ascontiguousarray(array))
+
+
 class Windows:
     """A window is a series' row and an origin: the column of its first forecast period."""
 
@@ -46,7 +52,8 @@ class Windows:
             more = schema.holidays.features(panel.grid_ahead(schema.horizon + 1))
             reals, codes = np.hstack([reals, more[0]]), np.hstack([codes, more[1]])
         self._calendar = reals, codes
-        self.cycles = [Cycle(name, grid, schema) for name in schema.cycles]
+        self.features = FEATURE_SETS[schema.feature_set](schema, grid)
+        self.cycles = self.features.cycles
         self._lookup = {
             name: encoding.lookup(getattr(panel, role)[name])
             for role in ROLES
@@ -54,9 +61,22 @@ class Windows:
             if encoding.categories is not None
         }
 
+    @cached_property
+    def _example(self) -> tuple[Batch, dict[str, Places]]:
+        return self._cut_batch(np.array([0]), np.array([0]), None, 0.0)
+
+    @property
+    def places(self) -> dict[str, Places]:
+        """Where each named input lies in a batch's past, future and static reals."""
+        return self._example[1]
+
+    def network(self, layers: SwitchHurdle) -> SwitchHurdle:
+        """The network with these layers that, given one of these batches, is the forecast."""
+        return self.features.complete(layers, self.places)
+
     def input_sizes(self) -> dict[str, Any]:
         """The fields of SwitchHurdleConfig that describe these batches."""
-        schema, batch = self.schema, self.batch(np.array([0]), np.array([0]))
+        schema, batch = self.schema, self._example[0]
         calendar = [CALENDAR_CODES[name] for name in schema.calendar if name in CALENDAR_CODES]
         calendar += schema.holidays.cardinalities if schema.holidays else []
         future, past, static = (
@@ -81,71 +101,82 @@ class Windows:
         unknown_rate: float = 0.0,
     ) -> Batch:
         """With `rng`, a few windows lose their older history or have a category made unknown."""
+        return self._cut_batch(rows, origins, rng, unknown_rate)[0]
+
+    def _cut_batch(
+        self,
+        rows: np.ndarray,
+        origins: np.ndarray,
+        rng: np.random.Generator | None,
+        unknown_rate: float,
+    ) -> tuple[Batch, dict[str, Places]]:
         panel, schema, n = self.panel, self.schema, len(rows)
-        memory, context, horizon = schema.memory, schema.context, schema.horizon
+        reach, context, horizon = schema.reach, schema.context, schema.horizon
         seen = np.zeros(n, int)
         if rng is not None:
             short = rng.random(n) < SHORT_HISTORY_RATE
             seen = short * (origins - (context ** rng.random(n)).astype(int)).clip(0)
-        past, future, static = groups = Groups(Group(n, context), Group(n, horizon), Group(n))
+        groups = Groups(Group(n, context), Group(n, horizon), Group(n))
 
-        reach, starts = schema.reach, origins + panel.stop[rows] - panel.periods
-        position = np.add.outer(starts, range(-context, horizon)).clip(0)
+        starts = origins + panel.stop[rows] - panel.periods
+        positions = np.add.outer(starts, range(-context, horizon)).clip(0)
         y, known = split_known(_cut(Column(panel.y), rows, origins, reach, horizon, seen))
-        last, scale = self._add_history(y[:, :reach], known[:, :reach], position, groups)
+        last, scale = self.features.add_history(y[:, :reach], known[:, :reach], positions, groups)
+        self._add_calendar(positions, groups)
 
-        reals, codes = self._calendar
-        future.reals += list(reals.T[:, position[:, context:]])
-        for code in codes.T[:, position]:
-            past.codes.append(code[:, :context])
-            future.codes.append(code[:, context:])
-
-        def hidden(name: str, values: np.ndarray) -> np.ndarray:
+        def encode(name: str, values: np.ndarray) -> np.ndarray:
             codes = self._lookup[name][values]
             if rng is None:
                 return codes
             return np.where(rng.random(codes.shape) < unknown_rate, 0, codes)
 
-        for role, ahead in (("future", horizon), ("past", 0)):
+        self._add_temporal(rows, origins, seen, encode, groups)
+        self._add_static(rows, encode, groups.static)
+        batch = Batch(
+            *groups.past.tensors(),
+            _tensor(known[:, reach - context : reach]),
+            *groups.future.tensors(),
+            *groups.static.tensors(),
+            last=_tensor(last),
+            scale=_tensor(scale),
+            target=_tensor(y[:, reach:]),
+            target_mask=_tensor(known[:, reach:]),
+        )
+        return batch, groups.places()
+
+    def _add_calendar(self, positions: np.ndarray, groups: Groups) -> None:
+        (reals, codes), context = self._calendar, self.schema.context
+        groups.future.add("calendar", *reals.T[:, positions[:, context:]])
+        for code in codes.T[:, positions]:
+            groups.past.codes.append(code[:, :context])
+            groups.future.codes.append(code[:, context:])
+
+    def _add_temporal(
+        self,
+        rows: np.ndarray,
+        origins: np.ndarray,
+        seen: np.ndarray,
+        encode: Encode,
+        groups: Groups,
+    ) -> None:
+        schema, context = self.schema, self.schema.context
+        for role, ahead in (("future", schema.horizon), ("past", 0)):
             for name, encoding in getattr(schema, role).items():
-                column: Column = getattr(panel, role)[name]
+                column: Column = getattr(self.panel, role)[name]
                 if encoding.categories is None:
-                    values = _cut(column, rows, origins, memory, ahead, seen)
-                    add_numeric(schema, encoding, values, groups)
-                else:
-                    code = hidden(name, _cut(column, rows, origins, context, ahead, seen))
-                    past.codes.append(code[:, :context])
-                    future.codes += [code[:, context:]] * (role == "future")
-        for name, encoding in schema.static.items():
-            values = panel.static[name].values[rows]
+                    values = _cut(column, rows, origins, schema.memory, ahead, seen)
+                    add_numeric(schema, encoding, values, groups, f"covariate {name}")
+                    continue
+                code = encode(name, _cut(column, rows, origins, context, ahead, seen))
+                groups.past.codes.append(code[:, :context])
+                if role == "future":
+                    groups.future.codes.append(code[:, context:])
+
+    def _add_static(self, rows: np.ndarray, encode: Encode, static: Group) -> None:
+        for name, encoding in self.schema.static.items():
+            values = self.panel.static[name].values[rows]
             if encoding.categories is None:
                 standard = np.arcsinh(encoding.transform(values) / encoding.spread)
-                static.reals += [np.nan_to_num(standard), np.isnan(values)]
+                static.add(f"covariate {name}", np.nan_to_num(standard), np.isnan(values))
             else:
-                static.codes.append(hidden(name, values))
-
-        def tensor(array: np.ndarray) -> torch.Tensor:
-            return torch.from_numpy(np.ascontiguousarray(array))
-
-        return Batch(
-            *past.tensors(),
-            tensor(known[:, reach - context : reach]),
-            *future.tensors(),
-            *static.tensors(),
-            last=tensor(last),
-            scale=tensor(scale),
-            target=tensor(y[:, reach:]),
-            target_mask=tensor(known[:, reach:]),
-        )
-
-    def _add_history(
-        self, y: np.ndarray, known: np.ndarray, positions: np.ndarray, groups: Groups
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Adds the features of y [B, reach], and gives the last sales and the scale."""
-        schema, recent = self.schema, slice(-self.schema.memory, None)
-        if schema.anchored:
-            y = tempered(y)
-            echoes = [cycle.echo(y, known, positions) for cycle in self.cycles]
-            add_anchors(schema, y, known, echoes, groups)
-        y, known = y[:, recent], known[:, recent]
-        return last_known(y, known), add_sales(schema, y, known, groups)
+                static.codes.append(encode(name, values))

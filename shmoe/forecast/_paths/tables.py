@@ -14,7 +14,7 @@ from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model.prediction import MODEL
 from shmoe.forecast._paths import sums
 from shmoe.forecast._paths.joint import Paths, check_paths
-from shmoe.forecast._paths.request import Request
+from shmoe.forecast._paths.request import By, Request, warn_of_unexamined
 from shmoe.forecast.settings import Settings
 
 MAX_ROWS, ROW_BYTES = 100_000_000, 64
@@ -46,6 +46,19 @@ def paths_frame(paths: Paths, settings: Settings) -> pd.DataFrame:
         MODEL: counts.ravel(),
     }
     return pd.DataFrame(columns, copy=False)
+
+
+def totals(
+    paths: Paths,
+    settings: Settings,
+    request: Request,
+    by: By,
+    levels: Sequence[float],
+    quantiles: Sequence[float],
+) -> pd.DataFrame:
+    """`totals_frame`, with a warning if the fit did not look at the groups `by`."""
+    warn_of_unexamined(paths.panel, by, paths.dependence)
+    return totals_frame(paths, settings, request, levels, quantiles)
 
 
 def totals_frame(

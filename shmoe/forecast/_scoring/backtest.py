@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -39,8 +40,23 @@ def point_scores(
 def distribution_scores(
     actual: np.ndarray, forecast: HurdleNegativeBinomial, history: np.ndarray, level: float = 80
 ) -> dict[str, float]:
+    return _distribution_scores(actual, forecast, _deciles(forecast), history, level)
+
+
+def _deciles(forecast: HurdleNegativeBinomial) -> np.ndarray:
+    return np.stack([quantile(forecast, q) for q in DECILES])
+
+
+def _distribution_scores(
+    actual: np.ndarray,
+    forecast: HurdleNegativeBinomial,
+    deciles: np.ndarray,
+    history: np.ndarray,
+    level: float,
+) -> dict[str, float]:
     band = (0.5 - level / 200, 0.5 + level / 200)
-    quantiles = {q: quantile(forecast, q) for q in {*DECILES, *band}}
+    quantiles = dict(zip(DECILES, deciles, strict=True))
+    quantiles |= {q: quantile(forecast, q) for q in band if q not in quantiles}
     known, counts = ~np.isnan(actual), torch.from_numpy(np.nan_to_num(actual))
     cdfs = (forecast.cdf(counts - 1).numpy()[known], forecast.cdf(counts).numpy()[known])
     return point_scores(actual, forecast.mean.numpy(), quantiles[0.5], history) | {
@@ -56,6 +72,10 @@ class Window:
     forecast: HurdleNegativeBinomial  # [S, h]
     actual: np.ndarray  # [S, h]; NaN for a series that starts after the cutoff
     dependence: Dependence | None = None
+
+    @cached_property
+    def deciles(self) -> np.ndarray:
+        return _deciles(self.forecast)
 
 
 @dataclass(frozen=True)
@@ -90,7 +110,8 @@ class Backtest:
         rows = []
         for window in self.windows:
             history, actual = window.history.y, window.actual
-            scores = {MODEL: distribution_scores(actual, window.forecast, history, level)}
+            own = _distribution_scores(actual, window.forecast, window.deciles, history, level)
+            scores = {MODEL: own}
             for name, (mean, deciles) in self._rules(window).items():
                 pinball = metrics.known_mean(metrics.mean_pinball(actual, deciles, DECILES))
                 scores[name] = point_scores(actual, mean, deciles[len(DECILES) // 2], history)
@@ -102,8 +123,9 @@ class Backtest:
         """A row a series, over all windows: its sales, and each forecast's total and errors."""
         parts: dict[str, list[np.ndarray]] = {}
         for window in self.windows:
-            deciles = np.stack([quantile(window.forecast, q) for q in DECILES])
-            forecasts = {MODEL: (window.forecast.mean.numpy(), deciles), **self._rules(window)}
+            forecasts = {MODEL: (window.forecast.mean.numpy(), window.deciles)} | self._rules(
+                window
+            )
             for name, (mean, deciles) in forecasts.items():
                 pinball = metrics.mean_pinball(window.actual, deciles, DECILES)
                 parts.setdefault(name, []).append(np.stack([mean - window.actual, pinball]))

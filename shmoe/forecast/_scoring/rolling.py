@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from shmoe.errors import InputError
+from shmoe.forecast._data import suspects
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._data.suspects import treat
 from shmoe.forecast._model import prediction
 from shmoe.forecast._paths import learning
 from shmoe.forecast._scoring.backtest import Backtest, Window
@@ -32,14 +32,14 @@ def run_backtest(
         )
     windows: list[Window] = []
     for back in range(held, h - 1, -step):
-        history = panel.without_last(back)
+        history = suspects.examine(panel.without_last(back))
         if refit or not windows:
             trainer = Trainer(history, settings.replace(checkpoint=None))
             trainer.run()
             dependence = learning.learn(trainer) if totals else None
         unborn = np.isnan(history.y).all(axis=1, keepdims=True)
         actual = np.where(unborn, np.nan, panel.y[:, history.periods : history.periods + h])
-        treated = treat(history, settings.outliers)
+        treated = suspects.treat(history, settings.outliers)
         forecast = prediction.predict(trainer.result, trainer.schema, treated)
         windows.append(Window(history, forecast, actual, dependence))
     return Backtest(settings, windows)

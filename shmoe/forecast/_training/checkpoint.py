@@ -7,6 +7,7 @@ import hashlib
 import json
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,14 +20,31 @@ from shmoe.forecast._model import storage
 from shmoe.forecast.settings import VERSION_1, Settings
 from shmoe.nn.model import SwitchHurdle
 
+# The settings of format version 1, in the order in which they are hashed.
+FIRST_SETTINGS = """
+    h freq input_size max_steps seed futr_exog_list hist_exog_list stat_exog_list cat_exog_list
+    id_col time_col target_col mask_col gaps ends duplicates negative fractional long_range d_model
+    d_hidden d_decoder num_heads num_layers num_experts self_attention gate activation objective
+    balance_weight epoch_steps batch_size learning_rate weight_decay forcing_share averaging_share
+    unknown_rate recency val_size val_check_steps early_stop_patience_steps
+""".split()  # noqa: SIM905
+
+
+def _described(settings: Settings) -> dict[str, Any]:
+    """A setting that came later counts only where it differs from its default. So adding one, or
+    moving one, changes no earlier run's fingerprint."""
+    values = settings.portable()
+    described = {name: values.pop(name) for name in FIRST_SETTINGS}
+    version_2 = {name: values.pop(name) for name in VERSION_1}
+    if version_2 != VERSION_1:
+        described |= version_2
+    return described | {k: v for k, v in sorted(values.items()) if v != getattr(type(settings), k)}
+
 
 def fingerprint(panel: Panel, settings: Settings) -> str:
     """Tells one run from another, so that a checkpoint never continues on other data."""
     columns = [*panel.future.values(), *panel.past.values(), *panel.static.values()]
-    shaping = settings.portable()
-    if settings == settings.replace(**VERSION_1):
-        shaping = {name: value for name, value in shaping.items() if name not in VERSION_1}
-    described = [shaping, str(panel.grid[0]), [c.categories for c in columns]]
+    described = [_described(settings), str(panel.grid[0]), [c.categories for c in columns]]
     digest = hashlib.sha256(json.dumps(described).encode())
     for array in (panel.y, panel.stop, *(column.values for column in columns)):
         for rows in np.array_split(array, 64):

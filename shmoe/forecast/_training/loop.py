@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,12 +13,10 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from shmoe.errors import InputError, TrainingDiverged
+from shmoe.forecast._data import suspects
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._data.suspects import treat
 from shmoe.forecast._files.atomic import check_writable
 from shmoe.forecast._model import distributed
-from shmoe.forecast._model.frozen.anchors import apply_anchors, largest_sale, start_at_anchors
-from shmoe.forecast._model.frozen.pull import limit_pull
 from shmoe.forecast._model.schema import Schema
 from shmoe.forecast._model.windows import Windows
 from shmoe.forecast._training.checkpoint import (
@@ -32,7 +31,7 @@ from shmoe.nn.config import Batch
 from shmoe.nn.model import SwitchHurdle
 from shmoe.nn.objectives import hurdle_loss, hybrid_objective, probabilistic_objective
 
-VALIDATION_WINDOWS = 2048
+VALIDATION_WINDOWS, VALIDATION_BATCH = 2048, 256
 # A run holds sales out if it would see each of at least so many values so many times.
 LEAST_TO_HOLD_OUT, PASSES_TO_HOLD_OUT = 40, 2
 HELD_OUT_CHECKS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.7, 0.85)  # as shares of the run
@@ -53,39 +52,56 @@ def learning_rate_factor(step: int, steps: int) -> float:
     return min((step + 1) / (0.05 * steps + 1), (steps - step) / (0.95 * steps), 1)
 
 
+def _parts(rows: np.ndarray, origins: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The first of these windows, a batch at a time."""
+    firsts = range(0, min(len(rows), VALIDATION_WINDOWS), VALIDATION_BATCH)
+    return [(rows[i : i + VALIDATION_BATCH], origins[i : i + VALIDATION_BATCH]) for i in firsts]
+
+
 def _validation_batches(panel: Panel, schema: Schema, settings: Settings) -> list[Batch]:
     starts = np.arange(panel.periods - settings.val_size, panel.periods, settings.h)
     rows, origins = (grid.ravel() for grid in np.meshgrid(np.arange(len(panel.y)), starts))
-    chosen = np.random.default_rng(settings.seed).permutation(len(rows))[:VALIDATION_WINDOWS]
+    order = np.random.default_rng(settings.seed).permutation(len(rows))
     windows = Windows(panel, schema)
-    parts = np.array_split(chosen, math.ceil(len(chosen) / 256)) if len(chosen) else []
-    batches = [windows.batch(rows[part], origins[part]) for part in parts]
-    if settings.val_size and not any(batch.target_mask.any() for batch in batches):
+    batches = [windows.batch(*part) for part in _parts(rows[order], origins[order])]
+    if not any(batch.target_mask.any() for batch in batches):
         raise InputError(f"the last val_size={settings.val_size} periods hold no known sales")
     return batches
 
 
 def _held_out_batches(windows: Windows, held: HeldOut) -> list[Batch]:
     batches = []
-    for first in range(0, min(len(held.rows), VALIDATION_WINDOWS), 256):
-        part = held.rows[first : first + 256], held.origins[first : first + 256]
+    for part in _parts(held.rows, held.origins):
         batches.append(windows.batch(*part))
         batches[-1].target_mask.logical_and_(torch.from_numpy(held.mask(*part)))
     return batches
 
 
-class Trainer:
-    """One run. `result` holds the averaged weights, and is usable whenever `run` stops."""
+class Start(NamedTuple):
+    """Weights to train on from, and the schema that they read."""
 
-    def __init__(self, panel: Panel, settings: Settings) -> None:
+    network: SwitchHurdle
+    schema: Schema
+
+
+class Trainer:
+    """One run. `result` holds the averaged weights, and is usable whenever `run` stops.
+
+    With `start` it trains a copy of those weights. Unless `holds_out` is off, a long run on little
+    data keeps some sales aside, to see when it begins to learn the others by heart.
+    """
+
+    def __init__(
+        self, panel: Panel, settings: Settings, start: Start | None = None, holds_out: bool = True
+    ) -> None:
         if settings.val_size >= panel.periods:
             raise InputError(
                 f"val_size is {settings.val_size}, but the history has only {panel.periods} periods"
             )
-        settings = resumed_settings(panel, settings)
-        self.panel = treat(panel, settings.outliers)
+        self.settings = settings = resumed_settings(panel, settings)
+        self.panel = suspects.treat(panel, settings.outliers)
         history = self.panel.without_last(settings.val_size)
-        self.settings, self.schema = settings, Schema.fit(history, settings)
+        self.schema = start.schema if start else Schema.fit(history, settings)
         self.steps = settings.max_steps or default_steps(history)
         self.device = distributed.pick_device(settings.device)
         self._rank, self._ranks = distributed.join(self.device)
@@ -93,26 +109,39 @@ class Trainer:
             raise InputError(f"batch_size is {settings.batch_size}, below the {self._ranks} ranks")
         self._windows = Windows(history, self.schema)
         self._sampler = Sampler(history, self.schema, settings.recency)
-        held_out = _validation_batches(self.panel, self.schema, settings)
-        self._checks = set(range(0, self.steps, settings.val_check_steps))
         self._held: HeldOut | None = None
-        if self.schema.anchored and not held_out and self._could_memorise(_known(history)):
-            self._held = HeldOut(history, self.schema, settings.seed)
-            held_out = _held_out_batches(self._windows, self._held)
-            self._checks = {math.ceil(share * self.steps) for share in HELD_OUT_CHECKS}
-        self._validation = [batch.to(self.device) for batch in held_out]
+        self._validation: list[Batch] = []
+        self._checks: set[int] = set()
+        self._plan_checks(history, holds_out)
 
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-            torch.default_generator.manual_seed(settings.seed)
-            self.result = SwitchHurdle(settings.network(**self._windows.input_sizes()))
-        start_at_anchors(self.schema, self.result, self._windows.cycles)
-        self.state = TrainingState(self.result.to(self.device, torch.float32), settings)
+        network = copy.deepcopy(start.network) if start else self._new_network()
+        self.result = self._windows.network(network).to(self.device, torch.float32)
+        self.state = TrainingState(self.result, settings)
         if settings.checkpoint:
             check_writable(settings.checkpoint)
             self._run = fingerprint(panel, settings)
             if Path(settings.checkpoint).exists():
                 self.state.load(settings.checkpoint, self._run)
         self._average = GuardedAverage(self.result, self.state.step)
+
+    def _plan_checks(self, history: Panel, holds_out: bool) -> None:
+        settings, batches = self.settings, []
+        if settings.val_size:
+            batches = _validation_batches(self.panel, self.schema, settings)
+            self._checks = set(range(0, self.steps, settings.val_check_steps))
+        elif holds_out and self.schema.anchored and self._could_memorise(_known(history)):
+            self._held = HeldOut(history, self.schema, settings.seed)
+            batches = _held_out_batches(self._windows, self._held)
+            self._checks = {math.ceil(share * self.steps) for share in HELD_OUT_CHECKS}
+        self._validation = [batch.to(self.device) for batch in batches]
+
+    def _new_network(self) -> SwitchHurdle:
+        windows = self._windows
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            torch.default_generator.manual_seed(self.settings.seed)
+            network = SwitchHurdle(self.settings.network(**windows.input_sizes()))
+        windows.features.initialise(network, windows.places)
+        return network
 
     @torch.enable_grad()
     def run(self) -> None:
@@ -139,16 +168,13 @@ class Trainer:
             self.result.load_state_dict(state.best)
 
     def retrained(self, held: int, steps: int) -> SwitchHurdle:
-        """A copy of the result after a short run of its own, without the last `held` periods."""
-        other, history = copy.copy(self), self.panel.without_last(held)
+        """The result of a short run from this one's, without the last `held` periods."""
         quiet = {"checkpoint": None, "progress": False, "val_size": 0, "forcing_share": 0}
-        other.settings, other.steps = self.settings.replace(**quiet), steps
-        other._windows = Windows(history, self.schema)
-        other._sampler = Sampler(history, self.schema, self.settings.recency)
-        other._validation, other._held, other.result = [], None, copy.deepcopy(self.result)
-        other.state = TrainingState(other.result, other.settings)
-        other._average = GuardedAverage(other.result, 0)
-        other.run()
+        history = suspects.as_treated(self.panel.without_last(held))
+        settings = self.settings.replace(max_steps=max(1, steps), **quiet)
+        other = Trainer(history, settings, Start(self.result, self.schema), holds_out=False)
+        if steps:
+            other.run()
         return other.result
 
     def passes(self) -> float:
@@ -183,9 +209,7 @@ class Trainer:
         share = self._ranks * int(known[own].sum()) / max(1, int(known.sum()))
         batch = Batch(*(distributed.send(tensor[own], self.device) for tensor in whole))
         output = forward(batch, distributed.send(forced[own], self.device) if forcing > 0 else None)
-        output, batch = apply_anchors(self.schema, output, batch)
-        if self.schema.anchored:
-            output = limit_pull(output, batch, largest_sale(batch))
+        output = self._windows.features.for_training(output, batch, self._windows.places)
         if settings.objective == "hybrid":
             return share * hybrid_objective(head, output, batch, step // settings.epoch_steps)
         return share * probabilistic_objective(head, output, batch, settings.balance_weight)
@@ -220,8 +244,10 @@ class Trainer:
     @torch.no_grad()
     def _validate(self) -> None:
         state, model = self.state, self.result
-        results = (apply_anchors(self.schema, model(b), b) for b in self._validation)
-        losses = [hurdle_loss(model.head, output, b) * b.target_mask.sum() for output, b in results]
+        losses = [
+            hurdle_loss(model.head, model(batch), batch) * batch.target_mask.sum()
+            for batch in self._validation
+        ]
         total = torch.stack(losses).sum()
         if self._ranks > 1:  # ranks must agree on when to stop, whatever their rounding
             torch.distributed.broadcast(total, 0)

@@ -9,19 +9,12 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from shmoe.forecast._model.frozen.cycles import Cycle, Echo
+from shmoe.forecast._model.frozen.cycles import Echo
 from shmoe.forecast._model.groups import Groups, log_ratio, mean_where
 from shmoe.forecast._model.schema import Schema
-from shmoe.nn.config import Batch
-from shmoe.nn.model import Output, SwitchHurdle
 
 UNIT = 4  # the anchors are logs, and enter the network divided by this
-# The future's first real features: an offset for each of the head's three outputs, the log of the
-# scale, and the share of each output that is applied. The host computes them, to spare a GPU.
-ANCHORS = 7
 DOUBT = 2  # the squared t-statistic up to which a recent change is put down to noise
 LEAST_CHANCE, MOST_CHANCE = 0.002, 0.99
 PRIOR_ALPHA, PRIOR_SALES, MOST_ALPHA = 0.4, 2, 30
@@ -56,15 +49,17 @@ def _usual(schema: Schema, y: np.ndarray, known: np.ndarray, groups: Groups) -> 
     # A few large sales teach the network less about their size than its other series would undo.
     largeness = np.maximum(1 - SMALL_SALE / (size * np.sqrt(1 + unevenness)), 0)
     freedom = 1 - np.exp(-telling / MANY_SALES) * largeness * (sales > 0)
-    groups.static.reals.append(np.log1p(y.max(1)) / UNIT)
-    groups.static.reals += [np.log1p(unevenness), np.log1p(sales) / 3]
+    groups.static.add("largest sale", np.log1p(y.max(1)) / UNIT)
+    groups.static.add("unevenness", np.log1p(unevenness))
+    groups.static.add("number of sales", np.log1p(sales) / 3)
 
     for span in (schema.memory, schema.context):
         periods, sales, total = (a[:, -span:].sum(1, dtype=np.float32) for a in (known, sold, y))
         recent_chance, recent_size = (sales + chance) / (periods + 1), (total + size) / (sales + 1)
         chance = _drawn(chance, recent_chance, chance * (1 - chance) / (periods + 1))
         size = _drawn(size, recent_size, size**2 * (alpha + 1 / size) / (sales + 1))
-    groups.static.reals += [np.log(recent_chance / whole_chance), np.log(recent_size / whole_size)]
+    groups.static.add("change of chance", np.log(recent_chance / whole_chance))
+    groups.static.add("change of size", np.log(recent_size / whole_size))
     return [chance[:, None], size[:, None], alpha.clip(max=MOST_ALPHA)[:, None], freedom[:, None]]
 
 
@@ -81,7 +76,7 @@ def _log_mu(size: np.ndarray, alpha: np.ndarray) -> np.ndarray:
 def add_anchors(
     schema: Schema, y: np.ndarray, known: np.ndarray, echoes: list[Echo], groups: Groups
 ) -> None:
-    """They come before all other features. The series' first is its largest sale."""
+    """The host computes them, to spare a GPU. `AnchoredNetwork` applies them."""
     chance, size, alpha, freedom = _usual(schema, y, known, groups)
     usual_mean = mean = chance * size
     for echo in echoes:
@@ -90,39 +85,16 @@ def add_anchors(
         # What a cycle explains is no part of the spread.
         alpha = alpha * (np.minimum(echo.alpha, alpha) / alpha) ** echo.trust
     size = np.where(chance > 1e-6, mean / np.maximum(chance, 1e-6), size)
-    chance, log_mu = (
-        chance.clip(LEAST_CHANCE, MOST_CHANCE),
-        _log_mu(np.maximum(size, 1 + LEAST_EXCESS), alpha),
-    )
+    chance = chance.clip(LEAST_CHANCE, MOST_CHANCE)
+    log_mu = _log_mu(np.maximum(size, 1 + LEAST_EXCESS), alpha)
     logit = np.log(chance / (1 - chance)) - log_mu  # the head adds log mu back
     offsets = logit, np.float32(math.log(math.e - 1)), np.log(np.expm1(alpha))  # before softplus
     # A peak that the anchor already holds must not be raised a second time.
     rise = log_ratio(mean, usual_mean) / 2
     share = freedom * np.exp(-1.5 * np.maximum(rise, 0))
-    groups.future.reals += [np.asarray(anchor / UNIT) for anchor in (*offsets, log_mu)]
-    groups.future.reals += [np.ones_like(share), share, share, *[rise] * bool(echoes)]
-    groups.future.reals += [feature for echo in echoes for feature in echo.features]
-
-
-def largest_sale(batch: Batch) -> Tensor:
-    """[B, 1], of each window's history."""
-    return (UNIT * batch.static_real[:, :1]).expm1()
-
-
-def apply_anchors(schema: Schema, output: Output, batch: Batch) -> tuple[Output, Batch]:
-    """The output and the batch as the head must see them, with a scale [B, T]."""
-    if not schema.anchored:
-        return output, batch
-    anchors, shares = UNIT * batch.future_real[..., :4], batch.future_real[..., 4:ANCHORS]
-    raw = torch.addcmul(anchors[..., :3], output.raw, shares)
-    return output._replace(raw=raw), batch._replace(scale=anchors[..., 3].exp())
-
-
-@torch.no_grad()
-def start_at_anchors(schema: Schema, network: SwitchHurdle, cycles: list[Cycle]) -> None:
-    """A new network corrects little, and ignores the inputs that training may never vary."""
-    if schema.anchored:
-        network.head.proj.weight.mul_(0.05)
-        network.head.proj.bias.zero_()
-        echoed = bool(cycles) + sum(cycle.features for cycle in cycles)
-        network.decoder.features.weight[:, : ANCHORS + echoed] = 0
+    future = groups.future
+    future.add("offsets", *(np.asarray(offset / UNIT) for offset in offsets))
+    future.add("log scale", log_mu / UNIT)
+    future.add("shares", np.ones_like(share), share, share)  # of each output, that is applied
+    if echoes:
+        future.add("echoes", rise, *(feature for echo in echoes for feature in echo.features))

@@ -135,8 +135,9 @@ class Cycle:
             ratio = log_ratio(mean + level / 4, 1.25 * level)
             features += [ratio * count / (count + 1), np.sign(ratio) * np.log1p(evidence) / 2]
         # Beside a peak, a way to match that is a day or two off sees it in some cycles only.
+        most_scatter = 2 * np.min(scatters, axis=0) + np.minimum(noise, level + 1)
         for reading, scatter in zip(readings, scatters, strict=True):
-            reading[0] *= scatter <= 2 * np.min(scatters, axis=0) + np.minimum(noise, level + 1)
+            reading[0] *= scatter <= most_scatter
         best = functools.reduce(lambda a, b: np.where(b[0] > a[0], b, a), readings)
         evidence, mean, chance, alpha, is_repeated = best
         # Where the cycle explains nearly all, it holds for the quiet periods too.

@@ -25,27 +25,26 @@ def add_sales(schema: Schema, y: np.ndarray, known: np.ndarray, groups: Groups) 
     long_level = mean_where(y, known, np.float32(schema.typical_sales))
     level = mean_where(y[:, -context:], known[:, -context:], long_level)
     scale, recent = level + SMOOTHING, y[:, -context:]
-    past.reals += [np.log1p(recent) / 2, np.log1p(recent / scale[:, None]), recent > 0]
+    past.add("sales", np.log1p(recent) / 2, np.log1p(recent / scale[:, None]), recent > 0)
 
-    static.reals += [np.log(scale) / 2, known[:, -context:].mean(1)]
-    for span in (max(1, context // 8), max(1, context // 4), max(1, context // 2), 2 * context):
-        static.reals.append(log_ratio(mean_where(y[:, -span:], known[:, -span:], level), level))
+    static.add("scale", np.log(scale) / 2)
+    static.add("known share", known[:, -context:].mean(1))
+    spans = max(1, context // 8), max(1, context // 4), max(1, context // 2), 2 * context
+    means = [mean_where(y[:, -span:], known[:, -span:], level) for span in spans]
+    static.add("levels", *(log_ratio(mean, level) for mean in (*means, long_level)))
+    static.add("size", log_ratio(mean_where(y, sold, level), level) / 2)
+    recent_chance = mean_where(sold[:, -context:], known[:, -context:], 0)
+    static.add("chances", recent_chance, mean_where(sold, known, 0))
     since_sale = (known & ~np.logical_or.accumulate(sold[:, ::-1], 1)[:, ::-1]).sum(1)
-    static.reals += [
-        log_ratio(long_level, level),
-        log_ratio(mean_where(y, sold, level), level) / 2,
-        mean_where(sold[:, -context:], known[:, -context:], 0),
-        mean_where(sold, known, 0),
-        np.log1p(since_sale) / 3,
-    ]
+    static.add("since a sale", np.log1p(since_sale) / 3)
 
     # How the same phase of the season compares with the rest, lately and over all the memory.
-    for cycles in (context // season, schema.memory // season):
+    for name, cycles in {"recent": context // season, "usual": schema.memory // season}.items():
         if cycles and season > 1:
             sums, counts = (
                 a[:, -cycles * season :].reshape(-1, cycles, season) for a in (y, known)
             )
             overall = mean_where(sums.sum(1), counts.sum(1), level)[:, None]
             profile = log_ratio(mean_where(sums, counts, overall), overall)
-            future.reals.append(2 * profile[:, np.arange(schema.horizon) % season])
+            future.add(f"{name} season", 2 * profile[:, np.arange(schema.horizon) % season])
     return scale

@@ -1,0 +1,19 @@
+"""This package's part of the table in `shmoe._released`, since it can be imported alone."""
+
+from shmoe_kernels._imports import Moves
+
+NAMES = {
+    "shmoe_kernels.torch.experts": {"is_gelu": "shmoe_kernels.interface"},
+    "shmoe_kernels.torch.moe": {
+        "activate": "shmoe_kernels.torch.experts",
+        "is_gelu": "shmoe_kernels.interface",
+    },
+    "shmoe_kernels.triton.launch": {
+        "run": "shmoe_kernels.triton._by_hand",
+        "target_of": "shmoe_kernels.triton._by_hand",
+    },
+}
+
+
+def install() -> None:
+    Moves({}, NAMES).install()
