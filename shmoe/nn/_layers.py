@@ -1,8 +1,10 @@
-"""Whether a kernel may read a layer's weights in place of calling it."""
+"""Kernels read a layer's weights in place of calling it, where that gives the same."""
 
 from __future__ import annotations
 
 from torch import Tensor, nn
+
+from shmoe.ops._linear import Parameters, linear
 
 KERNELS_EPS = 1e-5  # LayerNorm's default
 
@@ -18,11 +20,31 @@ def is_hooked(layer: nn.Module) -> bool:
     )
 
 
-def is_plain(layer: nn.Module, kind: type[nn.Module], biased: bool = True) -> bool:
-    """Whether it is as the network built it, so that its weights say all that it computes. An
-    adapter is another class, and a quantised weight another kind of tensor."""
-    if type(layer) is not kind or is_hooked(layer) or (layer.bias is not None) != biased:
+def is_plain(layer: nn.Module, kind: type[nn.Module]) -> bool:
+    """Whether its weights say all that it computes. An adapter is another class, and a quantised
+    weight another kind of tensor."""
+    if type(layer) is not kind or is_hooked(layer):
         return False
-    if kind is nn.LayerNorm and layer.eps != KERNELS_EPS:
+    if kind is nn.LayerNorm and (layer.eps != KERNELS_EPS or layer.bias is None):
         return False
-    return not hasattr(layer.weight, "__tensor_flatten__") and isinstance(layer.weight, Tensor)
+    return not hasattr(layer.weight, "__tensor_flatten__")
+
+
+def project(
+    layer: nn.Linear,
+    x: Tensor,
+    backend: str,
+    norm: nn.LayerNorm | None = None,
+    rectifies: bool = False,
+    residual: Tensor | None = None,
+) -> Tensor:
+    """residual + layer(norm(x)), or with relu(x), in one kernel as far as the layers are plain."""
+    if norm is not None and not (is_plain(norm, nn.LayerNorm) and is_plain(layer, nn.Linear)):
+        x, norm = norm(x), None
+    if not is_plain(layer, nn.Linear):
+        y = layer(x.relu() if rectifies else x)
+        return y if residual is None else residual + y
+    gain, shift = (None, None) if norm is None else (norm.weight, norm.bias)
+    return linear(
+        x, Parameters(layer.weight, layer.bias, gain, shift), backend, rectifies, residual
+    )

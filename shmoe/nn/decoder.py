@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from shmoe.nn._layers import is_hooked, is_plain
+from shmoe.nn._layers import is_hooked, is_plain, project
 from shmoe.nn.config import Batch, SwitchHurdleConfig
 from shmoe.nn.distribution import hurdle_mean
 from shmoe.nn.features import Features
@@ -21,7 +20,9 @@ class Decoder(nn.Module):
     def __init__(self, config: SwitchHurdleConfig) -> None:
         super().__init__()
         self.config, d = config, config.d_model
-        self.features = Features(config.future_reals, config.future_cardinalities, d)
+        self.features = Features(
+            config.future_reals, config.future_cardinalities, d, config.backend
+        )
         self.position = nn.Parameter(torch.empty(config.horizon, d))
         self.feedback = nn.Parameter(torch.empty(d))
         self.query = nn.Linear(d, d, bias=False)
@@ -44,15 +45,18 @@ class Decoder(nn.Module):
     def forward(self, previous: Tensor, known: Tensor, kv: Tensor, mask: Tensor) -> Tensor:
         """The hidden states [B, T, d] of steps that are fed `previous` [B, T], all at once."""
         q = torch.addcmul(known, previous.log1p().to(known.dtype)[..., None], self.feedback)
-        config = self.config
-        h = q + self.out(attention(self.query(q), kv, mask, config.num_heads, config.backend))
-        return self.norm(h + self.ff_out(F.relu_(self.ff_in(self.ff_norm(h)))))
+        heads, backend = self.config.num_heads, self.config.backend
+        attended = attention(project(self.query, q, backend), kv, mask, heads, backend)
+        h = project(self.out, attended, backend, residual=q)
+        hidden = project(self.ff_in, h, backend, norm=self.ff_norm)
+        return self.norm(project(self.ff_out, hidden, backend, rectifies=True, residual=h))
 
     def _is_plain(self, head: HurdleHead) -> bool:
+        unbiased, biased = (self.query, self.out), (self.ff_in, self.ff_out, head.proj)
         return (
             not is_hooked(self)
-            and all(is_plain(layer, nn.Linear, biased=False) for layer in (self.query, self.out))
-            and all(is_plain(layer, nn.Linear) for layer in (self.ff_in, self.ff_out, head.proj))
+            and all(is_plain(layer, nn.Linear) and layer.bias is None for layer in unbiased)
+            and all(is_plain(layer, nn.Linear) and layer.bias is not None for layer in biased)
             and all(is_plain(layer, nn.LayerNorm) for layer in (self.ff_norm, self.norm))
         )
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from shmoe.nn._layers import is_plain
+from shmoe.nn._layers import project
 from shmoe.nn.config import Batch, SwitchHurdleConfig
 from shmoe.nn.features import Features
 from shmoe.nn.moe import Routing, SwitchMoE
-from shmoe.ops.attention import attention
+from shmoe.ops.attention import _self_attention
 
 
 class EncoderBlock(nn.Module):
@@ -36,12 +35,9 @@ class EncoderBlock(nn.Module):
     ) -> tuple[Tensor, Routing | None]:
         config = self.config
         if config.self_attention:
-            normed, d = self.attention_norm(x), config.d_model
-            if is_plain(self.qkv, nn.Linear, biased=False):  # two results that need no copy
-                q, kv = (F.linear(normed, weight) for weight in self.qkv.weight.split([d, 2 * d]))
-            else:
-                q, kv = self.qkv(normed).split([d, 2 * d], -1)
-            x = x + self.out(attention(q, kv, mask, config.num_heads, config.backend))
+            qkv = project(self.qkv, x, config.backend, norm=self.attention_norm)
+            attended = _self_attention(qkv, mask, config.num_heads, config.backend)
+            x = project(self.out, attended, config.backend, residual=x)
         if not routed:
             return x + self.moe(self.moe_norm(x), mask), None
         y, routing = self.moe(self.moe_norm(x), mask, return_routing=True)
@@ -51,7 +47,9 @@ class EncoderBlock(nn.Module):
 class Encoder(nn.Module):
     def __init__(self, config: SwitchHurdleConfig) -> None:
         super().__init__()
-        self.features = Features(config.past_reals, config.past_cardinalities, config.d_model)
+        self.features = Features(
+            config.past_reals, config.past_cardinalities, config.d_model, config.backend
+        )
         self.position = nn.Parameter(torch.empty(config.input_size, config.d_model))
         self.blocks = nn.ModuleList(EncoderBlock(config) for _ in range(config.num_layers))
         self.norm = nn.LayerNorm(config.d_model)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
+
+from shmoe.ops._linear import Parameters, linear
 
 
 class Features(nn.Module):
@@ -13,8 +14,13 @@ class Features(nn.Module):
     Embeddings start at zero, so a category that training hardly sees adds no noise.
     """
 
-    def __init__(self, reals: int, cardinalities: tuple[int, ...], d: int) -> None:
+    backend = "auto"  # for one that was pickled without it
+
+    def __init__(
+        self, reals: int, cardinalities: tuple[int, ...], d: int, backend: str = "auto"
+    ) -> None:
         super().__init__()
+        self.backend = backend
         self.weight = nn.Parameter(torch.empty(d, reals))
         self.tables = nn.ParameterList(torch.empty(n, d) for n in cardinalities)
         self.reset_parameters()
@@ -26,7 +32,7 @@ class Features(nn.Module):
             nn.init.zeros_(table)
 
     def forward(self, real: Tensor, codes: Tensor) -> Tensor:
-        x = F.linear(real, self.weight)
+        x = linear(real, Parameters(self.weight, None, None, None), self.backend)
         for i, table in enumerate(self.tables):
             x = x + table.index_select(0, codes[..., i].flatten()).view(x.shape)
         return x

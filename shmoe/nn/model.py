@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from shmoe.nn._layers import project
 from shmoe.nn.config import Batch, SwitchHurdleConfig
 from shmoe.nn.decoder import Decoder
 from shmoe.nn.distribution import HurdleNegativeBinomial
@@ -32,7 +33,9 @@ class SwitchHurdle(nn.Module):
     def __init__(self, config: SwitchHurdleConfig) -> None:
         super().__init__()
         self.config = config
-        self.static = Features(config.static_reals, config.static_cardinalities, config.d_model)
+        self.static = Features(
+            config.static_reals, config.static_cardinalities, config.d_model, config.backend
+        )
         self.encoder = Encoder(config)
         self.decoder = Decoder(config)
         self.head = HurdleHead(config.d_model, backend=config.backend)
@@ -48,12 +51,15 @@ class SwitchHurdle(nn.Module):
         self._check(batch)
         static = self.static(batch.static_real, batch.static_codes)[:, None]
         memory, routings = self.encoder(batch, static, routed)
-        known, kv = self.decoder.known(batch, static), self.decoder.key_value(memory)
+        known, backend = self.decoder.known(batch, static), self.config.backend
+        kv = project(self.decoder.key_value, memory, backend)
         if forced is not None:
             forced = torch.where(forced & batch.target_mask, batch.target, math.nan).to(batch.last)
         previous, raw = self.decoder.rollout(self.head, known, kv, batch, forced)
         if torch.is_grad_enabled():
-            raw = self.head.proj(self.decoder(previous, known, kv, batch.past_mask))
+            raw = project(
+                self.head.proj, self.decoder(previous, known, kv, batch.past_mask), backend
+            )
         return Output(raw, routings)
 
     @torch.no_grad()

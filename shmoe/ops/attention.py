@@ -8,7 +8,9 @@ from torch import Tensor
 
 from shmoe.ops import _plain, backends
 from shmoe.ops.checks import check_rank, check_tensor, refuse_forward_mode, refuse_second_derivative
+from shmoe.ops.dispatch import as_function, is_watched
 from shmoe_kernels import native
+from shmoe_kernels.native.attention import _packed_backward, _packed_forward, _parts
 
 CPU, FLOAT32 = torch.device("cpu"), (torch.float32,)
 MAX_NATIVE_KEYS = 256  # past this, the weights leave the cache and torch's blocked kernel suits
@@ -49,8 +51,8 @@ def native_attention_backward(
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:3])
-    ctx.heads = inputs[3]
+    q, kv, mask, ctx.heads = inputs
+    ctx.save_for_backward(q, kv, mask)
 
 
 def _backward(ctx: Any, dout: Tensor) -> tuple[Any, ...]:
@@ -65,19 +67,48 @@ def _attention_fake(q: Tensor, kv: Tensor, mask: Tensor, heads: int) -> Tensor:
 
 @native_attention_backward.register_fake
 def _attention_backward_fake(
-    dout: Tensor, q: Tensor, kv: Tensor, *rest: Any
+    dout: Tensor, q: Tensor, kv: Tensor, mask: Tensor, heads: int
 ) -> tuple[Tensor, Tensor]:
-    return _attention_fake(q, kv, *rest), kv.new_empty(kv.shape)
+    return _attention_fake(q, kv, mask, heads), kv.new_empty(kv.shape)
 
 
 native_attention.register_autograd(_backward, setup_context=_save)
 native_attention_backward.register_autograd(refuse_second_derivative)
 
 
+def _forward_packed(ctx: Any, qkv: Tensor, mask: Tensor, heads: int) -> Tensor:
+    check_attention(*_parts(qkv), mask, heads)
+    qkv, mask, ctx.heads = qkv.contiguous(), mask.contiguous(), heads
+    ctx.save_for_backward(qkv, mask)
+    return _packed_forward(qkv, mask, heads)
+
+
+def _backward_packed(ctx: Any, dout: Tensor) -> tuple[Any, ...]:
+    if torch.is_grad_enabled():
+        refuse_second_derivative()
+    qkv, mask = ctx.saved_tensors
+    return _packed_backward(dout.contiguous(), qkv, mask, ctx.heads), None, None
+
+
+_packed = as_function("SelfAttention", _forward_packed, _backward_packed)
+
+
+def _suits(kv: Tensor, backend: str) -> bool:
+    is_native = not _plain.is_wanted() and backends.is_native(backend, kv.device, kv.dtype)
+    return is_native and kv.shape[1] <= MAX_NATIVE_KEYS
+
+
 def attention(q: Tensor, kv: Tensor, mask: Tensor, heads: int, backend: str) -> Tensor:
     """q: [B, queries, d]. kv: [B, keys, 2d], keys first. A series with no key in `mask` gives 0."""
-    suits = not _plain.is_wanted() and backends.is_native(backend, q.device, q.dtype)
-    if suits and kv.shape[1] <= MAX_NATIVE_KEYS:
+    if q.dtype == kv.dtype and _suits(kv, backend):
         refuse_forward_mode(q, kv)
         return native_attention(q, kv, mask, heads)
     return _plain.attention(q, kv, mask, heads)
+
+
+def _self_attention(qkv: Tensor, mask: Tensor, heads: int, backend: str) -> Tensor:
+    """`attention` on the parts of qkv [B, L, 3d]. Unless a trace needs the op, none is copied."""
+    if is_watched((qkv, mask)) or not _suits(qkv, backend):
+        return attention(*_parts(qkv), mask, heads, backend)
+    refuse_forward_mode(qkv)
+    return _packed(qkv, mask, heads)

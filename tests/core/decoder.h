@@ -187,7 +187,7 @@ inline void check_rollout(const Attention& a) {
 inline void check_decoder() {
   const i64 b = upto(20), t = upto(chance(2) ? 60 : 8), keys = upto(30), heads = upto(3),
             d = heads * (2 + upto(16));
-  const Attention a{
-      b, t, keys, d, heads, upto(4), filled(b * t * d), filled(b * keys * 2 * d), flags(b * keys)};
+  Attention a{b, t, keys, d, heads, upto(4), false};
+  a.q = filled(b * t * d), a.kv = filled(b * keys * 2 * d), a.mask = flags(b * keys);
   check_attention(a), check_rollout(a);
 }

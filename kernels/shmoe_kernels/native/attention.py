@@ -12,12 +12,14 @@ from torch import Tensor
 
 from shmoe_kernels.native.loader import core, floats, pointer, struct
 
-_Attention = struct(sizes="batch queries keys d heads threads", pointers="q kv mask")
+_Attention = struct(sizes="batch queries keys d heads threads is_packed", pointers="q kv mask")
 
 
-def _prepare(q: Tensor, kv: Tensor, mask: Tensor, heads: int) -> tuple[Structure, Tensor]:
+def _prepare(
+    q: Tensor, kv: Tensor, mask: Tensor, heads: int, is_packed: bool = False
+) -> tuple[Structure, Tensor]:
     batch, queries, d = q.shape
-    sizes = (batch, queries, kv.shape[1], d, heads, torch.get_num_threads())
+    sizes = (batch, queries, kv.shape[1], d, heads, torch.get_num_threads(), is_packed)
     arguments = _Attention(*sizes, *map(pointer, (q, kv, mask)))
     return arguments, floats(core().shmoe_attention_scratch(byref(arguments)))
 
@@ -36,3 +38,24 @@ def attention_backward(
     dq, dkv = floats(*q.shape), floats(*kv.shape)
     core().shmoe_attention_backward(byref(arguments), *map(pointer, (dout, dq, dkv, scratch)))
     return dq, dkv
+
+
+def _parts(qkv: Tensor) -> tuple[Tensor, Tensor]:
+    d = qkv.shape[-1] // 3
+    return qkv[..., :d], qkv[..., d:]
+
+
+def _packed_forward(qkv: Tensor, mask: Tensor, heads: int) -> Tensor:
+    """Self-attention on qkv [B, L, 3d], which is read where it lies."""
+    q, kv = _parts(qkv)
+    arguments, scratch = _prepare(q, kv, mask, heads, is_packed=True)
+    out = floats(*q.shape)
+    core().shmoe_attention_forward(byref(arguments), pointer(out), pointer(scratch))
+    return out
+
+
+def _packed_backward(dout: Tensor, qkv: Tensor, mask: Tensor, heads: int) -> Tensor:
+    arguments, scratch = _prepare(*_parts(qkv), mask, heads, is_packed=True)
+    dqkv = floats(*qkv.shape)
+    core().shmoe_attention_backward(byref(arguments), *map(pointer, (dout, *_parts(dqkv), scratch)))
+    return dqkv

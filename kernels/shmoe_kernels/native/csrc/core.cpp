@@ -3,6 +3,7 @@
 // A `buffer` is 64-byte aligned and holds as many floats as the matching *_scratch asks for.
 #include "attention.h"
 #include "hurdle.h"
+#include "linear.h"
 #include "moe.h"
 #include "processor.h"
 #include "quantile.h"
@@ -77,6 +78,17 @@ EXPORT void shmoe_attention_forward(const Attention* a, float* out, float* buffe
 EXPORT void shmoe_attention_backward(const Attention* a, const float* dout, float* dq, float* dkv,
                                      float* buffer) {
   attention_backward(*a, dout, dq, dkv, buffer);
+}
+
+EXPORT i64 shmoe_linear_scratch(const Linear* a) {
+  return a->workers() * scratch_size<LinearScratch>(*a);
+}
+EXPORT void shmoe_linear_forward(const Linear* a, const float* residual, float* y, float* buffer) {
+  linear_forward(*a, residual, y, buffer);
+}
+EXPORT void shmoe_linear_backward(const Linear* a, const float* dy, float* dx, float* dparameters,
+                                  float* buffer) {
+  linear_backward(*a, dy, dx, dparameters, buffer);
 }
 
 EXPORT i64 shmoe_rollout_scratch(const Rollout* a) {
