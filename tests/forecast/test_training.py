@@ -18,8 +18,12 @@ import shmoe
 from shmoe.forecast._data.frames import to_panel
 from shmoe.forecast._model import distributed, storage
 from shmoe.forecast._model.distributed import pick_device
+from shmoe.forecast._model.schema import Schema
+from shmoe.forecast._model.windows import Windows
 from shmoe.forecast._paths.joint import Paths
+from shmoe.forecast._training.batches import Batches
 from shmoe.forecast._training.loop import Start, Trainer
+from shmoe.forecast._training.sampling import Sampler
 from tests.forecast.helpers import COVARIATES, MEAN, plan, quick, sales
 from tests.parity import assert_close
 from tests.torchrun import torchrun
@@ -227,10 +231,6 @@ def main(threads, task, path, out=None):
         quick(**RESUMABLE, checkpoint=path).fit(sales())
 
 
-if __name__ == "__main__":
-    main(*sys.argv[1:])
-
-
 def test_a_run_from_given_weights_leaves_them_alone():
     model = quick().fit(sales())
     (network, schema, history), before = model.fitted, model.predict()
@@ -239,3 +239,21 @@ def test_a_run_from_given_weights_leaves_them_alone():
     trainer.run()
     assert not torch.equal(trainer.result.head.proj.weight, network.head.proj.weight)
     assert model.predict().equals(before)
+
+
+def test_batches_do_not_depend_on_how_many_are_cut_at_once(set_threads):
+    settings = quick(**COVARIATES, unknown_rate=0.3, batch_size=150).settings
+    panel = to_panel(sales(periods=400), None, settings)[0]
+    windows = Windows(panel, schema := Schema.fit(panel, settings))
+    set_threads(3)
+    batches, sampler = Batches(windows, settings, 20), Sampler(panel, schema, settings.recency)
+    for step in (*range(4, 16), 2):
+        rng = np.random.default_rng([settings.seed, step])
+        expected = windows.batch(*sampler.draw(rng, 150), rng, 0.3)
+        batch, rest = batches.take(step)
+        torch.testing.assert_close(batch, expected, rtol=0, atol=0)
+        assert rest.random() == rng.random()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

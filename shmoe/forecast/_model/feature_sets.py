@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from torch import Tensor, nn
 
-from shmoe.forecast._model.frozen import network as anchored
+from shmoe.forecast._model.frozen import network as frozen
 from shmoe.forecast._model.frozen.anchors import add_anchors
 from shmoe.forecast._model.frozen.cycles import Cycle
 from shmoe.forecast._model.frozen.pull import limit_pull
@@ -40,9 +41,11 @@ class Summaries:
     def initialise(self, network: SwitchHurdle, places: dict[str, Places]) -> None:
         """Changes a new network's weights."""
 
-    def for_training(self, output: Output, batch: Batch, places: dict[str, Places]) -> Output:
-        """The same values, with the gradient that training follows."""
-        return output
+    def train_on(
+        self, network: nn.Module, batch: Batch, forced: Tensor | None, places: dict[str, Places]
+    ) -> tuple[Output, Batch]:
+        """The network's forecast as an objective takes it, with the gradient to follow."""
+        return network(batch, forced), batch
 
 
 class Anchors(Summaries):
@@ -62,14 +65,21 @@ class Anchors(Summaries):
 
     @staticmethod
     def complete(network: SwitchHurdle, places: dict[str, Places]) -> SwitchHurdle:
-        is_complete = isinstance(network, anchored.AnchoredNetwork)
-        return network if is_complete else anchored.AnchoredNetwork.around(network, places)
+        is_complete = isinstance(network, frozen.AnchoredNetwork)
+        return network if is_complete else frozen.AnchoredNetwork.around(network, places)
 
     def initialise(self, network: SwitchHurdle, places: dict[str, Places]) -> None:
-        anchored.start_at_anchors(network, places["future"])
+        frozen.start_at_anchors(network, places["future"])
 
-    def for_training(self, output: Output, batch: Batch, places: dict[str, Places]) -> Output:
-        return limit_pull(output, batch, anchored.largest_sale(batch.static_real, places["static"]))
+    def train_on(
+        self, network: nn.Module, batch: Batch, forced: Tensor | None, places: dict[str, Places]
+    ) -> tuple[Output, Batch]:
+        """With a scale for each step, which spares converting to the batch's own."""
+        corrections, routings = network(batch, forced, anchors=False)
+        raw, scale = frozen.anchored(corrections, batch.future_real, places["future"])
+        batch = batch._replace(scale=scale)
+        largest = frozen.largest_sale(batch.static_real, places["static"])
+        return limit_pull(Output(raw, routings), batch, largest), batch
 
 
 FEATURE_SETS: dict[int, type[Summaries]] = {1: Summaries, 2: Anchors}

@@ -94,7 +94,8 @@ class TrainingState:
         self.model = copy.deepcopy(result)
         self.best: dict[str, Tensor] = {}  # the average that did best on the validation span
         self.step, self.best_loss, self.checks_since_best = 0, math.inf, 0
-        weights = list(self.model.parameters())
+        self.weights: list[Tensor] = list(self.model.parameters())
+        weights = self.weights
         groups = [
             {"params": [w for w in weights if w.dim() > 1], "weight_decay": settings.weight_decay},
             {"params": [w for w in weights if w.dim() <= 1], "weight_decay": 0.0},

@@ -19,13 +19,14 @@ from shmoe.forecast._files.atomic import check_writable
 from shmoe.forecast._model import distributed
 from shmoe.forecast._model.schema import Schema
 from shmoe.forecast._model.windows import Windows
+from shmoe.forecast._training.batches import Batches
 from shmoe.forecast._training.checkpoint import (
     GuardedAverage,
     TrainingState,
     fingerprint,
     resumed_settings,
 )
-from shmoe.forecast._training.sampling import HeldOut, Sampler
+from shmoe.forecast._training.sampling import HeldOut
 from shmoe.forecast.settings import Settings
 from shmoe.nn.config import Batch
 from shmoe.nn.model import SwitchHurdle
@@ -108,11 +109,11 @@ class Trainer:
         if settings.batch_size < self._ranks:
             raise InputError(f"batch_size is {settings.batch_size}, below the {self._ranks} ranks")
         self._windows = Windows(history, self.schema)
-        self._sampler = Sampler(history, self.schema, settings.recency)
         self._held: HeldOut | None = None
         self._validation: list[Batch] = []
         self._checks: set[int] = set()
         self._plan_checks(history, holds_out)
+        self._batches = Batches(self._windows, settings, self.steps, self._held)
 
         network = copy.deepcopy(start.network) if start else self._new_network()
         self.result = self._windows.network(network).to(self.device, torch.float32)
@@ -196,20 +197,19 @@ class Trainer:
     def _loss(self, forward: nn.Module) -> Tensor:
         """Every rank draws the same batch and takes its own share of it."""
         settings, step, head = self.settings, self.state.step, self.state.model.head
-        rng = np.random.default_rng([settings.seed, step])
-        windows = self._sampler.draw(rng, settings.batch_size)
-        whole = self._windows.batch(*windows, rng, settings.unknown_rate)
-        if self._held:
-            whole.target_mask.logical_and_(torch.from_numpy(~self._held.mask(*windows)))
+        whole, rng = self._batches.take(step)
         forcing = 1 - step / max(1, settings.forcing_share * self.steps)
-        forced = torch.from_numpy(rng.random(whole.target.shape) < forcing)
 
         own = slice(self._rank, None, self._ranks)
         known = whole.target_mask.numpy()
         share = self._ranks * int(known[own].sum()) / max(1, int(known.sum()))
-        batch = Batch(*(distributed.send(tensor[own], self.device) for tensor in whole))
-        output = forward(batch, distributed.send(forced[own], self.device) if forcing > 0 else None)
-        output = self._windows.features.for_training(output, batch, self._windows.places)
+        batch, forced = Batch(*(distributed.send(t[own], self.device) for t in whole)), None
+        if forcing > 0:
+            drawn = torch.from_numpy(rng.random(whole.target.shape) < forcing)
+            forced = distributed.send(drawn[own], self.device)
+        output, batch = self._windows.features.train_on(
+            forward, batch, forced, self._windows.places
+        )
         if settings.objective == "hybrid":
             return share * hybrid_objective(head, output, batch, step // settings.epoch_steps)
         return share * probabilistic_objective(head, output, batch, settings.balance_weight)
@@ -217,9 +217,9 @@ class Trainer:
     def _step(self, forward: nn.Module) -> Tensor:
         """Reads nothing from the device."""
         state, settings = self.state, self.settings
-        weights: list[Tensor] = list(state.model.parameters())
-        loss = self._loss(forward)
-        state.optimizer.zero_grad()
+        weights, loss = state.weights, self._loss(forward)
+        for weight in weights:
+            weight.grad = None
         loss.backward()
         norm = nn.utils.clip_grad_norm_(weights, 1.0, foreach=True)
         share = 1 / (1 + settings.averaging_share * state.step)

@@ -89,7 +89,7 @@ class Cycle:
         the share that it explains."""
         level = mean_where(y, known, 0)[:, None]
         variance = mean_where(np.square(y - level) * known, known, 0)
-        before, found = look_up(self._tables[0][0, at.clip(0)])
+        before, found = look_up(self._tables[0][0].take(at, mode="clip"))
         both = found & known
         unexplained = mean_where(np.square(y - before) * both / 2, both, variance)
         is_known = 2 * both.sum(1) > known.sum(1)
@@ -103,9 +103,11 @@ class Cycle:
         padded = np.full((n, reach + 2), -1, np.float32)  # with unknown sales at each end
         np.copyto(padded[:, 1:-1], y, where=known)
         origin, rows = positions[:, context, None], np.arange(n)[:, None] * (reach + 2)
+        offset = rows + reach + 1 - origin
 
         def look_up(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values = padded.take((places - origin + reach + 1).clip(0, reach + 1) + rows)
+            at = places + offset
+            values = padded.take(np.clip(at, rows, rows + reach + 1, out=at))
             return np.maximum(values, 0), values >= 0
 
         span = min(reach, math.ceil(self._days / self._schema.frequency.days) + context)
@@ -115,14 +117,14 @@ class Cycle:
         growth = np.ones_like(level)
         if self._is_yearly:  # a match must stand out from the context's own matches
             now = mean_where(y[:, -context:], known[:, -context:], level[:, 0])[:, None]
-            then, found = look_up(self._tables[0][:, positions[:, :context]])
+            then, found = look_up(self._tables[0].take(positions[:, :context], 1))
             level = mean_where(np.hstack(list(then)), np.hstack(list(found)), level[:, 0])[:, None]
             trust = _trust(np.square(now - level) * context / noise)
             growth = ((now + SMOOTHING) / (level + SMOOTHING)) ** trust
 
         readings, scatters, features = [], [], []
         for table in self._tables:
-            values, found = look_up(table[:, positions[:, context:]])
+            values, found = look_up(table.take(positions[:, context:], 1))
             count, mean = found.sum(0, dtype=np.float32), mean_where(values, found, level, axis=0)
             own = (np.square(values - mean) * found).sum(0) / np.maximum(count - 1, 1)
             # One match proves nothing: it may be a large order that will not come back.

@@ -13,9 +13,12 @@ def tempered(y: np.ndarray) -> np.ndarray:
     no level. The fewer the sales, the less they say of what is large."""
     if y.shape[1] < 2:
         return y
-    second, sales = np.partition(y, -2, axis=1)[:, -2], np.count_nonzero(y, axis=1)
+    largest, result = (np.arange(len(y)), y.argmax(1)), y.copy()
+    result[largest] = -np.inf
+    second, sales = result.max(1), (y != 0).sum(1, dtype=np.int32)
     most = np.where(second > 0, second * (2 + 30 / np.maximum(sales, 1)), np.inf)
-    return np.minimum(y, most[:, None].astype(np.float32))
+    result[largest] = np.minimum(y[largest], most.astype(np.float32))
+    return result
 
 
 def add_sales(schema: Schema, y: np.ndarray, known: np.ndarray, groups: Groups) -> np.ndarray:
