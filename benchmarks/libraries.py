@@ -83,24 +83,34 @@ def _onnxruntime(gate: Gate) -> Layer:
     return layer
 
 
-def _zentorch(dtype: torch.dtype) -> Callable[..., Tensor] | None:
+def start_zentorch(dtype: torch.dtype) -> bool:
+    """Whether it is installed and takes that type."""
+    if not importlib.util.find_spec("zentorch"):
+        return False
     import zentorch
 
-    if dtype != torch.float32 and not zentorch._C.is_bf16_supported():
-        return None
     # Its caches go by address, and an earlier case's weights may have lain where these will.
     torch.ops.zentorch.zentorch_flush_moe_weight_cache()
     torch.ops.zentorch.zentorch_clear_weight_cache()
+    return dtype == torch.float32 or zentorch._C.is_bf16_supported()
+
+
+def zentorch_experts(x: Tensor, index: Tensor, weights: Tensor, *experts: Tensor) -> Tensor:
+    """`experts` are w_in and w_out, and for int8 their scales."""
+    y, routing = torch.zeros_like(x), (weights.float(), index.int())
+    torch.ops.zentorch.zentorch_fused_moe(
+        y, x, *experts[:2], None, None, *routing, False, "silu", *experts[2:]
+    )
+    return y
+
+
+def _zentorch() -> Callable[..., Tensor]:
     copies: dict[int, list[Tensor]] = {}  # it repacks weights in place on their first, untimed call
 
     def run(x: Tensor, w_in: Tensor, w_out: Tensor, index: Tensor, weights: Tensor) -> Tensor:
         if id(w_in) not in copies:
             copies[id(w_in)] = [w.detach().clone() for w in (w_in, w_out)]
-        y, routing = torch.zeros_like(x), (weights.float(), index.int())
-        torch.ops.zentorch.zentorch_fused_moe(
-            y, x, *copies[id(w_in)], None, None, *routing, False, "silu"
-        )
-        return y
+        return zentorch_experts(x, index, weights, *copies[id(w_in)])
 
     return run
 
@@ -113,8 +123,8 @@ def installed(gate: Gate, w_out: Tensor, training: bool) -> dict[str, Layer]:
             found[f"transformers, {name}"] = _routed(gate, _transformers(name, *w_out.shape))
     if w_out.is_cpu and w_out.dtype == torch.float32 and not training and has("onnxruntime"):
         found["onnxruntime"] = _onnxruntime(gate)
-    if w_out.is_cpu and not training and has("zentorch") and (run := _zentorch(w_out.dtype)):
-        found["zentorch"] = _routed(gate, run)
+    if w_out.is_cpu and not training and start_zentorch(w_out.dtype):
+        found["zentorch"] = _routed(gate, _zentorch())
     if w_out.is_cuda and has("liger_kernel"):
         from liger_kernel.ops.fused_moe import LigerFusedMoEFunction
 

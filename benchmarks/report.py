@@ -165,7 +165,7 @@ def main() -> None:
     if args.docs is None:
         return
     if host := tables(cases).get("host"):
-        fill(args.docs / "gpu.md", "host", host)
+        fill(args.docs / "gpu-results.md", "host", host)
     if table := tables(cases).get("baselines"):
         for page in (args.docs / "performance.md", args.docs.parent / "README.md"):
             fill(page, "baselines", f"{table}\n\n{machine}.")

@@ -126,6 +126,7 @@ NAMES = {
     "shmoe.forecast.rolling": {"treat": "shmoe.forecast._data.suspects"},
     "shmoe.forecast.settings": {"DEFAULT_MASK": "shmoe.forecast._data.panel"},
     "shmoe.forecast.training": {
+        "Sampler": "shmoe.forecast._training.sampling",
         "apply_anchors": "shmoe.forecast._released_calls",
         "largest_sale": "shmoe.forecast._released_calls",
         "limit_pull": "shmoe.forecast._model.frozen.pull",
@@ -140,11 +141,11 @@ NAMES = {
         "last_known": "shmoe.forecast._model.groups",
         "tempered": "shmoe.forecast._model.frozen.sales",
     },
+    "shmoe.nn.encoder": {"attention": "shmoe.ops.attention"},
     "shmoe.nn.scalers": {"is_count": "shmoe_kernels.torch.hurdle"},
     "shmoe.ops.experts": {
         "ACTIVATIONS": "shmoe.ops.expert_arguments",
         "check_choice": "shmoe.ops.checks",
-        "fake_gradients": "shmoe.ops.expert_arguments",
     },
     "shmoe.ops.mixture": {"with_autograd": "shmoe.ops.dispatch"},
 }

@@ -1,4 +1,4 @@
-"""Draws the figures of docs/m5.md from a model that `shmoe m5 DIR --save MODEL` wrote.
+"""Draws the figures of docs/m5-results.md from a model that `shmoe m5 DIR --save MODEL` wrote.
 
 python -m benchmarks.m5.figures DIR MODEL
 """

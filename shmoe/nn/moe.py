@@ -31,7 +31,7 @@ _DEFAULTS = {
     "top_k": 1,
     "renormalize": False,
     "score": "softmax",
-    "route_scale": 1.0,
+    "route_scale": 1,
     "bias_rate": 0.0,
     "d_shared": 0,
     "shared_gate": False,
@@ -113,7 +113,9 @@ class SwitchMoE(nn.Module):
         self.d_model, self.d_hidden, self.num_experts = d_model, d_hidden, num_experts
         self.top_k, self.renormalize = int(top_k), bool(renormalize)
         self.gate, self.activation, self.backend = gate, activation, backend
-        self.score, self.route_scale, self.bias_rate = score, float(route_scale), float(bias_rate)
+        self.score, self.bias_rate = score, float(bias_rate)
+        # With dynamic shapes, torch.compile traces a second time to settle any float that it reads.
+        self.route_scale = 1 if route_scale == 1 else float(route_scale)
         self.d_shared, self.shared_gate = int(d_shared), bool(shared_gate)
 
         def parameter(*shape: int) -> nn.Parameter:
@@ -191,7 +193,7 @@ class SwitchMoE(nn.Module):
         if key is not None and (results := prepared.run(key, layer, mask, bias)):
             y, probs, counts = results
             self._last_forward.remember(probs, counts, trainable, k, mode, sigmoid)
-            if self.bias_rate and self.training and bias is not None:
+            if bias is not None and self.training and self.bias_rate:
                 _bias.add_load(self, counts)
             return self._complete(y, x, mask)
 
@@ -217,7 +219,7 @@ class SwitchMoE(nn.Module):
         if record is not None:
             if collecting:
                 collect.add_call(record, x, router, expert)
-            if self.bias_rate and self.training and bias is not None:
+            if bias is not None and self.training and self.bias_rate:
                 _bias.add_load(self, collect._unpadded_counts() if collecting else counts)
 
         y = self._complete(y if x.dim() == 2 else y.view(x.shape), x, mask)

@@ -14,8 +14,14 @@ from shmoe_kernels import Needs, Options
 from shmoe_kernels.interface import CompileError
 
 Key = tuple[Any, ...] | None
-Call = Callable[[Sequence[Tensor | None]], list[Any]]
+Call = Callable[..., Any]
 known: dict[Key, Call] = {}
+
+
+def keep(calls: dict[Key, Call], key: Key, call: Call) -> None:
+    if len(calls) >= MOST_REMEMBERED:
+        calls.clear()
+    calls[key] = call
 
 
 def key_of(tensors: Sequence[Any], *settings: Any) -> Key:
@@ -38,6 +44,4 @@ def note(
     if key is not None and backends.resolve(backend, w_in.device, w_in.dtype) == "triton":
         from shmoe_kernels.triton import moe
 
-        if len(known) >= MOST_REMEMBERED:
-            known.clear()
-        known[key] = moe.repeated(scaled, options, needs)
+        keep(known, key, moe.repeated(scaled, options, needs))

@@ -87,8 +87,17 @@ def as_readable(weights: Tensor) -> Tensor:
     return weights if is_transposed(weights) else weights.contiguous()
 
 
-def fake_gradients(inputs: Sequence[Tensor], needs: Sequence[bool]) -> list[Tensor]:
-    return [t.new_empty(t.shape) for t, needed in zip(inputs, needs, strict=True) if needed]
+def fake_gradients(
+    inputs: Sequence[Tensor], needs: Sequence[bool], keeps_layout: bool = False
+) -> list[Tensor]:
+    """With `keeps_layout`, the gradient of transposed weights lies transposed too."""
+
+    def new(like: Tensor) -> Tensor:
+        if keeps_layout and like.dim() == 3 and is_transposed(like):
+            return like.new_empty(like.mT.shape).mT
+        return like.new_empty(like.shape)
+
+    return [new(t) for t, needed in zip(inputs, needs, strict=True) if needed]
 
 
 def spread(grads: Sequence[Tensor], needs: Sequence[bool]) -> list[Tensor | None]:

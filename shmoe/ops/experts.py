@@ -27,6 +27,7 @@ from shmoe.ops.expert_arguments import (
     check_experts,
     check_saved,
     compute_type,
+    fake_gradients,
     floats_beside,
     new_kept,
     spread,
@@ -277,20 +278,14 @@ experts_backward = torch.library.custom_op(
 )
 
 
-def _new_gradient(like: Tensor) -> Tensor:
-    if like.dim() == 3 and is_transposed(like):
-        return like.new_empty(like.mT.shape).mT
-    return like.new_empty(like.shape)
-
-
 @experts_backward.register_fake
 def _experts_backward_fake(*arguments: Any) -> list[Tensor]:
     call = inspect.signature(_experts_backward).bind(*arguments)
     call.apply_defaults()
     _check_backward(**call.arguments)
     inputs = [call.arguments[n] for n in ("x", "weights", "w_in", "w_out", "b_in", "b_out")]
-    pairs = zip(inputs, call.arguments["needs"], strict=False)
-    return [_new_gradient(tensor) for tensor, needed in pairs if needed]
+    needs = call.arguments["needs"]
+    return fake_gradients(inputs[: len(needs)], needs, keeps_layout=True)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

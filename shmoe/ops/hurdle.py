@@ -39,8 +39,15 @@ def _refuse_non_counts(target: Tensor, mask: Tensor | None) -> None:
         raise error from None
 
 
-def _check(logits: Tensor, *rest: Any) -> None:
-    mu, alpha, target, mask, scale, _, backend = rest
+def _check(
+    logits: Tensor,
+    mu: Tensor,
+    alpha: Tensor,
+    target: Tensor,
+    mask: Tensor | None,
+    scale: Tensor | None,
+    backend: str,
+) -> None:
     check_choice("backend", backend, backends.NAMES)
     check_rank("logits", logits, "N")
     shape, dtype, device = logits.shape, accumulator(logits), logits.device
@@ -64,7 +71,7 @@ def _hurdle_nll(
     backend: str,
 ) -> tuple[Tensor, Tensor]:
     """`shmoe_kernels.Backend.hurdle_nll` on flat float32 or float64 tensors."""
-    _check_once((logits, mu, alpha, target, mask, scale), with_grads, backend)
+    _check_once((logits, mu, alpha, target, mask, scale), backend)
     nll, grads = backends.run(
         backend,
         logits.device,
@@ -80,16 +87,24 @@ hurdle_nll = torch.library.custom_op("shmoe::hurdle_nll", _hurdle_nll, mutates_a
 
 
 @hurdle_nll.register_fake
-def _hurdle_nll_fake(logits: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    _check(logits, *rest)
-    n, with_grads = logits.shape[0], rest[-2]
+def _hurdle_nll_fake(
+    logits: Tensor,
+    mu: Tensor,
+    alpha: Tensor,
+    target: Tensor,
+    mask: Tensor | None,
+    scale: Tensor | None,
+    with_grads: bool,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
+    _check(logits, mu, alpha, target, mask, scale, backend)
+    n = logits.shape[0]
     return logits.new_empty(n), logits.new_empty(3 if with_grads else 0, n)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.with_grads, ctx.backend = inputs[6:]
-    *tensors, _, _ = inputs
-    scale = tensors[-1]
+    logits, mu, alpha, target, mask, scale, ctx.with_grads, ctx.backend = inputs
+    tensors = logits, mu, alpha, target, mask, scale
     needs_inputs = not ctx.with_grads or (scale is not None and scale.requires_grad)
     ctx.save_for_backward(output[1], *(tensors if needs_inputs else ()))
     ctx.set_materialize_grads(False)

@@ -232,7 +232,7 @@ def _mixture_backward_fake(*arguments: Any) -> list[Tensor]:
     return fake_gradients([named[n] for n in ("x", "router", "w_in", "w_out")], named["needs"])
 
 
-def _save(ctx: Any, layer: Layer, routed: Routed, kept: Tensor | None, settings: Any) -> None:
+def _save(ctx: Any, layer: Layer, routed: Routed, kept: Tensor | None, settings: Settings) -> None:
     ctx.settings = settings
     ctx.save_for_backward(*layer, *routed, kept)
     ctx.set_materialize_grads(False)
@@ -252,9 +252,9 @@ def _gradients(
 
 
 def _save_op(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    x, router, w_in, w_out, _mask, *settings, _bias = inputs
-    _, *routed, kept = output
-    _, _, _, _, keep, _, _, _ = settings
+    x, router, w_in, w_out, _mask, scaled, top_k, renormalize, dtype, keep, *later = inputs
+    (backend, activation, sigmoid, _bias), (_y, *routed, kept) = later, output
+    settings = scaled, top_k, renormalize, dtype, keep, backend, activation, sigmoid
     _save(ctx, (x, router, w_in, w_out), Routed(*routed), kept if keep else None, settings)
     ctx.mark_non_differentiable(kept)
 

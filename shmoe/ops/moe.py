@@ -13,8 +13,15 @@ MAX_TOKENS = MAX_SLOTS
 _LAYER = "Tensor x, Tensor router, Tensor w_in, Tensor w_out"
 
 
-def _forward(x: Tensor, router: Tensor, w_in: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    w_out, mask, scaled, backend = rest
+def _forward(
+    x: Tensor,
+    router: Tensor,
+    w_in: Tensor,
+    w_out: Tensor,
+    mask: Tensor | None,
+    scaled: bool,
+    backend: str,
+) -> tuple[Tensor, ...]:
     return mixture(x, router, w_in, w_out, mask, scaled, 1, False, w_out.dtype, False, backend)[:5]
 
 

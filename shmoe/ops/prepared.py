@@ -3,15 +3,15 @@ a few tokens. Both are done once for each signature, and looked up from then on.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from shmoe.ops import backends
-from shmoe.ops.checks import contiguous
+from shmoe.ops import _repeats, backends
+from shmoe.ops.checks import MOST_REMEMBERED, contiguous
 from shmoe.ops.dispatch import is_watched
 from shmoe.ops.mixture import Layer, _present
 from shmoe_kernels import Options
@@ -21,9 +21,9 @@ from shmoe_kernels.native import loader
 from shmoe_kernels.native.moe import Inference
 
 MOST_VALUES = 2**13  # of x; beyond them the native kernels' time hides the rest
-MOST_SIGNATURES = 256
+MOST_SIGNATURES = MOST_REMEMBERED
 
-_prepared: dict[tuple[Any, ...], Callable[..., Sequence[Tensor]]] = {}
+_prepared: dict[_repeats.Key, _repeats.Call] = {}
 
 
 def signature(
@@ -54,7 +54,7 @@ def run(
     key: tuple[Any, ...] | None, layer: Layer, mask: Tensor | None, bias: Tensor | None = None
 ) -> Sequence[Tensor] | None:
     """y, probs and counts, or None if the call must take the whole path."""
-    call = None if key is None else _prepared.get(key)
+    call = _prepared.get(key)
     try:
         return None if call is None else call(*layer, contiguous(mask), contiguous(bias))
     except CompileError:  # another alignment or precision needs other kernels
@@ -74,11 +74,9 @@ def prepare(
     """For a call that has just passed its checks and run."""
     x, options = layer[0], Options(top_k, renormalize, activation=activation, sigmoid=sigmoid)
     chosen = backends.resolve(backend, x.device, x.dtype)
-    if len(_prepared) >= MOST_SIGNATURES:
-        _prepared.clear()
     if chosen == "native" and x.numel() <= MOST_VALUES:
-        _prepared[key] = Inference(*layer, scaled, options)
+        _repeats.keep(_prepared, key, Inference(*layer, scaled, options))
     elif chosen == "triton":
         from shmoe_kernels.triton import moe
 
-        _prepared[key] = moe.Inference(scaled, options)
+        _repeats.keep(_prepared, key, moe.Inference(scaled, options))

@@ -1,7 +1,5 @@
 """The decoder's autoregressive loop as one op. It has no gradient and needs none."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -12,8 +10,17 @@ from shmoe.ops.expert_arguments import floats_beside
 from shmoe_kernels.interface import accumulator, weight_shapes
 
 
-def _check(known: Tensor, kv: Tensor, mask: Tensor, *rest: Any) -> None:
-    last, scale, forced, weights, heads, hidden = rest
+def _check(
+    known: Tensor,
+    kv: Tensor,
+    mask: Tensor,
+    last: Tensor,
+    scale: Tensor,
+    forced: Tensor | None,
+    weights: Tensors,
+    heads: int,
+    hidden: int,
+) -> None:
     floats, device = floats_beside(known), known.device
     check_attention(known, kv, mask, heads, floats, device)
     batch, steps, d = known.shape
@@ -44,18 +51,31 @@ def rollout(
     check_choice("backend", backend, backends.NAMES)
     _check(known, kv, mask, last, scale, forced, weights, heads, hidden)
     known, kv, mask, last, scale = (t.contiguous() for t in (known, kv, mask, last, scale))
-    rest = contiguous(forced), [weight.contiguous() for weight in weights], heads, hidden
+    forced, weights = contiguous(forced), [weight.contiguous() for weight in weights]
     return backends.run(
         backend,
         known.device,
         known.dtype,
-        lambda kernels: kernels.rollout(known, kv, mask, last, scale, *rest),
+        lambda kernels: kernels.rollout(
+            known, kv, mask, last, scale, forced, weights, heads, hidden
+        ),
     )
 
 
 @rollout.register_fake
-def _rollout_fake(known: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    _check(known, *rest[:8])
+def _rollout_fake(
+    known: Tensor,
+    kv: Tensor,
+    mask: Tensor,
+    last: Tensor,
+    scale: Tensor,
+    forced: Tensor | None,
+    weights: Tensors,
+    heads: int,
+    hidden: int,
+    backend: str = "auto",
+) -> tuple[Tensor, Tensor]:
+    _check(known, kv, mask, last, scale, forced, weights, heads, hidden)
     shape, dtype = known.shape[:2], accumulator(known)
     return known.new_empty(shape, dtype=dtype), known.new_empty(*shape, 3, dtype=dtype)
 

@@ -5,6 +5,7 @@ import copy
 import pytest
 import torch
 
+from tests.int8 import ao, int8_config
 from tests.integration.families import (
     kernel_calls,
     logits_and_gradients,
@@ -12,7 +13,6 @@ from tests.integration.families import (
     tiny_model,
     transformers,
 )
-from tests.layer.test_int8 import ao, int8_config
 from tests.parity import assert_close
 
 EXPERTS = r"re:.*experts\.(gate_up_proj|down_proj)"

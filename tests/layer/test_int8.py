@@ -9,11 +9,10 @@ import shmoe
 from shmoe.ops import _int8
 from shmoe.ops.experts import experts
 from shmoe_kernels.native import loader
+from tests.int8 import ao, int8_config, quantised
 from tests.layer.test_formulas import BIASES, random_activation
 from tests.layer.test_grouped_experts import NATIVE, Problem
 from tests.parity import BOUNDS, assert_close
-
-ao = pytest.importorskip("torchao.quantization")
 
 pytestmark = pytest.mark.usefixtures("poisoned_memory")
 
@@ -21,18 +20,6 @@ INTEGER_BUILDS = [
     f"native-{name}" for name in loader.builds() if name.endswith(("vnni", "dot", "bf16"))
 ]
 each_integer_build = pytest.mark.parametrize("backend", INTEGER_BUILDS, indirect=True)
-
-
-def quantised(weights, config):
-    holder = torch.nn.Module()
-    holder.weights = torch.nn.Parameter(weights)
-    ao.quantize_(holder, ao.FqnToConfig({"weights": config}), filter_fn=None)
-    return holder.weights
-
-
-def int8_config(dynamic=False, **options):
-    kind = ao.Int8DynamicActivationInt8WeightConfig if dynamic else ao.Int8WeightOnlyConfig
-    return kind(set_inductor_config=False, **options)
 
 
 class Int8Problem(Problem):

@@ -83,8 +83,16 @@ def _plan_forward(
     return plan.launches, (plan.output(), probs, index, *grouped)
 
 
-def _plan_inference(target: Target, *arguments: Any) -> Planned:
-    x, router, w_in, w_out, mask, bias, gate = arguments
+def _plan_inference(
+    target: Target,
+    x: Buffer,
+    router: Buffer,
+    w_in: Buffer,
+    w_out: Buffer,
+    mask: Buffer | None,
+    bias: Buffer | None,
+    gate: Gate,
+) -> Planned:
     launches, results = _plan_forward(target, x, router, w_in, w_out, mask, bias, None, gate)
     y, probs, _, counts, _ = results
     return launches, (y, probs, counts)
@@ -98,9 +106,23 @@ def _score_every_expert(plan: Plan, scores: Buffer | None) -> None:
     plan.add(gradients.expert_scores, programs, tile, **own)
 
 
-def _plan_backward(target: Target, *arguments: Any) -> Planned:
+def _plan_backward(
+    target: Target,
+    dy: Buffer,
+    dprobs: Buffer | None,
+    x: Buffer,
+    router: Buffer,
+    w_in: Buffer,
+    w_out: Buffer,
+    probs: Buffer,
+    index: Buffer,
+    counts: Buffer,
+    order: Buffer,
+    kept: Buffer | None,
+    gate: Gate,
+    needs: Needs,
+) -> Planned:
     """Takes what `moe_backward` hands over, and gives its gradients."""
-    dy, dprobs, x, router, w_in, w_out, probs, index, counts, order, kept, gate, needs = arguments
     plan = _plan(target, gate, x=x, w_in=w_in, w_out=w_out, kept=kept, dy=dy)
     plan.shared |= {"probs": probs, "index": index, "counts": counts, "order": order}
     scores = Buffer((plan.splits, *probs.shape), probs.dtype) if needs.scores else None

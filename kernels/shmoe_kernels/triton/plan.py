@@ -41,7 +41,8 @@ class Plan:
         if self.out_transposed:
             self.d, self.h = self.h, self.d
         self.in_rows = self.w_in.shape[2 if self.in_transposed else 1]
-        gelu = self.in_rows == self.h
+        # Callers from before there was a choice give no activation, as in `activation_of`.
+        activation = activation or NAMED["gelu" if self.in_rows == self.h else "swiglu"]
         self.tokens = self.x.size // self.d
         self.n, self.dtype = self.tokens * k, dtype or self.w_in.dtype
         self.y_dtype = self.dtype
@@ -53,7 +54,7 @@ class Plan:
             for name, b in given.items()
             if name != "kept"
         }
-        self.tiles = tiles.choose(target, self.dtype, self.d, self.h, gelu)
+        self.tiles = tiles.choose(target, self.dtype, self.d, self.h, not activation.gated)
         if is_int8:
             self.tiles = tiles.for_int8(self.tiles, target, self.dtype)
         if any(transposed) and tiles.precision(target, self.dtype) == "tf32":
@@ -73,7 +74,7 @@ class Plan:
             "E": self.e,
             "K": k,
             "SPLITS": self.splits,
-            "ACT": activation or NAMED["gelu" if gelu else "swiglu"],  # as `activation_of` has it
+            "ACT": activation,
             "IN_TRANSPOSED": self.in_transposed,
             "OUT_TRANSPOSED": self.out_transposed,
             **dict.fromkeys(("s_in", "s_out", "b_in", "b_out")),
