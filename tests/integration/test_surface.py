@@ -85,7 +85,7 @@ def test_an_old_path_reaches_the_new_module():
     from shmoe.forecast._training import loop
 
     assert shmoe.forecast.files.tables.Table is shmoe.forecast._files.tables.Table
-    assert "Trainer" in training.__all__
+    assert training is loop
     with mock.patch("shmoe.forecast.training.default_steps") as stand_in:
         assert loop.default_steps is stand_in
     assert training.default_steps is loop.default_steps is not stand_in
