@@ -35,18 +35,17 @@ def _run_experts(
     x: Tensor, index: Tensor, weights: Tensor, w_in: Tensor, w_out: Tensor, options: Options
 ) -> Tensor:
     dtype, activation = options.dtype or w_in.dtype, activation_of(options.activation, w_in, w_out)
-    count, k, flat = int(w_in.shape[0]), int(index.shape[1]), index.flatten()
-    slots, outputs = [], []
+    count, slots, outputs = int(w_in.shape[0]), [], []
     for e in range(count):
-        slots.append((flat == e).nonzero()[:, 0])
+        slots.append((index == e).nonzero())  # each one's token, and which of its k it is
         first, second = _parameters(w_in, w_out, options, e, dtype)
-        tokens = x.index_select(0, slots[-1].div(k, rounding_mode="trunc")).to(dtype)
+        tokens = x.index_select(0, slots[-1][:, 0]).to(dtype)
         outputs.append(F.linear(_activations.apply(F.linear(tokens, *first), activation), *second))
-    rows = x.new_zeros(flat.shape[0], x.shape[1], dtype=dtype)
-    rows = rows.index_put((torch.cat(slots),), torch.cat(outputs))
+    rows = x.new_zeros(x.shape[0], index.shape[1], x.shape[1], dtype=dtype)
+    rows = rows.index_put(torch.cat(slots).unbind(1), torch.cat(outputs))
     weights = weights.masked_fill((index == -1) | (index == count), 0)
     weights = weights.masked_fill((index < -1) | (index > count), math.nan)
-    return (rows.view(-1, k, x.shape[1]) * weights[..., None]).sum(1).to(dtype)
+    return (rows * weights[..., None]).sum(1).to(dtype)
 
 
 def _group(index: Tensor, count: int) -> tuple[Tensor, Tensor]:
