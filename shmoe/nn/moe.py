@@ -137,8 +137,9 @@ class SwitchMoE(nn.Module):
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
-        """Draws the router and the routed experts as `nn.Linear` would, and clears the bias."""
-        for weight in self.parameters(recurse=False):
+        """Draws each matrix as `nn.Linear` would, and clears the bias."""
+        shared = () if self.shared is None else self.shared.parameters()
+        for weight in (*self.parameters(recurse=False), *shared):
             bound = weight.shape[-1] ** -0.5
             nn.init.uniform_(weight, -bound, bound)
         if self.routing_bias is not None:
