@@ -12,9 +12,16 @@ from shmoe.forecast._model.frozen.cycles import Cycle
 from shmoe.forecast._model.frozen.pull import limit_pull
 from shmoe.forecast._model.frozen.sales import add_sales, tempered
 from shmoe.forecast._model.groups import Groups, Places, last_known
-from shmoe.forecast._model.schema import Schema
+from shmoe.forecast._model.pretrained.history import SINGLE_PERIODS, TOKENS, known_tokens
+from shmoe.forecast._model.pretrained.inputs import Inputs
+from shmoe.forecast._model.pretrained.lookups import YEARS, days_of
+from shmoe.forecast._model.pretrained.network import PretrainedNetwork
+from shmoe.forecast._model.schema import PRETRAINED_SET, Schema
 from shmoe.nn.config import Batch
 from shmoe.nn.model import Output, SwitchHurdle
+
+# Their weights start at 0, and with larger inputs a brief tuning moves them far enough.
+COVARIATE_GAIN = np.float32(3)
 
 
 class Summaries:
@@ -32,6 +39,10 @@ class Summaries:
         the context's and the horizon's, in the grid."""
         y, known = y[:, -self.schema.memory :], known[:, -self.schema.memory :]
         return last_known(y, known), add_sales(self.schema, y, known, groups)
+
+    def tokens(self, groups: Groups, known: np.ndarray) -> np.ndarray:
+        """Settles the encoder's inputs once all are added, and says which tokens it sees."""
+        return known[:, -self.schema.context :]
 
     @staticmethod
     def complete(network: SwitchHurdle, places: dict[str, Places]) -> SwitchHurdle:
@@ -65,8 +76,7 @@ class Anchors(Summaries):
 
     @staticmethod
     def complete(network: SwitchHurdle, places: dict[str, Places]) -> SwitchHurdle:
-        is_complete = isinstance(network, frozen.AnchoredNetwork)
-        return network if is_complete else frozen.AnchoredNetwork.around(network, places)
+        return frozen.AnchoredNetwork.around(network, places)
 
     def initialise(self, network: SwitchHurdle, places: dict[str, Places]) -> None:
         frozen.start_at_anchors(network, places["future"])
@@ -82,4 +92,43 @@ class Anchors(Summaries):
         return limit_pull(Output(raw, routings), batch, largest), batch
 
 
-FEATURE_SETS: dict[int, type[Summaries]] = {1: Summaries, 2: Anchors}
+class Pretrained(Summaries):
+    """Set 3: the history in blocks, its matches in earlier cycles, and the panel's other series."""
+
+    def __init__(self, schema: Schema, grid: pd.Index) -> None:
+        super().__init__(schema, grid)
+        assert schema.peers is not None
+        frequency, by_holiday = schema.frequency, None
+        if schema.holidays and 1 <= frequency.days < 14:
+            dates = grid.tz_localize(None)
+            matches = (schema.holidays.matches(dates, years + 1) for years in range(YEARS))
+            by_holiday = np.stack([days_of(each, frequency) for each in matches])
+        leads = np.arange(1, schema.horizon + 1)
+        self._inputs = Inputs(frequency, days_of(grid, frequency), schema.peers, leads, by_holiday)
+        self._longest = len(grid) - schema.horizon
+
+    def add_history(
+        self, y: np.ndarray, known: np.ndarray, positions: np.ndarray, groups: Groups
+    ) -> tuple[np.ndarray, np.ndarray]:
+        y, known = y[:, -self._longest :], known[:, -self._longest :]
+        origins = positions[:, self.schema.context]
+        return last_known(y, known), self._inputs.add(y, known, origins, groups)
+
+    def tokens(self, groups: Groups, known: np.ndarray) -> np.ndarray:
+        """Covariates and the calendar go with the tokens that are single periods."""
+        is_single, past = np.arange(TOKENS) >= TOKENS - SINGLE_PERIODS, groups.past
+        _, own = past.places["sales"]
+        past.reals[own:] = [real * is_single for real in past.reals[own:]]
+        past.codes = [code * is_single for code in past.codes]
+        for group in groups:
+            for name, (first, stop) in group.places.items():
+                if name.startswith("covariate "):
+                    group.reals[first:stop] = [COVARIATE_GAIN * r for r in group.reals[first:stop]]
+        return known_tokens(known.T[::-1])
+
+    @staticmethod
+    def complete(network: SwitchHurdle, places: dict[str, Places]) -> SwitchHurdle:
+        return PretrainedNetwork.around(network, places)
+
+
+FEATURE_SETS: dict[int, type[Summaries]] = {1: Summaries, 2: Anchors, PRETRAINED_SET: Pretrained}

@@ -39,7 +39,7 @@ def analyse(
     counts, first = np.zeros((layers, 1 + len(REGIMES), experts)), 0
     for batch in latest_batches(model, schema, panel):
         y = panel.y[first : first + len(batch.last), -schema.memory :]
-        regime, first = regimes(y, low, spike)[:, -schema.context :], first + len(y)
+        regime, first = regimes(y, low, spike)[:, -schema.single_periods :], first + len(y)
         for layer, routing in enumerate(model(batch).routings):
             expert = routing.expert[:, -regime.shape[1] :].cpu().numpy()
             np.add.at(counts[layer], (1 + regime[regime >= 0], expert[regime >= 0]), 1)

@@ -18,7 +18,6 @@ from shmoe.forecast._model.dependence import Dependence
 from shmoe.forecast._model.schema import ROLES, Schema
 from shmoe.forecast._model.windows import Windows
 from shmoe.forecast.settings import VERSION_1, Settings
-from shmoe.nn.config import SwitchHurdleConfig
 from shmoe.nn.model import SwitchHurdle
 
 
@@ -32,9 +31,9 @@ class Fitted(_Parts):
     __slots__ = ()
 
     def __new__(cls, network: SwitchHurdle, schema: Schema, history: Panel) -> Fitted:
-        """In older pickles, a network with anchors is only its layers. The history's suspects
+        """A file or an older pickle holds only the network's layers. The history's suspects
         were treated before the fit."""
-        if schema.anchored and type(network) is SwitchHurdle:
+        if schema.feature_set > 1 and type(network) is SwitchHurdle:
             network = Windows(history, schema).network(network)
         return super().__new__(cls, network, schema, suspects.as_treated(history))
 
@@ -89,15 +88,6 @@ def _label_from_json(saved: dict[str, Any]) -> pd.Series:
     return labels.from_codes(np.array(saved["codes"]), _index_from_json(saved["values"]))
 
 
-def _config_to_json(config: SwitchHurdleConfig) -> dict[str, Any]:
-    return {name: value for name, value in vars(config).items() if name != "backend"}
-
-
-def _config_from_json(saved: dict[str, Any], backend: str) -> SwitchHurdleConfig:
-    fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved.items()}
-    return SwitchHurdleConfig(**fields, backend=backend)
-
-
 def save(
     path: str | Path, settings: Settings, fitted: Fitted, dependence: Dependence | None = None
 ) -> None:
@@ -107,7 +97,7 @@ def save(
     fields = {
         "settings": settings.portable(),
         "schema": schema.to_json(),
-        "network": _config_to_json(network.config),
+        "network": storage.config_to_json(network.config),
         "ids": _index_to_json(panel.ids),
         "first": _first_to_json(panel.grid),
         "periods": len(panel.grid),
@@ -125,7 +115,7 @@ def load(path: str | Path, **local: Any) -> tuple[Settings, Fitted]:
 
 def load_whole(path: str | Path, **local: Any) -> tuple[Settings, Fitted, Dependence | None]:
     """Format versions 1 and 2 have no dependence, and no labels but the static covariates. The
-    network's config is absent from them, and from the earlier files of version 3."""
+    network's config came with version 4."""
     fields, tensors = storage.read(path, "model")
     settings = Settings(**VERSION_1 | fields["settings"], **local)
     schema = Schema.from_json(fields["schema"])
@@ -143,7 +133,7 @@ def load_whole(path: str | Path, **local: Any) -> tuple[Settings, Fitted, Depend
     panel = Panel(ids, schema.frequency, grid, stop, y, future, past, static, labels=table)
 
     if "network" in fields:
-        config = _config_from_json(fields["network"], settings.backend)
+        config = storage.config_from_json(fields["network"], settings.backend)
     else:
         config = settings.network(**Windows(panel, schema).input_sizes())
     with torch.random.fork_rng(devices=[]):

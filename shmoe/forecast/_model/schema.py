@@ -14,10 +14,14 @@ from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._data.panel import Column, Panel
 from shmoe.forecast._model.calendar import calendar_names
 from shmoe.forecast._model.holidays import Holidays
+from shmoe.forecast._model.pretrained import history
+from shmoe.forecast._model.pretrained.lookups import days_of
+from shmoe.forecast._model.pretrained.peers import Peers
 from shmoe.forecast.metrics import known_mean
 from shmoe.forecast.settings import Settings
 
 ROLES = ("future", "past", "static")
+PRETRAINED_SET = 3
 LEAST_REACH = 120  # periods; rare orders need ten years of months
 CYCLE_DAYS = {"month": 6 * 31, "year": 3 * 366}  # how far back each is looked up
 
@@ -93,10 +97,16 @@ class Schema:
     cycles: tuple[str, ...] = ()  # "month" and "year", where earlier ones are looked up
     typical_size: float = 1.0  # of a sale, assumed of a series that has had none
     holidays: Holidays | None = None
+    peers: Peers | None = None  # in the pretrained network's set
 
     @property
     def anchored(self) -> bool:
-        return self.feature_set > 1
+        return self.feature_set == 2
+
+    @property
+    def single_periods(self) -> int:
+        """The encoder's last tokens that are one period each."""
+        return self.context if self.peers is None else history.SINGLE_PERIODS
 
     def is_categorical(self, name: str) -> bool:
         return (self.future | self.past | self.static)[name].categories is not None
@@ -104,6 +114,8 @@ class Schema:
     @property
     def reach(self) -> int:
         """The periods of sales that any feature reads."""
+        if self.peers is not None:
+            return history.REACH
         days = max((CYCLE_DAYS[name] for name in self.cycles), default=0)
         cycles = math.ceil(days / self.frequency.days) + self.context * bool(days)
         is_long = self.anchored and self.memory > self.context
@@ -122,13 +134,13 @@ class Schema:
         memory = (
             max(context, 672 if frequency.days < 1 else year) if settings.long_range else context
         )
-        history = {name: column.cut(slice(periods)) for name, column in panel.future.items()}
+        planned = {name: column.cut(slice(periods)) for name, column in panel.future.items()}
         future, past, static = (
             {
                 name: Encoding.fit(column, settings.feature_set > 1)
                 for name, column in columns.items()
             }
-            for columns in (history, panel.past, panel.static)
+            for columns in (planned, panel.past, panel.static)
         )
         calendar, typical = calendar_names(frequency, periods), float(np.nanmedian(levels))
         first = cls(frequency, settings.h, context, memory, calendar, typical, future, past, static)
@@ -140,6 +152,13 @@ class Schema:
             holidays=Holidays.fit(settings.holidays, panel.grid) if settings.holidays else None,
         )
 
+    def with_peers(self, panel: Panel) -> Schema:
+        """For the pretrained network, on that panel."""
+        times = days_of(panel.grid, self.frequency)
+        peers = Peers.of(panel.y, panel.stop, times, history.REACH)
+        sizes: Any = {"context": history.TOKENS, "memory": max(self.memory, history.TOKENS)}
+        return replace(self, feature_set=PRETRAINED_SET, cycles=(), peers=peers, **sizes)
+
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 
@@ -150,5 +169,6 @@ class Schema:
             "frequency": Frequency(*saved["frequency"]),
             "cycles": tuple(saved.get("cycles", ())),
             "holidays": saved.get("holidays") and Holidays(**saved["holidays"]),
+            "peers": saved.get("peers") and Peers(**saved["peers"]),
         }
         return cls(**{**saved, **roles, **parts})

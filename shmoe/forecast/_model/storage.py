@@ -18,8 +18,9 @@ from torch import Tensor
 
 from shmoe.errors import InputError
 from shmoe.forecast._files.atomic import replacing
+from shmoe.nn.config import SwitchHurdleConfig
 
-VERSION = 3
+VERSION = 4
 
 
 def _digest(tensors: dict[str, Tensor]) -> str:
@@ -68,3 +69,12 @@ def with_prefix(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 def under_prefix(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     start = f"{prefix}/"
     return {k.removeprefix(start): t for k, t in tensors.items() if k.startswith(start)}
+
+
+def config_to_json(config: SwitchHurdleConfig) -> dict[str, Any]:
+    return {name: value for name, value in vars(config).items() if name != "backend"}
+
+
+def config_from_json(saved: dict[str, Any], backend: str) -> SwitchHurdleConfig:
+    fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved.items()}
+    return SwitchHurdleConfig(**fields, backend=backend)

@@ -132,9 +132,10 @@ class Windows:
 
         self._add_temporal(rows, origins, seen, encode, groups)
         self._add_static(rows, encode, groups.static)
+        visible = self.features.tokens(groups, known[:, :reach])
         batch = Batch(
             *groups.past.tensors(),
-            _tensor(known[:, reach - context : reach]),
+            _tensor(visible),
             *groups.future.tensors(),
             *groups.static.tensors(),
             last=_tensor(last),

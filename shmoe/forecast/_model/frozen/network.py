@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import copy
-from typing import cast
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from shmoe.forecast._model.frozen.anchors import UNIT
 from shmoe.forecast._model.groups import Places
+from shmoe.forecast._model.placed import PlacedNetwork
 from shmoe.nn.config import Batch
 from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.nn.model import Output, SwitchHurdle
@@ -41,19 +39,7 @@ def _rescaled(raw: Tensor, factor: Tensor) -> Tensor:
     return torch.stack([logits + factor.log(), raw_mu, raw_alpha], -1)
 
 
-class AnchoredNetwork(SwitchHurdle):
-    """As with any SwitchHurdle, its raw outputs and its batch's scale are the forecast. The
-    decoder's loop feeds back the mean before the anchors."""
-
-    places: dict[str, Places]
-
-    @classmethod
-    def around(cls, network: SwitchHurdle, places: dict[str, Places]) -> AnchoredNetwork:
-        """It shares that network's layers."""
-        result = cast(AnchoredNetwork, copy.copy(network))
-        result.__class__, result.places = cls, places
-        return result
-
+class AnchoredNetwork(PlacedNetwork):
     def forward(
         self, batch: Batch, forced: Tensor | None = None, *, anchors: bool = True, **options: bool
     ) -> Output:

@@ -1,0 +1,106 @@
+"""Where the same point of earlier days, weeks, months and years lies, and what sold there."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from shmoe.forecast._data.frequency import Frequency
+
+MONTHS, YEARS = 6, 3
+# The ways to match a period, in the order of the network's inputs. A frequency lacks some.
+WAYS = ("cycle", "long cycle", "day", "day from the end", "date", "weekday", "near", "season")
+
+
+def days_of(grid: pd.Index, frequency: Frequency) -> np.ndarray:
+    """Each period's start in days on the wall clock, or its number."""
+    if frequency.unit == "step":
+        return np.asarray(grid, np.float64) / frequency.every
+    return grid.tz_localize(None).to_numpy().astype("M8[s]").astype(np.int64) / 86400
+
+
+def _months_before(times: np.ndarray, months: np.ndarray, from_end: bool = False) -> np.ndarray:
+    """[months, times], at the same distance from the month's start or end."""
+    month = np.floor(times).astype(np.int64).astype("M8[D]").astype("M8[M]") + from_end
+    start, earlier = (m.astype("M8[D]").astype(np.int64) for m in (month, month - months[:, None]))
+    return times - start + earlier
+
+
+class Way(NamedTuple):
+    """As ages: 0 is the period before the origin, and -1 is none."""
+
+    matches: np.ndarray  # [matches, steps]
+    usual: np.ndarray | slice  # the periods that they are compared with
+
+
+def ways(
+    frequency: Frequency,
+    source: np.ndarray,
+    origin: float,
+    targets: np.ndarray,
+    by_holiday: np.ndarray | None = None,
+) -> dict[str, Way]:
+    """For periods that start at the times `targets`. `source` are the times of those before
+    `origin`. `by_holiday` [YEARS, steps] replaces the match by weekday."""
+    days, found = frequency.days, dict[str, Way]()
+    if frequency.unit == "step" or days >= 365 or not len(source):
+        return found
+    slack = days / 2 if days > 2 else min(days, 1) / 2
+
+    def ages(times: np.ndarray) -> np.ndarray:
+        place = source.searchsorted(times - slack).clip(max=len(source) - 1)
+        result = np.where(np.abs(source[place] - times) <= slack, len(source) - 1 - place, -1)
+        result = result.reshape(-1, times.shape[-1])
+        return result[(result >= 0).any(1)]
+
+    def span(length: float) -> slice:
+        return slice(len(source) - int(source.searchsorted(source[-1] - length + slack)))
+
+    cycles = ((1, 7), (7, 6)) if days < 1 else ((7, 4), (7, 26)) if days < 2 else ()
+    for name, (length, count) in zip(WAYS, cycles, strict=False):
+        back = np.floor((targets - origin) / length + 1e-6) + np.arange(1, count + 1)[:, None]
+        found[name] = Way(ages(targets - length * back), span(length * count))
+    if 1 <= days < 2:
+        ahead = int((targets[-1] - origin) // 30)
+        for name, from_end in (("day", False), ("day from the end", True)):
+            times = _months_before(targets, np.arange(1, MONTHS + ahead + 1), from_end)
+            found[name] = Way(ages(times), span(31 * MONTHS))
+    if days >= 1 and source[0] <= targets[-1] - 350:
+        years = np.arange(1, YEARS + 1)
+        lately = origin - days * np.arange(1, (28 if days < 2 else 8 if days < 14 else 4) + 1)
+        then, dates = (_months_before(times, 12 * years) for times in (lately, targets))
+        near, season = ([1, 2, 3], [4, 8, 12, 16]) if days < 2 else ([1], [2, 3])
+        earlier = {"date": dates}
+        for name, steps in (("near", near), ("season", season)):
+            earlier[name] = dates + days * np.r_[steps, np.negative(steps)][:, None, None]
+        if days < 14:
+            weeks = np.round(365.25 * years / 7)[:, None]
+            earlier["weekday"] = targets - 7 * weeks if by_holiday is None else by_holiday
+        usual = ages(then).ravel()
+        found |= {name: Way(ages(each), usual[usual >= 0]) for name, each in earlier.items()}
+    return {name: way for name, way in found.items() if len(way.matches)}
+
+
+def look_up(y: np.ndarray, known: np.ndarray, way: Way, unit: np.ndarray) -> np.ndarray:
+    """[4, series, steps]: the matches' mean and their least, each against the usual sales, their
+    chance of a sale against the usual one, and their number.
+
+    y and known are [ages + 1, series], and end in an unknown row. Sums start from `unit` [series].
+    """
+    values, found = y[way.matches], known[way.matches]
+    count = found.sum(0, dtype=np.float32)
+    usual = y[way.usual], known[way.usual]
+    if not len(usual[0]):  # the history does not reach so far
+        usual = y[: YEARS * 28], known[: YEARS * 28]
+    periods = np.maximum(usual[1].sum(0, dtype=np.float32), 1)
+    level, chance = usual[0].sum(0) / periods, (usual[0] > 0).sum(0, dtype=np.float32) / periods
+    least = np.where(found, values, np.inf).min(0)
+    features = (
+        np.log((values.sum(0) + unit) / (count * level + unit)),
+        np.log((np.where(count > 0, least, level) + unit) / (level + unit)),
+        2 * ((values > 0).sum(0, dtype=np.float32) - count * chance) / (count + 1),
+        np.log1p(count) / 2,
+    )
+    return np.stack(features).transpose(0, 2, 1)

@@ -1,0 +1,64 @@
+"""The pretrained network, and how a panel's horizon and covariates join it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from shmoe.forecast._model import storage
+from shmoe.forecast._model.groups import Places
+from shmoe.forecast._model.placed import PlacedNetwork
+from shmoe.nn.config import Batch
+from shmoe.nn.model import Output, SwitchHurdle
+
+SHIPPED = Path(__file__).with_name("weights.safetensors")
+KIND = "pretrained network"
+FEATURES = {"past": "encoder.features", "future": "decoder.features", "static": "static"}
+
+
+class PretrainedNetwork(PlacedNetwork):
+    """Its layers give the logit against the series' usual one, log mu against its usual size, and
+    log alpha. So they need not know the scale to scale a forecast."""
+
+    def forward(self, batch: Batch, forced: Tensor | None = None, *, routed: bool = True) -> Output:
+        raw, routings = super().forward(batch, forced, routed=routed)
+        usual = 2 * batch.static_real[:, slice(*self.places["static"]["usual chance"])]
+        logits = raw[..., 0] + (usual - batch.scale.log()[:, None])  # the head adds that back
+        positive = raw[..., 1:].clamp(-16, 12).exp()
+        before_softplus = positive + torch.log(-torch.expm1(-positive))
+        return Output(torch.cat([logits[..., None], before_softplus], -1), routings)
+
+
+def save(path: str | Path, network: PretrainedNetwork, about: dict[str, Any]) -> None:
+    config = storage.config_to_json(network.config)
+    fields = {"network": config, "places": network.places, "about": about}
+    storage.write(path, KIND, fields, network.state_dict())
+
+
+@functools.cache
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    return storage.read(path, KIND)
+
+
+@torch.no_grad()
+def start(sizes: dict[str, Any], places: dict[str, Places], backend: str) -> PretrainedNetwork:
+    """The shipped network, for batches of these `sizes` and `places`. An input that it was not
+    pretrained on starts with no effect, and it tells the steps apart by their inputs alone."""
+    fields, weights = _read(SHIPPED)
+    config = dataclasses.replace(storage.config_from_json(fields["network"], backend), **sizes)
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        network = SwitchHurdle(config).float()
+    state = {name: torch.zeros_like(tensor) for name, tensor in network.state_dict().items()}
+    own = {"decoder.position", *(f"{layer}.weight" for layer in FEATURES.values())}
+    state |= {name: tensor for name, tensor in weights.items() if name not in own}
+    for group, layer in FEATURES.items():
+        for name, columns in fields["places"][group].items():
+            learned = weights[f"{layer}.weight"][:, slice(*columns)]
+            state[f"{layer}.weight"][:, slice(*places[group][name])] = learned
+    network.load_state_dict(state)
+    return PretrainedNetwork.around(network, places)

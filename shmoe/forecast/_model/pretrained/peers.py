@@ -1,0 +1,89 @@
+"""What a panel's series are like, and how they sold together. It is saved with the model, so a
+series gets one forecast whichever others are forecast with it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+MOST_SERIES = 2000  # that are looked at
+MANY_SERIES = 128  # the network has seen no larger panel, and more would tell it little
+MOST_IN_INDEX = 20  # times a series' mean, so that one large order does not move the index
+
+
+def _mean(values: np.ndarray, counted: ArrayLike, axis: int | None = None) -> np.ndarray:
+    total = np.where(counted, values, 0).sum(axis, dtype=np.float64)
+    return total / np.maximum(np.sum(counted, axis), 1)
+
+
+def _centre_and_spread(values: np.ndarray, counted: ArrayLike) -> list[np.ndarray]:
+    centre = _mean(values, counted)
+    return [centre, np.sqrt(_mean(np.square(values - centre), counted))]
+
+
+def _changes(y: np.ndarray, alive: np.ndarray, sizes: np.ndarray, span: int) -> list[np.ndarray]:
+    """From one span to the next: how levels drift, scatter and return to the mean, and how often
+    series start and stop."""
+    earlier, later = slice(-2 * span, -span), slice(-span, None)
+    both = alive[:, earlier].any(1) & alive[:, later].any(1)
+    before, after = (_mean(y[:, part], alive[:, part], 1) / sizes for part in (earlier, later))
+    a, b = (np.log(level + 1 / span) for level in (before, after))
+    centred = a - _mean(a, both)
+    reversion = _mean(centred * (b - a), both) / (_mean(centred**2, both) + 0.1)
+    revived, stopped = (
+        _mean(after > 0, both & (before == 0)),
+        _mean(after == 0, both & (before > 0)),
+    )
+    return [*_centre_and_spread(b - a, both), reversion, revived, stopped]
+
+
+@dataclass(frozen=True)
+class Peers:
+    summary: list[float]
+    times: list[float]  # of the periods, as `days_of` gives them
+    index: list[float]  # each period's mean of the sales over their series' own mean; -1 if none
+
+    @property
+    def log_size(self) -> float:
+        return 2 * self.summary[0]
+
+    @property
+    def chance(self) -> float:
+        return float(1 / (1 + np.exp(-2 * self.summary[2])))
+
+    @classmethod
+    def of(cls, y: np.ndarray, stop: np.ndarray, times: np.ndarray, reach: int) -> Peers:
+        """y [S, P] is aligned on each series' last period, which is the one before times[stop]."""
+        some = slice(None, None, -(-len(y) // MOST_SERIES))
+        y, stop = y[some, -reach:], stop[some]
+        sold = y > 0
+        alive = ~np.isnan(y) & np.logical_or.accumulate(sold, 1)  # zeros may precede a launch
+        has_sold, logs = sold.any(1), np.log(np.where(sold, y, 1))
+        log_sizes, periods = _mean(logs, sold, 1), alive.sum(1)
+        chances, levels = (sold.sum(1) + 0.5) / (periods + 1), _mean(y, alive, 1)
+        scatter = np.sqrt(_mean(np.square(logs - log_sizes[:, None]), sold, 1))
+        summary = [
+            *np.divide(_centre_and_spread(log_sizes, has_sold), 2),
+            *np.divide(_centre_and_spread(np.log(chances / (1 - chances)), has_sold), 2),
+            *_centre_and_spread(scatter, sold.sum(1) > 1),
+            _mean(periods / y.shape[1], has_sold),
+            np.log1p(min(has_sold.sum(), MANY_SERIES)) / 3,
+        ]
+        for share in (3, 10):
+            summary += _changes(y, alive, np.exp(log_sizes), max(1, y.shape[1] // share))
+
+        first = max(0, int(stop.max()) - reach)
+        places = stop[:, None] - first + np.arange(-y.shape[1], 0)
+        counted, length = alive & (places >= 0), int(stop.max()) - first
+        # A series that sells in most periods says more of each.
+        weights = np.broadcast_to(chances[:, None], y.shape)[counted]
+        shares = np.minimum(y / np.maximum(levels, 1e-9)[:, None], MOST_IN_INDEX)[counted]
+        total, weight = (
+            np.bincount(places[counted], w, length) for w in (shares * weights, weights)
+        )
+        index = np.where(weight > 0, total / np.maximum(weight, 1e-9), -1)
+        return cls(
+            np.array(summary).tolist(), times[first : first + length].tolist(), index.tolist()
+        )
