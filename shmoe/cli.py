@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from shmoe import __version__
-from shmoe.commands import common, demo, doctor, forecast, m5
+from shmoe.commands import _pretrain, common, demo, doctor, forecast, m5
 from shmoe.errors import BackendError, InputError, TrainingDiverged
 
-COMMANDS = {"demo": demo, "forecast": forecast, "m5": m5, "doctor": doctor}
+COMMANDS = {"demo": demo, "forecast": forecast, "m5": m5, "pretrain": _pretrain, "doctor": doctor}
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -32,7 +32,16 @@ ROOMS = [
         f"shmoe.forecast.{room}"
         for room in (
             *("_released_calls", "plots", "forecaster", "_intake", "_m5", "_scoring", "_paths"),
-            *("_training", "_model", "_files", "_data", "synthetic", "settings", "metrics"),
+            *(
+                "_pretraining",
+                "_training",
+                "_model",
+                "_files",
+                "_data",
+                "synthetic",
+                "settings",
+                "metrics",
+            ),
         )
     ),
     "shmoe.nn",

@@ -1,0 +1,1 @@
+"""Made-up demand, and the run that teaches the shipped network from it. No real sales go in."""

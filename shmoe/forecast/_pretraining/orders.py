@@ -1,0 +1,96 @@
+"""From a rate of orders to the sales that a planner's file would hold."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from shmoe.forecast._data.panel import MAX_SALES
+from shmoe.forecast._pretraining import rates
+from shmoe.forecast._pretraining.world import World
+
+PACKS = np.array([2, 2, 3, 4, 4, 5, 6, 6, 8, 10, 10, 12, 12, 12, 20, 24, 25, 48, 50, 100])
+
+
+class Sales(NamedTuple):
+    """Both [S, P] float32, with NaN for unknown."""
+
+    true: np.ndarray
+    recorded: np.ndarray  # with typing errors
+
+
+def _levels(w: World) -> np.ndarray:
+    usual = w.rng.normal(-0.8 + 1.2 * (3 < w.days < 14), 1.2)
+    if w.happens(0.14):
+        usual += w.rng.uniform(1.5, 7)
+    levels = usual + w.rng.uniform(0.3, 1.8) * w.normal()
+    rows = w.some(0.25, 0.02, 0.3)  # they are unlike the others
+    levels[rows] = w.uniform(-3, 6)[rows]
+    return levels
+
+
+def _units(w: World, orders: np.ndarray) -> np.ndarray:
+    """The sum of so many orders' sizes, as one lognormal with that sum's mean and variance."""
+    units, rows = orders.astype(np.float32), w.some(0.55, 0.5, 3)
+    if not len(rows):
+        return units
+    n = units[rows]
+    usual = np.exp(np.abs(w.rng.uniform(-0.5, 2.8) + w.rng.uniform(0.2, 1.8) * w.normal()[rows]))
+    spread = w.around(0.35, 1.5, 0.3)[rows].clip(max=1.8) * (w.uniform()[rows] > 0.08)
+    variance = np.log1p(np.expm1(spread**2) / np.maximum(n, 1))
+    total = n * usual * np.exp(np.sqrt(variance) * w.normal(*n.shape) + (spread**2 - variance) / 2)
+    if w.happens(0.4):  # rare bulk orders
+        is_bulk = w.rng.random(n.shape) < w.spread(0.002, 0.03) * np.minimum(n, 5)
+        total += is_bulk * usual * np.exp(2.3 + w.normal(*n.shape))
+    pack = np.where(w.uniform()[rows] < w.rng.random() ** 2, w.rng.choice(PACKS, usual.shape), 1)
+    pack = np.where(
+        (pack <= 3 * usual) & (w.rng.random(n.shape) < w.rng.uniform(0.6, 1.4)), pack, 1
+    )
+    units[rows] = pack * np.maximum(np.round(total / pack), n > 0)
+    return units
+
+
+def _standing_orders(w: World, units: np.ndarray) -> None:
+    """Adds orders that come on one day of each month, or every so many periods."""
+    rows, dates = w.some(0.3, 0.05, 0.8), np.floor(w.clock).astype(int).astype("M8[D]")
+    if 1 <= w.days < 2 and w.happens(0.7):
+        month = dates.astype("M8[M]")
+        day = (dates - month if w.happens(0.7) else month + 1 - dates - 1).astype(int)
+        is_due = day == np.floor(w.uniform(0, 28)[rows] * (w.uniform()[rows] < 0.8))
+    else:
+        is_due = (w.t + np.floor(w.uniform(0, 84)[rows])) % w.rng.choice(
+            [2, 3, 4, 6, 7, 12, 14]
+        ) == 0
+    size = (1 + units[rows].mean(1, keepdims=True)) * w.around(3, 60, 0.7)[rows]
+    size = size * np.exp(w.spread(0.01, 0.4) * w.normal(*is_due.shape))
+    units[rows] *= w.uniform()[rows] < 0.75  # the others have no other sales
+    units[rows] += np.round(size) * is_due * (w.rng.random(is_due.shape) < w.rng.uniform(0.8, 1.3))
+
+
+def draw(w: World) -> Sales:
+    life, born = rates.life(w)
+    moving = (rates.drift(w) + rates.promotions(w)).clip(-7, 4)
+    log_rate = _levels(w) + moving + rates.within_a_month(w) + rates.within_a_year(w) + life
+    rate = np.exp(log_rate.clip(max=12))
+    if w.happens(0.85):  # busy series are steadier
+        typical = rate.mean(1, keepdims=True)
+        shape = w.around(0.8, 30, 0.5) * (1 + typical) ** w.rng.uniform(0.1, 0.6)
+        rate *= w.rng.gamma(shape, 1 / shape, w.shape)
+    orders = w.rng.poisson(rate)
+    if w.happens(0.1):  # at most one order a period
+        orders = np.where(rate.mean(1, keepdims=True) < 0.6, orders > 0, orders)
+    true = _units(w, orders)
+    _standing_orders(w, true)
+    true = np.where(life < rates.NEVER / 2, 0, true.clip(max=MAX_SALES)).astype(np.float32)
+
+    true[(w.t < born) & (w.uniform() < w.rng.uniform(-0.5, 1.5))] = np.nan  # or else zeros
+    rows = w.some(0.15, 0.1)
+    unknown = w.spells(len(rows), w.spread(0.01, 0.3), w.spread(1, 1 + w.history / 15))
+    true[rows] = np.where(unknown, np.nan, true[rows])
+    true[:, w.rng.random(w.periods) < w.spread(0.005, 0.1) * w.happens(0.08)] = np.nan
+
+    recorded, rows = true.copy(), w.some(0.25, 0.01, 0.2)
+    at = rows, w.rng.integers(w.history, size=len(rows))
+    recorded[at] = np.round((recorded[at] + 1) * 10 ** w.rng.uniform(0.8, 3.5, len(rows)))
+    return Sales(true, recorded.clip(max=MAX_SALES))

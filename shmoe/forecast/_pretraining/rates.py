@@ -1,0 +1,145 @@
+"""How the rate of orders moves: with drift, the calendar, promotions and a product's life.
+
+Each function gives a part of the rate's logarithm, [S, P].
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.signal import lfilter
+
+from shmoe.forecast._pretraining.world import World
+
+NEVER = -30.0  # the logarithm of a rate of 0
+
+
+def _passing(w: World, rows: int, periods: float) -> np.ndarray:
+    """Noise of variance 1, which is forgotten over so many periods."""
+    memory, noise = math.exp(-1 / periods), w.normal(rows, w.periods)
+    noise[:, 1:] *= math.sqrt(1 - memory**2)
+    return lfilter([1], [1, -memory], noise).astype(np.float32)
+
+
+def drift(w: World) -> np.ndarray:
+    pace, z = w.days**0.42, np.zeros(w.shape, np.float32)
+    if w.happens(0.8):
+        step = pace * w.around(0.004, 0.055)
+        z += (step * w.normal(*w.shape) - step**2 / 2).cumsum(1)  # the expected rate stays
+    for shortest, longest in ((0.7, 5), (5, 60)):
+        if w.happens(0.6):
+            memory = max(0.5, w.spread(shortest, longest) / w.days**0.5)
+            z += _passing(w, w.series, memory) * w.around(0.06, 0.55, 0.4)
+    if w.happens(0.6):  # the whole business moves
+        shared = w.normal(1, w.periods).cumsum(1) * pace * w.spread(0.002, 0.02)
+        shared += _passing(w, 1, w.spread(0.3, 8)) * w.spread(0.02, 0.3)
+        z += shared * (1 + 0.3 * w.normal())
+
+    years = (w.t - w.history) * min(w.days / 365, 4 / w.history)
+    z += years * (w.rng.normal(-0.06, 0.2) * w.happens(0.5))
+    z += years * (w.normal() - 0.2) * w.spread(0.03, 0.5) * w.happens(0.5)
+    rows = w.some(0.3, 0.02, 0.4)  # a straight rise or fall, not an exponential one
+    ends = np.exp(w.uniform(-2.5, 2.5)[rows])
+    z[rows] += np.log(1 + (ends - 1) * w.t / w.periods)
+
+    for _ in range(3):
+        rows, size = w.some(0.45, 0.03, 0.7), w.spread(0.3, 1.7)
+        z[rows] += (w.t >= w.uniform(0, w.periods)[rows]) * (w.normal()[rows] - size / 4) * size
+    return z - z[:, : w.history].mean(1, keepdims=True)
+
+
+def _profile(w: World, places: np.ndarray, size: int, shared: float, own: float) -> np.ndarray:
+    """An effect of each place in a cycle, which is partly the business's and partly the series'."""
+    effects = w.normal(1, size) * shared * (1 + 0.35 * w.normal()) + w.normal(w.series, size) * own
+    for _ in range(w.rng.integers(3) * (size // 7)):
+        effects = (
+            (effects + np.roll(effects, 1, 1)) / 1.2
+            if size < 12
+            else (effects + np.roll(effects, 1, 1)) / 1.7
+        )
+    return (effects - effects.mean(1, keepdims=True))[:, places]
+
+
+def within_a_month(w: World) -> np.ndarray:
+    """Hours, weekdays and days of the month, with the times that a business is closed."""
+    z, day = np.zeros(w.shape, np.float32), np.floor(w.clock + 1e-6).astype(int)
+    if w.days >= 2:
+        return z
+    if w.days < 1:
+        hour = np.round(24 * (w.clock - day)).astype(int) % 24
+        z += _profile(w, hour, 24, w.spread(0.2, 1), w.spread(0.03, 0.4))
+        z += (
+            NEVER * ((hour < w.rng.integers(10)) | (hour > w.rng.integers(17, 24))) * w.happens(0.6)
+        )
+    if w.happens(0.9):
+        z += _profile(w, day % 7, 7, w.spread(0.04, 0.5), w.spread(0.02, 0.3))
+    if w.happens(0.3):
+        z += NEVER * ((day + w.rng.integers(7)) % 7 < w.rng.integers(1, 3))
+    dates = day.astype("M8[D]")
+    of_month = (dates - dates.astype("M8[M]")).astype(int)
+    if w.happens(0.4):
+        z += _profile(w, of_month, 31, w.spread(0.02, 0.2), w.spread(0.01, 0.12))
+    if w.happens(0.3):  # a few holidays
+        of_year = (dates - dates.astype("M8[Y]")).astype(int)
+        z += NEVER * np.isin(of_year, w.rng.integers(365, size=w.rng.integers(1, 12)))
+    return z
+
+
+def within_a_year(w: World) -> np.ndarray:
+    z, middle = np.zeros(w.shape, np.float32), w.clock + w.days / 2
+    if w.happens(0.6):
+        harmonics = np.arange(1, w.rng.integers(2, 6))
+        angles = 2 * np.pi / 365.25 * harmonics[:, None] * middle
+        waves = np.vstack([np.sin(angles), np.cos(angles)]) / np.tile(harmonics, 2)[:, None]
+        shared = w.normal(1, len(waves)) * w.spread(0.03, 0.4) * (1 + 0.5 * w.normal())
+        own = w.normal(w.series, len(waves)) * w.around(0.015, 0.3, 0.8).clip(max=1.3)
+        z += (shared + own) @ waves.astype(np.float32)
+
+    for _ in range(w.rng.poisson(0.8)):  # peaks on dates, or on the nearest given weekday
+        rows, length = w.some(1), w.spread(1, 70)
+        years = np.arange(math.floor(middle[0] / 365.25) - 1, middle[-1] / 365.25 + 1)
+        dates = np.floor(365.25 * years + w.rng.integers(365))
+        dates = dates - (dates + w.rng.integers(7)) % 7 * w.happens(0.35)
+        left = dates[:, None] + 1 - w.clock  # from each period's start to the peak's end
+        covered = left.clip(0, length) - (left - w.days).clip(0, length)
+        shape = (
+            covered
+            / w.days
+            * (2 - 2 * (left - w.days / 2).clip(0, length) / length) ** w.happens(0.5)
+        )
+        z[rows] += np.log1p(shape.sum(0) * w.around(0.5, 25, 0.6)[rows])
+    return z
+
+
+def promotions(w: World) -> np.ndarray:
+    """The network is not told of them, nor of prices, which move a level in steps."""
+    z, rows = np.zeros(w.shape, np.float32), w.some(0.45, 0.15)
+    length = max(1, w.spread(3, 21) / w.days)
+    lift = w.around(0.25, 1.5, 0.4)[rows] / w.days**0.15
+    z[rows] += w.spells(len(rows), w.spread(0.02, 0.4), length) * lift
+    rows = w.some(0.25, 0.2)
+    z[rows] += w.spells(len(rows), 0.5, max(2, w.spread(30, 300) / w.days)) * w.normal()[rows] * 0.3
+    return z
+
+
+def life(w: World) -> tuple[np.ndarray, np.ndarray]:
+    """Launches, decay, ends and stock-outs. Also each series' first period [S, 1]."""
+    z, born = np.zeros(w.shape, np.float32), np.zeros((w.series, 1), np.float32)
+    rows, scale = w.some(0.75, 0.03, 0.6), max(1, w.spread(5, 200) / w.days)
+    born[rows] = np.floor(w.uniform(0, w.history + 1)[rows])
+    age = (w.t - born[rows]).clip(0) / (scale * np.exp(0.6 * w.normal()[rows]))
+    start = (w.rng.normal(0.2, 0.7) + 0.6 * w.normal()[rows]) * w.happens(0.65)
+    z[rows] += start * np.exp(-age) + NEVER * (w.t < born[rows])
+
+    rows = w.some(0.7, 0.03, 0.5)  # they fade out, or stop at once
+    fading = np.where(w.uniform() < w.rng.random(), 0.01, w.around(10, 500, 0.8) / w.days)[rows]
+    z[rows] -= ((w.t - w.uniform(0, 1.15 * w.periods)[rows]).clip(0) / fading).clip(max=-NEVER)
+
+    for shortest, longest in ((2, 20), (15, 150)):
+        rows, length = (
+            w.some(0.5 if w.days < 14 else 0.2, 0.15),
+            w.spread(shortest, longest) / w.days,
+        )
+        z[rows] += NEVER * w.spells(len(rows), w.spread(0.02, 0.3), max(1, length))
+    return z, born

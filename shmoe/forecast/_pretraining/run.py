@@ -1,0 +1,124 @@
+"""Pretrains the network on made-up demand."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import nn
+from tqdm.auto import tqdm
+
+from shmoe.errors import TrainingDiverged
+from shmoe.forecast._model import distributed
+from shmoe.forecast._model.pretrained import network as pretrained
+from shmoe.forecast._model.pretrained.network import PretrainedNetwork
+from shmoe.forecast._pretraining import examples
+from shmoe.forecast._training.checkpoint import TrainingState
+from shmoe.forecast._training.loop import learning_rate_factor
+from shmoe.forecast.settings import Settings
+from shmoe.nn.config import Batch, SwitchHurdleConfig
+from shmoe.nn.model import SwitchHurdle
+from shmoe.nn.objectives import hurdle_loss
+
+POOL_BATCHES, PASSES = 128, 2  # a pool of windows is shuffled, and read so many times
+ROUND = POOL_BATCHES * PASSES  # steps, after which a checkpoint is written
+
+
+@dataclass(frozen=True)
+class Recipe:
+    steps: int = 22_528
+    seed: int = 0
+    batch_size: int = 128  # on each rank
+    learning_rate: float = 3e-3
+    weight_decay: float = 0.03
+    balance_weight: float = 0.01
+    d_model: int = 48
+    d_hidden: int = 96
+    d_decoder: int = 256
+    num_experts: int = 4
+
+
+def new_network(recipe: Recipe) -> PretrainedNetwork:
+    batch, places = examples.pool([0], 1)
+    config = SwitchHurdleConfig(
+        input_size=batch.past_real.shape[1],
+        horizon=examples.STEPS,
+        past_reals=batch.past_real.shape[2],
+        future_reals=batch.future_real.shape[2],
+        static_reals=batch.static_real.shape[1],
+        d_model=recipe.d_model,
+        d_hidden=recipe.d_hidden,
+        d_decoder=recipe.d_decoder,
+        num_heads=max(1, recipe.d_model // 16),
+        num_experts=recipe.num_experts,
+        gate="switch",
+    )
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        torch.default_generator.manual_seed(recipe.seed)
+        network = SwitchHurdle(config)
+        network.head.proj.weight.mul_(0.1)
+        network.decoder.position.zero_()  # it stays 0, so that any horizon can be asked for
+    return PretrainedNetwork.around(network, places)
+
+
+def _round(recipe: Recipe, number: int, rank: int) -> Iterator[Batch]:
+    whole, _ = examples.pool([recipe.seed, number, rank], POOL_BATCHES * recipe.batch_size)
+    generator = torch.Generator().manual_seed(number)
+    for _ in range(PASSES):
+        for rows in torch.randperm(len(whole.last), generator=generator).split(recipe.batch_size):
+            yield Batch(*(tensor[rows] for tensor in whole))
+
+
+def _step(state: TrainingState, forward: nn.Module, batch: Batch, recipe: Recipe) -> torch.Tensor:
+    output = forward(batch)
+    loss = hurdle_loss(state.model.head, output, batch)
+    balance = torch.stack([routing.switch_loss for routing in output.routings]).mean()
+    state.optimizer.zero_grad()
+    (loss + recipe.balance_weight * balance).backward()
+    assert state.model.decoder.position.grad is not None
+    state.model.decoder.position.grad.zero_()
+    nn.utils.clip_grad_norm_(state.weights, 0.5, foreach=True)
+    for group in state.optimizer.param_groups:
+        group["lr"] = recipe.learning_rate * learning_rate_factor(state.step, recipe.steps)
+    state.optimizer.step()
+    state.step += 1
+    return loss.detach()
+
+
+def pretrain(
+    recipe: Recipe, out: str | Path, checkpoint: str | Path | None, device_name: str | None = None
+) -> PretrainedNetwork:
+    """A run that finds its checkpoint ends with the same result. Each rank makes its own demand."""
+    device = distributed.pick_device(device_name)
+    rank, ranks = distributed.join(device)
+    about = {**dataclasses.asdict(recipe), "ranks": ranks}
+    state = TrainingState(
+        new_network(recipe).to(device), Settings(weight_decay=recipe.weight_decay)
+    )
+    if checkpoint and Path(checkpoint).exists():
+        state.load(checkpoint, json.dumps(about))
+    forward = nn.parallel.DistributedDataParallel(state.model) if ranks > 1 else state.model
+
+    options = {"desc": "pretraining", "unit": "step", "mininterval": 10, "disable": rank > 0}
+    with tqdm(total=recipe.steps, initial=state.step, **options) as bar:
+        while state.step < recipe.steps:
+            batches = zip(
+                range(recipe.steps - state.step),
+                _round(recipe, state.step // ROUND, rank),
+                strict=False,
+            )
+            losses = torch.stack([_step(state, forward, b.to(device), recipe) for _, b in batches])
+            if not all(weight.isfinite().all() for weight in state.weights):
+                raise TrainingDiverged(f"the weights are not finite at step {state.step}")
+            bar.set_postfix_str(f"loss {losses.mean():.4f}", refresh=False)
+            bar.update(len(losses))
+            if checkpoint and rank == 0:
+                state.save(checkpoint, json.dumps(about))
+    assert isinstance(state.model, PretrainedNetwork)
+    if rank == 0:
+        pretrained.save(out, state.model, about)
+    return state.model

@@ -1,0 +1,84 @@
+"""A made-up business: its calendar, and the draws that its series share.
+
+Every range here and in `rates` and `orders` is a prior on what demand can do. Each business takes
+a narrow part of it, so that a series' peers say something about it.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from shmoe.forecast._data.frequency import Frequency
+from shmoe.forecast._model.pretrained.lookups import days_of
+
+# Each frequency's share of the businesses, its shortest and longest history, and its horizons.
+KINDS = {
+    Frequency("day"): (0.42, 40, 1200, (28, 28, 28, 56, 120, 365)),
+    Frequency("week"): (0.21, 12, 280, (8, 13, 26, 52)),
+    Frequency("month"): (0.25, 8, 130, (6, 6, 12, 24)),
+    Frequency("business day"): (0.03, 30, 900, (20, 60)),
+    Frequency("hour"): (0.03, 100, 1300, (24, 48, 168)),
+    Frequency("month", 3): (0.02, 6, 50, (4, 8)),
+    Frequency("step"): (0.04, 8, 400, (6, 12, 28)),
+}
+
+
+class World:
+    """Arrays are [S, 1] for a series' traits, or [S, P] over the history and the horizon."""
+
+    def __init__(self, rng: np.random.Generator, frequency: Frequency | None = None) -> None:
+        self.rng, shares = rng, [kind[0] for kind in KINDS.values()]
+        self.frequency = frequency or list(KINDS)[rng.choice(len(KINDS), p=shares)]
+        _, least, most, horizons = KINDS[self.frequency]
+        self.history = round(least * (most / least) ** rng.beta(2, 1.3))
+        self.horizon = int(rng.choice(horizons))
+        self.periods = self.history + self.horizon
+        self.series = round(self.spread(1, 24) if self.happens(0.4) else self.spread(24, 160))
+        self.shape, self.t = (self.series, self.periods), np.arange(self.periods, dtype=np.float32)
+
+        is_dated = self.frequency.unit != "step"
+        month = np.datetime64("2000-01") + rng.integers(300)
+        day = month + np.timedelta64(rng.integers(28) * (self.frequency.days < 28), "D")
+        first = pd.DatetimeIndex([day]).as_unit("s") if is_dated else pd.Index([0])
+        self.times = days_of(self.frequency.grid(first, self.periods), self.frequency)
+        # A period's length. Numbered ones may be anything.
+        self.days = self.frequency.days if is_dated else float(rng.choice([1, 7, 30]))
+        self.clock = self.times if is_dated else self.times * self.days + rng.integers(365)
+
+    def happens(self, chance: float) -> bool:
+        return bool(self.rng.random() < chance)
+
+    def spread(self, low: float, high: float) -> float:
+        """Evenly in the logarithm."""
+        return low * math.exp(self.rng.random() * math.log(high / low))
+
+    def uniform(self, low: float = 0, high: float = 1) -> np.ndarray:
+        return low + (high - low) * self.rng.random((self.series, 1), np.float32)
+
+    def normal(self, *shape: int) -> np.ndarray:
+        return self.rng.standard_normal(shape or (self.series, 1), np.float32)
+
+    def around(self, low: float, high: float, scatter: float = 0.5) -> np.ndarray:
+        """The business has a value in the range, and its series scatter about that."""
+        return self.spread(low, high) * np.exp(scatter * self.normal())
+
+    def some(self, chance: float, least: float = 0.03, most: float = 1) -> np.ndarray:
+        """The rows of the series that have a trait. With 1 - `chance`, the business has none."""
+        share = self.spread(least, most) if self.happens(chance) else 0
+        return np.flatnonzero(self.uniform() < share)
+
+    def spells(self, rows: int, share: float, length: float) -> np.ndarray:
+        """[rows, P]: true for that share of the time, in spells of about that many periods."""
+        count = min(400, 2 + math.ceil(1.5 * self.periods * share / length))
+        means = np.tile([length * (1 - share) / share, length], count)
+        lengths = self.rng.exponential(means, (rows, 2 * count))
+        lengths[:, 0] *= self.rng.random(rows) > share
+        edges, switches = (
+            lengths.cumsum(1).round().astype(int),
+            np.zeros((rows, self.periods + 1), int),
+        )
+        np.add.at(switches, (np.arange(rows)[:, None], edges.clip(max=self.periods)), 1)
+        return switches[:, :-1].cumsum(1) % 2 == 1
