@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 ROLES = {"futr": "known in advance", "hist": "known only afterwards", "stat": "one value a series"}
 STANDARD_NAMES = {"id_col": "unique_id", "time_col": "ds", "target_col": "y"}
 TRAINING_ONLY = (
+    "start",
     "max_steps",
     "seed",
     "freq",
@@ -80,6 +81,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     totals.add_arguments(parser)
     reading.add_arguments(parser)
     add = common.add_training_arguments(parser).add_argument
+    add(
+        "--start",
+        choices=("scratch", "pretrained"),
+        help="the network to train (default: scratch, or with --steps 0 pretrained)",
+    )
     add("--val-size", type=int, metavar="N", help="stop early, judged on the last N periods")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
 
@@ -100,8 +106,8 @@ def _check_arguments(args: argparse.Namespace, files: list[str]) -> None:
         )
     if args.model and any(getattr(args, name) is not None for name in TRAINING_ONLY):
         raise InputError(
-            "--model does not train, so it takes none of --steps, --seed, --freq, --val-size, "
-            "--checkpoint, --holidays, --backtest and --save"
+            "--model does not train, so it takes none of --start, --steps, --seed, --freq, "
+            "--val-size, --checkpoint, --holidays, --backtest and --save"
         )
     inputs = [args.sales, args.model, args.future, *files]
     common.check_outputs([*_outputs(args), args.checkpoint], inputs)

@@ -22,7 +22,8 @@ from shmoe.forecast._paths.request import By, Periods
 from shmoe.forecast._scoring import calibration
 from shmoe.forecast._scoring.backtest import defeats
 from shmoe.forecast._scoring.rolling import run_backtest as run_backtest
-from shmoe.forecast._training.loop import Trainer
+from shmoe.forecast._training.loop import Start
+from shmoe.forecast._training.tuning import Tuner, new_run
 from shmoe.forecast.settings import Settings
 from shmoe.nn.distribution import HurdleNegativeBinomial
 
@@ -64,14 +65,17 @@ class Forecaster(Intake):
         """Trains on a long frame. `options` change settings, such as `val_size` or `id_col`."""
         settings = self.settings.replace(**options)
         df, self._kind = opened(df, settings)
-        return self.fit_panel(self._read(df, static_df, settings), settings)
+        goes_on = settings._start == "current" and self._fitted is not None
+        return self.fit_panel(self._read(df, static_df, settings, goes_on), settings)
 
     def fit_panel(self, panel: Panel, settings: Settings | None = None) -> Forecaster:
-        trainer = Trainer(panel, settings or self.settings)
+        current = self._fitted and Start(self._fitted.network, self._fitted.schema)
+        trainer = new_run(panel, settings or self.settings, current)
         try:
             trainer.run()
         finally:
-            if trainer.state.step:  # a run that stopped early leaves its last good weights
+            # A run that stopped early leaves its last good weights.
+            if isinstance(trainer, Tuner) or trainer.state.step:
                 self.settings = trainer.settings
                 history = trainer.panel.tail(trainer.schema.reach)
                 self._fitted = Fitted(trainer.result, trainer.schema, history)

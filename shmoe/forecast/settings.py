@@ -18,6 +18,11 @@ FEATURE_SETS = (1, 2)
 # The settings that format version 1 lacked, at the values that give its results.
 VERSION_1: dict[str, Any] = {"outliers": "keep", "holidays": None, "feature_set": 1}
 LISTS = ("futr_exog_list", "hist_exog_list", "stat_exog_list", "cat_exog_list")
+_STARTS = ("scratch", "pretrained", "current")
+_OF_THE_NETWORK = (
+    *("input_size", "long_range", "feature_set", "d_model", "d_hidden", "d_decoder"),
+    *("num_heads", "num_layers", "num_experts", "self_attention", "gate", "activation"),
+)
 CHOICES = {
     "gaps": ("zero", "mask", "error"),
     "ends": ("series", "shared"),
@@ -85,6 +90,7 @@ class Settings:
     outliers: str = "cap"
     holidays: str | None = None
     feature_set: int = FEATURE_SETS[-1]
+    start: str | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -100,7 +106,7 @@ class Settings:
         for field in dataclasses.fields(self):
             name, value = field.name, getattr(self, field.name)
             if field.type == "int" or (field.type == "int | None" and value is not None):
-                check_size(name, value, least=0 if name in ("seed", "val_size") else 1)
+                check_size(name, value, least=0 if name in ("seed", "val_size", "max_steps") else 1)
             if field.type == "float" and not (
                 isinstance(value, int | float) and 0 <= value < math.inf
             ):
@@ -112,12 +118,27 @@ class Settings:
         if self.feature_set not in FEATURE_SETS:
             raise ValueError(f"feature_set is {self.feature_set}, but must be in {FEATURE_SETS}")
         self.network()
+        self._check_start()
         covariates = [*self.futr_exog_list, *self.hist_exog_list, *self.stat_exog_list]
         columns = [self.id_col, self.time_col, self.target_col, *covariates]
         if twice := [name for name in columns if columns.count(name) > 1]:
             raise ValueError(f"column {twice[0]!r} is given two roles")
         if stray := [name for name in self.cat_exog_list if name not in covariates]:
             raise ValueError(f"cat_exog_list names {stray[0]!r}, which is in no other *_exog_list")
+
+    def _check_start(self) -> None:
+        if self.start is not None:
+            check_choice("start", self.start, _STARTS)
+        if self.start == "scratch" and self.max_steps == 0:
+            raise ValueError("max_steps is 0, but start='scratch' needs training")
+        own = [name for name in _OF_THE_NETWORK if getattr(self, name) != getattr(Settings, name)]
+        if own and self._start == "pretrained":
+            cause = "max_steps=0" if self.start is None else "start='pretrained'"
+            raise ValueError(f"{cause} takes the pretrained network, whose {own[0]} is fixed")
+
+    @property
+    def _start(self) -> str:
+        return self.start or ("pretrained" if self.max_steps == 0 else "scratch")
 
     def network(self, **inputs: Any) -> SwitchHurdleConfig:
         """The network's config, given the sizes of its inputs."""

@@ -1,4 +1,6 @@
-"""Files of each format version, with every kind of covariate. Commit e633603 wrote version 1."""
+"""Files of each format version, with every kind of covariate. Commit e633603 wrote version 1.
+Version 4's holds a small pretrained network of its own.
+"""
 
 import dataclasses
 import pickle
@@ -67,11 +69,13 @@ def latest_batch(model):
     return next(prediction.latest_batches(network, schema, panel))
 
 
-@pytest.mark.parametrize("name", ["version1", "version2", "version3", "version3_cycles"])
+@pytest.mark.parametrize(
+    "name", ["version1", "version2", "version3", "version3_cycles", "version4"]
+)
 def test_the_network_given_its_batch_is_the_forecast(name):
     model = shmoe.Forecaster.load(SAVED / f"{name}.safetensors", device="cpu")
     (network, schema, _), batch = model.fitted, latest_batch(model)
-    assert model.settings.feature_set == schema.feature_set
+    assert model.settings.feature_set == schema.feature_set or model.settings.start == "pretrained"
     assert_forecasts(model, name)
     expected = model.predict(plan(model))[MEAN].to_numpy()
     assert np.array_equal(network.predict(batch).mean.flatten(), expected)

@@ -1,7 +1,8 @@
 """Forecasts of the latest periods, by a copy of the network that has been retrained without them.
 
 A network's errors on its own training days are too small, above all those that series share. A new
-network in the time allowed would be much worse than the real one, and its errors too large.
+network in the time allowed would be much worse than the real one, and its errors too large. A tuned
+one has not trained on those periods, and needs no copy.
 """
 
 from __future__ import annotations
@@ -15,10 +16,13 @@ from shmoe.errors import TrainingDiverged
 from shmoe.forecast._model import prediction
 from shmoe.forecast._model.dependence import quarter
 from shmoe.forecast._training.loop import Trainer
+from shmoe.forecast._training.tuning import Tuner
 from shmoe.nn.distribution import HurdleNegativeBinomial
+from shmoe.nn.model import SwitchHurdle
 
 RETRAINING = 0.08  # of the run's steps
 FORECASTS = 0.12  # of the windows that the run trained on; each costs a third of one of those
+TUNED_FORECASTS = 6000
 MOST_FORECASTS, MOST_CELLS = 100_000, 3_000_000
 MOST_HORIZONS, MOST_OF_HISTORY = 12, 0.25  # that are held out
 LEAST_ORIGINS, LEAST_FORECASTS = 5, 20
@@ -33,12 +37,23 @@ class Evidence(NamedTuple):
     overlap: float = 1.0  # how many of a series' windows cover one period
 
 
-def gather(trainer: Trainer) -> Evidence | None:
+def _without_latest(trainer: Trainer, held: int) -> SwitchHurdle:
+    steps = int(RETRAINING * trainer.state.step)
+    if steps and trainer.settings.val_size < held:
+        with contextlib.suppress(TrainingDiverged):
+            return trainer.retrained(held, steps)
+    return trainer.result
+
+
+def gather(trainer: Trainer | Tuner) -> Evidence | None:
     """After a run. None if the history or the run is too short."""
     panel, settings, h = trainer.panel, trainer.settings, trainer.settings.h
     held = min(MOST_HORIZONS * h, int(MOST_OF_HISTORY * panel.periods))
-    trained = trainer.state.step * settings.batch_size
-    budget = min(int(FORECASTS * trained), MOST_FORECASTS, MOST_CELLS // h)
+    if isinstance(trainer, Tuner):
+        held, wanted = trainer.held if trainer.kept else held, TUNED_FORECASTS
+    else:
+        wanted = int(FORECASTS * (trainer.state.step * settings.batch_size))
+    budget = min(wanted, MOST_FORECASTS, MOST_CELLS // h)
     if held < quarter(h) or np.isnan(panel.y[:, :-held]).all():
         return None
 
@@ -51,10 +66,7 @@ def gather(trainer: Trainer) -> Evidence | None:
     if len(series) * count < LEAST_FORECASTS:
         return None
 
-    network, steps = trainer.result, int(RETRAINING * trainer.state.step)
-    if steps and settings.val_size < held:
-        with contextlib.suppress(TrainingDiverged):
-            network = trainer.retrained(held, steps)
+    network = trainer.result if isinstance(trainer, Tuner) else _without_latest(trainer, held)
     rows, starts = np.tile(series, count), origins.repeat(len(series))
     forecast = prediction.predict_windows(network, trainer.schema, panel, rows, starts)
     columns = starts[:, None] + np.arange(h)

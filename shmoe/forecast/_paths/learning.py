@@ -10,6 +10,7 @@ from shmoe.forecast._model.dependence import Dependence, Own, Shared
 from shmoe.forecast._paths import own, shared
 from shmoe.forecast._paths.hindcasts import Evidence, gather
 from shmoe.forecast._training.loop import PASSES_TO_HOLD_OUT, Trainer
+from shmoe.forecast._training.tuning import Tuner
 
 # The retrained copy still remembers its held-out periods, their levels above all. These multiply
 # the variances that it shows: not at all after few passes over the sales, and fully after many.
@@ -18,9 +19,11 @@ SHARED_MARGINS = Shared((), level=2, passing=1.5, period=1.5)
 FEW_PASSES, MANY_PASSES = PASSES_TO_HOLD_OUT, 4
 
 
-def learn(trainer: Trainer) -> Dependence:
+def learn(trainer: Trainer | Tuner) -> Dependence:
     found = from_evidence(gather(trainer), trainer.panel, trainer.settings.seed)
-    return with_margins(found, trainer.passes()) if found.windows else found
+    if found.windows and isinstance(trainer, Trainer):
+        return with_margins(found, trainer.passes())
+    return found
 
 
 def with_margins(found: Dependence, passes: float) -> Dependence:

@@ -10,7 +10,7 @@ from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import prediction
 from shmoe.forecast._paths import learning
 from shmoe.forecast._scoring.backtest import Backtest, Window
-from shmoe.forecast._training.loop import Trainer
+from shmoe.forecast._training.tuning import new_run
 from shmoe.forecast.settings import Settings
 
 
@@ -30,11 +30,16 @@ def run_backtest(
         raise InputError(
             f"this backtest holds out {held:,} periods, but the history has only {panel.periods:,}"
         )
+    if settings._start == "current":
+        raise InputError(
+            "start is 'current', but the current model has seen the periods that a backtest holds "
+            "out; use start='pretrained' or 'scratch'"
+        )
     windows: list[Window] = []
     for back in range(held, h - 1, -step):
         history = suspects.examine(panel.without_last(back))
         if refit or not windows:
-            trainer = Trainer(history, settings.replace(checkpoint=None))
+            trainer = new_run(history, settings.replace(checkpoint=None))
             trainer.run()
             dependence = learning.learn(trainer) if totals else None
         unborn = np.isnan(history.y).all(axis=1, keepdims=True)

@@ -34,6 +34,7 @@ def _described(settings: Settings) -> dict[str, Any]:
     """A setting that came later counts only where it differs from its default. So adding one, or
     moving one, changes no earlier run's fingerprint."""
     values = settings.portable()
+    values["start"] = None if settings._start == "scratch" else settings._start
     described = {name: values.pop(name) for name in FIRST_SETTINGS}
     version_2 = {name: values.pop(name) for name in VERSION_1}
     if version_2 != VERSION_1:
@@ -55,7 +56,9 @@ def fingerprint(panel: Panel, settings: Settings) -> str:
 def resumed_settings(panel: Panel, settings: Settings) -> Settings:
     """A run that began in format version 1 ends with the features that it began with."""
     is_default = all(getattr(settings, name) == getattr(Settings, name) for name in VERSION_1)
-    if not is_default or not settings.checkpoint or not Path(settings.checkpoint).exists():
+    if not is_default or settings._start != "scratch":
+        return settings
+    if not settings.checkpoint or not Path(settings.checkpoint).exists():
         return settings
     earlier = settings.replace(**VERSION_1)
     run = storage.read(settings.checkpoint, "checkpoint")[0]["run"]

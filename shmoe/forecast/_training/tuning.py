@@ -1,0 +1,124 @@
+"""Starts from the pretrained network or a fitted one, and tunes it briefly. The tuning is kept only
+as far as periods that it has not seen bear it out."""
+
+from __future__ import annotations
+
+import copy
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shmoe.errors import InputError
+from shmoe.forecast._data import suspects
+from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._model import distributed
+from shmoe.forecast._model.dependence import quarter
+from shmoe.forecast._model.pretrained import network as pretrained
+from shmoe.forecast._model.schema import Schema
+from shmoe.forecast._model.windows import Windows
+from shmoe.forecast._training.loop import Start, Trainer, _parts, default_steps
+from shmoe.forecast.settings import Settings
+from shmoe.nn.config import Batch
+from shmoe.nn.model import SwitchHurdle
+
+HELD_HORIZONS, MOST_HELD = 2, 0.2  # of the history
+STEPS, LEARNING_RATE = 0.15, 0.3  # as shares of a run's from scratch
+SHARES = (0.25, 0.5, 1.0)  # of the change in the weights, that may be kept
+
+
+def _pretrained(panel: Panel, settings: Settings) -> Start:
+    schema = Schema.fit(panel, settings).with_peers(panel)
+    windows = Windows(panel, schema)
+    sizes = {"horizon": settings.h, **windows.input_sizes()}
+    return Start(pretrained.start(sizes, windows.places, settings.backend), schema)
+
+
+def _continued(panel: Panel, settings: Settings, current: Start | None) -> Start:
+    if current is None:
+        raise InputError("start='current' goes on from a fitted or loaded model, and this is none")
+    network, schema = current
+    if settings.h != schema.horizon:
+        raise InputError(f"h is {settings.h}, but the current model forecasts {schema.horizon}")
+    return Start(copy.deepcopy(network), schema.with_peers(panel) if schema.peers else schema)
+
+
+@torch.no_grad()
+def _losses(network: SwitchHurdle, batches: list[Batch]) -> np.ndarray:
+    """Each window's."""
+    parts: list[Tensor] = []
+    for batch in batches:
+        nll = -network.predict(batch).log_prob(batch.target)
+        parts.append(torch.where(batch.target_mask, nll, 0).sum(1))
+    return torch.cat(parts).cpu().double().numpy()
+
+
+def _blended(start: SwitchHurdle, tuned: SwitchHurdle, share: float) -> SwitchHurdle:
+    result = copy.deepcopy(start)
+    for weight, end in zip(result.parameters(), tuned.parameters(), strict=True):
+        weight.data.lerp_(end.data, share)
+    return result
+
+
+class Tuner:
+    """One run, as a `Trainer` is. It never trains on the last `held` periods. `kept` is the share
+    of the tuning that `result` holds."""
+
+    def __init__(self, panel: Panel, settings: Settings, current: Start | None = None) -> None:
+        self.settings, self.panel = settings, suspects.treat(panel, settings.outliers)
+        self.device = distributed.pick_device(settings.device)
+        distributed.join(self.device)
+        if settings._start == "current":
+            network, self.schema = _continued(self.panel, settings, current)
+        else:
+            network, self.schema = _pretrained(self.panel, settings)
+        self.result, self.kept = network.to(self.device), 0.0
+        usual = min(HELD_HORIZONS * settings.h, int(MOST_HELD * panel.periods))
+        self.held = settings.val_size or usual
+        if self.held >= panel.periods:
+            raise InputError(
+                f"val_size is {self.held}, but the history has only {panel.periods} periods"
+            )
+        steps = settings.max_steps
+        self.steps = math.ceil(STEPS * default_steps(panel)) if steps is None else steps
+
+    def run(self) -> None:
+        settings, history = self.settings, suspects.as_treated(self.panel.without_last(self.held))
+        if not self.steps or not self.held or np.isnan(history.y).all():
+            return
+        gentle = {"learning_rate": LEARNING_RATE * settings.learning_rate, "weight_decay": 0}
+        settings = settings.replace(max_steps=self.steps, val_size=0, forcing_share=0, **gentle)
+        trainer = Trainer(history, settings, Start(self.result, self.schema), holds_out=False)
+        trainer.run()
+        self.kept = self._borne_out(trainer.result)
+        self.result = _blended(self.result, trainer.result, self.kept)
+
+    def _borne_out(self, tuned: SwitchHurdle) -> float:
+        """The share whose gain on the held periods, less its standard error, is greatest. The error
+        is over series, since one series' windows err together."""
+        panel, windows = self.panel, Windows(self.panel, self.schema)
+        starts = np.arange(panel.periods - self.held, panel.periods, quarter(self.settings.h))
+        rows, origins = (grid.ravel() for grid in np.meshgrid(np.arange(len(panel.y)), starts))
+        order = np.random.default_rng(self.settings.seed).permutation(len(rows))
+        parts = _parts(rows[order], origins[order])
+        batches = [windows.batch(*part).to(self.device) for part in parts]
+        series = np.unique(np.concatenate([rows for rows, _ in parts]), return_inverse=True)[1]
+        before, margins = _losses(self.result, batches), [0.0]
+        for share in SHARES:
+            gains = np.bincount(
+                series, before - _losses(_blended(self.result, tuned, share), batches)
+            )
+            margins.append(gains.sum() - gains.std() * math.sqrt(len(gains)))
+        best = torch.tensor(np.nan_to_num(margins, nan=-np.inf).argmax(), device=self.device)
+        if distributed.place()[1] > 1:  # ranks must agree, whatever their rounding
+            torch.distributed.broadcast(best, 0)
+        return (0.0, *SHARES)[int(best)]
+
+
+def new_run(panel: Panel, settings: Settings, current: Start | None = None) -> Trainer | Tuner:
+    return (
+        Trainer(panel, settings)
+        if settings._start == "scratch"
+        else Tuner(panel, settings, current)
+    )
