@@ -105,6 +105,7 @@ NAMES = {
         "read_sales": "shmoe.forecast._released_calls",
         "Settings": "shmoe.forecast.settings",
     },
+    "shmoe.forecast.forecaster": {"Trainer": "shmoe.forecast._training.loop"},
     "shmoe.forecast.frames": {"Schema": "shmoe.forecast._model.schema"},
     "shmoe.forecast.frequency": {
         "calendar_features": "shmoe.forecast._model.calendar",
@@ -123,7 +124,10 @@ NAMES = {
         "apply_anchors": "shmoe.forecast._released_calls",
         "step_scales": "shmoe.nn.objectives",
     },
-    "shmoe.forecast.rolling": {"treat": "shmoe.forecast._data.suspects"},
+    "shmoe.forecast.rolling": {
+        "Trainer": "shmoe.forecast._training.loop",
+        "treat": "shmoe.forecast._data.suspects",
+    },
     "shmoe.forecast.settings": {"DEFAULT_MASK": "shmoe.forecast._data.panel"},
     "shmoe.forecast.training": {
         "Sampler": "shmoe.forecast._training.sampling",
