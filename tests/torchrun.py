@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import torch.distributed as dist
+
 
 def torchrun(module, *arguments):
     """Runs a module as two ranks on loopback, and returns what they print."""
@@ -21,3 +23,12 @@ def torchrun(module, *arguments):
     )
     assert result.returncode == 0, result.stderr
     return result.stdout
+
+
+def leave():
+    """Ends a rank once all are done. A gloo thread that frees a tensor while the interpreter shuts
+    down aborts the process, and a DDP or FSDP model keeps those threads alive until then."""
+    dist.barrier()
+    dist.destroy_process_group()
+    sys.stdout.flush()
+    os._exit(0)

@@ -83,8 +83,8 @@ def test_ids_and_dates_keep_their_types(change, tmp_path):
         (lambda data: b"", "damaged"),
         (lambda data: data[:-99] + bytes([data[-99] ^ 1]) + data[-98:], "checksum"),
         (
-            lambda data: data.replace(b'"version":"3"', b'"version":"4"'),
-            "version 99.*upgrade shmoe",
+            lambda data: data.replace(b'"version":"4"', b'"version":"9"'),
+            "version 9.*upgrade shmoe",
         ),
         (lambda data: data.replace(b"shmoe model", b"other model"), "not a shmoe model"),
     ],

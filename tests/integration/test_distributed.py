@@ -8,7 +8,7 @@ from torch import nn
 
 import shmoe
 from tests.parity import assert_close, gradients
-from tests.torchrun import torchrun
+from tests.torchrun import leave, torchrun
 
 CAN_SHARD = hasattr(torch.cpu.Stream, "record_event")  # torch 2.6's FSDP2 needs it, and lacks it
 
@@ -64,8 +64,7 @@ def main():
     whole = CAN_SHARD and {name: grad.full_tensor() for name, grad in gradients(sharded).items()}
     if dist.get_rank() == 0:
         torch.save({"ddp": gradients(plain), "fsdp": whole}, sys.argv[1])
-    dist.barrier()
-    dist.destroy_process_group()
+    leave()
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import shmoe_reference as reference
 from tests.integration.test_distributed import CAN_SHARD
 from tests.layer.test_routing import DEEPSEEK
 from tests.parity import assert_close, make_layer, twin_of
-from tests.torchrun import torchrun
+from tests.torchrun import leave, torchrun
 
 RATE = DEEPSEEK["bias_rate"]
 
@@ -167,8 +167,7 @@ def main():
         shmoe.update_routing_bias(model)
     biases = [next(model.buffers()) for model in models]
     torch.save(biases, f"{sys.argv[1]}/{dist.get_rank()}.pt")
-    dist.barrier()
-    dist.destroy_process_group()
+    leave()
 
 
 if __name__ == "__main__":
