@@ -139,6 +139,7 @@ NAMES = {
     },
     "shmoe.forecast.windows": {
         "Cycle": "shmoe.forecast._model.frozen.cycles",
+        "ROLES": "shmoe.forecast._model.schema",
         "SMOOTHING": "shmoe.forecast._model.groups",
         "add_anchors": "shmoe.forecast._model.frozen.anchors",
         "add_sales": "shmoe.forecast._model.frozen.sales",

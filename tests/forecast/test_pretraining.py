@@ -9,6 +9,7 @@ from shmoe.cli import main
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import storage
 from shmoe.forecast._model.pretrained import network
+from shmoe.forecast._model.pretrained.study import studied
 from shmoe.forecast._model.schema import Schema
 from shmoe.forecast._model.windows import Windows
 from shmoe.forecast._pretraining import examples, orders, run
@@ -28,7 +29,7 @@ def test_a_forecast_gets_the_inputs_that_pretraining_gave(frequency, monkeypatch
     monkeypatch.setattr(examples, "STALE", 0)
     monkeypatch.setitem(KINDS, frequency, (0, KINDS[frequency][2], KINDS[frequency][2], (16,)))
     world = World(np.random.default_rng(3), frequency)
-    sales, end = orders.draw(world), world.history
+    sales, end = orders.draw(world)._replace(lift=None, kin=np.zeros(world.series)), world.history
     expected, places = examples.windows(world, sales, end)
 
     grid = pd.Index(range(end))
@@ -36,7 +37,7 @@ def test_a_forecast_gets_the_inputs_that_pretraining_gave(frequency, monkeypatch
         grid = pd.DatetimeIndex(np.round(86400 * world.times[:end]).astype("i8").astype("M8[s]"))
     n = world.series
     panel = Panel(pd.RangeIndex(n), frequency, grid, np.full(n, end), sales.recorded[:, :end])
-    windows = Windows(panel, Schema.fit(panel, Settings(h=16)).with_peers(panel))
+    windows = Windows(panel, studied(Schema.fit(panel, Settings(h=16)), panel))
     batch = windows.batch(np.arange(n), np.full(n, end))
     for group, inputs in places.items():
         for name, columns in inputs.items():
@@ -60,7 +61,7 @@ def test_an_interrupted_run_ends_with_the_same_weights(tmp_path, monkeypatch):
     flags = "--steps 10 --batch-size 8 --d-model 16 --device cpu".split()  # noqa: SIM905
     resumable = ["pretrain", str(tmp_path / "b"), "--checkpoint", str(tmp_path / "state"), *flags]
     assert main(["pretrain", str(tmp_path / "a"), *flags]) == 0
-    step = run._step
+    step = run.step
 
     def interrupted(state, *arguments):
         if state.step == 6:
@@ -68,7 +69,7 @@ def test_an_interrupted_run_ends_with_the_same_weights(tmp_path, monkeypatch):
         return step(state, *arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(run, "_step", interrupted)
+        patch.setattr(run, "step", interrupted)
         assert main(resumable) == 130
     assert main(resumable) == 0
     whole, resumed = (storage.read(tmp_path / name, network.KIND)[1] for name in "ab")

@@ -15,6 +15,11 @@ MAX_CELLS = 500_000_000
 MAX_SALES = 2**24  # float32 holds every count up to here
 
 
+def since_launch(y: np.ndarray) -> np.ndarray:
+    """The known periods from each series' first sale on. Zeros may precede a launch."""
+    return np.asarray(~np.isnan(y) & np.logical_or.accumulate(y > 0, 1))
+
+
 class Column(NamedTuple):
     """A covariate: float32 with NaN for unknown, or codes into `categories` with -1 for unknown."""
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from torch import Tensor, nn
 
+from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model.frozen import network as frozen
 from shmoe.forecast._model.frozen.anchors import add_anchors
 from shmoe.forecast._model.frozen.cycles import Cycle
@@ -16,6 +19,7 @@ from shmoe.forecast._model.pretrained.history import SINGLE_PERIODS, TOKENS, kno
 from shmoe.forecast._model.pretrained.inputs import Inputs
 from shmoe.forecast._model.pretrained.lookups import YEARS, days_of
 from shmoe.forecast._model.pretrained.network import PretrainedNetwork
+from shmoe.forecast._model.pretrained.regressors import Regressors
 from shmoe.forecast._model.schema import PRETRAINED_SET, Schema
 from shmoe.nn.config import Batch
 from shmoe.nn.model import Output, SwitchHurdle
@@ -24,20 +28,28 @@ from shmoe.nn.model import Output, SwitchHurdle
 COVARIATE_GAIN = np.float32(3)
 
 
+class History(NamedTuple):
+    """Of some windows."""
+
+    y: np.ndarray  # [B, reach], with 0 for unknown
+    known: np.ndarray
+    positions: np.ndarray  # the context's and the horizon's periods, in the grid
+    rows: np.ndarray  # [B], in the panel
+    origins: np.ndarray
+    seen: np.ndarray  # the first column that each may read
+
+
 class Summaries:
     """Set 1: the recent sales, and summaries of the older ones."""
 
-    def __init__(self, schema: Schema, grid: pd.Index) -> None:
+    def __init__(self, schema: Schema, panel: Panel, grid: pd.Index) -> None:
         """`grid` runs to the end of the last horizon."""
         self.schema = schema
         self.cycles: list[Cycle] = []
 
-    def add_history(
-        self, y: np.ndarray, known: np.ndarray, positions: np.ndarray, groups: Groups
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Adds the inputs for y [B, reach], and gives the last sales and the scale. `positions` are
-        the context's and the horizon's, in the grid."""
-        y, known = y[:, -self.schema.memory :], known[:, -self.schema.memory :]
+    def add_history(self, history: History, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+        """Adds the inputs, and gives the last sales and the scale."""
+        y, known = history.y[:, -self.schema.memory :], history.known[:, -self.schema.memory :]
         return last_known(y, known), add_sales(self.schema, y, known, groups)
 
     def tokens(self, groups: Groups, known: np.ndarray) -> np.ndarray:
@@ -62,17 +74,15 @@ class Summaries:
 class Anchors(Summaries):
     """Set 2: also a whole distribution for each step, which the network corrects."""
 
-    def __init__(self, schema: Schema, grid: pd.Index) -> None:
-        super().__init__(schema, grid)
+    def __init__(self, schema: Schema, panel: Panel, grid: pd.Index) -> None:
+        super().__init__(schema, panel, grid)
         self.cycles = [Cycle(name, grid, schema) for name in schema.cycles]
 
-    def add_history(
-        self, y: np.ndarray, known: np.ndarray, positions: np.ndarray, groups: Groups
-    ) -> tuple[np.ndarray, np.ndarray]:
-        y = tempered(y)
-        echoes = [cycle.echo(y, known, positions) for cycle in self.cycles]
+    def add_history(self, history: History, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+        y, known = tempered(history.y), history.known
+        echoes = [cycle.echo(y, known, history.positions) for cycle in self.cycles]
         add_anchors(self.schema, y, known, echoes, groups)
-        return super().add_history(y, known, positions, groups)
+        return super().add_history(history._replace(y=y), groups)
 
     @staticmethod
     def complete(network: SwitchHurdle, places: dict[str, Places]) -> SwitchHurdle:
@@ -95,8 +105,8 @@ class Anchors(Summaries):
 class Pretrained(Summaries):
     """Set 3: the history in blocks, its matches in earlier cycles, and the panel's other series."""
 
-    def __init__(self, schema: Schema, grid: pd.Index) -> None:
-        super().__init__(schema, grid)
+    def __init__(self, schema: Schema, panel: Panel, grid: pd.Index) -> None:
+        super().__init__(schema, panel, grid)
         assert schema.peers is not None
         frequency, by_holiday = schema.frequency, None
         if schema.holidays and 1 <= frequency.days < 14:
@@ -105,19 +115,19 @@ class Pretrained(Summaries):
             by_holiday = np.stack([days_of(each, frequency) for each in matches])
         leads = np.arange(1, schema.horizon + 1)
         self._inputs = Inputs(frequency, days_of(grid, frequency), schema.peers, leads, by_holiday)
-        self._longest = len(grid) - schema.horizon
+        self._longest, self._regressors = len(grid) - schema.horizon, Regressors(panel, schema)
 
-    def add_history(
-        self, y: np.ndarray, known: np.ndarray, positions: np.ndarray, groups: Groups
-    ) -> tuple[np.ndarray, np.ndarray]:
-        y, known = y[:, -self._longest :], known[:, -self._longest :]
-        origins = positions[:, self.schema.context]
-        return last_known(y, known), self._inputs.add(y, known, origins, groups)
+    def add_history(self, history: History, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+        y, known = history.y[:, -self._longest :], history.known[:, -self._longest :]
+        spans = y.shape[1], self.schema.horizon
+        told = self._regressors.told(history.rows, history.origins, *spans, history.seen)
+        starts = history.positions[:, self.schema.context]
+        return last_known(y, known), self._inputs.add(y, known, starts, told, groups)
 
     def tokens(self, groups: Groups, known: np.ndarray) -> np.ndarray:
         """Covariates and the calendar go with the tokens that are single periods."""
         is_single, past = np.arange(TOKENS) >= TOKENS - SINGLE_PERIODS, groups.past
-        _, own = past.places["sales"]
+        _, own = past.places["lift"]
         past.reals[own:] = [real * is_single for real in past.reals[own:]]
         past.codes = [code * is_single for code in past.codes]
         for group in groups:

@@ -15,7 +15,6 @@ from shmoe.forecast._data.panel import Column, Panel
 from shmoe.forecast._model.calendar import calendar_names
 from shmoe.forecast._model.holidays import Holidays
 from shmoe.forecast._model.pretrained import history
-from shmoe.forecast._model.pretrained.lookups import days_of
 from shmoe.forecast._model.pretrained.peers import Peers
 from shmoe.forecast.metrics import known_mean
 from shmoe.forecast.settings import Settings
@@ -98,6 +97,7 @@ class Schema:
     typical_size: float = 1.0  # of a sale, assumed of a series that has had none
     holidays: Holidays | None = None
     peers: Peers | None = None  # in the pretrained network's set
+    effects: dict[str, list[float]] | None = None  # of the covariates, in that set
 
     @property
     def anchored(self) -> bool:
@@ -152,12 +152,14 @@ class Schema:
             holidays=Holidays.fit(settings.holidays, panel.grid) if settings.holidays else None,
         )
 
-    def with_peers(self, panel: Panel) -> Schema:
-        """For the pretrained network, on that panel."""
-        times = days_of(panel.grid, self.frequency)
-        peers = Peers.of(panel.y, panel.stop, times, history.REACH)
-        sizes: Any = {"context": history.TOKENS, "memory": max(self.memory, history.TOKENS)}
-        return replace(self, feature_set=PRETRAINED_SET, cycles=(), peers=peers, **sizes)
+    def lookups(self, panel: Panel) -> dict[str, np.ndarray]:
+        """`Encoding.lookup` for each of the panel's categorical covariates."""
+        return {
+            name: encoding.lookup(getattr(panel, role)[name])
+            for role in ROLES
+            for name, encoding in getattr(self, role).items()
+            if encoding.categories is not None
+        }
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

@@ -13,28 +13,15 @@ import torch
 from shmoe.forecast._data.panel import Column, Panel
 from shmoe.forecast._model.calendar import CALENDAR_CODES, calendar_features
 from shmoe.forecast._model.covariates import add_numeric
-from shmoe.forecast._model.feature_sets import FEATURE_SETS
+from shmoe.forecast._model.cutting import cut
+from shmoe.forecast._model.feature_sets import FEATURE_SETS, History
 from shmoe.forecast._model.groups import Group, Groups, Places, split_known
-from shmoe.forecast._model.schema import ROLES, Schema
+from shmoe.forecast._model.schema import Schema
 from shmoe.nn.config import Batch
 from shmoe.nn.model import SwitchHurdle
 
 SHORT_HISTORY_RATE = 0.02  # of training windows, cut short so that the model knows new series
 Encode = Callable[[str, np.ndarray], np.ndarray]  # a column's codes to the network's
-
-
-def _cut(
-    column: Column, rows: np.ndarray, origins: np.ndarray, before: int, after: int, seen: np.ndarray
-) -> np.ndarray:
-    """values[row, origin - before : origin + after], blank outside the array and before `seen`."""
-    values = column.values
-    out = np.full((len(rows), before + after), column.blank, values.dtype)
-    first = np.maximum(origins - before, seen)
-    end = np.maximum(first, np.minimum(origins + after, values.shape[1]))
-    spans = np.stack([rows, first, end, origins - before], axis=1).tolist()
-    for i, (row, a, b, shift) in enumerate(spans):  # slices beat fancy indexing severalfold
-        out[i, a - shift : b - shift] = values[row, a:b]
-    return out
 
 
 def _tensor(array: np.ndarray) -> torch.Tensor:
@@ -52,14 +39,9 @@ class Windows:
             more = schema.holidays.features(panel.grid_ahead(schema.horizon + 1))
             reals, codes = np.hstack([reals, more[0]]), np.hstack([codes, more[1]])
         self._calendar = reals, codes
-        self.features = FEATURE_SETS[schema.feature_set](schema, grid)
+        self.features = FEATURE_SETS[schema.feature_set](schema, panel, grid)
         self.cycles = self.features.cycles
-        self._lookup = {
-            name: encoding.lookup(getattr(panel, role)[name])
-            for role in ROLES
-            for name, encoding in getattr(schema, role).items()
-            if encoding.categories is not None
-        }
+        self._lookup = schema.lookups(panel)
 
     @cached_property
     def _example(self) -> tuple[Batch, dict[str, Places]]:
@@ -120,8 +102,9 @@ class Windows:
 
         starts = origins + panel.stop[rows] - panel.periods
         positions = np.add.outer(starts, range(-context, horizon)).clip(0)
-        y, known = split_known(_cut(Column(panel.y), rows, origins, reach, horizon, seen))
-        last, scale = self.features.add_history(y[:, :reach], known[:, :reach], positions, groups)
+        y, known = split_known(cut(Column(panel.y), rows, origins, reach, horizon, seen))
+        history = History(y[:, :reach], known[:, :reach], positions, rows, origins, seen)
+        last, scale = self.features.add_history(history, groups)
         self._add_calendar(positions, groups)
 
         def encode(name: str, values: np.ndarray) -> np.ndarray:
@@ -165,10 +148,10 @@ class Windows:
             for name, encoding in getattr(schema, role).items():
                 column: Column = getattr(self.panel, role)[name]
                 if encoding.categories is None:
-                    values = _cut(column, rows, origins, schema.memory, ahead, seen)
+                    values = cut(column, rows, origins, schema.memory, ahead, seen)
                     add_numeric(schema, encoding, values, groups, f"covariate {name}")
                     continue
-                code = encode(name, _cut(column, rows, origins, context, ahead, seen))
+                code = encode(name, cut(column, rows, origins, context, ahead, seen))
                 groups.past.codes.append(code[:, :context])
                 if role == "future":
                     groups.future.codes.append(code[:, context:])

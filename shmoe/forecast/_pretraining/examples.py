@@ -9,7 +9,8 @@ import torch
 
 from shmoe.forecast._model.groups import Group, Groups, Places, last_known, split_known
 from shmoe.forecast._model.pretrained import history
-from shmoe.forecast._model.pretrained.inputs import Inputs
+from shmoe.forecast._model.pretrained.inputs import Inputs, Told
+from shmoe.forecast._model.pretrained.lift import Lift, exposure
 from shmoe.forecast._model.pretrained.peers import Peers
 from shmoe.forecast._pretraining import orders
 from shmoe.forecast._pretraining.world import World
@@ -32,12 +33,16 @@ def windows(w: World, sales: orders.Sales, origin: int) -> tuple[Batch, dict[str
     """Each series' window from that period."""
     n, leads = w.series, _leads(w)
     fitted = origin if not w.happens(STALE) else int(w.rng.integers((origin + 1) // 2, origin + 1))
-    peers = Peers.of(sales.recorded[:, :fitted], np.full(n, fitted), w.times, history.REACH)
-    y, known = split_known(sales.recorded[:, max(0, origin - history.REACH) : origin].copy())
+    then, now = (np.s_[:, max(0, end - history.REACH) : end] for end in (fitted, origin))
+    ahead, lift, exposed = origin + leads.clip(max=w.horizon) - 1, None, np.ones((n, 1))
+    if sales.lift is not None:
+        lift, exposed = Lift(sales.lift[now], sales.lift[:, ahead]), exposure(sales.lift[then])
+    peers = Peers.of(sales.recorded[then], np.full(n, fitted), w.times, exposed, sales.kin)
+    y, known = split_known(sales.recorded[now].copy())
     groups = Groups(Group(n, history.TOKENS), Group(n, STEPS), Group(n))
     inputs = Inputs(w.frequency, w.times, peers, leads.clip(max=w.horizon))
-    scale = inputs.add(y, known, np.full(n, origin), groups)
-    target, is_known = split_known(sales.true[:, origin + leads.clip(max=w.horizon) - 1])
+    scale = inputs.add(y, known, np.full(n, origin), Told(lift, sales.kin), groups)
+    target, is_known = split_known(sales.true[:, ahead])
     arrays = history.known_tokens(known.T[::-1]), last_known(y, known), scale
     mask, last, scales = (torch.from_numpy(array.copy()) for array in arrays)
     targets = torch.from_numpy(target), torch.from_numpy(is_known & (leads <= w.horizon))

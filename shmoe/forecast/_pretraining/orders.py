@@ -14,29 +14,39 @@ PACKS = np.array([2, 2, 3, 4, 4, 5, 6, 6, 8, 10, 10, 12, 12, 12, 20, 24, 25, 48,
 
 
 class Sales(NamedTuple):
-    """Both [S, P] float32, with NaN for unknown."""
+    true: np.ndarray  # [S, P] float32, with NaN for unknown
+    recorded: np.ndarray  # the same with typing errors
+    lift: np.ndarray | None  # [S, P], if the business has covariates
+    kin: np.ndarray  # [S]
 
-    true: np.ndarray
-    recorded: np.ndarray  # with typing errors
 
-
-def _levels(w: World) -> np.ndarray:
+def _levels(w: World) -> tuple[np.ndarray, np.ndarray]:
+    """Also the part of them that static covariates tell."""
     usual = w.rng.normal(-0.8 + 1.2 * (3 < w.days < 14), 1.2)
     if w.happens(0.14):
         usual += w.rng.uniform(1.5, 7)
-    levels = usual + w.rng.uniform(0.3, 1.8) * w.normal()
+    elif w.happens(0.12):
+        usual -= w.rng.uniform(1, 3.5) / w.days**0.3
+    spread, told = w.rng.uniform(0.1, 2), min(1, w.rng.uniform(0.2, 1.1)) * w.happens(0.35)
+    kin = spread * told * w.normal()
+    levels = usual + kin + spread * (1 - told**2) ** 0.5 * w.normal()
     rows = w.some(0.25, 0.02, 0.3)  # they are unlike the others
     levels[rows] = w.uniform(-3, 6)[rows]
-    return levels
+    return levels, kin[:, 0] - kin.mean()
 
 
 def _units(w: World, orders: np.ndarray) -> np.ndarray:
     """The sum of so many orders' sizes, as one lognormal with that sum's mean and variance."""
-    units, rows = orders.astype(np.float32), w.some(0.55, 0.5, 3)
+    units, rows = orders.astype(np.float32), w.some(0.58, 0.3, 2.5)
     if not len(rows):
         return units
     n = units[rows]
-    usual = np.exp(np.abs(w.rng.uniform(-0.5, 2.8) + w.rng.uniform(0.2, 1.8) * w.normal()[rows]))
+    usual = np.exp(
+        np.abs(
+            w.rng.uniform(-0.5, 5.5 if w.happens(0.15) else 2.8)
+            + w.rng.uniform(0.2, 1.8) * w.normal()[rows]
+        )
+    )
     spread = w.around(0.35, 1.5, 0.3)[rows].clip(max=1.8) * (w.uniform()[rows] > 0.08)
     variance = np.log1p(np.expm1(spread**2) / np.maximum(n, 1))
     total = n * usual * np.exp(np.sqrt(variance) * w.normal(*n.shape) + (spread**2 - variance) / 2)
@@ -53,7 +63,7 @@ def _units(w: World, orders: np.ndarray) -> np.ndarray:
 
 def _standing_orders(w: World, units: np.ndarray) -> None:
     """Adds orders that come on one day of each month, or every so many periods."""
-    rows, dates = w.some(0.3, 0.05, 0.8), np.floor(w.clock).astype(int).astype("M8[D]")
+    rows, dates = w.some(0.3, 0.05, 2), np.floor(w.clock).astype(int).astype("M8[D]")
     if 1 <= w.days < 2 and w.happens(0.7):
         month = dates.astype("M8[M]")
         day = (dates - month if w.happens(0.7) else month + 1 - dates - 1).astype(int)
@@ -64,21 +74,23 @@ def _standing_orders(w: World, units: np.ndarray) -> None:
         ) == 0
     size = (1 + units[rows].mean(1, keepdims=True)) * w.around(3, 60, 0.7)[rows]
     size = size * np.exp(w.spread(0.01, 0.4) * w.normal(*is_due.shape))
-    units[rows] *= w.uniform()[rows] < 0.75  # the others have no other sales
-    units[rows] += np.round(size) * is_due * (w.rng.random(is_due.shape) < w.rng.uniform(0.8, 1.3))
+    units[rows] *= w.uniform()[rows] < 0.6  # the others have no other sales
+    units[rows] += np.round(size) * is_due * (w.rng.random(is_due.shape) < w.rng.uniform(0.8, 1.6))
 
 
-def draw(w: World) -> Sales:
+def _one_range(w: World) -> Sales:
     life, born = rates.life(w)
-    moving = (rates.drift(w) + rates.promotions(w)).clip(-7, 4)
-    log_rate = _levels(w) + moving + rates.within_a_month(w) + rates.within_a_year(w) + life
+    planned, lift = rates.planned(w) if w.happens(0.3) else (0, None)
+    moving = (rates.drift(w) + rates.promotions(w) * w.stirs(1)).clip(-7, 4) + planned
+    levels, kin = _levels(w)
+    log_rate = levels + moving + rates.within_a_month(w) + rates.within_a_year(w) + life
     rate = np.exp(log_rate.clip(max=12))
-    if w.happens(0.85):  # busy series are steadier
+    if w.happens(0.4 if w.is_calm else 0.9):  # busy series are steadier
         typical = rate.mean(1, keepdims=True)
         shape = w.around(0.8, 30, 0.5) * (1 + typical) ** w.rng.uniform(0.1, 0.6)
         rate *= w.rng.gamma(shape, 1 / shape, w.shape)
     orders = w.rng.poisson(rate)
-    if w.happens(0.1):  # at most one order a period
+    if w.happens(0.3 if w.is_calm else 0.08):  # at most one order a period
         orders = np.where(rate.mean(1, keepdims=True) < 0.6, orders > 0, orders)
     true = _units(w, orders)
     _standing_orders(w, true)
@@ -89,8 +101,39 @@ def draw(w: World) -> Sales:
     unknown = w.spells(len(rows), w.spread(0.01, 0.3), w.spread(1, 1 + w.history / 15))
     true[rows] = np.where(unknown, np.nan, true[rows])
     true[:, w.rng.random(w.periods) < w.spread(0.005, 0.1) * w.happens(0.08)] = np.nan
+    if w.days == 1 and w.happens(0.05):  # a closed weekday that is marked as such
+        true[:, w.rng.integers(7) :: 7] = np.nan
 
-    recorded, rows = true.copy(), w.some(0.25, 0.01, 0.2)
-    at = rows, w.rng.integers(w.history, size=len(rows))
-    recorded[at] = np.round((recorded[at] + 1) * 10 ** w.rng.uniform(0.8, 3.5, len(rows)))
-    return Sales(true, recorded.clip(max=MAX_SALES))
+    return Sales(true, _mistyped(w, true), lift, kin)
+
+
+def _mistyped(w: World, true: np.ndarray) -> np.ndarray:
+    recorded, rows = true.copy(), w.some(0.3, 0.02, 0.3)
+    ages = (
+        w.history ** w.rng.random(len(rows)) if w.happens(0.5) else w.uniform(1, w.history)[rows, 0]
+    )
+    at = rows, w.history - ages.astype(int)
+    recorded[at] = np.round((recorded[at] + 1) * 10 ** w.rng.uniform(1, 6.5, len(rows)))
+    return recorded.clip(max=MAX_SALES)
+
+
+def _in_other_units(w: World, sales: Sales) -> None:
+    """From some period on, or now and then, as when grams are booked for packs."""
+    is_other = (w.t >= w.uniform(0, w.history)) & (w.rng.random(w.shape) < w.spread(0.1, 10))
+    factor = np.where(is_other, np.round(10 ** w.uniform(1, 5.5)), 1)
+    for values in (sales.true, sales.recorded):
+        values[:] = (values * factor).clip(max=MAX_SALES)
+
+
+def draw(w: World) -> Sales:
+    """Some businesses have a few series that are nothing like the others."""
+    sales = _one_range(w)
+    count = round(w.series * w.spread(0.03, 0.4) + 0.4) * w.happens(0.4)
+    if 0 < count < w.series:
+        few = _one_range(other := w.other_range(count))
+        if count < 4 and w.happens(0.15):
+            _in_other_units(other, few)
+        sales.true[:count], sales.recorded[:count] = few.true, few.recorded
+        if sales.lift is not None:
+            sales.lift[:count] = 0 if few.lift is None else few.lift
+    return sales

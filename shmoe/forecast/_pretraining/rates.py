@@ -24,27 +24,27 @@ def _passing(w: World, rows: int, periods: float) -> np.ndarray:
 
 def drift(w: World) -> np.ndarray:
     pace, z = w.days**0.42, np.zeros(w.shape, np.float32)
-    if w.happens(0.8):
+    if w.stirs(0.92):
         step = pace * w.around(0.004, 0.055)
         z += (step * w.normal(*w.shape) - step**2 / 2).cumsum(1)  # the expected rate stays
     for shortest, longest in ((0.7, 5), (5, 60)):
-        if w.happens(0.6):
+        if w.stirs(0.68):
             memory = max(0.5, w.spread(shortest, longest) / w.days**0.5)
             z += _passing(w, w.series, memory) * w.around(0.06, 0.55, 0.4)
-    if w.happens(0.6):  # the whole business moves
+    if w.stirs(0.68):  # the whole business moves
         shared = w.normal(1, w.periods).cumsum(1) * pace * w.spread(0.002, 0.02)
         shared += _passing(w, 1, w.spread(0.3, 8)) * w.spread(0.02, 0.3)
         z += shared * (1 + 0.3 * w.normal())
 
     years = (w.t - w.history) * min(w.days / 365, 4 / w.history)
-    z += years * (w.rng.normal(-0.06, 0.2) * w.happens(0.5))
-    z += years * (w.normal() - 0.2) * w.spread(0.03, 0.5) * w.happens(0.5)
-    rows = w.some(0.3, 0.02, 0.4)  # a straight rise or fall, not an exponential one
-    ends = np.exp(w.uniform(-2.5, 2.5)[rows])
+    z += years * (w.rng.normal(-0.06, 0.2) * w.stirs(0.55))
+    z += years * (w.normal() - 0.2) * w.spread(0.03, 0.5) * w.stirs(0.55)
+    rows = w.some(0.6 if w.is_calm else 0.3, 0.03, 0.8)  # straight lines, not exponential ones
+    ends = np.exp(w.uniform(-3, 3)[rows])
     z[rows] += np.log(1 + (ends - 1) * w.t / w.periods)
 
     for _ in range(3):
-        rows, size = w.some(0.45, 0.03, 0.7), w.spread(0.3, 1.7)
+        rows, size = w.some(0.15 if w.is_calm else 0.45, 0.03, 0.7), w.spread(0.3, 1.7)
         z[rows] += (w.t >= w.uniform(0, w.periods)[rows]) * (w.normal()[rows] - size / 4) * size
     return z - z[:, : w.history].mean(1, keepdims=True)
 
@@ -78,7 +78,7 @@ def within_a_month(w: World) -> np.ndarray:
         z += NEVER * ((day + w.rng.integers(7)) % 7 < w.rng.integers(1, 3))
     dates = day.astype("M8[D]")
     of_month = (dates - dates.astype("M8[M]")).astype(int)
-    if w.happens(0.4):
+    if w.stirs(0.45):
         z += _profile(w, of_month, 31, w.spread(0.02, 0.2), w.spread(0.01, 0.12))
     if w.happens(0.3):  # a few holidays
         of_year = (dates - dates.astype("M8[Y]")).astype(int)
@@ -88,7 +88,7 @@ def within_a_month(w: World) -> np.ndarray:
 
 def within_a_year(w: World) -> np.ndarray:
     z, middle = np.zeros(w.shape, np.float32), w.clock + w.days / 2
-    if w.happens(0.6):
+    if w.happens(0.3 if w.is_calm else 0.6):
         harmonics = np.arange(1, w.rng.integers(2, 6))
         angles = 2 * np.pi / 365.25 * harmonics[:, None] * middle
         waves = np.vstack([np.sin(angles), np.cos(angles)]) / np.tile(harmonics, 2)[:, None]
@@ -96,11 +96,14 @@ def within_a_year(w: World) -> np.ndarray:
         own = w.normal(w.series, len(waves)) * w.around(0.015, 0.3, 0.8).clip(max=1.3)
         z += (shared + own) @ waves.astype(np.float32)
 
-    for _ in range(w.rng.poisson(0.8)):  # peaks on dates, or on the nearest given weekday
+    for _ in range(w.rng.poisson(0.9)):  # peaks on dates, or on the nearest given weekday
         rows, length = w.some(1), w.spread(1, 70)
         years = np.arange(math.floor(middle[0] / 365.25) - 1, middle[-1] / 365.25 + 1)
-        dates = np.floor(365.25 * years + w.rng.integers(365))
-        dates = dates - (dates + w.rng.integers(7)) % 7 * w.happens(0.35)
+        end = w.rng.uniform(0, 365)
+        if w.history * w.days > 400 and w.happens(0.35):  # or few horizons would hold one
+            end = (w.clock[w.history] + w.rng.uniform(0, length + w.horizon * w.days)) % 365.25
+        dates = np.floor(365.25 * years + end)
+        dates = dates - (dates + w.rng.integers(7)) % 7 * w.happens(0.3)
         left = dates[:, None] + 1 - w.clock  # from each period's start to the peak's end
         covered = left.clip(0, length) - (left - w.days).clip(0, length)
         shape = (
@@ -108,37 +111,72 @@ def within_a_year(w: World) -> np.ndarray:
             / w.days
             * (2 - 2 * (left - w.days / 2).clip(0, length) / length) ** w.happens(0.5)
         )
-        z[rows] += np.log1p(shape.sum(0) * w.around(0.5, 25, 0.6)[rows])
+        z[rows] += np.log1p(shape.sum(0) * w.around(0.4, 90, w.spread(0.1, 0.9))[rows])
     return z
 
 
 def promotions(w: World) -> np.ndarray:
-    """The network is not told of them, nor of prices, which move a level in steps."""
-    z, rows = np.zeros(w.shape, np.float32), w.some(0.45, 0.15)
+    """And prices, which move a level in steps."""
+    z, rows = np.zeros(w.shape, np.float32), w.some(0.55, 0.15)
     length = max(1, w.spread(3, 21) / w.days)
-    lift = w.around(0.25, 1.5, 0.4)[rows] / w.days**0.15
-    z[rows] += w.spells(len(rows), w.spread(0.02, 0.4), length) * lift
+    lift = w.around(0.25, 1.8, 0.4)[rows] / w.days**0.15
+    spells = w.spells(len(rows), w.spread(0.02, 0.4), length)
+    if w.happens(0.4):  # a brand's products are promoted together
+        spells = spells[w.rng.integers(1 + len(rows) // 8, size=len(rows))]
+    z[rows] += spells * lift * np.exp(w.spread(0.05, 0.4) * _passing(w, len(rows), 2 * length))
     rows = w.some(0.25, 0.2)
     z[rows] += w.spells(len(rows), 0.5, max(2, w.spread(30, 300) / w.days)) * w.normal()[rows] * 0.3
     return z
+
+
+def planned(w: World) -> tuple[np.ndarray, np.ndarray]:
+    """The part that covariates tell of in advance, and the lift that a regression over the whole
+    business would make of them."""
+    told = np.zeros(w.shape, np.float32)
+    if w.happens(0.65):  # promotions
+        length, rows = max(1, w.spread(0.7, 21) / w.days), w.some(1, 0.4)
+        told[rows] += w.spells(len(rows), w.spread(0.02, 0.4), length) * w.spread(0.15, 2.5)
+    if w.happens(0.4):  # prices
+        for _ in range(2):
+            steps = w.spells(w.series, w.spread(0.1, 0.5), max(1, w.spread(4, 200) / w.days))
+            told += steps * w.normal() * w.spread(0.05, 0.7)
+    for _ in range(w.rng.poisson(0.9)):  # events, and days when it is closed
+        size = w.rng.normal(0, w.spread(0.15, 1.5)) if w.happens(0.8) else -4
+        told += size * (w.rng.random(w.periods) < w.spread(0.01, 0.2))
+    if w.happens(0.25):  # the weather
+        told += _passing(w, 1, w.spread(0.3, 10)) * w.spread(0.05, 0.6)
+
+    scatter = w.spread(0.02, 0.6)
+    response = np.exp(w.rng.normal(0, 0.1) + scatter * w.normal() - scatter**2 / 2)
+    true = told * response
+    if w.stirs(0.6):  # one promotion is not like the next
+        true *= 1 + w.spread(0.05, 0.35) * _passing(w, w.series, 5)
+    true = np.where(told < -3, told * 2, true)
+    if w.happens(0.3):  # the regression has also taken noise for an effect
+        told = told + w.spread(0.02, 0.15) * _passing(w, w.series, w.spread(0.3, 20))
+    return true, told - told[:, : w.history].mean(1, keepdims=True)
 
 
 def life(w: World) -> tuple[np.ndarray, np.ndarray]:
     """Launches, decay, ends and stock-outs. Also each series' first period [S, 1]."""
     z, born = np.zeros(w.shape, np.float32), np.zeros((w.series, 1), np.float32)
     rows, scale = w.some(0.75, 0.03, 0.6), max(1, w.spread(5, 200) / w.days)
-    born[rows] = np.floor(w.uniform(0, w.history + 1)[rows])
+    ages = np.where(
+        w.uniform() < 0.3, (w.history + 2) ** w.uniform() - 1.2, w.history * w.uniform()
+    )
+    born[rows] = (w.history - np.floor(ages[rows])).clip(0, w.history)
+    born[rows] = np.where(w.uniform()[rows] < 0.06, w.history, born[rows])
     age = (w.t - born[rows]).clip(0) / (scale * np.exp(0.6 * w.normal()[rows]))
-    start = (w.rng.normal(0.2, 0.7) + 0.6 * w.normal()[rows]) * w.happens(0.65)
+    start = (w.rng.normal(0.2, 0.7) + 0.6 * w.normal()[rows]) * w.stirs(0.7)
     z[rows] += start * np.exp(-age) + NEVER * (w.t < born[rows])
 
-    rows = w.some(0.7, 0.03, 0.5)  # they fade out, or stop at once
+    rows = w.some(0.35 if w.is_calm else 0.7, 0.03, 0.5)  # they fade out, or stop at once
     fading = np.where(w.uniform() < w.rng.random(), 0.01, w.around(10, 500, 0.8) / w.days)[rows]
     z[rows] -= ((w.t - w.uniform(0, 1.15 * w.periods)[rows]).clip(0) / fading).clip(max=-NEVER)
 
     for shortest, longest in ((2, 20), (15, 150)):
         rows, length = (
-            w.some(0.5 if w.days < 14 else 0.2, 0.15),
+            w.some(w.stirs(0.55 if w.days < 14 else 0.2), 0.15),
             w.spread(shortest, longest) / w.days,
         )
         z[rows] += NEVER * w.spells(len(rows), w.spread(0.02, 0.3), max(1, length))

@@ -30,13 +30,13 @@ ROUND = POOL_BATCHES * PASSES  # steps, after which a checkpoint is written
 
 @dataclass(frozen=True)
 class Recipe:
-    steps: int = 22_528
+    steps: int = 36_864
     seed: int = 0
     batch_size: int = 128  # on each rank
     learning_rate: float = 3e-3
     weight_decay: float = 0.03
     balance_weight: float = 0.01
-    d_model: int = 48
+    d_model: int = 64
     d_hidden: int = 96
     d_decoder: int = 256
     num_experts: int = 4
@@ -65,7 +65,11 @@ def new_network(recipe: Recipe) -> PretrainedNetwork:
     return PretrainedNetwork.around(network, places)
 
 
-def _round(recipe: Recipe, number: int, rank: int) -> Iterator[Batch]:
+def new_state(recipe: Recipe, device: torch.device | None = None) -> TrainingState:
+    return TrainingState(new_network(recipe).to(device), Settings(weight_decay=recipe.weight_decay))
+
+
+def round_of(recipe: Recipe, number: int, rank: int) -> Iterator[Batch]:
     whole, _ = examples.pool([recipe.seed, number, rank], POOL_BATCHES * recipe.batch_size)
     generator = torch.Generator().manual_seed(number)
     for _ in range(PASSES):
@@ -73,7 +77,7 @@ def _round(recipe: Recipe, number: int, rank: int) -> Iterator[Batch]:
             yield Batch(*(tensor[rows] for tensor in whole))
 
 
-def _step(state: TrainingState, forward: nn.Module, batch: Batch, recipe: Recipe) -> torch.Tensor:
+def step(state: TrainingState, forward: nn.Module, batch: Batch, recipe: Recipe) -> torch.Tensor:
     output = forward(batch)
     loss = hurdle_loss(state.model.head, output, batch)
     balance = torch.stack([routing.switch_loss for routing in output.routings]).mean()
@@ -96,9 +100,7 @@ def pretrain(
     device = distributed.pick_device(device_name)
     rank, ranks = distributed.join(device)
     about = {**dataclasses.asdict(recipe), "ranks": ranks}
-    state = TrainingState(
-        new_network(recipe).to(device), Settings(weight_decay=recipe.weight_decay)
-    )
+    state = new_state(recipe, device)
     if checkpoint and Path(checkpoint).exists():
         state.load(checkpoint, json.dumps(about))
     forward = nn.parallel.DistributedDataParallel(state.model) if ranks > 1 else state.model
@@ -108,10 +110,10 @@ def pretrain(
         while state.step < recipe.steps:
             batches = zip(
                 range(recipe.steps - state.step),
-                _round(recipe, state.step // ROUND, rank),
+                round_of(recipe, state.step // ROUND, rank),
                 strict=False,
             )
-            losses = torch.stack([_step(state, forward, b.to(device), recipe) for _, b in batches])
+            losses = torch.stack([step(state, forward, b.to(device), recipe) for _, b in batches])
             if not all(weight.isfinite().all() for weight in state.weights):
                 raise TrainingDiverged(f"the weights are not finite at step {state.step}")
             bar.set_postfix_str(f"loss {losses.mean():.4f}", refresh=False)

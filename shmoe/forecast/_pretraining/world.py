@@ -6,6 +6,7 @@ a narrow part of it, so that a series' peers say something about it.
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
@@ -37,6 +38,7 @@ class World:
         self.horizon = int(rng.choice(horizons))
         self.periods = self.history + self.horizon
         self.series = round(self.spread(1, 24) if self.happens(0.4) else self.spread(24, 160))
+        self.is_calm = self.happens(0.17)  # its rates move only in plain ways, or not at all
         self.shape, self.t = (self.series, self.periods), np.arange(self.periods, dtype=np.float32)
 
         is_dated = self.frequency.unit != "step"
@@ -48,8 +50,18 @@ class World:
         self.days = self.frequency.days if is_dated else float(rng.choice([1, 7, 30]))
         self.clock = self.times if is_dated else self.times * self.days + rng.integers(365)
 
+    def other_range(self, series: int) -> World:
+        """So many more series on this calendar, which will draw traits of their own."""
+        other = copy.copy(self)
+        other.series, other.shape, other.is_calm = series, (series, self.periods), self.happens(0.4)
+        return other
+
     def happens(self, chance: float) -> bool:
         return bool(self.rng.random() < chance)
+
+    def stirs(self, chance: float) -> bool:
+        """Whether the business has an irregular trait, as a calm one seldom does."""
+        return self.happens(chance * (0.08 if self.is_calm else 1))
 
     def spread(self, low: float, high: float) -> float:
         """Evenly in the logarithm."""
@@ -74,8 +86,9 @@ class World:
         """[rows, P]: true for that share of the time, in spells of about that many periods."""
         count = min(400, 2 + math.ceil(1.5 * self.periods * share / length))
         means = np.tile([length * (1 - share) / share, length], count)
-        lengths = self.rng.exponential(means, (rows, 2 * count))
-        lengths[:, 0] *= self.rng.random(rows) > share
+        regularity = np.tile([self.spread(0.7, 6), self.spread(0.7, 40)], count)
+        lengths = self.rng.gamma(regularity, means / regularity, (rows, 2 * count))
+        lengths[:, 0] *= self.rng.random(rows) * (self.rng.random(rows) > share)
         edges, switches = (
             lengths.cumsum(1).round().astype(int),
             np.zeros((rows, self.periods + 1), int),

@@ -38,7 +38,7 @@ class Usual(NamedTuple):
         return self.size * (1.05 - self.chance)
 
 
-def _by_block(values: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
+def by_block(values: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
     blocks = np.zeros((TOKENS, values.shape[1]), np.float32)
     for token, start in enumerate(STARTS[len(values) > STARTS]):
         operation.reduce(values[start : start + BLOCKS[token]], 0, np.float32, blocks[token])
@@ -77,14 +77,14 @@ def _add_timing(y: np.ndarray, known: np.ndarray, usual: Usual, groups: Groups) 
 def add_history(y: np.ndarray, known: np.ndarray, peers: Peers, groups: Groups) -> Usual:
     sold = y > 0
     logs = np.log(np.maximum(y, 1))
-    periods, sales, total, log_total = (_by_block(a) for a in (known, sold, y, logs))
+    periods, sales, total, log_total = (by_block(a) for a in (known, sold, y, logs))
     weighted = [(WEIGHTS * a).sum(0) for a in (periods, sales, log_total)]
     chance = (weighted[1] + 0.2 * peers.chance) / (weighted[0] + 0.2)
     log_size = (weighted[2] + 0.01 * peers.log_size) / (weighted[1] + 0.01)
     usual = Usual(chance.clip(0.002, 0.995), np.exp(log_size))
-    log_squares = _by_block(np.square(logs - log_size) * sold)
+    log_squares = by_block(np.square(logs - log_size) * sold)
     blocks = np.stack([periods, sales, total, log_total, log_squares])
-    largest = _by_block(y, np.maximum)
+    largest = by_block(y, np.maximum)
 
     def describe(sums: np.ndarray, largest: np.ndarray) -> list[np.ndarray]:
         periods, sales, total, log_total, log_squares = sums
@@ -113,4 +113,4 @@ def add_history(y: np.ndarray, known: np.ndarray, peers: Peers, groups: Groups) 
 
 def known_tokens(known: np.ndarray) -> np.ndarray:
     """[series, TOKENS], the oldest first."""
-    return _by_block(known)[::-1].T > 0
+    return by_block(known)[::-1].T > 0

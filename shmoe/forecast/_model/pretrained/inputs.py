@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._model.groups import Groups
 from shmoe.forecast._model.pretrained import history, lookups
+from shmoe.forecast._model.pretrained.lift import Lift, add_lift
 from shmoe.forecast._model.pretrained.lookups import WAYS, Way
 from shmoe.forecast._model.pretrained.peers import Peers
+from shmoe.forecast._model.pretrained.trends import add_trends
 
 INDEX_SPANS = (2, 7, 28, 112, 364)  # periods, over which the peers' level is given
 INDEX_UNIT = np.full(1, 0.05, np.float32)
 LONGEST_LEAD = 365  # periods; the network has seen no longer one
+
+
+class Told(NamedTuple):
+    """What the covariates say of some windows."""
+
+    lift: Lift | None
+    kin: np.ndarray  # [series]: the log level that the static ones suggest, against the peers'
 
 
 def by_age(values: np.ndarray) -> np.ndarray:
@@ -60,7 +71,9 @@ class Inputs:
         )
         echoes = np.zeros((len(WAYS), 2, len(self.leads)), np.float32)
         for name, way in (ways if is_same else self._ways(source, origin)).items():
-            echoes[WAYS.index(name)] = lookups.look_up(index, known, way, INDEX_UNIT)[[0, 3], 0]
+            echoes[WAYS.index(name)] = lookups.look_up(index, known, None, way, INDEX_UNIT)[
+                [0, 3], 0
+            ]
         levels = [np.log((index[:n].sum() + 0.1) / (known[:n].sum() + 0.1)) for n in INDEX_SPANS]
         stale = (self.times[origin] - source[-1]) / self.frequency.days if seen else LONGEST_LEAD
         found = ways, echoes.reshape(-1, len(self.leads)), np.r_[levels, np.log1p(stale) / 3]
@@ -69,12 +82,15 @@ class Inputs:
         return found
 
     def add(
-        self, y: np.ndarray, known: np.ndarray, origins: np.ndarray, groups: Groups
+        self, y: np.ndarray, known: np.ndarray, origins: np.ndarray, told: Told, groups: Groups
     ) -> np.ndarray:
         """For y [series, at most REACH], with 0 for unknown sales, before the places `origins` in
         `times`. Gives the scale."""
         y, known = by_age(y), by_age(known)
         usual = history.add_history(y[:-1], known[:-1], self.peers, groups)
+        exposed = add_lift(y[:-1], known[:-1], told.lift, usual, groups)
+        exposed = None if exposed is None else np.pad(exposed, ((0, 1), (0, 0)))
+        add_trends(y[:-1], known[:-1], self.leads, usual, groups)
         unit, (n, steps) = usual.unit, groups.future.shape
 
         own = np.zeros((len(WAYS), 4, n, steps), np.float32)
@@ -84,7 +100,7 @@ class Inputs:
             rows = np.flatnonzero(origins == origin)
             ways, shared, shared_levels = self._at(origin)
             echoes[:, rows], levels[:, rows] = shared[:, None], shared_levels[:, None]
-            part = y[:, rows], known[:, rows]
+            part = y[:, rows], known[:, rows], None if exposed is None else exposed[:, rows]
             for name, way in ways.items():
                 own[WAYS.index(name)][:, rows] = lookups.look_up(*part, way, unit[rows])
 
@@ -94,6 +110,7 @@ class Inputs:
         groups.future.add("own echoes", *own.reshape(-1, n, steps))
         groups.future.add("peers' echoes", *echoes)
         groups.static.add("peers", *np.array(self.peers.summary), *levels)
+        groups.static.add("kin", told.kin, told.kin * (1 - known.any(0)))
         period = np.log(np.clip(days, 1 / 24, 92)) / 2
         groups.static.add("period", *np.array([period * is_dated, is_dated, days > 14]))
         return usual.size

@@ -83,22 +83,29 @@ def ways(
     return {name: way for name, way in found.items() if len(way.matches)}
 
 
-def look_up(y: np.ndarray, known: np.ndarray, way: Way, unit: np.ndarray) -> np.ndarray:
+def look_up(
+    y: np.ndarray, known: np.ndarray, exposed: np.ndarray | None, way: Way, unit: np.ndarray
+) -> np.ndarray:
     """[4, series, steps]: the matches' mean and their least, each against the usual sales, their
     chance of a sale against the usual one, and their number.
 
     y and known are [ages + 1, series], and end in an unknown row. Sums start from `unit` [series].
+    Sales are taken for each unit of `exposed`, so what the covariates explain is not found again.
     """
     values, found = y[way.matches], known[way.matches]
     count = found.sum(0, dtype=np.float32)
-    usual = y[way.usual], known[way.usual]
-    if not len(usual[0]):  # the history does not reach so far
-        usual = y[: YEARS * 28], known[: YEARS * 28]
-    periods = np.maximum(usual[1].sum(0, dtype=np.float32), 1)
-    level, chance = usual[0].sum(0) / periods, (usual[0] > 0).sum(0, dtype=np.float32) / periods
-    least = np.where(found, values, np.inf).min(0)
+    usual = way.usual if len(y[way.usual]) else slice(YEARS * 28)  # the history may be too short
+    sales, periods = y[usual], np.maximum(known[usual].sum(0, dtype=np.float32), 1)
+    chance = (sales > 0).sum(0, dtype=np.float32) / periods
+    if exposed is None:
+        level, weight, each = sales.sum(0) / periods, count, values
+    else:
+        weights = exposed[way.matches]
+        level = sales.sum(0) / np.maximum(exposed[usual].sum(0), 1)
+        weight, each = weights.sum(0), values / np.maximum(weights, 1e-6)
+    least = np.where(found, each, np.inf).min(0)
     features = (
-        np.log((values.sum(0) + unit) / (count * level + unit)),
+        np.log((values.sum(0) + unit) / (weight * level + unit)),
         np.log((np.where(count > 0, least, level) + unit) / (level + unit)),
         2 * ((values > 0).sum(0, dtype=np.float32) - count * chance) / (count + 1),
         np.log1p(count) / 2,

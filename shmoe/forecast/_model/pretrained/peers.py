@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-MOST_SERIES = 2000  # that are looked at
+from shmoe.forecast._data.panel import since_launch
+
 MANY_SERIES = 128  # the network has seen no larger panel, and more would tell it little
+FARTHEST = 3  # from the median, in logarithms, so that one odd series does not speak for all
 MOST_IN_INDEX = 20  # times a series' mean, so that one large order does not move the index
 
 
@@ -18,7 +20,13 @@ def _mean(values: np.ndarray, counted: ArrayLike, axis: int | None = None) -> np
     return total / np.maximum(np.sum(counted, axis), 1)
 
 
-def _centre_and_spread(values: np.ndarray, counted: ArrayLike) -> list[np.ndarray]:
+def _tamed(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    middle = np.median(values[counted]) if np.any(counted) else 0
+    return np.asarray(values.clip(middle - FARTHEST, middle + FARTHEST))
+
+
+def _centre_and_spread(values: np.ndarray, counted: np.ndarray) -> list[np.ndarray]:
+    values = _tamed(values, counted)
     centre = _mean(values, counted)
     return [centre, np.sqrt(_mean(np.square(values - centre), counted))]
 
@@ -30,8 +38,8 @@ def _changes(y: np.ndarray, alive: np.ndarray, sizes: np.ndarray, span: int) -> 
     both = alive[:, earlier].any(1) & alive[:, later].any(1)
     before, after = (_mean(y[:, part], alive[:, part], 1) / sizes for part in (earlier, later))
     a, b = (np.log(level + 1 / span) for level in (before, after))
-    centred = a - _mean(a, both)
-    reversion = _mean(centred * (b - a), both) / (_mean(centred**2, both) + 0.1)
+    centred = _tamed(a, both) - _centre_and_spread(a, both)[0]
+    reversion = _mean(centred * _tamed(b - a, both), both) / (_mean(centred**2, both) + 0.1)
     revived, stopped = (
         _mean(after > 0, both & (before == 0)),
         _mean(after == 0, both & (before > 0)),
@@ -54,15 +62,21 @@ class Peers:
         return float(1 / (1 + np.exp(-2 * self.summary[2])))
 
     @classmethod
-    def of(cls, y: np.ndarray, stop: np.ndarray, times: np.ndarray, reach: int) -> Peers:
-        """y [S, P] is aligned on each series' last period, which is the one before times[stop]."""
-        some = slice(None, None, -(-len(y) // MOST_SERIES))
-        y, stop = y[some, -reach:], stop[some]
-        sold = y > 0
-        alive = ~np.isnan(y) & np.logical_or.accumulate(sold, 1)  # zeros may precede a launch
+    def of(
+        cls,
+        y: np.ndarray,
+        stop: np.ndarray,
+        times: np.ndarray,
+        exposed: np.ndarray,
+        kin: np.ndarray,
+    ) -> Peers:
+        """y [S, at most REACH] is aligned on each series' last period, which is the one before
+        times[stop]. `exposed` is what each of its periods counts for, by the covariates."""
+        sold, alive, exposed = y > 0, since_launch(y), np.broadcast_to(exposed, y.shape)
         has_sold, logs = sold.any(1), np.log(np.where(sold, y, 1))
         log_sizes, periods = _mean(logs, sold, 1), alive.sum(1)
-        chances, levels = (sold.sum(1) + 0.5) / (periods + 1), _mean(y, alive, 1)
+        chances = (sold.sum(1) + 0.5) / (periods + 1)
+        levels = _mean(y, alive, 1) / np.maximum(_mean(exposed, alive, 1), 1e-9)
         scatter = np.sqrt(_mean(np.square(logs - log_sizes[:, None]), sold, 1))
         summary = [
             *np.divide(_centre_and_spread(log_sizes, has_sold), 2),
@@ -70,19 +84,19 @@ class Peers:
             *_centre_and_spread(scatter, sold.sum(1) > 1),
             _mean(periods / y.shape[1], has_sold),
             np.log1p(min(has_sold.sum(), MANY_SERIES)) / 3,
+            np.sqrt(_mean(kin**2, has_sold)),
         ]
         for share in (3, 10):
             summary += _changes(y, alive, np.exp(log_sizes), max(1, y.shape[1] // share))
 
-        first = max(0, int(stop.max()) - reach)
+        first = max(0, int(stop.max()) - y.shape[1])
         places = stop[:, None] - first + np.arange(-y.shape[1], 0)
         counted, length = alive & (places >= 0), int(stop.max()) - first
         # A series that sells in most periods says more of each.
         weights = np.broadcast_to(chances[:, None], y.shape)[counted]
         shares = np.minimum(y / np.maximum(levels, 1e-9)[:, None], MOST_IN_INDEX)[counted]
-        total, weight = (
-            np.bincount(places[counted], w, length) for w in (shares * weights, weights)
-        )
+        parts = shares, exposed[counted]
+        total, weight = (np.bincount(places[counted], weights * part, length) for part in parts)
         index = np.where(weight > 0, total / np.maximum(weight, 1e-9), -1)
         return cls(
             np.array(summary).tolist(), times[first : first + length].tolist(), index.tolist()

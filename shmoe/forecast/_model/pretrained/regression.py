@@ -1,0 +1,75 @@
+"""A Poisson regression of counts on covariates, with a free level for each group of cells."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse
+
+Effects = dict[str, list[float]]  # a number's slope, or the effect of each code
+
+
+class Regressor(NamedTuple):
+    values: np.ndarray  # numbers with a spread of about 1, or codes from 0
+    codes: int | None = None  # how many there are
+
+    def effect(self, weights: list[float]) -> np.ndarray:
+        table = np.array(weights, np.float32)
+        return np.asarray(table[0] * self.values if self.codes is None else table[self.values])
+
+
+def total_effect(regressors: Mapping[str, Regressor], effects: Effects) -> np.ndarray | None:
+    parts = [each.effect(effects[name]) for name, each in regressors.items() if name in effects]
+    return sum(parts[1:], parts[0]) if parts else None
+
+
+def _design(regressor: Regressor, counted: np.ndarray) -> sparse.csr_array:
+    """The commonest code has no column of its own, so the others' effects are against it."""
+    values = regressor.values[counted]
+    if regressor.codes is None:
+        return sparse.csr_array(values[:, None].astype(np.float64))
+    rows = np.flatnonzero(values != np.bincount(values).argmax())
+    shape = len(values), regressor.codes
+    return sparse.csr_array((np.ones(len(rows)), (rows, values[rows])), shape)
+
+
+def fit(counts: np.ndarray, groups: np.ndarray, regressors: Mapping[str, Regressor]) -> Effects:
+    """`counts` are NaN where they are not to count, and scaled so that their variance is about
+    their mean. Each effect has a standard normal prior, and is then shrunk by James and Stein's
+    rule, so one that is within its standard error of 0 becomes 0."""
+    counted = ~np.isnan(counts)
+    if not regressors or not (counts > 0).any():
+        return {}
+    y, groups = (
+        counts[counted].astype(np.float64),
+        np.unique(groups[counted], return_inverse=True)[1],
+    )
+    parts = [_design(regressor, counted) for regressor in regressors.values()]
+    x, totals = sparse.hstack(parts, format="csr"), np.bincount(groups, y)
+    adder = sparse.csr_array((np.ones(len(y)), (groups, np.arange(len(y)))))
+
+    def shares(weights: np.ndarray) -> np.ndarray:
+        rates = np.exp((x @ weights).clip(-30, 30))
+        return np.asarray(rates / (adder @ rates)[groups])
+
+    def precision(weights: np.ndarray) -> np.ndarray:
+        share = shares(weights)
+        means = adder.multiply(share) @ x
+        return np.asarray(1 + (totals[groups] * share) @ x.power(2) - totals @ means.power(2))
+
+    scale = precision(np.zeros(x.shape[1])) ** -0.5
+
+    def loss(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+        weights = scale * scaled
+        share = shares(weights)
+        gradient = weights + (totals[groups] * share - y) @ x
+        return weights @ weights / 2 - y @ np.log(share), scale * gradient
+
+    options = {"maxiter": 50, "gtol": 0.01}
+    found = optimize.minimize(loss, 0 * scale, method="L-BFGS-B", jac=True, options=options)
+    weights = scale * found.x
+    weights *= 1 - 1 / np.maximum(weights**2 * precision(weights), 1)
+    each = np.split(weights, np.cumsum([part.shape[1] for part in parts])[:-1])
+    return {name: own.tolist() for name, own in zip(regressors, each, strict=True) if own.any()}
