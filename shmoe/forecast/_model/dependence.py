@@ -5,6 +5,8 @@ Each period's count is the inverse CDF of a standard normal, which is the sum of
     the groups' errors    relative to the mean, so they weigh more on a large series
     the series' own       a level and a slope that last through the horizon, and a passing spell
     noise                 the rest of the variance
+
+A series that is younger than the others also has a level of its own that is not yet known.
 """
 
 from __future__ import annotations
@@ -15,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+MOST_JOINT = 0.97  # of a normal's variance, so that some noise is always left
 SPELL = 1 / 7  # of the horizon; a passing error's correlation falls by e in that time
 
 
@@ -45,6 +48,15 @@ class Dependence:
     shared: tuple[Shared, ...] = (Shared((), 0.04**2, 0.03**2, 0.05**2),)
     examined: tuple[str, ...] = ()  # the static columns whose groups were looked at
     windows: int = 0  # the forecasts that it was learned from
+    spread: float = 0.0  # the variance of the series' log levels
+    usual_age: float = 0.0  # their median known periods since a first sale
+
+    def newness(self, ages: np.ndarray, lever: np.ndarray) -> np.ndarray:
+        """The share of the variance that comes of not knowing a young series' level, beyond what
+        the usual series has. Each period seen is one more draw around that level."""
+        unknown = np.minimum(self.spread * lever**2, MOST_JOINT)
+        own, usual = (unknown / (1 + unknown * age) for age in (ages, self.usual_age))
+        return np.asarray(np.maximum(own - usual, 0), np.float32)
 
     def strength(self, sizes: np.ndarray) -> np.ndarray:
         return np.asarray(

@@ -2,7 +2,7 @@
 
 A network's errors on its own training days are too small, above all those that series share. A new
 network in the time allowed would be much worse than the real one, and its errors too large. A tuned
-one has not trained on those periods, and needs no copy.
+one needs no copy: the weights that it started from have seen none of the sales.
 """
 
 from __future__ import annotations
@@ -45,12 +45,17 @@ def _without_latest(trainer: Trainer, held: int) -> SwitchHurdle:
     return trainer.result
 
 
+def seed_of(trainer: Trainer | Tuner) -> int:
+    """The weights that a tuning starts from do not depend on its seed, so their errors need not."""
+    return 0 if isinstance(trainer, Tuner) else trainer.settings.seed
+
+
 def gather(trainer: Trainer | Tuner) -> Evidence | None:
     """After a run. None if the history or the run is too short."""
     panel, settings, h = trainer.panel, trainer.settings, trainer.settings.h
     held = min(MOST_HORIZONS * h, int(MOST_OF_HISTORY * panel.periods))
     if isinstance(trainer, Tuner):
-        held, wanted = trainer.held if trainer.kept else held, TUNED_FORECASTS
+        wanted = TUNED_FORECASTS
     else:
         wanted = int(FORECASTS * (trainer.state.step * settings.batch_size))
     budget = min(wanted, MOST_FORECASTS, MOST_CELLS // h)
@@ -62,11 +67,11 @@ def gather(trainer: Trainer | Tuner) -> Evidence | None:
     wanted = max(LEAST_ORIGINS, budget // max(1, len(alive)))
     count = min(wanted, 1 + room // quarter(h), 1 + room)
     origins = panel.periods - held + np.linspace(0, room, count).round().astype(int)
-    series = np.sort(np.random.default_rng(settings.seed).permutation(alive)[: budget // count])
+    series = np.sort(np.random.default_rng(seed_of(trainer)).permutation(alive)[: budget // count])
     if len(series) * count < LEAST_FORECASTS:
         return None
 
-    network = trainer.result if isinstance(trainer, Tuner) else _without_latest(trainer, held)
+    network = trainer.start if isinstance(trainer, Tuner) else _without_latest(trainer, held)
     rows, starts = np.tile(series, count), origins.repeat(len(series))
     forecast = prediction.predict_windows(network, trainer.schema, panel, rows, starts)
     columns = starts[:, None] + np.arange(h)

@@ -13,9 +13,9 @@ import torch
 
 from shmoe.errors import InputError
 from shmoe.forecast._data import cells, labels
-from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._data.panel import Panel, since_launch
 from shmoe.forecast._model import distributed
-from shmoe.forecast._model.dependence import Dependence, Own, Shared, persistence, ramp
+from shmoe.forecast._model.dependence import MOST_JOINT, Dependence, Own, Shared, persistence, ramp
 from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.ops.checks import check_size
 from shmoe.ops.counts import hurdle_nb_counts
@@ -24,7 +24,6 @@ PATHS = 1000
 CHUNK_DRAWS = 2**20
 KEPT_DRAWS = 2**25  # of groups' errors, which the next chunk may need again
 MAX_SERIES_DRAWS = 2**24
-MOST_JOINT = 0.97  # of a normal's variance, so that some noise is always left
 NODES = torch.arange(-3.75, 4, 0.5)
 
 
@@ -177,7 +176,7 @@ class Paths:
 
     def inputs(self) -> Iterator[object]:
         """All that the paths depend on."""
-        yield from (self.dependence, self.n_paths, self.seed, list(self.panel.ids))
+        yield from (self.dependence, self.n_paths, self.seed, list(self.panel.ids), self.panel.y)
         yield from (
             t.numpy() for t in (self.forecast.logits, self.forecast.mu, self.forecast.alpha)
         )
@@ -197,8 +196,13 @@ class Paths:
     def _counts(self, rows: np.ndarray, shared: np.ndarray, normals: np.ndarray) -> np.ndarray:
         own, forecast = self.dependence.own, select(self.forecast, rows)
         strength = self.dependence.strength(forecast.mean.numpy().mean(1))
-        scales = weights(own, strength, self._variance[rows], leverage(forecast))
+        scales = weights(own, strength, self._variance[rows], lever := leverage(forecast))
         shared *= scales[0]
         shared += scales[1] * own_error(own, normals[:, self.h :])
         shared += scales[2] * normals[:, : self.h]
+        newness = self.dependence.newness(since_launch(self.panel.y[rows]).sum(1), lever.mean(1))
+        level = np.empty(self.n_paths, np.float32)
+        for i in np.flatnonzero(newness):
+            self._fill(level, ("level", self._names[rows[i]]))
+            shared[i] = (1 - newness[i]) ** 0.5 * shared[i] + newness[i] ** 0.5 * level
         return to_counts(forecast, shared)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from shmoe.forecast._data import labels
-from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._data.panel import Panel, since_launch
 from shmoe.forecast._model.dependence import Dependence, Own, Shared
 from shmoe.forecast._paths import own, shared
-from shmoe.forecast._paths.hindcasts import Evidence, gather
+from shmoe.forecast._paths.hindcasts import Evidence, gather, seed_of
 from shmoe.forecast._training.loop import PASSES_TO_HOLD_OUT, Trainer
 from shmoe.forecast._training.tuning import Tuner
 
@@ -20,10 +22,20 @@ FEW_PASSES, MANY_PASSES = PASSES_TO_HOLD_OUT, 4
 
 
 def learn(trainer: Trainer | Tuner) -> Dependence:
-    found = from_evidence(gather(trainer), trainer.panel, trainer.settings.seed)
+    found = from_evidence(gather(trainer), trainer.panel, seed_of(trainer))
     if found.windows and isinstance(trainer, Trainer):
-        return with_margins(found, trainer.passes())
-    return found
+        found = with_margins(found, trainer.passes())
+    return _with_ages(found, trainer.panel.y[:, -trainer.schema.reach :])
+
+
+def _with_ages(found: Dependence, y: np.ndarray) -> Dependence:
+    """One made-up series with a variance of 1 counts among them, for a panel of few."""
+    ages = np.concatenate([since_launch(rows).sum(1) for rows in np.array_split(y, 64)])
+    if not ages.any():
+        return found
+    levels = np.log(np.asarray(np.nansum(y, axis=1), np.float64)[ages > 0] / ages[ages > 0])
+    spread = (np.square(levels - levels.mean()).sum() + 1) / len(levels)
+    return replace(found, spread=float(spread), usual_age=float(np.median(ages[ages > 0])))
 
 
 def with_margins(found: Dependence, passes: float) -> Dependence:

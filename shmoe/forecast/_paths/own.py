@@ -2,12 +2,14 @@
 
 Moments alone would not do for the strength. They understate it for small counts, and a few
 stock-outs overstate it. So totals are simulated, and their bands compared with the real totals.
+Those also miss where single periods have the wrong shape, so moments of ranks set an upper bound.
 """
 
 from __future__ import annotations
 
 import numpy as np
-from scipy import optimize
+import torch
+from scipy import optimize, stats
 
 from shmoe.forecast import metrics
 from shmoe.forecast._model.dependence import (
@@ -30,6 +32,7 @@ ROOTS = np.linspace(0, 0.9, 91)  # of the strengths that are chosen from
 HIT_VARIANCE = 0.08  # of one window's share of hits, over the bands and spans
 DOUBT = 0.15  # how far the root of a strength may lie from the default's, or a size's from all's
 SIZE_EDGES, LEAST_OF_A_SIZE = (0.2, 0.4, 0.6, 0.8, 0.95), 30
+FINEST = 1e-4  # of the chances that a score tells apart
 PRIOR_WINDOWS = 50  # the weight of the default make-up
 
 
@@ -75,6 +78,32 @@ def _misses(
     return np.asarray(np.mean(misses, axis=0))
 
 
+def _scores(evidence: Evidence, rows: np.ndarray) -> np.ndarray:
+    """The mean of the normals that give each real count. NaN where that is unknown."""
+    forecast, actual = joint.select(evidence.forecast, rows), evidence.actual[rows]
+    counts = torch.from_numpy(np.nan_to_num(actual))
+    below, upto = (forecast.cdf(c).double().numpy().clip(0, 1) for c in (counts - 1, counts))
+    below = np.minimum(below, 1 - FINEST)
+    upto = np.maximum(upto, below + FINEST).clip(max=1)
+    densities = [stats.norm.pdf(stats.norm.ppf(chance)) for chance in (below, upto)]
+    return np.where(np.isnan(actual), np.nan, (densities[0] - densities[1]) / (upto - below))
+
+
+def _most(scores: np.ndarray, own: Own, overlap: float) -> float:
+    """The strength that the scores' covariance shows, plus its standard error. A count tells only
+    so much of its normal, which the scores' mean square measures."""
+    known, scores, h = ~np.isnan(scores), np.nan_to_num(scores), scores.shape[1]
+    lags = np.abs(np.subtract.outer(range(h), range(h)))
+    alike = (
+        own.level + own.slope * np.outer(ramp(h), ramp(h)) + own.passing * persistence(h) ** lags
+    )
+    told = np.square(scores).sum() / known.sum()
+    expected = told**2 * ((known @ (alike * (lags > 0))) * known).sum()
+    products = scores.sum(1) ** 2 - np.square(scores).sum(1)
+    found = products.sum() + products.std() * np.sqrt(len(products) * overlap)
+    return float(max(0, found) / expected) if expected > 0 else 1.0
+
+
 def strengths(
     evidence: Evidence, own: Own, shared: tuple[Shared, ...], seed: int
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -99,9 +128,12 @@ def strengths(
         for part in np.split(misses, edges[1:])
     ]
 
-    def likeliest(cost: np.ndarray, prior: float) -> float:
-        return float(ROOTS[np.argmin(cost + ((ROOTS - prior) / DOUBT) ** 2)])
+    def likeliest(cost: np.ndarray, prior: float, scores: np.ndarray) -> float:
+        root = ROOTS[np.argmin(cost + ((ROOTS - prior) / DOUBT) ** 2)]
+        return min(float(root), _most(scores, own, overlap) ** 0.5)
 
-    pooled = likeliest(np.sum(costs, axis=0), Dependence.strengths[0] ** 0.5)
+    scores = _scores(evidence, rows)
+    pooled = likeliest(np.sum(costs, axis=0), Dependence.strengths[0] ** 0.5, scores)
     middles = tuple(float(np.exp(np.median(part))) for part in np.split(sizes, edges[1:]))
-    return middles, tuple(likeliest(cost, pooled) ** 2 for cost in costs)
+    parts = zip(costs, np.split(scores, edges[1:]), strict=True)
+    return middles, tuple(likeliest(cost, pooled, part) ** 2 for cost, part in parts)
