@@ -9,7 +9,7 @@ from shmoe.forecast.forecaster import Forecaster
 from shmoe.forecast.settings import Settings
 from shmoe.forecast.synthetic import make_store
 
-SETTINGS = Settings(max_steps=400, futr_exog_list=["promo"], stat_exog_list=["department"])
+SETTINGS = Settings(futr_exog_list=["promo"], stat_exog_list=["department"])
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

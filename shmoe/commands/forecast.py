@@ -84,7 +84,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--start",
         choices=("scratch", "pretrained"),
-        help="the network to train (default: scratch, or with --steps 0 pretrained)",
+        help="the network to train (default: pretrained)",
     )
     add("--val-size", type=int, metavar="N", help="stop early, judged on the last N periods")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")

@@ -71,6 +71,8 @@ class Forecaster(Intake):
     def fit_panel(self, panel: Panel, settings: Settings | None = None) -> Forecaster:
         current = self._fitted and Start(self._fitted.network, self._fitted.schema)
         trainer = new_run(panel, settings or self.settings, current)
+        # The current network has seen the periods that its errors would be learned from.
+        learned = self.dependence if trainer.settings._start == "current" else None
         try:
             trainer.run()
         finally:
@@ -79,8 +81,9 @@ class Forecaster(Intake):
                 self.settings = trainer.settings
                 history = trainer.panel.tail(trainer.schema.reach)
                 self._fitted = Fitted(trainer.result, trainer.schema, history)
-                self.dependence = Dependence()
-        self.dependence = learning.learn(trainer)
+                self.dependence = learned or Dependence()
+        if not (learned and learned.windows):
+            self.dependence = learning.learn(trainer)
         return self
 
     def predict(

@@ -22,6 +22,7 @@ _STARTS = ("scratch", "pretrained", "current")
 _OF_THE_NETWORK = (
     *("input_size", "long_range", "feature_set", "d_model", "d_hidden", "d_decoder"),
     *("num_heads", "num_layers", "num_experts", "self_attention", "gate", "activation"),
+    "objective",
 )
 CHOICES = {
     "gaps": ("zero", "mask", "error"),
@@ -131,14 +132,19 @@ class Settings:
             check_choice("start", self.start, _STARTS)
         if self.start == "scratch" and self.max_steps == 0:
             raise ValueError("max_steps is 0, but start='scratch' needs training")
-        own = [name for name in _OF_THE_NETWORK if getattr(self, name) != getattr(Settings, name)]
-        if own and self._start == "pretrained":
+        if (own := self._own_network) and self._start == "pretrained":
             cause = "max_steps=0" if self.start is None else "start='pretrained'"
             raise ValueError(f"{cause} takes the pretrained network, whose {own[0]} is fixed")
 
     @property
+    def _own_network(self) -> list[str]:
+        """The settings that ask for another network than the pretrained one."""
+        return [name for name in _OF_THE_NETWORK if getattr(self, name) != getattr(Settings, name)]
+
+    @property
     def _start(self) -> str:
-        return self.start or ("pretrained" if self.max_steps == 0 else "scratch")
+        is_own = self._own_network and self.max_steps != 0
+        return self.start or ("scratch" if is_own else "pretrained")
 
     def network(self, **inputs: Any) -> SwitchHurdleConfig:
         """The network's config, given the sizes of its inputs."""

@@ -51,6 +51,7 @@ def test_long_wide_and_one_row_a_sale_agree(run):
 
 def test_three_ways_to_give_covariates(run):
     df = sales(periods=67)
+    df["y"] += 3 * (df["price"] < 2)
     planned = df["ds"] > "2024-02-29"
     df[~planned].to_csv("sales.csv", index=False)
     df[planned].to_csv("future.csv", index=False)

@@ -9,6 +9,7 @@ import shmoe
 from shmoe import InputError
 from shmoe.cli import main
 from shmoe.forecast._data.frames import to_panel
+from shmoe.forecast._model.pretrained import regression
 from shmoe.forecast._training.tuning import Tuner
 from shmoe.forecast.synthetic import make_store
 from tests.forecast.helpers import COVARIATES, MEAN, long_frame, plan, quick, sales, write_file
@@ -48,7 +49,8 @@ def test_hardly_any_history(values):
 
 def test_covariates_and_holidays_join_without_disturbing_the_start():
     df = sales(periods=200)
-    model = pretrained(holidays="US", **COVARIATES).fit(df)
+    with pytest.warns(UserWarning, match="nothing is learned of price, event, .* holidays"):
+        model = pretrained(holidays="US", **COVARIATES).fit(df)
     np.testing.assert_allclose(
         model.predict(plan(model))[MEAN], pretrained().fit(df).predict()[MEAN], rtol=1e-4
     )
@@ -82,6 +84,75 @@ def test_tuning_learns_a_promotion():
     future = model.make_future_dataframe()
     on, off = (model.predict(future.assign(promo=flag))[MEAN].sum() for flag in (1, 0))
     assert on / off == pytest.approx(np.exp(0.9), rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("items", "periods", "freq", "flag"),
+    [(6, 200, "D", [0, 1]), (20, 36, "MS", [0.0, 250.0]), (3, 100, "W", ["none", "leaflet"])],
+)
+def test_a_small_file_is_enough_to_learn_a_covariate(items, periods, freq, flag):
+    rng = np.random.default_rng(0)
+    is_on = (rng.random((items, periods)) < 0.2).astype(int)
+    df = long_frame(dict(enumerate(rng.poisson(3 + 12 * is_on))), freq=freq)
+    df = df.assign(promo=np.array(flag)[is_on.ravel()], noise=rng.normal(size=len(df)))
+    model = pretrained(6, 1, futr_exog_list=["promo", "noise"]).fit(df)
+    ahead = model.make_future_dataframe().assign(promo=flag * 3 * items, noise=1.0)
+    means = model.predict(ahead)[MEAN].groupby(ahead["promo"], sort=False).mean()
+    np.testing.assert_allclose(means, [3, 15], rtol=0.2)
+
+
+def test_a_price_acts_against_its_own_items_usual_one():
+    rng, usual = np.random.default_rng(0), np.geomspace(1, 50, 8)
+    ratios = rng.choice([0.7, 0.85, 1], (8, 30)).repeat(7, axis=1)
+    df = long_frame(dict(enumerate(rng.poisson(4 / ratios**2))))
+    model = pretrained(7, 1, futr_exog_list=["price"])
+    model.fit(df.assign(price=(usual[:, None] * ratios).ravel()))
+    for ratio in (0.7, 1, 1.3):
+        ahead = model.make_future_dataframe().assign(price=ratio * usual.repeat(7))
+        assert model.predict(ahead)[MEAN].mean() == pytest.approx(4 / ratio**2, rel=0.2)
+
+
+def test_a_new_item_starts_from_its_kin():
+    rng, rates = np.random.default_rng(0), {"bread": 20, "tools": 0.5}
+    series = {f"{k} {i}": rng.poisson(rate, 60) for k, rate in rates.items() for i in range(15)}
+    df = long_frame(series | {f"{kind} new": np.full(60, np.nan) for kind in rates})
+    df["kind"] = df["unique_id"].str.split().str[0]
+    forecast = pretrained(7, 1, stat_exog_list=["kind"]).fit(df).predict()
+    means = forecast.groupby("unique_id")[MEAN].mean()
+    assert 10 < means["bread new"] < 40
+    assert 0.25 < means["tools new"] < 1.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_regression_finds_effects_beside_each_groups_level(seed):
+    rng = np.random.default_rng(seed)
+    groups, number = np.arange(20_000) // 50, rng.normal(size=20_000)
+    codes, effects = rng.choice(4, 20_000, p=[0.1, 0.6, 0.2, 0.1]), np.array([0.8, 0, -1, 0])
+    number += (levels := rng.normal(size=400)[groups])  # which a plain regression would mistake
+    counts = rng.poisson(np.exp(levels + 0.3 * number + effects[codes])).astype(float)
+    counts[::7] = np.nan
+    regressors = {"number": regression.Regressor(number), "code": regression.Regressor(codes, 5)}
+    found = regression.fit(counts, groups, regressors)
+    np.testing.assert_allclose(found["number"], [0.3], atol=0.02)
+    np.testing.assert_allclose(found["code"], [*effects, 0], atol=0.06)
+
+
+def test_the_default_is_pretrained_unless_the_network_is_the_users_own():
+    def is_pretrained(**options):
+        model = shmoe.Forecaster(7, max_steps=1, progress=False, **options).fit(sales())
+        return model.fitted.schema.peers is not None
+
+    assert is_pretrained()
+    for options in ({"d_model": 8}, {"input_size": 9}, {"objective": "hybrid"}):
+        assert not is_pretrained(**options)
+
+
+def test_a_checkpoint_of_a_run_from_scratch_resumes_as_one(tmp_path):
+    options = {"max_steps": 4, "progress": False, "checkpoint": tmp_path / "state"}
+    expected = shmoe.Forecaster(7, start="scratch", **options).fit(sales()).predict()
+    assert shmoe.Forecaster(7, **options).fit(sales()).predict().equals(expected)
+    with pytest.raises(InputError, match="other data or settings"):
+        shmoe.Forecaster(7, start="pretrained", **options).fit(sales())
 
 
 def test_tuning_that_does_harm_is_dropped():

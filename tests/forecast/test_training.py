@@ -21,6 +21,7 @@ from shmoe.forecast._model.distributed import pick_device
 from shmoe.forecast._model.schema import Schema
 from shmoe.forecast._model.windows import Windows
 from shmoe.forecast._paths.joint import Paths
+from shmoe.forecast._pretraining import run, storage
 from shmoe.forecast._training.batches import Batches
 from shmoe.forecast._training.loop import Start, Trainer
 from shmoe.forecast._training.sampling import Sampler
@@ -178,10 +179,18 @@ def two_rank_model():
     return quick(**COVARIATES, balance_weight=0, batch_size=15, val_size=7).fit(sales())
 
 
+def two_rank_tuning():
+    options = {"balance_weight": 0, "batch_size": 15, "input_size": None, "max_steps": 4}
+    return quick(**COVARIATES, **options).fit(sales(range(8)))
+
+
 def test_two_ranks_train_the_model_of_one(tmp_path):
     torchrun(__name__, 1, "train", tmp_path / "model")
     actual = forecast(shmoe.Forecaster.load(tmp_path / "model"))
     np.testing.assert_allclose(actual[MEAN], forecast(two_rank_model())[MEAN], rtol=1e-4)
+    tuned = forecast(shmoe.Forecaster.load(tmp_path / "model.tuned"))
+    np.testing.assert_allclose(tuned[MEAN], forecast(two_rank_tuning())[MEAN], rtol=1e-3)
+    assert storage.read(tmp_path / "model.net", "pretrained network")[0]["about"]["ranks"] == 2
     for shared, alone in zip(
         pd.read_pickle(tmp_path / "model.pkl"),
         many_results(shmoe.Forecaster.load(tmp_path / "model")),
@@ -221,6 +230,12 @@ def main(threads, task, path, out=None):
         model = two_rank_model()
         assert torch.distributed.get_world_size() == 2
         model.save(path)
+        two_rank_tuning().save(f"{path}.tuned")
+        run.POOL_BATCHES = 2
+        own = run.pretrain(run.Recipe(3, batch_size=8, d_model=16), f"{path}.net", None, "cpu")
+        first = own.head.proj.weight.detach().clone()
+        torch.distributed.broadcast(first, 0)
+        assert torch.equal(first, own.head.proj.weight)
         shared_prediction(model, path)
     else:
         step = Trainer._step

@@ -34,7 +34,7 @@ def _described(settings: Settings) -> dict[str, Any]:
     """A setting that came later counts only where it differs from its default. So adding one, or
     moving one, changes no earlier run's fingerprint."""
     values = settings.portable()
-    values["start"] = None if settings._start == "scratch" else settings._start
+    del values["start"]  # the weights that a run starts from stand for it
     described = {name: values.pop(name) for name in FIRST_SETTINGS}
     version_2 = {name: values.pop(name) for name in VERSION_1}
     if version_2 != VERSION_1:
@@ -42,7 +42,7 @@ def _described(settings: Settings) -> dict[str, Any]:
     return described | {k: v for k, v in sorted(values.items()) if v != getattr(type(settings), k)}
 
 
-def fingerprint(panel: Panel, settings: Settings) -> str:
+def fingerprint(panel: Panel, settings: Settings, start: nn.Module | None = None) -> str:
     """Tells one run from another, so that a checkpoint never continues on other data."""
     columns = [*panel.future.values(), *panel.past.values(), *panel.static.values()]
     described = [_described(settings), str(panel.grid[0]), [c.categories for c in columns]]
@@ -50,19 +50,34 @@ def fingerprint(panel: Panel, settings: Settings) -> str:
     for array in (panel.y, panel.stop, *(column.values for column in columns)):
         for rows in np.array_split(array, 64):
             digest.update(rows.tobytes())
+    for tensor in start.state_dict().values() if start else ():
+        digest.update(tensor.cpu().double().numpy().tobytes())
     return digest.hexdigest()
+
+
+def _run_at(path: str | None) -> str | None:
+    """The fingerprint of the checkpoint there, if there is one."""
+    return storage.read(path, "checkpoint")[0]["run"] if path and Path(path).exists() else None
 
 
 def resumed_settings(panel: Panel, settings: Settings) -> Settings:
     """A run that began in format version 1 ends with the features that it began with."""
     is_default = all(getattr(settings, name) == getattr(Settings, name) for name in VERSION_1)
-    if not is_default or settings._start != "scratch":
-        return settings
-    if not settings.checkpoint or not Path(settings.checkpoint).exists():
+    if (
+        not is_default
+        or settings.start == "pretrained"
+        or not (run := _run_at(settings.checkpoint))
+    ):
         return settings
     earlier = settings.replace(**VERSION_1)
-    run = storage.read(settings.checkpoint, "checkpoint")[0]["run"]
     return earlier if run == fingerprint(panel, earlier) else settings
+
+
+def began_from_scratch(panel: Panel, settings: Settings) -> bool:
+    """As every run did before format version 4. It ends that way, unless `start` says otherwise."""
+    if settings.start or settings.max_steps == 0 or not (run := _run_at(settings.checkpoint)):
+        return False
+    return run == fingerprint(panel, resumed_settings(panel, settings))
 
 
 class GuardedAverage:

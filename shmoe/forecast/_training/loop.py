@@ -59,15 +59,29 @@ def _parts(rows: np.ndarray, origins: np.ndarray) -> list[tuple[np.ndarray, np.n
     return [(rows[i : i + VALIDATION_BATCH], origins[i : i + VALIDATION_BATCH]) for i in firsts]
 
 
-def _validation_batches(panel: Panel, schema: Schema, settings: Settings) -> list[Batch]:
-    starts = np.arange(panel.periods - settings.val_size, panel.periods, settings.h)
+def _latest_windows(
+    panel: Panel, periods: int, every: int, seed: int
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """A sample of those that start in the last `periods`, a batch at a time."""
+    starts = np.arange(panel.periods - periods, panel.periods, every)
     rows, origins = (grid.ravel() for grid in np.meshgrid(np.arange(len(panel.y)), starts))
-    order = np.random.default_rng(settings.seed).permutation(len(rows))
-    windows = Windows(panel, schema)
-    batches = [windows.batch(*part) for part in _parts(rows[order], origins[order])]
-    if not any(batch.target_mask.any() for batch in batches):
+    order = np.random.default_rng(seed).permutation(len(rows))
+    return _parts(rows[order], origins[order])
+
+
+def _check_val_size(panel: Panel, settings: Settings) -> None:
+    if settings.val_size >= panel.periods:
+        raise InputError(
+            f"val_size is {settings.val_size}, but the history has only {panel.periods} periods"
+        )
+    if settings.val_size and np.isnan(panel.y[:, -settings.val_size :]).all():
         raise InputError(f"the last val_size={settings.val_size} periods hold no known sales")
-    return batches
+
+
+def _validation_batches(panel: Panel, schema: Schema, settings: Settings) -> list[Batch]:
+    windows = Windows(panel, schema)
+    parts = _latest_windows(panel, settings.val_size, settings.h, settings.seed)
+    return [windows.batch(*part) for part in parts]
 
 
 def _held_out_batches(windows: Windows, held: HeldOut) -> list[Batch]:
@@ -95,11 +109,8 @@ class Trainer:
     def __init__(
         self, panel: Panel, settings: Settings, start: Start | None = None, holds_out: bool = True
     ) -> None:
-        if settings.val_size >= panel.periods:
-            raise InputError(
-                f"val_size is {settings.val_size}, but the history has only {panel.periods} periods"
-            )
-        self.settings = settings = resumed_settings(panel, settings)
+        _check_val_size(panel, settings)
+        self.settings = settings = settings if start else resumed_settings(panel, settings)
         self.panel = suspects.treat(panel, settings.outliers)
         history = self.panel.without_last(settings.val_size)
         self.schema = start.schema if start else Schema.fit(history, settings)
@@ -120,7 +131,7 @@ class Trainer:
         self.state = TrainingState(self.result, settings)
         if settings.checkpoint:
             check_writable(settings.checkpoint)
-            self._run = fingerprint(panel, settings)
+            self._run = fingerprint(panel, settings, start.network if start else None)
             if Path(settings.checkpoint).exists():
                 self.state.load(settings.checkpoint, self._run)
         self._average = GuardedAverage(self.result, self.state.step)

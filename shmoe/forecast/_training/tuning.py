@@ -5,6 +5,7 @@ from __future__ import annotations
 
 import copy
 import math
+import warnings
 
 import numpy as np
 import torch
@@ -12,13 +13,22 @@ from torch import Tensor
 
 from shmoe.errors import InputError
 from shmoe.forecast._data import suspects
+from shmoe.forecast._data.cells import listed
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import distributed
 from shmoe.forecast._model.dependence import quarter
 from shmoe.forecast._model.pretrained import network as pretrained
+from shmoe.forecast._model.pretrained.study import studied
 from shmoe.forecast._model.schema import Schema
 from shmoe.forecast._model.windows import Windows
-from shmoe.forecast._training.loop import Start, Trainer, _parts, default_steps
+from shmoe.forecast._training.checkpoint import began_from_scratch
+from shmoe.forecast._training.loop import (
+    Start,
+    Trainer,
+    _check_val_size,
+    _latest_windows,
+    default_steps,
+)
 from shmoe.forecast.settings import Settings
 from shmoe.nn.config import Batch
 from shmoe.nn.model import SwitchHurdle
@@ -29,7 +39,11 @@ SHARES = (0.25, 0.5, 1.0)  # of the change in the weights, that may be kept
 
 
 def _pretrained(panel: Panel, settings: Settings) -> Start:
-    schema = Schema.fit(panel, settings).with_peers(panel)
+    unlearned = [*panel.future, *panel.past, *panel.static, *["holidays"] * bool(settings.holidays)]
+    if settings.max_steps == 0 and unlearned:
+        message = f"max_steps (--steps) is 0, so nothing is learned of {listed(unlearned)}"
+        warnings.warn(message, stacklevel=6)
+    schema = studied(Schema.fit(panel, settings), panel, regresses=settings.max_steps != 0)
     windows = Windows(panel, schema)
     sizes = {"horizon": settings.h, **windows.input_sizes()}
     return Start(pretrained.start(sizes, windows.places, settings.backend), schema)
@@ -41,7 +55,9 @@ def _continued(panel: Panel, settings: Settings, current: Start | None) -> Start
     network, schema = current
     if settings.h != schema.horizon:
         raise InputError(f"h is {settings.h}, but the current model forecasts {schema.horizon}")
-    return Start(copy.deepcopy(network), schema.with_peers(panel) if schema.peers else schema)
+    if schema.peers:
+        schema = studied(schema, panel, regresses=settings.max_steps != 0)
+    return Start(copy.deepcopy(network), schema)
 
 
 @torch.no_grad()
@@ -66,6 +82,7 @@ class Tuner:
     of the tuning that `result` holds."""
 
     def __init__(self, panel: Panel, settings: Settings, current: Start | None = None) -> None:
+        _check_val_size(panel, settings)
         self.settings, self.panel = settings, suspects.treat(panel, settings.outliers)
         self.device = distributed.pick_device(settings.device)
         distributed.join(self.device)
@@ -73,13 +90,10 @@ class Tuner:
             network, self.schema = _continued(self.panel, settings, current)
         else:
             network, self.schema = _pretrained(self.panel, settings)
-        self.result, self.kept = network.to(self.device), 0.0
+        self.start = self.result = network.to(self.device)
+        self.kept = 0.0
         usual = min(HELD_HORIZONS * settings.h, int(MOST_HELD * panel.periods))
         self.held = settings.val_size or usual
-        if self.held >= panel.periods:
-            raise InputError(
-                f"val_size is {self.held}, but the history has only {panel.periods} periods"
-            )
         steps = settings.max_steps
         self.steps = math.ceil(STEPS * default_steps(panel)) if steps is None else steps
 
@@ -89,25 +103,22 @@ class Tuner:
             return
         gentle = {"learning_rate": LEARNING_RATE * settings.learning_rate, "weight_decay": 0}
         settings = settings.replace(max_steps=self.steps, val_size=0, forcing_share=0, **gentle)
-        trainer = Trainer(history, settings, Start(self.result, self.schema), holds_out=False)
+        trainer = Trainer(history, settings, Start(self.start, self.schema), holds_out=False)
         trainer.run()
         self.kept = self._borne_out(trainer.result)
-        self.result = _blended(self.result, trainer.result, self.kept)
+        self.result = _blended(self.start, trainer.result, self.kept)
 
     def _borne_out(self, tuned: SwitchHurdle) -> float:
         """The share whose gain on the held periods, less its standard error, is greatest. The error
         is over series, since one series' windows err together."""
-        panel, windows = self.panel, Windows(self.panel, self.schema)
-        starts = np.arange(panel.periods - self.held, panel.periods, quarter(self.settings.h))
-        rows, origins = (grid.ravel() for grid in np.meshgrid(np.arange(len(panel.y)), starts))
-        order = np.random.default_rng(self.settings.seed).permutation(len(rows))
-        parts = _parts(rows[order], origins[order])
+        windows, settings = Windows(self.panel, self.schema), self.settings
+        parts = _latest_windows(self.panel, self.held, quarter(settings.h), settings.seed)
         batches = [windows.batch(*part).to(self.device) for part in parts]
         series = np.unique(np.concatenate([rows for rows, _ in parts]), return_inverse=True)[1]
-        before, margins = _losses(self.result, batches), [0.0]
+        before, margins = _losses(self.start, batches), [0.0]
         for share in SHARES:
             gains = np.bincount(
-                series, before - _losses(_blended(self.result, tuned, share), batches)
+                series, before - _losses(_blended(self.start, tuned, share), batches)
             )
             margins.append(gains.sum() - gains.std() * math.sqrt(len(gains)))
         best = torch.tensor(np.nan_to_num(margins, nan=-np.inf).argmax(), device=self.device)
@@ -117,8 +128,6 @@ class Tuner:
 
 
 def new_run(panel: Panel, settings: Settings, current: Start | None = None) -> Trainer | Tuner:
-    return (
-        Trainer(panel, settings)
-        if settings._start == "scratch"
-        else Tuner(panel, settings, current)
-    )
+    if settings._start == "scratch" or began_from_scratch(panel, settings):
+        return Trainer(panel, settings)
+    return Tuner(panel, settings, current)
