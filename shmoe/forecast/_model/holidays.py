@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,27 @@ import pandas as pd
 from shmoe.errors import InputError
 
 YEARS_AHEAD = 20
+WEEKLY = 40  # days a year. Some countries list every Sunday, which the weekday already tells
 DAYS_BEFORE = 7  # in which a coming holiday is named
+
+
+def _region(country: str, region: str) -> str | None:
+    """As the package spells it."""
+    import holidays
+
+    known = holidays.list_supported_countries().get(country, [])
+    return next((name for name in known if name.upper() == region.upper()), region) or None
+
+
+def _settled(name: str, calendar: Any) -> str:
+    """Without "(estimated)", which the package adds to a lunar holiday's future dates."""
+    labels = {"observed_estimated_label": "observed_label", "estimated_label": ""}
+    for label, settled in labels.items():
+        before, mark, after = calendar.tr(getattr(calendar, label, "")).partition("%s")
+        if mark and before + after and name.startswith(before) and name.endswith(after):
+            bare = name[len(before) : len(name) - len(after)]
+            return str(calendar.tr(getattr(calendar, settled, "%s"))).replace("%s", bare)
+    return name
 
 
 def holidays_of(place: str, years: range) -> dict[str, list[str]]:
@@ -19,7 +41,7 @@ def holidays_of(place: str, years: range) -> dict[str, list[str]]:
 
     country, _, region = str(place).replace("_", "-").partition("-")
     try:
-        calendar = holidays.country_holidays(country.upper(), region.upper() or None)
+        calendar = holidays.country_holidays(country.upper(), _region(country.upper(), region))
     except NotImplementedError as error:
         raise InputError(
             f"holidays is {place!r}, but must be a country's ISO code, such as US, or one with a "
@@ -28,9 +50,12 @@ def holidays_of(place: str, years: range) -> dict[str, list[str]]:
     # Unless it is told, the package takes the language of the names from the environment.
     language = calendar.default_language
     calendar = holidays.country_holidays(country.upper(), calendar.subdiv, years, language=language)
+    counts = Counter(name for day in calendar for name in calendar.get_list(day))
     dates: dict[str, list[str]] = {}
     for day in sorted(calendar):
-        dates.setdefault(calendar.get_list(day)[0], []).append(day.isoformat())
+        names = [name for name in calendar.get_list(day) if counts[name] < WEEKLY * len(years)]
+        if names:
+            dates.setdefault(_settled(names[0], calendar), []).append(day.isoformat())
     return dates
 
 
