@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,7 +17,7 @@ from pandas.testing import assert_frame_equal
 
 import shmoe
 from shmoe.forecast._data.frames import to_panel
-from shmoe.forecast._model import distributed, storage
+from shmoe.forecast._model import distributed
 from shmoe.forecast._model.distributed import pick_device
 from shmoe.forecast._model.schema import Schema
 from shmoe.forecast._model.windows import Windows
@@ -230,7 +231,12 @@ def main(threads, task, path, out=None):
         model = two_rank_model()
         assert torch.distributed.get_world_size() == 2
         model.save(path)
-        two_rank_tuning().save(f"{path}.tuned")
+        tuned = two_rank_tuning()
+        time.sleep(0.5 * distributed.is_main())
+        tuned.save(f"{path}.tuned")
+        assert shmoe.Forecaster.load(f"{path}.tuned").settings.max_steps == 4
+        if distributed.is_main():
+            tuned.save(f"{path}.alone")
         run.POOL_BATCHES = 2
         own = run.pretrain(run.Recipe(3, batch_size=8, d_model=16), f"{path}.net", None, "cpu")
         first = own.head.proj.weight.detach().clone()

@@ -34,6 +34,14 @@ class Column(NamedTuple):
         return Column(self.values[:, columns], self.categories)
 
 
+class Mistyped(NamedTuple):
+    """Suspect sales as they were given. Later sales may yet show them to be right."""
+
+    rows: np.ndarray
+    places: np.ndarray  # in the grid
+    sales: np.ndarray
+
+
 @dataclass(frozen=True)
 class Panel:
     """Column P - 1 of series s is the period before grid[stop[s]]. NaN sales are unknown."""
@@ -50,6 +58,8 @@ class Panel:
     labels: pd.DataFrame | None = None  # a row a series: the static columns as they were given
     # The array `y` and what `suspects.find` gave for it. A panel with another `y` ignores it.
     examined: tuple[np.ndarray, Any] | None = field(default=None, repr=False, compare=False)
+    mistyped: Mistyped | None = None  # once its suspects are treated
+    closed: np.ndarray | None = None  # [S, h]: the coming periods that can have no sale
 
     @property
     def periods(self) -> int:

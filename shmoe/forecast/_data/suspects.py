@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from shmoe.forecast._data import cells
-from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._data.panel import Mistyped, Panel
 
 # How far a series' 1, 2, ... largest sales must stand above its next. Large orders that come back
 # are demand, so the bar rises steeply.
@@ -40,26 +40,50 @@ def _largest(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(tops), np.concatenate(counts)
 
 
-def find(y: np.ndarray) -> Suspects:
+class Bars(NamedTuple):
+    """What a series' largest sales are held against, beyond its own other sales."""
+
+    usual: float  # where many series have one towering sale, that is how these goods sell
+    large: float  # the largest second sale of any series
+    lone: float  # the most that a series' only sale may be
+
+
+def _jumps(y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`_largest`, and how far each of those sales stands above the next."""
     top, sales = _largest(y)
     others = np.maximum(sales[:, None] - np.arange(1, top.shape[1]), 1)
     below = np.where(top[:, 1:] > 0, top[:, 1:], np.inf)
-    jump = top[:, :-1] / below / (1 + FEW_SALES / others)
-    # Where many series have one towering sale, that is how these goods sell.
-    usual = np.quantile(jump[:, 0], 0.75, method="lower") if len(y) >= 10 else 0
-    wild = jump > np.maximum(RATIOS, 4 * usual)
+    return top, sales, top[:, :-1] / below / (1 + FEW_SALES / others)
+
+
+def _bars(top: np.ndarray, jump: np.ndarray) -> Bars:
+    usual = np.quantile(jump[:, 0], 0.75, method="lower") if len(top) >= 10 else 0
+    large = float(top[:, 1].max())
+    return Bars(float(usual), large, LONE_RATIO * large * (1 + FEW_SALES / len(top)))
+
+
+def bars_of(y: np.ndarray) -> Bars:
+    top, _, jump = _jumps(y)
+    return _bars(top, jump)
+
+
+def find(y: np.ndarray, bars: Bars | None = None) -> Suspects:
+    """With `bars`, a series' suspects do not depend on the other series."""
+    top, sales, jump = _jumps(y)
+    bars = bars or _bars(top, jump)
+    wild = jump > np.maximum(RATIOS, 4 * bars.usual)
     last_wild = wild.shape[1] - 1 - wild[:, ::-1].argmax(1)
-    limit = np.where(wild.any(1), below[np.arange(len(y)), last_wild], np.inf)
-    if large := top[:, 1].max():
-        limit[(sales == 1) & (top[:, 0] > LONE_RATIO * large * (1 + FEW_SALES / len(y)))] = large
+    limit = np.where(wild.any(1), top[np.arange(len(y)), last_wild + 1], np.inf)
+    if bars.large:
+        limit[(sales == 1) & (top[:, 0] > bars.lone)] = bars.large
     marked = np.flatnonzero(np.isfinite(limit))
     rows, columns = np.nonzero(y[marked] > limit[marked, None])
     return Suspects(marked[rows], columns, limit[marked[rows]])
 
 
-def examine(panel: Panel) -> Panel:
+def examine(panel: Panel, bars: Bars | None = None) -> Panel:
     """The panel with its suspects, which later steps then need not look for."""
-    return replace(panel, examined=(panel.y, _of(panel)))
+    return replace(panel, examined=(panel.y, find(panel.y, bars) if bars else _of(panel)))
 
 
 def _of(panel: Panel) -> Suspects:
@@ -69,13 +93,24 @@ def _of(panel: Panel) -> Suspects:
 
 def treat(panel: Panel, policy: str) -> Panel:
     """Treating the result again changes nothing."""
-    if policy == "keep":
-        return panel
-    found, y = _of(panel), panel.y
-    if len(found.rows):
-        y = y.copy()
-        y[found.rows, found.columns] = found.next_largest if policy == "cap" else np.nan
+    (rows, columns, next_largest), y = _of(panel), panel.y
+    if len(rows):
+        places = panel.stop[rows] - panel.periods + columns
+        panel = replace(panel, mistyped=Mistyped(rows, places, y[rows, columns]))
+        if policy != "keep":
+            y = y.copy()
+            y[rows, columns] = next_largest if policy == "cap" else np.nan
     return as_treated(replace(panel, y=y))
+
+
+def as_given(panel: Panel) -> Panel:
+    """Undoes `treat`."""
+    y = panel.y
+    if panel.mistyped:
+        (rows, places, sales), y = panel.mistyped, y.copy()
+        columns = places - panel.stop[rows] + panel.periods
+        y[rows[columns >= 0], columns[columns >= 0]] = sales[columns >= 0]
+    return replace(panel, y=y, mistyped=None, examined=None)
 
 
 def as_treated(panel: Panel) -> Panel:

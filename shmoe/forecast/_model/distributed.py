@@ -6,8 +6,10 @@ import atexit
 import hashlib
 import os
 import time
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,7 +23,9 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 PATIENCE = 1.0  # seconds that a rank whose share is done waits for the others to turn up
+WRITE_PATIENCE = 60.0
 _calls: Counter[str] = Counter()
+_unwritten: dict[Path, str] = {}
 
 
 def pick_device(name: str | None) -> torch.device:
@@ -79,6 +83,33 @@ def share(
             dist.all_gather_object(parts, done)
             done = {i: result for part in parts for i, result in part.items()}
     return ((task, done.pop(i) if i in done else run(task)) for i, task in enumerate(tasks))
+
+
+def write(
+    path: str | Path, run: Callable[[], None], contents: Callable[[], Iterable[object]]
+) -> None:
+    """Rank 0 runs it, and nobody waits, as a program may save on that rank alone. Another rank
+    notes what it would have written, for `await_write`."""
+    if is_main():
+        run()
+    if place()[1] > 1:
+        key = f"{_key(contents())}/written"
+        if is_main():
+            dist.distributed_c10d._get_default_store().set(key, "")
+        else:
+            _unwritten[Path(path).resolve()] = key
+
+
+def await_write(path: str | Path) -> None:
+    """Until rank 0 has written what this rank last saved there."""
+    if (key := _unwritten.pop(Path(path).resolve(), None)) is None or not _in_group():
+        return
+    store, deadline = dist.distributed_c10d._get_default_store(), time.monotonic() + WRITE_PATIENCE
+    while not store.check([key]):
+        if time.monotonic() > deadline:
+            warnings.warn(f"rank 0 has not saved this rank's model to {path}", stacklevel=4)
+            return
+        time.sleep(0.01)
 
 
 def _key(inputs: Iterable[object]) -> str:

@@ -3,6 +3,8 @@ series' static columns and the end of its history."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ import torch
 
 from shmoe.errors import InputError
 from shmoe.forecast._data import cells, labels, suspects
-from shmoe.forecast._data.panel import Column, Panel
+from shmoe.forecast._data.panel import Column, Mistyped, Panel
 from shmoe.forecast._model import distributed, storage
 from shmoe.forecast._model.dependence import Dependence
 from shmoe.forecast._model.schema import ROLES, Schema
@@ -36,6 +38,12 @@ class Fitted(_Parts):
         if schema.feature_set > 1 and type(network) is SwitchHurdle:
             network = Windows(history, schema).network(network)
         return super().__new__(cls, network, schema, suspects.as_treated(history))
+
+    @property
+    def bars(self) -> suspects.Bars:
+        """Those of the fit. A file from before they were saved has only its history to go by."""
+        saved = self.schema.bars
+        return suspects.Bars(*saved) if saved else suspects.bars_of(self.history.y)
 
 
 def _index_to_json(index: pd.Index) -> dict[str, Any]:
@@ -91,6 +99,7 @@ def _label_from_json(saved: dict[str, Any]) -> pd.Series:
 def save(
     path: str | Path, settings: Settings, fitted: Fitted, dependence: Dependence | None = None
 ) -> None:
+    """Under `torchrun`, only rank 0 writes."""
     network, schema, panel = fitted
     columns = {f"{role}/{k}": c for role in ROLES for k, c in getattr(panel, role).items()}
     arrays = {"y": panel.y, "stop": panel.stop} | {k: c.values for k, c in columns.items()}
@@ -103,10 +112,16 @@ def save(
         "periods": len(panel.grid),
         "categories": {name: column.categories for name, column in columns.items()},
         "labels": {name: _label_to_json(column) for name, column in labels.of(panel).items()},
+        "mistyped": panel.mistyped and [part.tolist() for part in panel.mistyped],
         "dependence": dependence and dependence.to_json(),
     }
     tensors = storage.with_prefix("weights", network.state_dict())
-    storage.write(path, "model", fields, tensors | {k: torch.tensor(a) for k, a in arrays.items()})
+    tensors |= {name: torch.tensor(array) for name, array in arrays.items()}
+
+    def contents() -> Iterator[object]:
+        yield from (fields, *(tensor.cpu().numpy() for tensor in tensors.values()))
+
+    distributed.write(path, lambda: storage.write(path, "model", fields, tensors), contents)
 
 
 def load(path: str | Path, **local: Any) -> tuple[Settings, Fitted]:
@@ -116,9 +131,10 @@ def load(path: str | Path, **local: Any) -> tuple[Settings, Fitted]:
 def load_whole(path: str | Path, **local: Any) -> tuple[Settings, Fitted, Dependence | None]:
     """Format versions 1 and 2 have no dependence, and no labels but the static covariates. The
     network's config came with version 4."""
+    distributed.await_write(path)
     fields, tensors = storage.read(path, "model")
-    settings = Settings(**VERSION_1 | fields["settings"], **local)
     schema = Schema.from_json(fields["schema"])
+    settings = schema.described(Settings(**VERSION_1 | fields["settings"], **local))
     future, past, static = (
         {
             name: Column(tensors[f"{role}/{name}"].numpy(), fields["categories"][f"{role}/{name}"])
@@ -131,6 +147,8 @@ def load_whole(path: str | Path, **local: Any) -> tuple[Settings, Fitted, Depend
     columns = {name: _label_from_json(saved) for name, saved in fields.get("labels", {}).items()}
     table = pd.DataFrame(columns, range(len(ids)))
     panel = Panel(ids, schema.frequency, grid, stop, y, future, past, static, labels=table)
+    if mistyped := fields.get("mistyped"):
+        panel = replace(panel, mistyped=Mistyped(*map(np.array, mistyped)))
 
     if "network" in fields:
         config = storage.config_from_json(fields["network"], settings.backend)

@@ -17,7 +17,7 @@ from shmoe.forecast._model.holidays import Holidays
 from shmoe.forecast._model.pretrained import history
 from shmoe.forecast._model.pretrained.peers import Peers
 from shmoe.forecast.metrics import known_mean
-from shmoe.forecast.settings import Settings
+from shmoe.forecast.settings import LISTS, Settings
 
 ROLES = ("future", "past", "static")
 PRETRAINED_SET = 3
@@ -98,6 +98,7 @@ class Schema:
     holidays: Holidays | None = None
     peers: Peers | None = None  # in the pretrained network's set
     effects: dict[str, list[float]] | None = None  # of the covariates, in that set
+    bars: list[float] | None = None  # `suspects.Bars`, since format version 4
 
     @property
     def anchored(self) -> bool:
@@ -151,6 +152,13 @@ class Schema:
             typical_size=_typical_size(panel.y),
             holidays=Holidays.fit(settings.holidays, panel.grid) if settings.holidays else None,
         )
+
+    def described(self, settings: Settings) -> Settings:
+        """The settings with this schema's covariates, which a panel that was built by hand may have
+        had without their naming them."""
+        lists = zip(LISTS, (self.future, self.past, self.static), strict=False)
+        changes = {k: tuple(own) for k, own in lists if set(own) != set(getattr(settings, k))}
+        return settings.replace(**changes)
 
     def lookups(self, panel: Panel) -> dict[str, np.ndarray]:
         """`Encoding.lookup` for each of the panel's categorical covariates."""
