@@ -88,6 +88,7 @@ FORECAST_MODULES = {
 
 # The names that an old path offered, and that its module or its successor no longer has.
 NAMES = {
+    "shmoe.commands.forecast": {"TYPE_CHECKING": "typing"},
     "shmoe.forecast.backtest": {"Frequency": "shmoe.forecast._data.frequency"},
     "shmoe.forecast.features.anchors": {
         "apply_anchors": "shmoe.forecast._released_calls",
@@ -106,7 +107,11 @@ NAMES = {
         "Settings": "shmoe.forecast.settings",
     },
     "shmoe.forecast.forecaster": {"Trainer": "shmoe.forecast._training.loop"},
-    "shmoe.forecast.frames": {"Schema": "shmoe.forecast._model.schema"},
+    "shmoe.forecast.frames": {
+        "Schema": "shmoe.forecast._model.schema",
+        "even_out": "shmoe.forecast._data.uneven",
+        "with_future": "shmoe.forecast._data.plans",
+    },
     "shmoe.forecast.frequency": {
         "calendar_features": "shmoe.forecast._model.calendar",
         "calendar_names": "shmoe.forecast._model.calendar",

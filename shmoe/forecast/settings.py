@@ -92,6 +92,7 @@ class Settings:
     holidays: str | None = None
     feature_set: int = FEATURE_SETS[-1]
     start: str | None = None
+    open_col: str | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

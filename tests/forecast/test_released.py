@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import shmoe
-from shmoe.forecast._data import frames
+from shmoe.forecast._data import frames, plans
 from shmoe.forecast._model import prediction
 from shmoe.forecast._model.windows import Windows
 from shmoe.forecast._training.checkpoint import fingerprint
@@ -65,7 +65,7 @@ def test_so_does_one_that_holds_sales_out(tmp_path, name):
 
 def latest_batch(model):
     network, schema, history = model.fitted
-    panel = frames.with_future(history, plan(model), model.settings)
+    panel = plans.with_future(history, plan(model), model.settings)
     return next(prediction.latest_batches(network, schema, panel))
 
 

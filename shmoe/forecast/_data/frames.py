@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,8 +14,9 @@ from shmoe.forecast._data.cells import listed, match_ids
 from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._data.panel import DEFAULT_MASK, MAX_SALES, Column, Panel
 from shmoe.forecast._data.placing import Layout
-from shmoe.forecast._data.uneven import even_out
 from shmoe.forecast.settings import Settings
+
+OPEN = "open", "closed"
 
 
 class Learned(Protocol):
@@ -59,6 +59,17 @@ def _covariate(column: pd.Series, settings: Settings, schema: Learned | None) ->
     return cells.covariate(column, categorical)
 
 
+def is_off(column: pd.Series, on: str, off: str) -> np.ndarray:
+    marks = cells.numbers(column)
+    if (bad := (marks != 0) & (marks != 1)).any():
+        row = int(bad.argmax())
+        raise InputError(
+            f"{cells.row_name(column, row)}: {column.name} is {marks[row]:g}, but must be 1 "
+            f"({on}) or 0 ({off})"
+        )
+    return np.asarray(marks == 0)
+
+
 def _read_sales(frame: pd.DataFrame, layout: Layout, settings: Settings) -> tuple[np.ndarray, int]:
     """The sales [S, P], NaN where unknown or absent, and how many totals were mended."""
     y = layout.spread(Column(cells.sales(frame[settings.target_col], settings)), "sum").values
@@ -71,15 +82,13 @@ def _read_sales(frame: pd.DataFrame, layout: Layout, settings: Settings) -> tupl
         where = layout.name_cell(int(over.argmax()))
         raise InputError(f"the sales of {where} add up to more than the limit of {MAX_SALES:,}")
 
-    if (name := settings.mask_col or DEFAULT_MASK) in frame.columns:
-        mask = cells.numbers(frame[name])
-        if (bad := (mask != 0) & (mask != 1)).any():
-            row = int(bad.argmax())
-            raise InputError(
-                f"{cells.row_name(frame[name], row)}: {name} is {mask[row]:g}, but must be 1 "
-                "(on sale) or 0 (out of stock)"
-            )
-        y.reshape(-1)[layout.cell[mask == 0]] = np.nan
+    marks = (
+        (settings.mask_col or DEFAULT_MASK, "on sale", "out of stock"),
+        (settings.open_col, *OPEN),
+    )
+    for name, *meanings in marks:
+        if name in frame.columns:
+            y.reshape(-1)[layout.cell[is_off(frame[name], *meanings)]] = np.nan
     return y, mended
 
 
@@ -122,7 +131,7 @@ def _warn_of_unsold(described: pd.Index, ids: pd.Index) -> None:
         warnings.warn(
             f"{listed(map(cells.show, absent))}: described, but absent from the sales, so not "
             "forecast. To forecast a new item, give it one row on the last date, with empty sales",
-            stacklevel=5,
+            stacklevel=6,
         )
 
 
@@ -134,10 +143,21 @@ def to_panel(
     remembered: Panel | None = None,
 ) -> tuple[Panel, Summary]:
     """`schema` and `remembered` come from a fitted model, when the frame is newer history."""
+    return placed(frame, static_df, settings, schema, remembered)[:2]
+
+
+def placed(
+    frame: pd.DataFrame,
+    static_df: pd.DataFrame | None,
+    settings: Settings,
+    schema: Learned | None,
+    remembered: Panel | None,
+) -> tuple[Panel, Summary, Layout]:
+    """`to_panel`, and where the frame's rows went."""
     names = [settings.id_col, settings.time_col, settings.target_col]
     names += [*settings.futr_exog_list, *settings.hist_exog_list]
-    if settings.mask_col and schema is None:
-        names.append(settings.mask_col)
+    if schema is None:
+        names += filter(None, [settings.mask_col, settings.open_col])
     cells.require_columns(frame, names, "df")
     if frame.empty:
         raise InputError("df has no rows")
@@ -181,48 +201,7 @@ def to_panel(
         _warn_of_unsold(pd.Index(static_df[settings.id_col].dropna().unique()), layout.ids)
     span = cells.show(panel.grid[0]), cells.show(panel.grid[-1]), str(panel.frequency)
     counts = int(layout.extra_rows), int(unknown), int(mended)
-    return panel, Summary(len(y), *span, int(gaps), settings.gaps, *counts)
-
-
-def with_future(panel: Panel, futr_df: pd.DataFrame | None, settings: Settings) -> Panel:
-    """Appends the next h periods of the future covariates, joined by id and date."""
-    if not panel.future:
-        return panel
-    if futr_df is None:
-        raise InputError(
-            f"the model uses {', '.join(panel.future)}, so it needs futr_df (--future) with their "
-            f"values for the next {settings.h} periods"
-        )
-    cells.require_columns(futr_df, [settings.id_col, settings.time_col, *panel.future], "futr_df")
-    h, grid = settings.h, panel.grid_ahead(settings.h)
-    codes, found = cells.factorize(futr_df[settings.id_col])
-    series = match_ids(found, panel.ids)[codes]
-    codes, stamps = cells.time_stamps(futr_df[settings.time_col])
-    if evened := even_out(stamps, panel.frequency):
-        stamps = evened.stamps
-    step = grid.get_indexer(stamps)[codes] - panel.stop[series]
-    used = (series >= 0) & (step >= 0) & (step < h)
-    cell = (series * h + step)[used]
-
-    rows = np.bincount(cell, minlength=len(panel.ids) * h)
-    if (wrong := np.flatnonzero(rows != 1)).size:
-        s, t = divmod(int(wrong[0]), h)
-        raise InputError(
-            f"futr_df has {rows[wrong[0]] or 'no'} rows for series {cells.show(panel.ids[s])} on "
-            f"{cells.show(grid[panel.stop[s] + t])}, but needs exactly one "
-            f"({wrong.size:,} of {rows.size:,} periods are missing or doubled)"
-        )
-
-    future = {}
-    for name, history in panel.future.items():
-        values, categories = cells.covariate(futr_df[name][used], history.categories is not None)
-        if categories is not None:
-            merged = pd.Index(history.categories).append(pd.Index(categories)).unique()
-            values = np.append(merged.get_indexer(categories), -1).astype(np.int32)[values]
-            categories = list(merged)
-        ahead = values[np.argsort(cell)].reshape(-1, h)
-        future[name] = Column(np.hstack([history.values[:, : panel.periods], ahead]), categories)
-    return replace(panel, future=future)
+    return panel, Summary(len(y), *span, int(gaps), settings.gaps, *counts), layout
 
 
 def to_frame(panel: Panel, settings: Settings, columns: dict[str, np.ndarray]) -> pd.DataFrame:

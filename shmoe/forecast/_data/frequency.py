@@ -41,6 +41,12 @@ class Frequency(NamedTuple):
         cycle = 1 if self.days < 1 else 7 if self.days < 2 else 365.25
         return max(1, round(cycle / self.days))
 
+    @property
+    def recent(self) -> int:
+        """Four weeks of days or hours, 13 weeks, or else 12 periods."""
+        days = self.days if self.unit != "step" else MONTH
+        return round(28 / days) if days < 2 else 13 if days < 14 else 12
+
     def grid(self, first: pd.Index, periods: int) -> pd.Index:
         """`periods` time stamps from first[0] on, of the same type."""
         n = self.every

@@ -45,7 +45,12 @@ def gather(
         fitted = of(remembered)
         table = read(fitted.assign(**{id_col: remembered.ids}), list(fitted), id_col, ids)
     temporal = {settings.time_col, settings.target_col, settings.mask_col or DEFAULT_MASK}
-    temporal |= {id_col, *settings.futr_exog_list, *settings.hist_exog_list}
+    temporal |= {
+        id_col,
+        settings.open_col or id_col,
+        *settings.futr_exog_list,
+        *settings.hist_exog_list,
+    }
     for frame in (df, static_df):
         if isinstance(frame, pd.DataFrame) and list(frame.columns).count(id_col) == 1:
             names = [name for name in frame if isinstance(name, str) and name not in temporal]
@@ -59,6 +64,16 @@ def gather(
 def relabelled(panel: Panel, static_df: pd.DataFrame, settings: Settings) -> Panel:
     cells.require_columns(static_df, [settings.id_col], "static_df")
     return replace(panel, labels=gather(None, static_df, panel.ids, settings, panel))
+
+
+def overlaid(panel: Panel, ids: pd.Index, newer: pd.DataFrame) -> pd.DataFrame:
+    """The panel's labels, under the known ones of `newer`, which has a row for each id."""
+    table, rows = of(panel).copy(), cells.match_ids(panel.ids, ids)
+    for name, given in newer.reset_index(drop=True).reindex(rows).set_axis(table.index).items():
+        if name in table and given.hasnans:
+            given = given.astype(object).where(given.notna(), table[name].astype(object))
+        table[name] = given.infer_objects()
+    return table
 
 
 def from_codes(codes: np.ndarray, values: pd.Index) -> pd.Series:

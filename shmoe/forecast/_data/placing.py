@@ -26,7 +26,7 @@ def _report_strays(times: pd.Series, codes: np.ndarray, stamps: pd.Index) -> Non
         text = f"{row}: {times.name} is {stray.describe(stamps)}"
         if not stray.may_be_right(stamps):
             raise InputError(text)
-        warnings.warn(text, StrayDateWarning, stacklevel=7)
+        warnings.warn(text, StrayDateWarning, stacklevel=8)
 
 
 def _settle_periods(
@@ -49,7 +49,7 @@ def _settle_periods(
             "with dt.tz_convert('Europe/Berlin')"
         )
     if evened := even_out(stamps, frequency):
-        warnings.warn(f"{times.name}: {evened.note}", stacklevel=6)
+        warnings.warn(f"{times.name}: {evened.note}", stacklevel=7)
         rank, stamps = pd.factorize(evened.stamps, sort=True)
         codes = rank.astype(np.int32)[codes]
     if frequency and is_fitted:

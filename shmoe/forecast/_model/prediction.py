@@ -41,7 +41,11 @@ def latest_batches(model: SwitchHurdle, schema: Schema, panel: Panel) -> Iterato
 def predict(model: SwitchHurdle, schema: Schema, panel: Panel) -> HurdleNegativeBinomial:
     """The distributions [S, h] that follow each series' history, on the CPU."""
     rows = np.arange(len(panel.y))
-    return predict_windows(model, schema, panel, rows, np.full(len(rows), panel.periods))
+    forecast = predict_windows(model, schema, panel, rows, np.full(len(rows), panel.periods))
+    if panel.closed is None:
+        return forecast
+    logits = forecast.logits.masked_fill(torch.from_numpy(panel.closed), -np.inf)
+    return HurdleNegativeBinomial(logits, forecast.mu, forecast.alpha, validate_args=False)
 
 
 def predict_windows(
@@ -92,9 +96,10 @@ def check_plan(panel: Panel, futr_df: pd.DataFrame | None, settings: Settings) -
     place = panel.grid_ahead(settings.h).get_indexer(cells.time_stamps(sold)[1])
     is_horizon = bool((place >= panel.stop.min()).all())
     text = "futr_df holds sales, which are not used. To forecast from newer history, pass it as df="
-    if not panel.future and not is_horizon:
+    is_needed = bool(panel.future or settings.open_col)
+    if not is_needed and not is_horizon:
         raise InputError(text)
-    if not panel.future or (not is_horizon and ((place < 0) | (place >= panel.stop.max())).any()):
+    if not is_needed or (not is_horizon and ((place < 0) | (place >= panel.stop.max())).any()):
         warnings.warn(text, stacklevel=3)
 
 

@@ -25,10 +25,10 @@ def seasonal_naive(history: np.ndarray, season: int, h: int) -> np.ndarray:
 
 
 def recent_mean(history: np.ndarray, frequency: Frequency) -> np.ndarray:
-    """[S, 1], over four weeks of days or hours, 13 weeks, or else 12 periods."""
-    days = frequency.days if frequency.unit != "step" else 30
-    periods = round(28 / days) if days < 2 else 13 if days < 14 else 12
-    lately, ever = (metrics.known_mean(y, axis=1) for y in (history[:, -periods:], history))
+    """[S, 1]."""
+    lately, ever = (
+        metrics.known_mean(y, axis=1) for y in (history[:, -frequency.recent :], history)
+    )
     return np.nan_to_num(np.where(np.isnan(lately), ever, lately))[:, None]
 
 

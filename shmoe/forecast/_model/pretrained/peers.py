@@ -20,12 +20,12 @@ def _mean(values: np.ndarray, counted: ArrayLike, axis: int | None = None) -> np
     return total / np.maximum(np.sum(counted, axis), 1)
 
 
-def _tamed(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    middle = np.median(values[counted]) if np.any(counted) else 0
+def _tamed(values: np.ndarray, counted: ArrayLike) -> np.ndarray:
+    middle = np.median(values[np.asarray(counted)]) if np.any(counted) else 0
     return np.asarray(values.clip(middle - FARTHEST, middle + FARTHEST))
 
 
-def _centre_and_spread(values: np.ndarray, counted: np.ndarray) -> list[np.ndarray]:
+def _centre_and_spread(values: np.ndarray, counted: ArrayLike) -> list[np.ndarray]:
     values = _tamed(values, counted)
     centre = _mean(values, counted)
     return [centre, np.sqrt(_mean(np.square(values - centre), counted))]

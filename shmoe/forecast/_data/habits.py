@@ -1,0 +1,46 @@
+"""What a planner should be told of a series' history: that it is new or idle, or sells in lots."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from shmoe.forecast._data.panel import Panel
+
+UNLIKELY = 0.01  # the chance of what was seen, if the series had no such habit
+
+
+class Habits(NamedTuple):
+    """Each [S]."""
+
+    age: np.ndarray  # the known periods from its first sale on
+    is_new: np.ndarray
+    idle: np.ndarray  # the known periods since its last sale, if they are too many for chance
+    lot: np.ndarray  # all its sales are multiples of this
+
+
+def _is_too_long(zeros: np.ndarray, sales: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Whether so many zeros in a row are unlikely for a series with so many sales in `periods`.
+    Its rate is itself a guess from those, which makes the tail a power law."""
+    return np.asarray((periods / np.maximum(periods + zeros, 1)) ** sales < UNLIKELY)
+
+
+def _of(y: np.ndarray, recent: int) -> Habits:
+    known, sold = ~np.isnan(y), y > 0
+    started = np.logical_or.accumulate(sold, 1)
+    not_ended = np.logical_or.accumulate(sold[:, ::-1], 1)[:, ::-1]
+    sales, age, listed = sold.sum(1), (known & started).sum(1), known.sum(1)
+    selling, since = (known & started & not_ended).sum(1), (known & ~not_ended).sum(1)
+    is_idle = np.where(sales > 0, _is_too_long(since, sales, selling), listed >= recent)
+    is_launch = _is_too_long(listed - age, sales, age) & (sales > 0)
+    is_new = (listed < min(recent, y.shape[1] / 2)) | (listed == 0) | (is_launch & (age < recent))
+    lot = np.gcd.reduce(np.where(sold, y, 0).astype(np.int64), axis=1).clip(1)
+    is_lot = (sales > 2) & ((sales - 1) * np.log(lot) > -np.log(UNLIKELY))
+    return Habits(age, is_new, since * is_idle, np.where(is_lot, lot, 1))
+
+
+def of(panel: Panel) -> Habits:
+    parts = np.array_split(panel.y, min(len(panel.y), 1 + panel.y.size // 2**22))
+    found = (_of(rows, panel.frequency.recent) for rows in parts)
+    return Habits(*map(np.concatenate, zip(*found, strict=True)))
