@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from shmoe.errors import InputError
-from shmoe.forecast._data import frames, kinds
+from shmoe.forecast._data import frames, kinds, suspects
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._intake import Frame, Intake, opened
-from shmoe.forecast._model import distributed, prediction, routing, saving
+from shmoe.forecast._model import prediction, routing, saving
 from shmoe.forecast._model.dependence import Dependence
 from shmoe.forecast._model.saving import Fitted
-from shmoe.forecast._paths import learning, request, tables
+from shmoe.forecast._paths import learning, request, stock, tables
 from shmoe.forecast._paths.joint import PATHS, Paths, check_paths
-from shmoe.forecast._paths.request import By, Periods
-from shmoe.forecast._scoring import calibration
+from shmoe.forecast._paths.policy import Terms
+from shmoe.forecast._paths.request import By, ByItem, Periods
+from shmoe.forecast._scoring import calibration, stock_play
 from shmoe.forecast._scoring.backtest import defeats
 from shmoe.forecast._scoring.rolling import run_backtest as run_backtest
 from shmoe.forecast._training.loop import Start
@@ -78,12 +80,23 @@ class Forecaster(Intake):
         finally:
             # A run that stopped early leaves its last good weights.
             if isinstance(trainer, Tuner) or trainer.state.step:
-                self.settings = trainer.settings
-                history = trainer.panel.tail(trainer.schema.reach)
-                self._fitted = Fitted(trainer.result, trainer.schema, history)
+                schema = replace(trainer.schema, bars=list(suspects.bars_of(panel.y)))
+                self.settings = schema.described(trainer.settings)
+                self._fitted = Fitted(trainer.result, schema, trainer.panel.tail(schema.reach))
                 self.dependence = learned or Dependence()
         if not (learned and learned.windows):
             self.dependence = learning.learn(trainer)
+        return self
+
+    def update(self, df: Frame, static_df: Frame = None) -> Forecaster:
+        """Joins newer rows to the saved history, without training. Where they overlap, `df` wins.
+
+        `summary` then says what changed.
+        """
+        (df, kind), static_df = opened(df, self.settings), opened(static_df, self.settings)[0]
+        self._join(df, static_df, self.settings)
+        self._kind = kind
+        self._warn_of_findings(self.settings)
         return self
 
     def predict(
@@ -138,6 +151,31 @@ class Forecaster(Intake):
         asked = request.resolve(panel, self.settings, periods, by, cumulative)
         paths = self.paths(panel, futr_df, n_paths, seed)
         return kinds.from_pandas(tables.totals(paths, self.settings, asked, by, *wanted), kind)
+
+    def stock(
+        self,
+        lead_time: ByItem = None,
+        review: ByItem = 0,
+        service_level: ByItem = 95,
+        fill_rate: ByItem = None,
+        on_hand: ByItem = 0,
+        pack: ByItem = 1,
+        *,
+        futr_df: Frame = None,
+        df: Frame = None,
+        static_df: Frame = None,
+        n_paths: int = PATHS,
+    ) -> Frame:
+        """What to order of each item, so that its stock covers `lead_time` + `review` periods.
+
+        Each of the first six is a number, a Series or dict by id, or a static column. `lead_time`
+        is by default the rest of the horizon. A `fill_rate` takes the place of the service level.
+        """
+        panel, futr_df, kind = self._inputs(futr_df, df, static_df)
+        terms = Terms(lead_time, review, service_level, fill_rate, on_hand, pack)
+        policy = terms.resolve(panel, self.settings.h)
+        paths = self.paths(panel, futr_df, n_paths, seed=0)
+        return kinds.from_pandas(stock.orders(paths, policy, self.settings), kind)
 
     def paths(self, panel: Panel, futr_df: pd.DataFrame | None, n_paths: int, seed: int) -> Paths:
         check_paths(n_paths, seed, self.settings.h)
@@ -227,6 +265,30 @@ class Forecaster(Intake):
         table = calibration.score(backtest, totals, service=service)
         return kinds.from_pandas(table.reset_index(), kind) if kind else table
 
+    def backtest_stock(
+        self,
+        df: Frame,
+        n_windows: int = 1,
+        static_df: Frame = None,
+        *,
+        lead_time: ByItem = None,
+        review: ByItem = 0,
+        service_level: ByItem = 95,
+        fill_rate: ByItem = None,
+        price: ByItem = None,
+        step_size: int | None = None,
+        refit: bool = False,
+    ) -> Frame:
+        """The service, fill rate and stock of `stock` in a backtest, beside a bootstrap of each
+        item's own history. `price` is by default a column of `df` that is named like one."""
+        df, kind = opened(df, self.settings)
+        panel = self._read(df, static_df, self.settings)
+        policy = Terms(lead_time, review, service_level, fill_rate).resolve(panel, self.settings.h)
+        prices = stock_play.prices(price, df, panel, self.settings)
+        backtest = run_backtest(panel, self.settings, n_windows, step_size, refit)
+        table = stock_play.score(backtest, policy, prices)
+        return kinds.from_pandas(table.reset_index(names="model"), kind) if kind else table
+
     def routing(self, df: Frame = None, *, low: float = 0.0, spike: float = 2.0) -> Frame:
         """Each layer's use of its experts, overall and by regime. See `routing.analyse`."""
         df, kind = (None, self._kind) if df is None else opened(df, self.settings)
@@ -235,8 +297,7 @@ class Forecaster(Intake):
 
     def save(self, path: str | Path) -> None:
         """Writes one file atomically. Under `torchrun`, only rank 0 writes."""
-        if distributed.is_main():
-            saving.save(path, self.settings, self.fitted, self.dependence)
+        saving.save(path, self.settings, self.fitted, self.dependence)
 
     @classmethod
     def load(

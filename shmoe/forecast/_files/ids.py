@@ -10,7 +10,9 @@ import pandas as pd
 
 from shmoe.errors import InputError
 from shmoe.forecast._data import cells
+from shmoe.forecast._files import contents, words
 from shmoe.forecast._files.options import ReadOptions
+from shmoe.forecast._files.report import Caution
 from shmoe.forecast._files.tables import Table
 
 ONLY_SERIES = "all"
@@ -77,6 +79,20 @@ def group_columns(table: Table, options: ReadOptions) -> list[str]:
     return [str(table.column(name).name) for name in options.groups if table.find(name)]
 
 
+def refuse_dated_groups(table: Table, options: ReadOptions, times: np.ndarray) -> None:
+    """A group that the date decides, such as a month, would cut each series into pieces."""
+    for name in group_columns(table, options):
+        codes = contents.codes_of(column := table.frame[name])
+        # With one row a date, any column follows the dates.
+        is_date = words.unit_of(name) or contents.holds_dates(column)
+        is_telling = is_date or len(times) > 2 * (times.max() + 1)
+        if np.ptp(codes) and is_telling and contents.follows(codes, times):
+            raise InputError(
+                f"--total-by adds up series, but {name} goes with the date. To add up over time, "
+                "give --freq, such as --freq MS for months, or --lead-time"
+            )
+
+
 def with_groups(table: Table, options: ReadOptions, ids: list[str]) -> list[str]:
     """Guessed ids, and the groups that cut through them: totals by store need the stores apart."""
     for name in () if options.id_cols else group_columns(table, options):
@@ -85,4 +101,6 @@ def with_groups(table: Table, options: ReadOptions, ids: list[str]) -> list[str]
             known = table.frame[ids].assign(**groups).dropna().drop_duplicates()
             if known.duplicated(ids).any() if ids else len(known) > 1:
                 ids = sorted([*ids, name], key=list(table.frame.columns).index)
+                text = f"to add up by {name}, the series and their ids are by {' and '.join(ids)}"
+                table.notes.append(Caution(text))
     return ids

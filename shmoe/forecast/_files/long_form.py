@@ -13,6 +13,7 @@ from shmoe.forecast._data.cells import listed
 from shmoe.forecast._files import (
     accounts,
     contents,
+    describing,
     items,
     period_headers,
     roles,
@@ -22,7 +23,7 @@ from shmoe.forecast._files import (
     words,
 )
 from shmoe.forecast._files.ids import ONLY_SERIES as ONLY_SERIES
-from shmoe.forecast._files.ids import group_columns, read_ids, with_groups
+from shmoe.forecast._files.ids import group_columns, read_ids, refuse_dated_groups, with_groups
 from shmoe.forecast._files.options import ReadOptions as ReadOptions
 from shmoe.forecast._files.records import Records, read_sold, value_columns
 from shmoe.forecast._files.report import Caution, asking_once
@@ -83,6 +84,7 @@ def read_records(
     }
     free = [name for name in table.frame.columns if name not in taken]
     dated, codes, stamps = _read_times(table, options, free, ids)
+    refuse_dated_groups(table, options, codes)
     free = [name for name in free if name not in dated]
     guesser, title = roles.Guesser(table, free, codes), " and ".join(dated)
 
@@ -117,6 +119,8 @@ def read_records(
     series = f"ids from {' and '.join(ids)}" if ids else "one series"
     table.notes.append(f"{series}, dates from {title}, {source}")
     unused = [name for name in free if name not in (*ids, target, *groups)]
+    if options.describes:
+        table.described = describing.of_items(table, unused, df["unique_id"].array)
     df = accounts.account_for_records(table, df, ids, unused, has_sales=bool(sales))
     return Records(df, {"ds": title, "y": target or "the count of rows"})
 

@@ -31,6 +31,7 @@ class ReadOptions:
     labels: Sequence[str] = ()  # columns with one value a series that are read, but no covariates
     groups: Sequence[str] = ()  # those of them that keep series apart, whatever the ids
     optional: Sequence[str] = ()  # those that the file may lack
+    describes: bool = False  # also read each item's name and price
 
 
 class Wanted(Protocol):
@@ -40,6 +41,8 @@ class Wanted(Protocol):
     def freq(self) -> str | int | None: ...
     @property
     def mask_col(self) -> str | None: ...
+    @property
+    def open_col(self) -> str | None: ...
     @property
     def futr_exog_list(self) -> Sequence[str]: ...
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -41,6 +41,14 @@ class Reading(NamedTuple):
     headers: dict[str, str]  # the file's own words for ds and y
 
 
+class Whole(NamedTuple):
+    """A `Reading`, and what else the file told."""
+
+    sales: Sales
+    headers: dict[str, str]
+    described: pd.DataFrame | None  # each item's name and price
+
+
 def _own_names(table: Table, options: ReadOptions) -> ReadOptions:
     """A side file need not share the sales file's column names or layout."""
     ids = options.id_cols if all(map(table.find, options.id_cols)) else ()
@@ -52,7 +60,7 @@ def _own_names(table: Table, options: ReadOptions) -> ReadOptions:
     )
     where = [w for w in options.where if table.find(next(iter(rows.conditions([w])))[0])]
     own = replace(options, id_cols=ids, time_col=time, where=where, layout=None, target_col=None)
-    return replace(own, labels=(), groups=())
+    return replace(own, labels=(), groups=(), describes=False)
 
 
 def _unit(freq: str | int | Frequency | None) -> str | None:
@@ -92,12 +100,25 @@ def read(
     period: Frequency | None = None,
     like: pd.Timestamp | None = None,
 ) -> Reading:
-    """`files` maps a covariate to the file that holds it, if the sales file does not. `period` and
-    `like` are a saved model's frequency and one of its stamps."""
+    return Reading(*read_whole(path, options, settings, files, period, like)[:2])
+
+
+def read_whole(
+    path: str,
+    options: ReadOptions,
+    settings: Wanted,
+    files: Mapping[str, str],
+    period: Frequency | None = None,
+    like: pd.Timestamp | None = None,
+    known: Iterable[str] = (),
+) -> Whole:
+    """`files` maps a covariate to the file that holds it, if the sales file does not. `period`,
+    `like` and `known` are a saved model's frequency, one of its stamps, and its ids."""
     table, freq = open_table(path, options), period or settings.freq
     options, notes = replace(options, unit=_unit(freq)), table.notes
     mask = settings.mask_col or (DEFAULT_MASK if table.find(DEFAULT_MASK) else None)
-    temporal = [*settings.futr_exog_list, *settings.hist_exog_list, *filter(None, [mask])]
+    plans = [*settings.futr_exog_list, *filter(None, [settings.open_col])]
+    temporal = list(dict.fromkeys([*plans, *settings.hist_exog_list, *filter(None, [mask])]))
     own = [name for name in (*temporal, *settings.stat_exog_list) if name not in files]
     own += [name for name in options.labels if name not in options.optional or table.find(name)]
     with about(path), asking_once(path, notes):
@@ -114,13 +135,14 @@ def read(
         like = df["ds"].iloc[0]
 
     futr_df = None
-    if settings.futr_exog_list:  # rows after the last known sale are the plan
+    if plans:  # rows after the last known sale are the plan
         planned = (df["ds"] > df["ds"][df["y"].notna().to_numpy()].max()).to_numpy()
         futr_df, df = df[planned], df[~planned]
     review.warn_of_blanks(df, options, notes)
     if settings.gaps == "zero":
         review.warn_of_holes(df, notes)
     last = df.groupby("unique_id", observed=True)["ds"].max().min()
+    ids = {*records.df["unique_id"].unique(), *known}
     for name in (name for name in temporal if name in files):
         side = respelled(read_future(files[name], options, [name]), df)
         if side["ds"].dtype != df["ds"].dtype:
@@ -135,11 +157,13 @@ def read(
             notes.append(Caution(f"{files[name]} has no {name} for {listed(absent)}"))
         if futr_df is not None and name in settings.futr_exog_list:
             later = values.reset_index()
-            futr_df = futr_df.merge(later[later["ds"] > last], on=KEYS, how="outer")
+            is_sold = later["unique_id"].isin(ids)
+            futr_df = futr_df.merge(later[is_sold & (later["ds"] > last)], on=KEYS, how="outer")
 
     static_df = None
     for name in (name for name in settings.stat_exog_list if name in files):
         part = respelled(read_static(files[name], options, name), df)
         static_df = part if static_df is None else static_df.merge(part, on="unique_id")
     plan = futr_df if futr_df is not None and len(futr_df) else None
-    return Reading(Sales(df, static_df, plan, list(dict.fromkeys(notes))), records.headers)
+    sales = Sales(df, static_df, plan, list(dict.fromkeys(notes)))
+    return Whole(sales, records.headers, table.described)

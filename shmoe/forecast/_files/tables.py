@@ -42,6 +42,7 @@ class Table:
     delimiter: str | None = None
     decimal: str | None = None  # the decimal mark, if the user named it
     notes: list[str] = field(default_factory=list)
+    described: pd.DataFrame | None = None  # `describing.of_items`, if the options ask for it
 
     def find(self, name: str) -> str | None:
         """The column of that name, spelled exactly or else up to case and punctuation."""

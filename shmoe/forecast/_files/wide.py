@@ -10,7 +10,16 @@ import pandas as pd
 
 from shmoe.forecast._data import cells
 from shmoe.forecast._data.cells import listed
-from shmoe.forecast._files import accounts, contents, period_headers, roles, rows, subtotals, words
+from shmoe.forecast._files import (
+    accounts,
+    contents,
+    describing,
+    period_headers,
+    roles,
+    rows,
+    subtotals,
+    words,
+)
 from shmoe.forecast._files.ids import group_columns, read_ids, with_groups
 from shmoe.forecast._files.options import ReadOptions
 from shmoe.forecast._files.records import Records, blanks_as_zero, value_columns
@@ -109,9 +118,11 @@ def melt(
     frame = {"unique_id": series.repeat(n), "ds": stamps.ravel(), value: values.ravel()}
     frame |= {name: column.repeat(n) for name, column in others.items()}
     df = pd.DataFrame(frame, table.frame.index.repeat(n))
+    unused = [name for name in free if name not in (*ids, year, *groups)]
+    if options.describes:
+        table.described = describing.of_items(table, unused, series)
     if is_sales and not is_empty.all():
         years = [contents.codes_of(table.frame[year])] if year else []
-        unused = [name for name in free if name not in (*ids, year, *groups)]
         _account(table, ids, unused, contents.joint(series.codes, *years))
         if (later := _yet_to_come(stamps, is_empty, table.notes)).any():
             df = df[~later.ravel()]

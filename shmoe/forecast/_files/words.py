@@ -66,6 +66,16 @@ ITEM = _set(
     "artikelnr produkt produit producto artículo prodotto articolo produto produs towar "
     "товар артикул 商品"
 )
+NAME = _set(
+    "name description desc descr title text bezeichnung beschreibung artikelname kurztext libellé "
+    "désignation nom nombre descripción descrizione descrição nome omschrijving naam nazwa "
+    "наименование название 品名 商品名 名称"
+)
+PRICE = _set("price unitprice cost preis einzelpreis prix precio prezzo preço prijs cena цена 単価")
+PARTY = _set(
+    "customer client supplier vendor store shop branch billing shipping cashier kunde lieferant "
+    "filiale cliente proveedor tienda magasin fournisseur"
+)
 GROUP = _set("category group type family class line brand kategorie gruppe catégorie categoría")
 LABEL = _set(
     "id no nr nbr num number code key ref transaction receipt invoice order ticket customer store "

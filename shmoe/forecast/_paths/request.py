@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
@@ -18,8 +18,11 @@ from shmoe.forecast._paths.shared import useful_columns
 from shmoe.forecast._paths.sums import Total
 from shmoe.forecast.settings import Settings
 
-Periods: TypeAlias = int | str | pd.Series | Mapping[Any, int] | None
+ByItem: TypeAlias = float | str | pd.Series | Mapping[Any, Any] | None
+Periods: TypeAlias = ByItem
 By = Sequence[str] | str | None
+MOST_PER_CENT = 99.9999
+PER_CENT = f"in per cent, like 95, and at most {MOST_PER_CENT}"
 
 
 class Request(NamedTuple):
@@ -43,51 +46,76 @@ def check_quantiles(quantiles: Iterable[float] | float | None) -> list[float]:
 
 def check_service_level(level: float) -> float:
     """As a quantile."""
-    if not _is_number(level) or not 1 <= level < 100:
-        raise InputError(f"the service level is {level!r}, but must be in per cent, like 95")
+    if not _is_number(level) or not 1 <= level <= MOST_PER_CENT:
+        raise InputError(f"the service level is {level!r}, but must be {PER_CENT}")
     return round(level / 100, 12)
 
 
-def _by_series(periods: Periods, panel: Panel) -> pd.Series:
-    if isinstance(periods, str):
-        labels.require(table := labels.of(panel), [periods], "to give the lead times")
-        return table[periods]
-    if not isinstance(periods, pd.Series | Mapping):
+def _by_series(given: ByItem, panel: Panel, argument: str) -> pd.Series:
+    if isinstance(given, str):
+        labels.require(table := labels.of(panel), [given], f"to give {argument}")
+        return table[given]
+    if not isinstance(given, pd.Series | Mapping):
         raise InputError(
-            f"periods is a {type(periods).__name__}, but must be a number, a Series or dict by id, "
-            "or the name of a static column"
+            f"{argument} is a {type(given).__name__}, but must be a number, a Series or dict by "
+            "id, or the name of a static column"
         )
-    given = periods if isinstance(periods, pd.Series) else pd.Series(dict(periods), dtype=object)
-    if (twice := pd.Index(map(cells.label, given.index)).duplicated()).any():
-        raise InputError(f"periods names series {cells.show(given.index[twice.argmax()])} twice")
-    return given.reset_index(drop=True).reindex(cells.match_ids(panel.ids, given.index))
+    by_id = given if isinstance(given, pd.Series) else pd.Series(dict(given), dtype=object)
+    if (twice := pd.Index(map(cells.label, by_id.index)).duplicated()).any():
+        raise InputError(f"{argument} names series {cells.show(by_id.index[twice.argmax()])} twice")
+    return by_id.reset_index(drop=True).reindex(cells.match_ids(panel.ids, by_id.index))
+
+
+class Rule(NamedTuple):
+    """What a number that may differ by item has to be."""
+
+    argument: str
+    what: str
+    must_be: str
+    holds: Callable[[np.ndarray], np.ndarray]
+    may_lack: bool = False
+
+    def values(self, given: ByItem, panel: Panel) -> np.ndarray:
+        """[S], in float64."""
+        is_one = _is_number(given)
+        column = pd.Series([given]) if is_one else _by_series(given, panel, self.argument)
+        numbers = pd.to_numeric(column.astype(object), errors="coerce")
+        values = numbers.to_numpy(np.float64, na_value=np.nan)
+        is_good = np.isfinite(values) & self.holds(values) & (column.dtype.kind not in "bmM")
+        if (bad := ~(is_good | (column.isna().to_numpy() & self.may_lack))).any():
+            row = int(bad.argmax())
+            whose = "" if is_one else f" of series {cells.show(panel.ids[row])}"
+            if pd.isna(value := column.iloc[row]):
+                count = f"{bad.sum():,} are missing or wrong"
+                raise InputError(f"the {self.what}{whose} is missing ({count})")
+            raise InputError(
+                f"the {self.what}{whose} is {cells.show(value)}, but must be {self.must_be}"
+            )
+        return np.broadcast_to(values, len(panel.ids))
+
+
+LEAD_TIME = Rule("lead_time", "lead time", "a number of periods from 0 up", lambda v: v >= 0)
+
+
+def whole_periods(spans: np.ndarray, panel: Panel, h: int, what: str) -> np.ndarray:
+    """A part of a period counts as the whole of it."""
+    periods = np.ceil(spans.round(9))
+    if periods.max() > h:
+        row = int(np.argmax(periods > h))
+        whose = f" of series {cells.show(panel.ids[row])}" if np.ptp(spans) else ""
+        raise InputError(
+            f"the {what}{whose} is {spans[row]:g}, past the horizon of {h} periods; train with a "
+            f"horizon of at least {periods.max():g}"
+        )
+    return periods.astype(np.int64)
 
 
 def lead_times(periods: Periods, panel: Panel, h: int) -> np.ndarray:
-    is_one = _is_number(periods)
-    given = pd.Series([periods]) if is_one else _by_series(periods, panel)
-    is_numeric = given.dtype.kind not in "bmM"
-    values = (
-        pd.to_numeric(given.astype(object), errors="coerce") if is_numeric else given.isna() * 0
-    )
-    values = values.to_numpy(np.float64, na_value=np.nan)
-    if (bad := ~((values >= 1) & (values <= h) & (values == np.floor(values)))).any():
-        row = int(bad.argmax())
-        whose = "" if is_one else f" of series {cells.show(panel.ids[row])}"
-        if pd.isna(value := given.iloc[row]):
-            raise InputError(
-                f"the lead time{whose} is missing ({bad.sum():,} are missing or wrong)"
-            )
-        if h < values[row] < np.inf:
-            raise InputError(
-                f"the lead time{whose} is {values[row]:g}, past the horizon of {h} periods; train "
-                f"with a horizon of at least {np.ceil(values[values < np.inf].max()):g}"
-            )
-        raise InputError(
-            f"the lead time{whose} is {cells.show(value)}, but must be a whole number of periods "
-            f"from 1 to {h}"
-        )
-    return np.broadcast_to(values.astype(np.int64), len(panel.ids))
+    """One item's may be 0, but a total of no periods for all is a mistake."""
+    if _is_number(periods) and periods == 0:
+        raise InputError(f"the lead time is 0, but must be a whole number of periods from 1 to {h}")
+    spans = LEAD_TIME._replace(argument="periods").values(periods, panel)
+    return whole_periods(spans, panel, h, LEAD_TIME.what)
 
 
 def names_of(by: By) -> list[str]:

@@ -111,6 +111,13 @@ def of_draws(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:
     return np.sort(draws, axis=-1)[..., ranks].astype(np.int64)
 
 
+def too_few(n_paths: int, tail: float) -> str:
+    return (
+        f"{n_paths:,} paths cannot show a chance of {tail:.2g}; raise n_paths (--paths) to "
+        f"{10 / tail:,.0f}"
+    )
+
+
 def _exact(forecast: HurdleNegativeBinomial, levels: Sequence[float]) -> np.ndarray:
     return np.stack([prediction.quantile(forecast, q) for q in levels], axis=-1)
 

@@ -22,7 +22,9 @@ MAX_ROWS, ROW_BYTES = 100_000_000, 64
 
 def check_room(panel: Panel, h: int, n_paths: int, seed: int) -> None:
     check_paths(n_paths, seed, h)
-    one, most = len(panel.ids) * h, min(MAX_ROWS, free_memory() // ROW_BYTES)
+    some = pd.Series(panel.ids[:: 1 + len(panel.ids) // 1000].repeat(16), dtype=panel.ids.dtype)
+    id_bytes = some.memory_usage(index=False) // len(some)  # Arrow copies the text into each row
+    one, most = len(panel.ids) * h, min(MAX_ROWS, free_memory() // (ROW_BYTES + 2 * id_bytes))
     if one * int(n_paths) > most:
         limit = "the limit is" if most == MAX_ROWS else "the free memory holds"
         raise InputError(
@@ -77,16 +79,12 @@ def totals_frame(
         raise InputError(f"by names {taken[0]!r}, as is a column of the result; rename it")
     is_drawn = len(keys) < len(total.groups) or total.periods is not None or total.cumulative
     if is_drawn and (tail := min(min(q, 1 - q) for q in wanted.values())) * paths.n_paths < 0.999:
-        warnings.warn(
-            f"{paths.n_paths:,} paths cannot show a chance of {tail:.2g}; raise n_paths (--paths) "
-            f"to {10 / tail:,.0f}",
-            stacklevel=4,
-        )
+        warnings.warn(sums.too_few(paths.n_paths, tail), stacklevel=4)
 
     values = sums.quantiles(paths, [total], list(wanted.values()))[0]
     steps = np.arange(paths.h)[None]
     if total.periods is not None:
-        steps = np.zeros((len(keys), 1), np.int64)
+        steps = np.full((len(keys), 1), -1)
         np.maximum.at(steps[:, 0], total.groups, total.periods - 1)
     columns = {
         settings.time_col: paths.panel.grid_ahead(paths.h)[(stop[:, None] + steps).ravel()],

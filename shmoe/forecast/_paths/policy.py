@@ -1,0 +1,74 @@
+"""A planner's terms for each item: how long its stock must last, how surely, and what it has."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from shmoe.errors import InputError
+from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._paths.request import (
+    LEAD_TIME,
+    MOST_PER_CENT,
+    PER_CENT,
+    ByItem,
+    Rule,
+    whole_periods,
+)
+
+MOST_UNITS = 1e15  # float64 holds every count up to here
+REVIEW = LEAD_TIME._replace(argument="review", what="review period")
+SERVICE_LEVEL = Rule(
+    "service_level", "service level", PER_CENT, lambda v: (v >= 1) & (v <= MOST_PER_CENT)
+)
+FILL_RATE = SERVICE_LEVEL._replace(argument="fill_rate", what="fill rate", may_lack=True)
+ON_HAND = Rule("on_hand", "stock on hand", "a number of units", lambda v: np.abs(v) < MOST_UNITS)
+PACK = Rule(
+    "pack",
+    "pack",
+    "a whole number from 1 up",
+    lambda v: (v >= 1) & (v == v.round()) & (v < MOST_UNITS),
+)
+
+
+class Policy(NamedTuple):
+    """Each [S]."""
+
+    lead_time: np.ndarray
+    cover: np.ndarray  # the lead time and the review period, in whole periods
+    target: np.ndarray  # as a share
+    is_fill_rate: np.ndarray  # or else the target is a service level
+    on_hand: np.ndarray
+    pack: np.ndarray
+
+
+class Terms(NamedTuple):
+    """As the user gave them."""
+
+    lead_time: ByItem = None
+    review: ByItem = 0
+    service_level: ByItem = 95
+    fill_rate: ByItem = None
+    on_hand: ByItem = 0
+    pack: ByItem = 1
+
+    def longest_cover(self, panel: Panel) -> int:
+        spans = LEAD_TIME.values(self.lead_time, panel) + REVIEW.values(self.review, panel)
+        return max(1, int(np.ceil(spans.max().round(9))))
+
+    def resolve(self, panel: Panel, h: int) -> Policy:
+        review, lead = REVIEW.values(self.review, panel), self.lead_time
+        lead = (h - review).clip(0) if lead is None else LEAD_TIME.values(lead, panel)
+        what = "lead time and review period" if review.any() else LEAD_TIME.what
+        cover = whole_periods(lead + review, panel, h, what)
+
+        fill = FILL_RATE.values(np.nan if self.fill_rate is None else self.fill_rate, panel)
+        is_fill_rate = ~np.isnan(fill)
+        rule = SERVICE_LEVEL._replace(may_lack=bool(is_fill_rate.any()))
+        level = rule.values(np.nan if self.service_level is None else self.service_level, panel)
+        if np.isnan(target := np.where(is_fill_rate, fill, level)).any():
+            series = panel.ids[np.isnan(target).argmax()]
+            raise InputError(f"series {series!r} has neither a service level nor a fill rate")
+        has = ON_HAND.values(self.on_hand, panel), PACK.values(self.pack, panel).astype(np.int64)
+        return Policy(lead, cover, (target / 100).round(12), is_fill_rate, *has)

@@ -1,0 +1,97 @@
+"""The stock list: from paths and a policy to what each item needs, and what to order."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from shmoe.forecast._data import cells, habits, labels
+from shmoe.forecast._data.habits import Habits
+from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._files import describing
+from shmoe.forecast._paths import sums
+from shmoe.forecast._paths.joint import Paths
+from shmoe.forecast._paths.policy import Policy
+from shmoe.forecast.settings import Settings
+
+TEXTS = ("description", "note")
+
+
+def in_lots(draws: np.ndarray, lot: np.ndarray) -> np.ndarray:
+    """Draws [n, paths] of a smooth distribution, as the nearest whole number of lots, or one."""
+    return np.asarray(lot[:, None] * np.maximum(np.floor(draws / lot[:, None] + 0.5), draws > 0))
+
+
+def _filling(ordered: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """The least stock that serves that share of all the draws' demand. What a stock serves is
+    linear in it between two draws."""
+    count, rows = ordered.shape[1], np.arange(len(ordered))
+    below = ordered.cumsum(1) - ordered
+    wanted = rate * ordered.sum(1)
+    served = below + ordered * np.arange(count, 0, -1)
+    first = (served >= wanted[:, None]).argmax(1)
+    return np.asarray((wanted - below[rows, first]) / (count - first))
+
+
+def level_of(
+    draws: np.ndarray, target: np.ndarray, is_fill_rate: np.ndarray, lot: np.ndarray
+) -> np.ndarray:
+    """The stock [n] that meets each item's target on its draws [n, paths]."""
+    ordered = np.sort(in_lots(draws, lot), axis=1)
+    ranks = np.ceil(target * draws.shape[1] - 1e-9).astype(int).clip(1) - 1
+    level = ordered[np.arange(len(draws)), ranks]
+    level[is_fill_rate] = _filling(ordered[is_fill_rate], target[is_fill_rate])
+    return np.asarray(lot * np.ceil(level / lot - 1e-9).clip(0), np.int64)
+
+
+def _levels(paths: Paths, policy: Policy, lot: np.ndarray) -> np.ndarray:
+    def reduce(rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        return level_of(draws[:, 0], policy.target[rows], policy.is_fill_rate[rows], lot[rows])
+
+    total = sums.Total(np.arange(len(lot)), policy.cover)
+    return sums.reduce_totals(paths, [(total, reduce)], None, [*policy, lot])[0]
+
+
+def _notes(panel: Panel, found: Habits) -> list[str]:
+    notes: list[list[str]] = [[] for _ in panel.ids]
+    for row in np.flatnonzero(found.is_new):
+        age = found.age[row]
+        notes[row].append(f"new: first sold {age:,} periods ago" if age else "new: no sales yet")
+    for row in np.flatnonzero(found.idle):
+        notes[row].append(f"idle: no sale for {found.idle[row]:,} periods")
+    for row in np.flatnonzero(found.lot > 1):
+        notes[row].append(f"sells in lots of {found.lot[row]:,}")
+    for row, place, sale in zip(*panel.mistyped or ((), (), ()), strict=True):
+        notes[row].append(f"suspect sale of {sale:,.0f} on {cells.show(panel.grid[place])}")
+    return ["; ".join(own) for own in notes]
+
+
+def _whole_if_so(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.int64) if (values == values.round()).all() else values
+
+
+def orders(paths: Paths, policy: Policy, settings: Settings) -> pd.DataFrame:
+    panel, found = paths.panel, habits.of(paths.panel)
+    if (tail := 1 - policy.target.max()) * paths.n_paths < 0.999:
+        warnings.warn(sums.too_few(paths.n_paths, tail), stacklevel=3)
+    level = _levels(paths, policy, found.lot)
+    total = sums.Total(np.arange(len(level)), policy.cover)
+    expected = total.add(paths.forecast.mean.numpy()).ravel()
+    packs = np.ceil((level - policy.on_hand) / policy.pack - 1e-9).clip(0).astype(np.int64)
+
+    columns = {settings.id_col: pd.Series(panel.ids, dtype=panel.ids.dtype)}
+    if name := describing.description(
+        table := labels.of(panel).drop(columns=settings.id_col, errors="ignore")
+    ):
+        columns["description"] = table[name].astype(object)
+    numbers = {
+        "lead_time": _whole_if_so(policy.lead_time),
+        "expected_demand": expected,
+        "safety_stock": level - expected,
+        "order_up_to": level,
+        "on_hand": _whole_if_so(policy.on_hand),
+        "order": packs * policy.pack,
+    }
+    return pd.DataFrame({**columns, **numbers, "note": _notes(panel, found)})
