@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import os
+import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -43,6 +45,22 @@ def with_arguments(settings: Settings, args: argparse.Namespace, **changes: Any)
     """Applies each flag that was given and is named like a setting."""
     given = {k: v for k, v in vars(args).items() if k in vars(settings) and v is not None}
     return settings.replace(**{**given, **changes})
+
+
+def name_and_file(text: str) -> tuple[str, str]:
+    """Of COLUMN or COLUMN=FILE. A header may itself hold an equals sign."""
+    splits = [(text[:at], text[at + 1 :]) for at, mark in enumerate(text) if mark == "="]
+    found = [pair for pair in splits if os.path.exists(pair[1])]
+    found = found or [pair for pair in splits if re.search(r"\.[a-zA-Z]{2,7}$", pair[1])]
+    return found[0] if found else (text, "")
+
+
+def number_or_column(text: str) -> float | str:
+    try:
+        number = float(text)
+    except ValueError:
+        return text
+    return int(number) if number.is_integer() else number
 
 
 def check_outputs(outputs: list[str | None], inputs: Iterable[str | Path | None]) -> None:

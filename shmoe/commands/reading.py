@@ -10,7 +10,7 @@ import pandas as pd
 
 from shmoe.commands import common
 from shmoe.forecast._data import frames, suspects
-from shmoe.forecast._data.cells import listed
+from shmoe.forecast._data.cells import label, listed
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._data.strays import StrayDateWarning
 from shmoe.forecast._files import review, sales
@@ -75,7 +75,7 @@ def _preview(panel: Panel) -> str:
     return str(rows.head(SHOWN_PERIODS).astype({"y": int}).to_string(index=False))
 
 
-def _to_panel(reading: sales.Reading, model: Forecaster, as_fitted: bool) -> Panel:
+def _to_panel(reading: sales.Whole, model: Forecaster, as_fitted: bool, joins: bool) -> Panel:
     """Under the file's own headers, so that an error names them."""
     df, settings = reading.sales.df, model.settings
     taken = {*df, *settings.stat_exog_list}
@@ -83,24 +83,35 @@ def _to_panel(reading: sales.Reading, model: Forecaster, as_fitted: bool) -> Pan
     settings = settings.replace(time_col=names.get("ds", "ds"), target_col=names.get("y", "y"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StrayDateWarning)  # the reader has asked about each
-        return model._take(df.rename(columns=names), reading.sales.static_df, settings, as_fitted)
+        given = df.rename(columns=names), reading.sales.static_df, settings
+        return model._join(*given) if joins else model._take(*given, as_fitted)
 
 
 def read(
     args: argparse.Namespace, model: Forecaster, options: ReadOptions, files: dict[str, str]
 ) -> tuple[Panel, Sales]:
+    """The file's own panel, which is joined to no saved history."""
+    panel, reading = take(argparse.Namespace(**vars(args) | {"join": False}), model, options, files)
+    return panel, reading.sales
+
+
+def take(
+    args: argparse.Namespace, model: Forecaster, options: ReadOptions, files: dict[str, str]
+) -> tuple[Panel, sales.Whole]:
     period = like = None
+    known: list[str] = []
     if args.model:
         _, schema, history = model.fitted
         period, last = schema.frequency, history.grid[-1]
         like = last.tz_localize(None) if isinstance(last, pd.Timestamp) else None
-    reading = sales.read(args.sales, options, model.settings, files, period, like)
+        known = list(map(label, history.ids))
+    reading = sales.read_whole(args.sales, options, model.settings, files, period, like, known)
     notes = reading.sales.notes
     if args.ends is None:
         complete = model.settings.gaps != "zero" or review.writes_zeros(reading.sales.df)
         model.settings = model.settings.replace(ends="series" if complete else "shared")
     with about(args.sales):
-        panel = _to_panel(reading, model, as_fitted=bool(args.model))
+        panel = _to_panel(reading, model, bool(args.model), joins=bool(args.model and args.join))
 
     common.say(*(note for note in notes if not isinstance(note, Caution)), model.summary)
     if args.dry_run:
@@ -114,4 +125,4 @@ def read(
     if (wild := model.suspects) is not None and len(wild):
         most = SHOWN_SUSPECTS if args.dry_run else suspects.SHOWN
         common.warn(suspects.describe(wild, model.settings.outliers, most))
-    return panel, reading.sales
+    return panel, reading

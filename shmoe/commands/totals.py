@@ -39,13 +39,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN[=FILE]",
         help="add up the series that agree in these; with none, all",
     )
-    add("--service-level", type=float, metavar="P", help="in per cent (default: 95)")
+    add(
+        "--service-level",
+        type=common.number_or_column,
+        metavar="P",
+        help="in per cent (default: 95); with --stock also COLUMN[=FILE]",
+    )
     add("--paths", type=int, metavar="N", help=f"simulated futures (default: {PATHS})")
     add("--plot-totals", metavar="F.png", help="draw the six largest cumulative demands")
 
 
 class Asked(NamedTuple):
-    periods: int | str | None
+    periods: float | str | None
     by: list[str] | None
     service: float
     n_paths: int | None
@@ -55,23 +60,23 @@ class Asked(NamedTuple):
     def of(cls, args: argparse.Namespace) -> Asked:
         given = args.lead_time, args.total_by, args.service_level, args.paths
         is_used = args.totals or args.plot_totals or args.backtest is not None or args.dry_run
-        if not is_used and any(value is not None for value in given):
+        is_stock = bool(getattr(args, "stock", None))
+        if not (is_used or is_stock) and any(value is not None for value in given):
             raise InputError(
-                "--lead-time, --total-by, --service-level and --paths need --totals, "
+                "--lead-time, --total-by, --service-level and --paths need --totals, --stock, "
                 "--plot-totals or --backtest"
             )
-        groups = [item.partition("=") for item in args.total_by or []]
-        lead, _, file = (args.lead_time or "").partition("=")
-        try:
-            periods = pd.to_numeric(lead) if lead else None
-        except ValueError:
-            periods = lead
+        groups = [common.name_and_file(item) for item in args.total_by or []]
+        lead, file = common.name_and_file(args.lead_time or "")
+        service = 95 if args.service_level is None else args.service_level
+        if is_stock and not (args.totals or args.plot_totals):  # which has a level for each item
+            service = 95
         return cls(
-            periods,
-            None if args.total_by is None else [name for name, _, _ in groups],
-            request.check_service_level(95 if args.service_level is None else args.service_level),
+            common.number_or_column(lead) if lead else None,
+            None if args.total_by is None else [name for name, _ in groups],
+            request.check_service_level(service),
             args.paths,
-            {name: path for name, _, path in [*groups, (lead, "", file)] if path},
+            {name: path for name, path in [*groups, (lead, file)] if path},
         )
 
     def reading(self, options: ReadOptions, settings: Settings, saved: Panel | None) -> ReadOptions:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_PANELS = 24
+CHANCE, SLOW = f"{MODEL}-p-sale", 0.3  # below it, a band shows little but zeros
 
 
 def new_figure(width: float = 6, height: float = 4) -> Figure:
@@ -35,7 +36,10 @@ def plot_forecast(
     time_col: str = "ds",
     target_col: str = "y",
 ) -> Figure:
-    """Sales, the mean forecast and its bands, for `ids` or else the six largest forecasts."""
+    """Sales, the mean forecast and its bands, for `ids` or else the six largest forecasts.
+
+    An item that mostly sells nothing gets its chance of a sale and that sale's mean size instead.
+    """
     totals = forecast.groupby(id_col, observed=True)[MODEL].sum()
     ids = list(totals.nlargest(6).index if ids is None else ids)
     if not 1 <= len(ids) <= MAX_PANELS:
@@ -49,8 +53,13 @@ def plot_forecast(
         if ahead[time_col].dtype.kind == "M":
             sales.index = pd.to_datetime(sales.index)
         sales = sales.loc[: ahead[time_col].max()].tail(max(4 * len(ahead), 60))
-        axes.plot(sales.index, sales, color="0.35", linewidth=0.9, label="sales")
-        _draw_forecast(axes, ahead, time_col, str(series))
+        if CHANCE in ahead and 0 < ahead[CHANCE].mean() < SLOW:
+            axes.vlines(sales.index, 0, sales, color="0.35", linewidth=1.5, label="sales")
+            axes.plot(sales.index, 0 * sales, color="0.35", linewidth=0.9)
+            _draw_rare_sales(axes, ahead, time_col, str(series))
+        else:
+            axes.plot(sales.index, sales, color="0.35", linewidth=0.9, label="sales")
+            _draw_forecast(axes, ahead, time_col, str(series))
     return _finished(figure)
 
 
@@ -94,19 +103,39 @@ def _panels(count: int) -> tuple[Figure, list[Any]]:
 
 def _draw_forecast(axes: Any, ahead: pd.DataFrame, time_col: str, title: str) -> None:
     times, prefix = ahead[time_col], f"{MODEL}-lo-"
-    if times.dtype.kind == "M":
-        _date_ticks(axes)
     for level in (name.removeprefix(prefix) for name in ahead if str(name).startswith(prefix)):
         band = ahead[prefix + level], ahead[f"{MODEL}-hi-{level}"]
         axes.fill_between(times, *band, color="C0", alpha=0.25, lw=0, label=f"{level}% band")
     axes.plot(times, ahead[MODEL], color="C0", marker="." * (len(ahead) < 3), label="mean")
+    _label(axes, times, title)
+
+
+def _draw_rare_sales(axes: Any, ahead: pd.DataFrame, time_col: str, title: str) -> None:
+    times, chance = ahead[time_col], ahead[CHANCE]
+    size, marker = ahead[MODEL] / chance.where(chance > 0), "." * (len(ahead) < 3)
+    axes.plot(times, size, color="C1", marker=marker, label="size of a sale")
+    right = axes.twinx()
+    right.plot(times, 100 * chance, color="C2", marker=marker, label="chance of a sale")
+    right.set(ylim=(0, 100), yticks=[0, 50, 100], yticklabels=["0%", "50%", "100%"])
+    right.tick_params(colors="C2")
+    usual = ahead[MODEL].sum() / chance.sum()
+    _label(axes, times, f"{title}: a {chance.mean():.0%} chance a period, of about {usual:,.0f}")
+
+
+def _label(axes: Any, times: pd.Series, title: str) -> None:
+    if times.dtype.kind == "M":
+        _date_ticks(axes)
     axes.set_title(title, loc="left", fontsize=10, parse_math=False)
 
 
 def _finished(figure: Figure) -> Figure:
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         axes.set_ylim(bottom=0)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=5)
+        entries |= {
+            name: handle for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)
+        }
+    figure.legend(entries.values(), entries.keys(), loc="outside upper right", ncols=6)
     return figure
 
 

@@ -1,0 +1,61 @@
+"""The figures of `shmoe forecast`, and the items that they show."""
+
+from __future__ import annotations
+
+import argparse
+import io
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from shmoe.errors import InputError
+from shmoe.forecast import plots
+from shmoe.forecast._data import cells
+from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._scoring.backtest import Backtest
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("plots")
+    group.add_argument("--plot", metavar="F.png", help="draw the six largest forecasts")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--plot-items", nargs="+", metavar="ID", help="draw these instead")
+    add("--plot-worst", action="store_true", help="draw the six that the backtest missed by most")
+
+
+def check_arguments(args: argparse.Namespace) -> None:
+    if (args.plot_items or args.plot_worst) and not args.plot:
+        raise InputError("--plot-items and --plot-worst choose what --plot draws, so they need it")
+    if len(args.plot_items or ()) > plots.MAX_PANELS:
+        raise InputError(f"--plot-items takes at most {plots.MAX_PANELS} ids")
+    for flag, path in (("--plot", args.plot), ("--plot-totals", args.plot_totals)):
+        if path and Path(path).suffix[1:].lower() not in ("png", "svg", "pdf", "jpg"):
+            raise InputError(f"{flag} is {path}, but must end in .png, .svg, .pdf or .jpg")
+        if path:
+            plots.new_figure()
+
+
+def chosen(names: list[str] | None, panel: Panel) -> list[Any] | None:
+    if not names:
+        return None
+    rows = cells.match_ids(pd.Index(names), panel.ids)
+    if rows.min() < 0:
+        name, ids = names[rows.argmin()], cells.listed(panel.ids)
+        raise InputError(f"--plot-items names {name!r}, but the ids are {ids}")
+    return list(panel.ids[rows])
+
+
+def worst(backtest: Backtest) -> list[Any]:
+    """By the pinball loss, which is in units."""
+    errors = backtest.errors().set_index(backtest.settings.id_col)
+    return list(errors[f"{plots.MODEL}-pinball"].dropna().nlargest(6).index)
+
+
+def image(figure: Figure, path: str) -> bytes:
+    data = io.BytesIO()
+    figure.savefig(data, format=Path(path).suffix[1:], dpi=110)
+    return data.getvalue()
