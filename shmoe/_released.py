@@ -106,6 +106,10 @@ NAMES = {
         "read_sales": "shmoe.forecast._released_calls",
         "Settings": "shmoe.forecast.settings",
     },
+    "shmoe.forecast.files.tables": {
+        "Caution": "shmoe.forecast._files.report",
+        "listed": "shmoe.forecast._data.cells",
+    },
     "shmoe.forecast.forecaster": {"Trainer": "shmoe.forecast._training.loop"},
     "shmoe.forecast.frames": {
         "Schema": "shmoe.forecast._model.schema",

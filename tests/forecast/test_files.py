@@ -148,7 +148,11 @@ def test_ambiguous_numbers_name_the_flag(read):
         ("title\n\n" + CSV.replace("1200.0", "12oo"), "row 5: y is '12oo'"),
         (CSV.replace("2024-02-12", "2024-02-30", 1), "row 3: ds is '2024-02-30'"),
         (CSV.replace("Crème brûlée", "Crème, brûlée", 1), "row 6 has more cells"),
-        (CSV.replace("unique_id,ds,y", "a,b,c").replace("\n", ",1\n"), "--target-col"),
+        (
+            "a,b,c,d,price\n"
+            + "".join(f"x,2024-01-1{i},{i % 3},{i % 4},1\n" * 2 for i in range(9)),
+            "--target-col",
+        ),
         (CSV.replace("price", "Y"), "no column 'price'"),
         (CSV.encode().replace(b"NA,", b"N\xe9,", 1), "stray byte on line 10"),
         (SAVED["xlsx"][:900], "cannot be read"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import re
 from collections.abc import Callable
 from datetime import datetime, timedelta
@@ -14,7 +15,7 @@ import pandas as pd
 from dateutil import parser
 
 from shmoe.errors import InputError
-from shmoe.forecast._files import words
+from shmoe.forecast._files import spelled, words
 from shmoe.forecast._files.report import Caution, ask
 
 FLAGS = {"dmy": "--dayfirst", "mdy": "--monthfirst", "ymd": "--yearfirst"}
@@ -35,6 +36,7 @@ CODES = [
     re.compile(rf"{YEAR}(?:[-/._]|(?=\d\d))(?P<part>\d\d?)"),
     re.compile(rf"(?P<part>\d\d?)[-/.]{YEAR}"),
 ]
+DIRECTION_MARKS = dict.fromkeys(map(ord, "\u200e\u200f\u061c"))
 ENGLISH = ["", *(names[0].lower() for names in parser.parserinfo.MONTHS)]
 
 
@@ -116,33 +118,37 @@ def _read(cells: list[str], order: str) -> list[datetime | None]:
 
 
 def _clean(cell: object) -> str:
-    return " ".join(normalize("NFKC", str(cell)).casefold().lstrip("'").split())
+    text = str(cell).translate(DIRECTION_MARKS)
+    return " ".join(normalize("NFKC", text).casefold().lstrip("'").split())
 
 
 def _translations(texts: list[str], language: str | None) -> dict[str, list[str]]:
     """The texts with English months, under each language that knows all their words."""
-    folded = [words.fold(text) for text in texts]
-    used = {word for text in set(folded) for word in words.words(CLOCK.sub("", text))}
-    if not language and not any(map(words.is_month, used)):
-        return {}
-    found: dict[tuple[int, ...], tuple[str, list[str]]] = {}
-    for code in [language] if language else words.LANGUAGES.split():
-        known = words.calendar_words(code)
-        if used <= known.keys() and (key := tuple(map(known.__getitem__, used))) not in found:
-            english = {word: f" {ENGLISH[known[word]]} " for word in used}
-            parts = (re.split(r"([^\W\d_]+)\.?", text) for text in folded)
-            spelled = [_clean("".join(english.get(part, part) for part in p)) for p in parts]
-            found[key] = code, [re.sub(r" ?[-/] ?|\. ", " ", text).strip(", ") for text in spelled]
-    return dict(found.values())
+    used = {word for text in set(texts) for word in words.words(CLOCK.sub("", text))}
+    found: dict[tuple[str, ...], str] = {}
+    for code in [language] if language else spelled.languages_with(used):
+        if english := spelled.in_english(texts, code, CLOCK):
+            found.setdefault(tuple(english), code)
+    return {code: list(english) for english, code in found.items()}
+
+
+def _is_lettered(text: str) -> bool:
+    """Whether it could hold a month's name, or a letter that stands for "year"."""
+    return bool(re.search(r"[^\W\d_]{3}|[^\W\x00-\x7f]|\d r\.?$|\w’\w", CLOCK.sub("", text)))
 
 
 def is_date(cell: object) -> bool:
+    return _is_date(str(cell))
+
+
+@functools.lru_cache(2**14)
+def _is_date(cell: str) -> bool:
     text = _clean(cell)
     if any(_read([text], order)[0] for order in FLAGS):
         return True
     if code := _numbered(CODES, text):
         return 1 <= code[1] <= 53
-    if not re.search(r"\d\d", text) or not re.search(r"[^\W\d_]{3}", text):
+    if not re.search(r"\d\d", text) or not _is_lettered(text):
         return False
     return any(_read(english, "dmy")[0] for english in _translations([text], None).values())
 
@@ -153,7 +159,7 @@ def is_step(cell: object) -> bool:
 
 
 def _in_english(texts: list[str], hints: Hints, where: Callable[[int], str]) -> list[str]:
-    lettered = [text for text in texts if re.search(r"[^\W\d_]{3}", CLOCK.sub("", text))]
+    lettered = [text for text in texts if _is_lettered(text)]
     if not lettered or (not hints.language and all(_read(lettered, "dmy"))):
         return texts
     options = _translations(lettered, hints.language)
@@ -165,8 +171,9 @@ def _in_english(texts: list[str], hints: Hints, where: Callable[[int], str]) -> 
         at = next(i for i in range(len(a)) if a[i] != b[i])
         text = f"{where(texts.index(lettered[at]))} is {lettered[at]!r}"
         text += f", which could be {a[at]} or {b[at]}"
+        others = [("--language", code) for code in list(options)[1:]]
         flags = f"--language {first} or --language {second}"
-        ask(hints.notes, f"{text}; settle it with {flags}", "--language", first)
+        ask(hints.notes, f"{text}; settle it with {flags}", "--language", first, others=others)
     english = dict(zip(lettered, next(iter(options.values()), lettered), strict=True))
     return [english.get(text, text) for text in texts]
 
@@ -202,14 +209,21 @@ def read_dates(
     cells: pd.Index, order: str | None, where: Callable[[int], str], hints: Hints | None = None
 ) -> pd.Index:
     """Distinct cells as dates, or as integers if they number periods. `where` names cell i."""
+    return read_with_order(cells, order, where, hints)[0]
+
+
+def read_with_order(
+    cells: pd.Index, order: str | None, where: Callable[[int], str], hints: Hints | None = None
+) -> tuple[pd.Index, str | None]:
+    """Also the order of day, month and year, if the cells have one to choose."""
     if isinstance(cells, pd.DatetimeIndex):
-        return cells.tz_localize(None).as_unit("us")
+        return cells.tz_localize(None).as_unit("us"), None
     texts, hints = [_clean(cell) for cell in cells], hints or Hints()
     texts = [re.sub(r"^(\d{6}|\d{8})\.0+$", r"\1", text) for text in texts]
     if _has_short_years(texts) and words.unit_of(hints.header) in ("week", "month"):
         texts = [f"20{text}" for text in texts]
     if all(map(is_step, texts)) and 2 * sum(map(is_date, texts)) <= len(texts):
-        return pd.Index([int(match[1]) for match in map(STEP.fullmatch, texts) if match])
+        return pd.Index([int(match[1]) for match in map(STEP.fullmatch, texts) if match]), None
     texts = _in_english(_as_weeks(texts, hints), hints, where)
 
     ordered = any(re.match(r"\d\d?[-/.]\s?\d+[-/.]", text) for text in texts)
@@ -219,7 +233,10 @@ def read_dates(
     if not valid:
         bad = min(readings.values(), key=lambda stamps: stamps.count(None)).index(None)
         hint = f" under {FLAGS[order]}" if order else " like the others" if ordered else ""
-        raise InputError(f"{where(bad)} is {str(cells[bad])!r}, which is not a date{hint}")
+        raise InputError(
+            f"{where(bad)} is {str(cells[bad])!r}, which is not a date{hint}; correct it, or name "
+            "another column with --time-col"
+        )
 
     # Taking days for two-digit years scatters the dates over decades.
     spans = {name: (stamps.max() - stamps.min()).days + 366 for name, stamps in valid.items()}
@@ -234,6 +251,7 @@ def read_dates(
                 f"{where(i)} is {str(cells[i])!r}, which could be {first[i]:%d %B %Y} or "
                 f"{second[i]:%d %B %Y}; settle it with {FLAGS[name]} or {FLAGS[other]}"
             )
-            ask(hints.notes, question, FLAGS[likelier])
-            return valid[likelier]
-    return first
+            rest = [(FLAGS[key],) for key in (name, other) if key != likelier]
+            ask(hints.notes, question, FLAGS[likelier], others=rest)
+            return valid[likelier], None
+    return first, name if ordered else None

@@ -67,6 +67,6 @@ def of_items(table: Table, unused: Sequence[str], series: pd.Categorical) -> pd.
     if name := price(c for c in unused if c not in texts):
         column = _commonest(table.frame[name], series.codes)[0]
         with contextlib.suppress(InputError):  # nothing was asked of it
-            read = NumberReader([column], table.decimal, table.delimiter)
+            read = NumberReader([column], table.decimal, table.delimiter, stored=table.stored)
             result[name] = pd.Series(read(column), column.index)
     return result.assign(unique_id=series.categories)

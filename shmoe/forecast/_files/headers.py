@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections import Counter
 from collections.abc import Collection
@@ -15,6 +16,7 @@ SKIPPED = "\0"  # the name of a column to leave out; no file's text holds it
 MOST_ROWS = 4  # of a header: years, quarters, months, and a caption
 
 
+@functools.lru_cache(2**14)
 def plain(name: object) -> str:
     """A header without its case, spacing and punctuation."""
     return re.sub(r"[\W_]+", "", str(name).casefold())
@@ -37,7 +39,11 @@ def find(rows: list[list[str]], expected: Collection[str]) -> int | None:
 
 
 def is_year(cell: object) -> bool:
-    return bool(re.fullmatch(rf"{dates.YEAR}(\.0+)?", str(cell).casefold()))
+    """Also with its word, as in "2024 год"."""
+    match = re.fullmatch(rf"(\D*?){dates.YEAR}(?:\.0+)?(\D*)", str(cell).casefold())
+    word = (match[1] + match[3]).strip(" .") if match else ""
+    is_its_word = word and len(words.words(word)) == 1 and words.unit_of(word) == "year"
+    return bool(match and (not word or word in words.FILLERS or is_its_word))
 
 
 def is_part_of_year(cell: str) -> bool:
@@ -56,8 +62,8 @@ def _lists_periods(row: list[str]) -> bool:
 
 def in_year(part: str, year: object) -> str:
     """A date that `dates` can read, from a month, week or quarter."""
-    year = re.sub(r"\.0+$", "", str(year))
-    return f"{year}-{int(part):02}" if part.isdecimal() else f"{part} {re.sub(r'[^0-9]', '', year)}"
+    year = re.sub(r"\.0+$|\D", "", str(year))
+    return f"{year}-{int(part):02}" if part.isdecimal() else f"{part} {year}"
 
 
 def _spread(row: list[str]) -> list[str]:

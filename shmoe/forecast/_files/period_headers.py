@@ -75,7 +75,9 @@ def find(table: Table, options: ReadOptions) -> list[str]:
     if options.layout is None and (len(periods) < 2 or _has_dated_rows(table, periods)):
         return []
     if not periods:
-        raise InputError(f"no header names a period; {table.describe_columns()}")
+        raise InputError(
+            f"no header names a period, so --layout is wrong; {table.describe_columns()}"
+        )
     # A mistyped date among them must be reported, not skipped.
     known = set(periods)
     places = [at for at, name in enumerate(names) if name in known]
@@ -104,11 +106,14 @@ def read(table: Table, options: ReadOptions, periods: list[str], year: str | Non
     elif all(headers.is_part_of_year(name) and not dates.is_step(name) for name in periods):
         texts = times.with_years(periods, table, options)
     hints = dates.Hints(table.notes, "", options.language, options.unit)
-    stamps = dates.read_dates(pd.Index(texts), options.date_order, lambda _: HEADER, hints)
+    stamps, order = dates.read_with_order(
+        pd.Index(texts), options.date_order, lambda _: HEADER, hints
+    )
+    table.found["date_order"] = order
     # A week 53 may be the next year's first.
     twice = [i for i in np.flatnonzero(stamps.duplicated()) if "53" not in texts[i - 1]]
     if twice and not year:
-        raise InputError(f"two columns are headed {texts[twice[0]]}")
+        raise InputError(f"two columns are headed {texts[twice[0]]}; correct one, or add them up")
     table_of_stamps = stamps.to_numpy().reshape(-1, len(periods))
     if year:
         return table_of_stamps[codes]

@@ -28,7 +28,10 @@ def value_columns(
     numeric = {
         k: c for k, c in columns.items() if k not in options.categorical and mostly_numbers(c)
     }
-    read = NumberReader([*values, *numeric.values()], table.decimal, table.delimiter, table.notes)
+    read = NumberReader(
+        [*values, *numeric.values()], table.decimal, table.delimiter, table.notes, table.stored
+    )
+    table.found["decimal"] = table.found.get("decimal") or read.shown_mark
     return read, {k: read(c) if k in numeric else read_labels(table, c) for k, c in columns.items()}
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -16,12 +15,12 @@ import numpy as np
 import pandas as pd
 
 from shmoe.errors import InputError
-from shmoe.forecast._data.cells import listed
-from shmoe.forecast._files import headers, text, words
+from shmoe.forecast._data.cells import label
+from shmoe.forecast._files import headers, parquet, sheets, text, words
 from shmoe.forecast._files.headers import plain as plain
-from shmoe.forecast._files.report import Caution
 
 MAX_SHEET_BYTES = 2**29  # of unpacked XML
+SHOWN_COLUMNS = 24
 
 
 @contextmanager
@@ -43,13 +42,17 @@ class Table:
     decimal: str | None = None  # the decimal mark, if the user named it
     notes: list[str] = field(default_factory=list)
     described: pd.DataFrame | None = None  # `describing.of_items`, if the options ask for it
+    stored: frozenset[str] = frozenset()  # the texts of a sheet's numbers, whose point is certain
+    roles: dict[str, str] = field(default_factory=dict)  # what the reader takes each column for
+    found: dict[str, Any] = field(default_factory=dict)  # the same as options, to be remembered
+    is_familiar: bool = False  # whether it is read as an earlier file was
 
     def find(self, name: str) -> str | None:
         """The column of that name, spelled exactly or else up to case and punctuation."""
-        found = [c for c in self.frame.columns if c == name]
-        found = found or [c for c in self.frame.columns if plain(c) == plain(name)]
+        names, wanted = self.frame.columns.tolist(), plain(name)
+        found = [c for c in names if c == name.strip()] or [c for c in names if plain(c) == wanted]
         if len(found) > 1:
-            raise InputError(f"{self.path} has more than one column named {name!r}")
+            raise InputError(f"{self.path} has more than one column named {name!r}; rename one")
         return found[0] if found else None
 
     def column(self, name: str) -> pd.Series:
@@ -58,9 +61,30 @@ class Table:
             raise InputError(f"{self.path} has no column {name!r}; {self.describe_columns()}")
         return self.frame[found]
 
+    def spell(self, name: str) -> str:
+        """A column's name for a command line, where one with a leading dash would be a flag."""
+        return f" {name}" if name.startswith("-") else name
+
+    def show_columns(self) -> tuple[str, ...]:
+        """A line a column: its name, a few of its values, and its role."""
+        rows = []
+        for name, column in self.frame.iloc[:1000, :SHOWN_COLUMNS].items():
+            values = (label(value)[:24] for value in column.dropna().unique()[:3])
+            cells = str(name)[:32], self.roles.get(name, "-"), ", ".join(values)
+            rows.append(["".join(c if c.isprintable() else " " for c in cell) for cell in cells])
+        widths = [max(len(row[i]) for row in rows) for i in range(2)]
+        lines = (f"{a:{widths[0]}}  {b:{widths[1]}}  {c}" for a, b, c in rows)
+        more = self.frame.shape[1] - len(rows)
+        return (*lines, *[f"and {more:,} more"] * (more > 0))
+
     def describe_columns(self) -> str:
         names = list(self.frame.columns)
         return f"its columns are {', '.join(names[:12])}{', ...' * (len(names) > 12)}"
+
+
+def _is_broad(columns: int, cells: int) -> bool:
+    """Categories keep every cell's text in little memory, but take a while for each column."""
+    return columns > 200 and cells < 5_000_000
 
 
 def _read_text(
@@ -73,58 +97,18 @@ def _read_text(
     if header is None:
         return [], pd.DataFrame(), delimiter
     names, header = headers.join(rows, header, notes)
-    # Categories keep every cell's text, and take little memory.
+    width = max(map(len, rows))
     frame = pd.read_csv(
         io.BytesIO(data),
         sep=delimiter,
         header=None,
-        names=range(max(map(len, rows))),
-        dtype="category",
+        names=range(width),
+        dtype=object if _is_broad(width, len(data) // 2) else "category",
         na_filter=False,
         skip_blank_lines=False,
         skipinitialspace=True,
     )
     return names, frame.set_axis(frame.index + 1).iloc[header + 1 :], delimiter
-
-
-def _cell_text(cell: Any) -> str:
-    value = cell.value
-    if isinstance(value, float | int) and not isinstance(value, bool):
-        if value != int(value):
-            return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value))  # 1.234 could mean 1234
-        padded = re.fullmatch("0+", cell.number_format or "")  # how a sheet shows an id like 007
-        return str(int(value)).zfill(len(padded[0]) if padded else 0)
-    return "" if value is None else str(value)
-
-
-def _read_sheet(
-    data: bytes, sheet: str | None, expected: Collection[str], notes: list[str]
-) -> tuple[list[str], pd.DataFrame]:
-    import openpyxl
-
-    if (
-        sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        > MAX_SHEET_BYTES
-    ):
-        raise InputError(f"it unpacks to over {MAX_SHEET_BYTES // 2**20} MiB; save it as CSV")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions that hold no data
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        if sheet is not None and sheet not in book.sheetnames:
-            raise InputError(f"it has no sheet {sheet!r}, only {', '.join(book.sheetnames)}")
-        for page in book.worksheets if sheet is None else [book[sheet]]:
-            page.reset_dimensions()
-            rows = [[_cell_text(cell) for cell in row] for row in page.iter_rows()]
-            header = headers.find(rows[: text.SAMPLE_ROWS], expected)
-            if header is not None and sum(map(bool, rows[header])) > 1:
-                if sheet is None and len(book.worksheets) > 1:
-                    others = listed(name for name in book.sheetnames if name != page.title)
-                    note = f"read the sheet {page.title!r} and not {others}; --sheet picks another"
-                    notes.append(Caution(note))
-                frame = pd.DataFrame(rows, index=range(1, len(rows) + 1)).fillna("")
-                names, header = headers.join(rows[: text.SAMPLE_ROWS], header, notes)
-                return names, frame.iloc[header + 1 :]
-    return [], pd.DataFrame()
 
 
 def _trim(column: pd.Series) -> pd.Series:
@@ -137,9 +121,16 @@ def _trim(column: pd.Series) -> pd.Series:
     return pd.Series(cells, column.index)
 
 
+def _trimmed(frame: pd.DataFrame) -> pd.DataFrame:
+    if not _is_broad(frame.shape[1], frame.size):
+        return pd.DataFrame({i: _trim(frame[i]) for i in frame.columns})
+    cells = _trim(pd.Series(frame.to_numpy(object).ravel(), dtype=object)).to_numpy(object)
+    return pd.DataFrame(cells.reshape(frame.shape), frame.index, frame.columns, dtype=object)
+
+
 def _tidy(table: Table, names: list[str]) -> Table:
     """Names the columns. Drops empty rows and columns, repeated headers, totals and footnotes."""
-    frame = pd.DataFrame({i: _trim(table.frame[i]) for i in table.frame.columns})
+    frame = _trimmed(table.frame)
     names = [name.strip() for name in names] + [""] * (frame.shape[1] - len(names))
     cells = frame.notna()
     filled = cells.sum(axis=1)
@@ -154,22 +145,21 @@ def _tidy(table: Table, names: list[str]) -> Table:
         total = words.is_total(first_cell) and (
             frame.loc[rows].eq(first_cell).to_numpy().sum() == 1
         )
-        apart = filled.get(last - 1) == 0 or not any(map(str.isalnum, first_cell))
+        apart = filled.get(last - 1, 0) == 0 or not any(map(str.isalnum, first_cell))
         if not total and not (filled[last] == 1 and apart and len(named) > 1):
             break
         table.notes.append(f"left out row {last} ({first_cell[:40]!r}), a total or a footnote")
         rows = rows[:-1]
 
     used = cells.loc[rows]
+    is_used = used.any().to_numpy()
     for i in range(max(named, default=0) + 1, len(names)):
-        if used[i].any():
+        if is_used[i]:
             raise InputError(
                 f"{table.path}, row {used[i].idxmax()} has more cells than the header; "
                 "a value that holds the delimiter needs quotes"
             )
-    kept = [
-        i for i, name in enumerate(names) if (name or used[i].any()) and name != headers.SKIPPED
-    ]
+    kept = [i for i, name in enumerate(names) if (name or is_used[i]) and name != headers.SKIPPED]
     table.frame = frame.loc[rows, kept].set_axis(
         [names[i] or f"column {i + 1}" for i in kept], axis=1
     )
@@ -185,12 +175,12 @@ def read_table(
     """The format is told from the contents. `expected` column names help to find the header."""
     path = Path(path)
     if not path.exists() or path.is_dir():
-        raise InputError(f"there is no file {path}")
+        raise InputError(f"there is no file {path}; check its name and folder")
     data, table = text.read_bytes(path), Table(path, pd.DataFrame())
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file; save it as plain xlsx or CSV")
     names: list[str] = []
-    binary = data.startswith((b"PAR1", b"PK\x03\x04"))
+    binary = data.startswith((b"PAR1", text.ZIP))
     if not binary:
         data, guess = text.to_utf8(data, path, encoding)
         table.notes += [f"guessed the encoding {guess}; --encoding names another"] * bool(guess)
@@ -198,17 +188,19 @@ def read_table(
         if not binary:
             names, table.frame, table.delimiter = _read_text(data, expected, table.notes)
         elif data.startswith(b"PAR1"):
-            frame = pd.read_parquet(io.BytesIO(data))
-            frame = frame.reset_index(drop=not any(frame.index.names))
-            table.frame = frame.set_axis(frame.index + 1).rename(columns=str)
+            table.frame = parquet.read(data, table.notes, text.MAX_BYTES)
         else:
-            names, table.frame = _read_sheet(data, sheet, expected, table.notes)
+            found = sheets.read(data, sheet, expected, table.notes, MAX_SHEET_BYTES)
+            names, table.frame, table.stored = found
     except ImportError as error:
         raise InputError(f"to read {path}, install shmoe's `files` extra") from error
     except (ValueError, KeyError, OSError, SyntaxError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} cannot be read: {str(error).strip()}") from error
+        remedy = "" if isinstance(error, InputError) else "; export it again, as CSV if you can"
+        raise InputError(f"{path} cannot be read: {str(error).strip()}{remedy}") from error
     if names:
         table = _tidy(table, names)
     if table.frame.empty:
-        raise InputError(f"{path} has no rows of data under a header")
+        raise InputError(
+            f"{path} has no rows of data under a header; check the export, or give --sheet"
+        )
     return table

@@ -8,16 +8,20 @@ import gzip
 import io
 import itertools
 import re
+import zipfile
 import zlib
 from collections import Counter
 from pathlib import Path
+from typing import IO
 
 import charset_normalizer
 
 from shmoe.errors import InputError
+from shmoe.forecast._data.cells import listed
 
 MAX_BYTES = 2**31
 SAMPLE_ROWS = 200
+ZIP = b"PK\x03\x04"
 MARKS = {  # UTF-32 first, since its mark starts like UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -30,22 +34,41 @@ CODE_PAGES = [
 CODE_PAGES += ["gb18030", "mac_roman"]
 
 
+def _only_member(data: bytes, path: Path) -> IO[bytes] | None:
+    """Of a zip archive that is no xlsx file."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/|(^|/)\.", n)]
+    if "[Content_Types].xml" in names:
+        return None
+    if "mimetype" in names:
+        raise InputError(f"{path} is an OpenDocument file; save it as xlsx or CSV")
+    if len(names) != 1:
+        raise InputError(f"{path} holds {len(names)} files ({listed(names, 4)}); unpack the sales")
+    return archive.open(names[0])
+
+
 def read_bytes(path: Path) -> bytes:
-    """The file's contents, unpacked if it is gzipped."""
-    too_large = InputError(f"{path} is larger than the limit of {MAX_BYTES // 2**30} GiB")
+    """The file's contents, unpacked if it is gzipped or zipped."""
+    too_large = InputError(
+        f"{path} is larger than the limit of {MAX_BYTES // 2**30} GiB; split it by item"
+    )
     if path.stat().st_size > MAX_BYTES:
         raise too_large
-    data = path.read_bytes()
-    if not data.startswith(b"\x1f\x8b"):
+    data, unpacked = path.read_bytes(), io.BytesIO()
+    is_zip = data.startswith(ZIP)
+    if not is_zip and not data.startswith(b"\x1f\x8b"):
         return data
-    unpacked = io.BytesIO()
     try:
-        with gzip.open(io.BytesIO(data)) as file:
+        packed = _only_member(data, path) if is_zip else gzip.GzipFile(fileobj=io.BytesIO(data))
+        if packed is None:
+            return data
+        with packed as file:
             while chunk := file.read(2**24):
                 if unpacked.tell() + unpacked.write(chunk) > MAX_BYTES:
                     raise too_large
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is a damaged gzip file: {error}") from error
+    except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
+        kind = "zip or xlsx file, and cannot be read" if is_zip else "gzip file"
+        raise InputError(f"{path} is a damaged {kind}: {error}; export it again") from error
     return unpacked.getvalue()
 
 
@@ -91,7 +114,9 @@ def to_utf8(data: bytes, path: Path, encoding: str | None) -> tuple[bytes, str |
                 f"{path} cannot be read as {encoding} ({error}); name its encoding with --encoding"
             ) from error
     if b"\0" in data:
-        raise InputError(f"{path} holds NUL bytes, so it is not a text, xlsx or Parquet file")
+        raise InputError(
+            f"{path} holds NUL bytes, so it is not a text, xlsx or Parquet file; save it as one"
+        )
     while data.startswith(codecs.BOM_UTF8):
         data = data[3:]
     return data.rstrip(b"\x1a"), guess

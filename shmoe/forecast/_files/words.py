@@ -11,7 +11,7 @@ from shmoe.errors import InputError
 
 LANGUAGES = (
     "en de de_AT fr es it pt nl pl cs sk sl hr sr sr_Latn ro hu bg ru uk el tr sv da nb fi is et "
-    "lv lt ca id ms he ar hi th"
+    "lv lt ca id ms he ar hi th vi"
 )
 UNITS = ("year", "quarter", "month", "week", "day")
 # Spellings of spreadsheets and ERP systems, which Babel lacks.
@@ -46,7 +46,7 @@ QUANTITY = _set(
     "quantity qty units pcs pieces demand sold usage consumption menge anzahl stück absatz "
     "absatzmenge verkaufsmenge verbrauch bedarf quantité qté cantidad unidades quantità qtà pezzi "
     "quantidade qtd qtde aantal ilość antal määrä množství mennyiség cantitate miktar adet "
-    "количество 数量 销量 수량"
+    "количество 数量 個数 销量 수량"
 )
 SALES = _set(
     "sales count volume value orders actual actuals ventas ventes vendas vendite verkauf "
@@ -82,6 +82,8 @@ LABEL = _set(
     "shop branch site location warehouse plant zip hour time index row bon beleg rechnung filiale "
     "nummer kunde numéro client cliente magasin tienda"
 )
+NUMBER = _set("id no nr nbr num number code key ref nummer numéro")
+MEASURES = QUANTITY | SALES | MONEY | NOT_SOLD
 TOTAL = _set(
     "total totals subtotal sum result gesamt gesamtergebnis gesamtsumme ergebnis summe totale "
     "zwischensumme totaal eindtotaal totalt summa suma razem celkem összesen végösszeg yhteensä "
@@ -94,6 +96,17 @@ def has(text: object, vocabulary: frozenset[str]) -> bool:
     return not vocabulary.isdisjoint(words(str(text)))
 
 
+def resembles(text: object, vocabulary: frozenset[str]) -> bool:
+    """Also within a compound or an inflected word, as in "idproducto" and "товара"."""
+    stems = (word for word in vocabulary if len(word) >= 5 or not is_spaced(word))
+    return has(text, vocabulary) or any(stem in fold(text) for stem in stems)
+
+
+def is_spaced(word: str) -> bool:
+    """Whether its script parts words by spaces, as Chinese and Japanese do not."""
+    return not "\u3040" <= word[0] <= "\u9fff"
+
+
 def is_total(text: object) -> bool:
     """Whether it says no more than "Grand total" does."""
     return (
@@ -103,7 +116,7 @@ def is_total(text: object) -> bool:
     )
 
 
-def _locale(language: str) -> Any:
+def locale_of(language: str) -> Any:
     import babel
 
     try:
@@ -117,7 +130,7 @@ def calendar_words(language: str) -> dict[str, int]:
     """Each month's names with its number. Weekdays and the likes of "de" have 0."""
     from babel.dates import get_day_names, get_month_names
 
-    locale, found = _locale(language), dict.fromkeys(FILLERS, 0)
+    locale, found = locale_of(language), dict.fromkeys(FILLERS, 0)
     forms: list[Any] = [(w, c) for w in ("abbreviated", "wide") for c in ("format", "stand-alone")]
     days = [name for w, c in forms for name in get_day_names(w, c, locale).values()]
     found |= {word: 0 for name in days for word in words(name)}
@@ -125,7 +138,7 @@ def calendar_words(language: str) -> dict[str, int]:
         words(name.lower())[-1]: month
         for width, context in forms
         for month, name in get_month_names(width, context, locale).items()
-        if words(name)
+        if words(name) and not re.search(r"\d", name)
     }
     for length in (3, 4):
         starts = {(name[:length], month) for name, month in months.items()}
