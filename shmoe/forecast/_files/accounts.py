@@ -47,7 +47,8 @@ def warn_of_sums(
     if splitters:
         first = table.frame[splitters[0]]
         values = [cells.label(value) for value in first.dropna().unique()]
-        apart, one = shlex.join([*splitters[:3], *ids]), shlex.quote(f"{first.name}={values[0]}")
+        names = [table.spell(name) for name in (*splitters[:3], *ids)]
+        apart, one = shlex.join(names), shlex.quote(f"{names[0]}={values[0]}")
         text = (
             f"rows that differ in {listed(splitters)} are added up ({first.name} holds "
             f"{listed(values, 4)}); --id-col {apart} keeps them apart, and --where {one} picks one"

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +12,7 @@ from shmoe.forecast._files import dates
 from shmoe.forecast._files.numbers import NumberReader, mostly_numbers
 
 SAMPLE = 50_000  # rows, for evidence that need not be exact
+CLOCK = re.compile(r"(?i)\d\d?:\d\d(:\d\d)?( ?[ap]m)?")
 LEAST_COUNTED = 8  # distinct values, to call a column a counter
 
 
@@ -45,22 +48,35 @@ def repeats(codes: np.ndarray, times: np.ndarray) -> bool:
     return bool(np.mean(np.bincount(owners)[codes] > 1) >= 0.2)
 
 
+def is_periodic(codes: np.ndarray) -> bool:
+    """Whether it repeats down the rows as a weekday or a month does."""
+    return any(len(codes) > 2 * n and np.mean(codes[n:] == codes[:-n]) > 0.9 for n in (1, 5, 7, 12))
+
+
+def _head(column: pd.Series, rows: int) -> pd.Series:
+    return column if len(column) <= rows else column.iloc[:rows]
+
+
+def _first_cells(column: pd.Series, count: int = 20) -> list[object]:
+    """That are not empty."""
+    values = _head(column, SAMPLE).array
+    return list(values[np.flatnonzero(~values.isna())[:count]])
+
+
 def holds_dates(column: pd.Series) -> bool:
     """Numbers like 45000 or 202401 do not count: only a header can make them dates."""
-    sample = column.head(SAMPLE).dropna().head(20)
+    sample = _first_cells(column)
     return 2 * sum(dates.is_date(cell) and not dates.is_step(cell) for cell in sample) > len(sample)
 
 
 def holds_periods(column: pd.Series) -> bool:
-    sample = column.head(SAMPLE).dropna().head(20)
+    sample = _first_cells(column)
     return 2 * sum(dates.is_date(cell) or dates.is_step(cell) for cell in sample) > len(sample)
 
 
 def some_numbers(column: pd.Series) -> np.ndarray | None:
     """The first rows' values, with NaN where they are none, or None for a column of text."""
-    sample = column.head(SAMPLE)
-    if isinstance(sample.dtype, pd.CategoricalDtype):
-        sample = sample.cat.remove_unused_categories()
+    sample = _head(column, SAMPLE)
     if sample.dtype.kind in "mM" or not mostly_numbers(sample):
         return None
     return NumberReader([sample], None, None).leniently(sample)
@@ -99,6 +115,10 @@ def shows_currency(column: pd.Series) -> bool:
     return bool(column.head(100).astype(str).str.contains(r"[$€£¥]").any())
 
 
+def shows_rate(column: pd.Series) -> bool:
+    return "%" in str(column.name) or bool(column.head(100).astype(str).str.endswith("%").any())
+
+
 def is_clock(column: pd.Series) -> bool:
-    sample = column.head(20).dropna().astype(str)
-    return len(sample) > 0 and bool(sample.str.fullmatch(r"(?i)\d\d?:\d\d(:\d\d)?( ?[ap]m)?").all())
+    sample = _first_cells(column)
+    return bool(sample) and all(CLOCK.fullmatch(str(cell)) for cell in sample)

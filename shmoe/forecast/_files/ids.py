@@ -11,6 +11,7 @@ import pandas as pd
 from shmoe.errors import InputError
 from shmoe.forecast._data import cells
 from shmoe.forecast._files import contents, words
+from shmoe.forecast._files.numbers import UNCALCULATED
 from shmoe.forecast._files.options import ReadOptions
 from shmoe.forecast._files.report import Caution
 from shmoe.forecast._files.tables import Table
@@ -61,6 +62,8 @@ def combine(table: Table, names: Sequence[str]) -> tuple[np.ndarray, list[tuple[
     for name in names:
         own, values = cells.factorize(table.column(name))
         codes, pairs = pd.factorize(codes * len(values) + own)
+        if UNCALCULATED in values:
+            raise InputError(f"{name} holds {UNCALCULATED}")
         texts = spellings(table, own, values)
         keys = [(*keys[pair // len(texts)], texts[pair % len(texts)]) for pair in pairs]
     return codes, keys
@@ -71,7 +74,9 @@ def read_ids(table: Table, names: Sequence[str]) -> pd.Categorical:
     codes, keys = combine(table, names)
     merged, ids = pd.factorize(pd.Index(["/".join(key) or ONLY_SERIES for key in keys]))
     if len(ids) < len(set(keys)):
-        raise InputError(f"joined by slashes, {' and '.join(names)} give two series the same id")
+        raise InputError(
+            f"joined by slashes, {' and '.join(names)} give two series the same id; rename one"
+        )
     return pd.Categorical.from_codes(merged[codes], ids)
 
 

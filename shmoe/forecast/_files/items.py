@@ -16,6 +16,8 @@ from shmoe.forecast._files.tables import Table
 
 SOLD = words.QUANTITY | words.SALES | {"y"}
 MEANINGFUL = SOLD | words.MONEY | words.NOT_SOLD | words.LABEL
+MOST_MEASURES = 8  # columns; more are items, whatever they happen to multiply to
+MOST_IN_BASKET = 0.7  # of the orders have one item
 
 
 def _could_be_an_item(column: pd.Series, values: np.ndarray) -> bool:
@@ -27,15 +29,61 @@ def _could_be_an_item(column: pd.Series, values: np.ndarray) -> bool:
     return name[-1].isdecimal() or not set(words.words(name)) <= MEANINGFUL
 
 
+def _are_measures(guesser: roles.Guesser, found: list[str]) -> bool:
+    """Whether one is the product of others, or goes with a label as a price does."""
+    if len(found) > MOST_MEASURES:
+        return False
+    profile = guesser.profile(guesser.free[: roles.MOST_COLUMNS])
+    texts = [name for name in profile.codes if name not in profile.numbers]
+    priced = [
+        *(key for _, _, key in profile.rates),
+        *(c for c in texts if profile.attributes.get(c)),
+    ]
+    labels = [c for c in priced if c in texts and not contents.is_periodic(profile.codes[c])]
+    return bool(profile.triples or labels)
+
+
+def basket(guesser: roles.Guesser) -> list[str]:
+    """The items' columns of a table with a row an order, where most cells are empty or 0."""
+    table, numbers = guesser.table, guesser.numbers
+    found = [
+        name
+        for name, values in numbers.items()
+        if np.mean(values > 0) < MOST_IN_BASKET
+        and contents.is_whole(values)
+        and _could_be_an_item(table.frame[name], values)
+        and not words.has(name, words.TOTAL)
+    ]
+    if len(found) < 3 or np.any([numbers[name] > 0 for name in found], axis=0).mean() < 0.9:
+        return []
+    if any(words.has(name, words.QUANTITY) for name in numbers):
+        return []
+    others = [name for name in guesser.free if name not in numbers]
+    keys = (contents.codes_of(table.frame[name]) for name in others)
+    is_panel = any(
+        contents.repeats(key, guesser.times)
+        and contents.is_unique(contents.joint(key, guesser.times))
+        for key in keys
+    )
+    is_panel = guesser.is_complete if contents.is_unique(guesser.times) else is_panel
+    return [] if is_panel or roles.named_ids(table, others) else found
+
+
 def find(guesser: roles.Guesser, options: ReadOptions) -> list[str]:
     """The items' columns. Empty if the table has another layout."""
+    if options.layout != "items" and (
+        options.layout or options.id_cols or options.target_col or options.count_rows
+    ):
+        return []
     table, measures = guesser.table, guesser.measures()
+    if found := basket(guesser):
+        return found
     if options.layout == "items":
         found = [c for c, values in measures.items() if _could_be_an_item(table.frame[c], values)]
         if not measures:
             raise InputError(f"no column holds an item's sales; {table.describe_columns()}")
         return found or list(measures)
-    if options.layout or options.id_cols or options.target_col or options.count_rows:
+    if options.one_series:
         return []
     has_id = any(c not in guesser.numbers for c in roles.named_ids(table, guesser.free))
     if has_id or not contents.is_unique(guesser.times):
@@ -47,7 +95,8 @@ def find(guesser: roles.Guesser, options: ReadOptions) -> list[str]:
     if named and (len(found) < 4 or not set(named) <= set(found)):
         return []
     are_counts = all(contents.is_whole(guesser.numbers[name]) for name in found)
-    return found if len(found) > 1 and (are_counts or len(found) > 5) else []
+    is_likely = len(found) > 1 and (are_counts or len(found) > 5)
+    return found if is_likely and not _are_measures(guesser, found) else []
 
 
 def melt(

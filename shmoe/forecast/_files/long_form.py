@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from shmoe.forecast._files import (
     contents,
     describing,
     items,
+    odd_rows,
     period_headers,
     roles,
     rows,
@@ -45,76 +47,121 @@ def _drop_twin_columns(table: Table, extra: Sequence[str]) -> None:
     needed = words.QUANTITY | words.SALES | words.ITEM | times.DATED | {"y", "ds", "id"}
     for name in names[names.duplicated()]:
         if words.has(name, needed) or name in extra:
-            raise InputError(f"{table.path} has more than one column named {name!r}")
+            raise InputError(f"{table.path} has more than one column named {name!r}; rename one")
         table.notes.append(Caution(f"not used, since several columns have the name: {name}"))
     table.frame = table.frame.loc[:, ~names.duplicated(keep=False)]
 
 
-def _read_times(
-    table: Table, options: ReadOptions, free: list[str], ids: list[str]
-) -> tuple[list[str], np.ndarray, pd.Index]:
-    """Picks the rows, and gives the dates' columns, each row's code and the distinct stamps."""
+class _Dates(NamedTuple):
+    names: list[str]
+    codes: np.ndarray  # each row's
+    stamps: pd.Index  # each code's
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the stamps are periods of one length, with hardly one missing."""
+        gaps = np.diff(np.sort(self.stamps.to_numpy())).astype(float)
+        return len(gaps) < 2 or bool(np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.15) >= 0.7)
+
+
+def _read_times(table: Table, options: ReadOptions, free: list[str], ids: list[str]) -> _Dates:
+    """Picks the rows too."""
     given = options.time_col
     dated = times.given_columns(table, given) if given else times.choose(table, free)
     rows.drop_undated_totals(table, dated)
+    odd_rows.drop_sums(table)
     named = [name for name in roles.named_ids(table, free) if words.words(name) != ("id",)]
     rows.fill_down(table, [*dated, *(ids or named[:1])])
     rows.pick(table, options.where)
+    rows.ask_about_blanks(table, dated)
     codes, stamps = times.read(table, dated, options)
-    return dated, pd.factorize(stamps)[0][codes], stamps.unique()
+    table.found["time_col"] = dated[0] if len(dated) == 1 else ",".join(dated)
+    table.roles |= dict.fromkeys(dated, "the dates")
+    return _Dates(dated, pd.factorize(stamps)[0][codes], stamps.unique())
+
+
+def _without_blank_ids(table: Table, ids: list[str], dates: _Dates) -> _Dates:
+    before = table.frame.index
+    rows.fill_down(table, ids)
+    rows.ask_about_blanks(table, ids)
+    table.found["id_cols"] = ids
+    table.roles |= dict.fromkeys(ids, "the ids")
+    return dates._replace(codes=dates.codes[before.isin(table.frame.index)])
+
+
+def _read_items(
+    guesser: roles.Guesser,
+    options: ReadOptions,
+    found: list[str],
+    ids: list[str],
+    dates: _Dates,
+    value: str,
+    extra: Sequence[str],
+) -> Records:
+    """A table with a column an item."""
+    table, groups = guesser.table, group_columns(guesser.table, options)
+    is_basket, found = bool(items.basket(guesser)), [name for name in found if name not in groups]
+    free, title = [name for name in guesser.free if name not in found], " and ".join(dates.names)
+    if not ids and not is_basket and not contents.is_unique(dates.codes):
+        ids = roles.Guesser(table, free, dates.codes).ids(None)
+    ids = with_groups(table, options, ids)
+    table.found |= {"layout": "items"}
+    table.roles |= dict.fromkeys(found, "an item's sales")
+    dates = _without_blank_ids(table, ids, dates)
+    own = replace(options, blanks="zero") if is_basket else options
+    df = items.melt(table, own, found, ids, dates.stamps[dates.codes], value, extra)
+    note = f"one column an item ({listed(found, 4)}), dates from {title}"
+    is_sure = options.layout or len(found) > 2
+    table.notes.append(note if is_sure else Caution(f"{note}; --target-col reads one alone"))
+    unused = [name for name in free if name not in (*ids, *groups)]
+    accounts.report_unused(table, unused, read_ids(table, ids).codes, dates.codes)
+    return Records(df, {"ds": title, value: "a cell"}, is_wide=True)
 
 
 def read_records(
     table: Table, options: ReadOptions, value: str | None, extra: Sequence[str] = ()
 ) -> Records:
     """`to_long`, which leaves its questions among the table's notes."""
+    odd_rows.drop_units(table)
     if value is not None and (periods := period_headers.find(table, options)):
         return wide.melt(table, options, periods, value, extra)
     _drop_twin_columns(table, extra)
+    odd_rows.take_headings(table)
     if value is not None and value != "y" and table.find(value):
         extra, value = [*extra, value], None
     ids = [str(table.column(name).name) for name in options.id_cols]
     is_given = value == "y" and options.target_col
     target = str(table.column(str(options.target_col)).name) if is_given else None
     groups = group_columns(table, options)
-    taken = {
-        *ids,
-        target,
-        *(table.column(name).name for name in extra if name not in options.groups),
-    }
+    taken = {*ids, target, *(table.column(c).name for c in extra if c not in options.groups)}
+    dates = _read_times(table, options, [c for c in table.frame.columns if c not in taken], ids)
+    refuse_dated_groups(table, options, dates.codes)
+    taken |= set(dates.names)
     free = [name for name in table.frame.columns if name not in taken]
-    dated, codes, stamps = _read_times(table, options, free, ids)
-    refuse_dated_groups(table, options, codes)
-    free = [name for name in free if name not in dated]
-    guesser, title = roles.Guesser(table, free, codes), " and ".join(dated)
+    guesser, title = (
+        roles.Guesser(table, free, dates.codes, dates.is_complete),
+        " and ".join(dates.names),
+    )
 
     if value is not None and (found := items.find(guesser, options)):
-        found = [name for name in found if name not in groups]
-        free = [name for name in free if name not in found]
-        if not ids and not contents.is_unique(codes):
-            ids = roles.Guesser(table, free, codes).ids(None)
-        ids = with_groups(table, options, ids)
-        df = items.melt(table, options, found, ids, stamps[codes], value, extra)
-        note = f"one column an item ({listed(found, 4)}), dates from {title}"
-        is_sure = options.layout or len(found) > 2
-        table.notes.append(note if is_sure else Caution(f"{note}; --target-col reads one alone"))
-        unused = [name for name in free if name not in (*ids, *groups)]
-        accounts.report_unused(table, unused, read_ids(table, ids).codes, codes)
-        return Records(df, {"ds": title, value: "a cell"}, is_wide=True)
+        return _read_items(guesser, options, found, ids, dates, value, extra)
     if value not in ("y", None):
         raise InputError(f"{table.path} has no column {value!r}; {table.describe_columns()}")
-    if value and target is None and not options.count_rows:
-        target = guesser.sales()
-    ids = ids or with_groups(table, options, guesser.ids(target))
-    rows.fill_down(table, ids)
+    sold = [target] if target else [] if options.count_rows or value is None else None
+    ids, target = guesser.choose(ids if ids or options.one_series else None, sold)
+    ids = with_groups(table, options, ids)
+    dates = _without_blank_ids(table, ids, dates)
+    table.found |= {"layout": "long", "one_series": not ids}
+    table.found |= {"target_col": target, "count_rows": not target}
+    table.roles |= {target: "the units sold"} if target else {}
 
     sales = [] if target is None else [table.frame[target]]
     read, others = value_columns(table, options, extra, sales)
-    frame = {"unique_id": read_ids(table, ids), "ds": stamps[codes], **others}
+    frame = {"unique_id": read_ids(table, ids), "ds": dates.stamps[dates.codes], **others}
     df = pd.DataFrame(frame, table.frame.index)
     if value is None:
         return Records(df, {"ds": title})
-    df["y"] = read_sold(read, sales[0], options) if sales else np.ones(len(codes))
+    df["y"] = read_sold(read, sales[0], options) if sales else np.ones(len(df))
     source = f"sales from {target}" if sales else "each row is one sale"
     series = f"ids from {' and '.join(ids)}" if ids else "one series"
     table.notes.append(f"{series}, dates from {title}, {source}")

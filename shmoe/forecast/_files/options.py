@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 LAYOUTS = ("long", "periods", "items")
 
@@ -31,6 +31,8 @@ class ReadOptions:
     labels: Sequence[str] = ()  # columns with one value a series that are read, but no covariates
     groups: Sequence[str] = ()  # those of them that keep series apart, whatever the ids
     optional: Sequence[str] = ()  # those that the file may lack
+    one_series: bool = False
+    remembered: Mapping[str, Any] | None = None  # `Table.found` of an earlier file
     describes: bool = False  # also read each item's name and price
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from shmoe.errors import InputError
@@ -17,20 +17,25 @@ class Question(str):
     ask all its questions at once."""
 
     flags: tuple[str, ...] = ()
+    others: tuple[tuple[str, ...], ...] = ()  # the flags of the other answers
 
 
 class Unsettled(InputError):
     """With `flags` added, the command takes the likeliest answers."""
 
     flags: tuple[str, ...] = ()
+    questions: tuple[Question, ...] = ()
+    columns: tuple[str, ...] = ()  # a line for each, with a few values and its proposed role
 
 
-def ask(notes: list[str] | None, text: str, *flags: str) -> None:
+def ask(
+    notes: list[str] | None, text: str, *flags: str, others: Iterable[tuple[str, ...]] = ()
+) -> None:
     """With no `notes` to gather it, the question is an error."""
     if notes is None:
         raise InputError(text)
     question = Question(text)
-    question.flags = flags
+    question.flags, question.others = flags, tuple(others)
     notes.append(question)
 
 
@@ -50,4 +55,5 @@ def asking_once(path: object, notes: list[str]) -> Iterator[None]:
         text = lines[0] if len(lines) == 1 else "".join(f"\n- {line}" for line in lines)
         unsettled = Unsettled(f"{path}: {text}".replace(": \n", ":\n"))
         unsettled.flags = tuple(flag for question in questions for flag in question.flags)
+        unsettled.questions = tuple(questions)
         raise unsettled

@@ -59,7 +59,7 @@ def within_dates(records: Records, options: ReadOptions, notes: list[str]) -> pd
             text += f"{flag} {nearest} leaves it out"
             if stray.may_be_right(stamps):
                 text += f", and {flag} {farthest} keeps it"
-            ask(notes, text, flag, nearest)
+            ask(notes, text, flag, nearest, others=[(flag, farthest)] * stray.may_be_right(stamps))
             df = df[_between(df, flag, stamps[stray.nearest])]
     return df
 
@@ -132,7 +132,7 @@ def ask_about_gaps(df: pd.DataFrame, notes: list[str]) -> None:
     if 2 * len(combs) > len(spacings) and days >= 1:
         own = {"hour": "h", "business day": "B"}.get(period.unit, _alias(period.days))
         text += f"; --freq {_alias(days)} makes longer periods, and --freq {own} puts zeros between"
-        ask(notes, text, "--freq", _alias(days))
+        ask(notes, text, "--freq", _alias(days), others=[("--freq", own)])
     elif (df["y"] == 0).any():
         notes.append(Caution(f"{text}, so the periods between count as zero sales"))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
+from shlex import join
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,17 @@ import pandas as pd
 from shmoe.errors import InputError
 from shmoe.forecast._data import cells
 from shmoe.forecast._data.cells import listed
-from shmoe.forecast._files import words
+from shmoe.forecast._files import contents, words
+from shmoe.forecast._files.profile import ALWAYS, pull
+from shmoe.forecast._files.report import ask
 from shmoe.forecast._files.tables import Table
+
+
+def _has_twin(table: Table, codes: np.ndarray) -> bool:
+    """Whether a complete column tells what the blanks are, as a name does for a code."""
+    complete = (column for _, column in table.frame.iloc[:, :40].items() if not column.hasnans)
+    others = map(contents.codes_of, complete)
+    return any(min(pull(codes, other), pull(other, codes)) > ALWAYS for other in others)
 
 
 def fill_down(table: Table, names: Iterable[str]) -> None:
@@ -23,7 +33,7 @@ def fill_down(table: Table, names: Iterable[str]) -> None:
         if blank.mean() < 0.2 or blank[0]:
             continue
         codes = cells.factorize(column, allow_empty=True)[0]
-        if not ((codes[1:] == codes[:-1]) & ~blank[1:]).any():
+        if not ((codes[1:] == codes[:-1]) & ~blank[1:]).any() and not _has_twin(table, codes + 1):
             table.frame = table.frame.assign(**{str(column.name): column.ffill()})
             table.notes.append(f"an empty cell of {column.name} takes the value above it")
 
@@ -48,24 +58,42 @@ def drop_undated_totals(table: Table, dated: Sequence[str]) -> None:
         table.frame = frame[~found]
 
 
-def conditions(where: Sequence[str]) -> dict[tuple[str, bool], list[str]]:
-    """The values of each column that are wanted, or not wanted."""
+def ask_about_blanks(table: Table, names: Iterable[str]) -> None:
+    """Rows with no id or no date. The reader goes on without them."""
+    for name in names:
+        if (blank := table.column(name).isna()).all():
+            raise InputError(f"{name} is empty in every row; name another column, or fill it in")
+        if blank.any():
+            flags = "--where", f"{table.spell(name)}!="
+            text = (
+                f"row {blank.idxmax()}: {name} is empty ({blank.sum():,} such); fill it in, name "
+            )
+            ask(table.notes, f"{text}another column, or drop those rows with {join(flags)}", *flags)
+            table.frame = table.frame[~blank]
+
+
+def conditions(
+    where: Sequence[str], names: Iterable[str] = ()
+) -> dict[tuple[str, bool], list[str]]:
+    """The values of each column that are wanted, or not wanted. One of the columns' `names` may
+    itself hold an equals sign."""
     grouped: dict[tuple[str, bool], list[str]] = {}
+    odd = "".join(f"{re.escape(name)}|" for name in names if "=" in name)
     for text in where:
-        if not (match := re.fullmatch(r"(.+?)(!?)=(.*)", text, re.DOTALL)):
+        if not (match := re.fullmatch(rf"(?s)({odd}.+?)(!?)=(.*)", text.lstrip())):
             raise InputError(f"--where is {text!r}, but must be NAME=VALUE or NAME!=VALUE")
         grouped.setdefault((match[1].strip(), not match[2]), []).append(match[3].strip())
     return grouped
 
 
-def _matches(column: pd.Series, wanted: list[str]) -> np.ndarray:
+def _matches(column: pd.Series, wanted: list[str], is_strict: bool) -> np.ndarray:
     codes, values = cells.factorize(column, allow_empty=True)
     texts = np.array([*map(cells.label, values), ""], object)
     hit = np.zeros(len(texts), bool)
     for value in wanted:
         same = texts == value
         same = same if same.any() else np.array([t.casefold() == value.casefold() for t in texts])
-        if not same.any():
+        if is_strict and not same.any():
             raise InputError(f"no row has {column.name} = {value!r}; it holds {listed(texts[:-1])}")
         hit |= same
     return hit[codes]
@@ -76,10 +104,11 @@ def pick(table: Table, where: Sequence[str]) -> None:
     if not where:
         return
     kept = np.ones(len(table.frame), bool)
-    fill_down(table, {name for name, _ in conditions(where)})
-    for (name, is_wanted), values in conditions(where).items():
-        kept &= _matches(table.column(name), values) == is_wanted
+    asked = conditions(where, table.frame.columns)
+    fill_down(table, {name for name, _ in asked})
+    for (name, is_wanted), values in asked.items():
+        kept &= _matches(table.column(name), values, not table.is_familiar) == is_wanted
     if not kept.any():
-        raise InputError(f"no row meets all of --where {' '.join(where)}")
+        raise InputError(f"no row meets all of --where {' '.join(where)}; loosen one")
     table.notes.append(f"kept {kept.sum():,} of {len(kept):,} rows, where {' and '.join(where)}")
     table.frame = table.frame[kept]

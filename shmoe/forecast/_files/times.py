@@ -89,7 +89,8 @@ def _among_dates(table: Table, dated: list[str]) -> str:
         is_same = table.frame[name].astype(str).equals(table.frame[finest].astype(str))
         if not is_same and not (is_coarser and contents.follows(codes[name], codes[finest])):
             text = f"{listed(found)} each hold dates; name the sale's with --time-col"
-            ask(table.notes, text, "--time-col", found[0])
+            first, *rest = (("--time-col", table.spell(name)) for name in found)
+            ask(table.notes, text, *first, others=rest)
             return found[0]
     return finest
 
@@ -123,7 +124,8 @@ def choose(table: Table, free: Sequence[str]) -> list[str]:
     if not (possible := [name for name in free if _could_count_periods(frame[name])]):
         raise InputError(text)
     likeliest = max(possible, key=lambda name: _holds_coded_dates(frame[name]))
-    ask(table.notes, text, "--time-col", likeliest)
+    others = [("--time-col", table.spell(name)) for name in possible if name != likeliest]
+    ask(table.notes, text, "--time-col", table.spell(likeliest), others=others)
     return [likeliest]
 
 
@@ -179,4 +181,7 @@ def read(table: Table, names: Sequence[str], options: ReadOptions) -> tuple[np.n
     hints = dates.Hints(
         table.notes, title if len(names) == 1 else "", options.language, options.unit
     )
-    return codes, dates.read_dates(distinct, options.date_order, where, hints)
+    stamps, table.found["date_order"] = dates.read_with_order(
+        distinct, options.date_order, where, hints
+    )
+    return codes, stamps

@@ -112,6 +112,11 @@ def melt(
     if not roles.named_ids(table, candidates):
         candidates = [name for name in candidates if name not in groups]
     ids = with_groups(table, options, id_columns(table, options, candidates, is_outline))
+    table.found |= {"layout": "periods", "id_cols": ids}
+    table.roles |= dict.fromkeys(ids, "the ids") | dict.fromkeys(periods, "a period's sales")
+    before = table.frame.index
+    rows.ask_about_blanks(table, ids)
+    values, is_empty = (a[before.isin(table.frame.index)] for a in (values, is_empty))
     table.notes.append(f"one column a period; ids from {' and '.join(ids) or 'nowhere'}")
     series, stamps = read_ids(table, ids), period_headers.read(table, options, periods, year)
     others, n = value_columns(table, options, extra, [])[1], len(periods)
