@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import argparse
-import shlex
+import contextlib
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import torch
+
 from shmoe import __version__
-from shmoe.commands import _pretrain, common, demo, doctor, forecast, m5
+from shmoe.commands import _asking, _pretrain, common, demo, doctor, forecast, m5
 from shmoe.errors import BackendError, InputError, TrainingDiverged
 
 COMMANDS = {"demo": demo, "forecast": forecast, "m5": m5, "pretrain": _pretrain, "doctor": doctor}
@@ -18,6 +22,19 @@ COMMANDS = {"demo": demo, "forecast": forecast, "m5": m5, "pretrain": _pretrain,
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     common.warn(message)
+
+
+@contextlib.contextmanager
+def _ending_cleanly() -> Iterator[None]:
+    """SIGTERM unwinds the stack, so that no draft of a file is left behind."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,17 +46,22 @@ def main(argv: Sequence[str] | None = None) -> int:
             commands.add_parser(name, help=command.__doc__, description=command.__doc__)
         )
     args = parser.parse_args(argv)
+    args.argv = list(sys.argv[1:] if argv is None else argv)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _ending_cleanly():
             warnings.showwarning = _show_warning
             return COMMANDS[args.command].run(args) or 0
     except (InputError, BackendError, TrainingDiverged, OSError) as error:
         print(f"shmoe: error: {error}", file=sys.stderr)
         if flags := getattr(error, "flags", ()):
-            line = shlex.join(["shmoe", *(sys.argv[1:] if argv is None else argv), *flags])
+            line = _asking.command_line(args, flags)
             print(f"To take the likeliest reading, run:\n  {line}", file=sys.stderr)
         return 1
-    except MemoryError as error:
+    except (MemoryError, RuntimeError) as error:
+        # On the CPU, torch has no class of its own for it.
+        is_memory = isinstance(error, MemoryError | torch.OutOfMemoryError)
+        if not is_memory and "DefaultCPUAllocator" not in str(error):
+            raise
         print(f"shmoe: error: this needs more memory than is free. {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

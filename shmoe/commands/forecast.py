@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import sys
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from shmoe.commands import _figures, _stock, common, reading, totals
+from shmoe.commands import _asking, _figures, _stock, common, reading, totals
 from shmoe.errors import InputError
 from shmoe.forecast import plots
 from shmoe.forecast._data import frames, labels, plans
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._files.atomic import replacing
+from shmoe.forecast._files.atomic import descriptor_of, replacing
 from shmoe.forecast._files.output import check_output, write_table
 from shmoe.forecast._files.sales import Whole, read_future
 from shmoe.forecast._model import distributed, saving
@@ -29,6 +31,7 @@ from shmoe.forecast.forecaster import Forecaster
 from shmoe.forecast.settings import Settings
 
 ROLES = {"futr": "known in advance", "hist": "known only afterwards", "stat": "one value a series"}
+FEW_SERIES = 20
 STANDARD_NAMES = {"id_col": "unique_id", "time_col": "ds", "target_col": "y"}
 TRAINING_ONLY = (
     "start",
@@ -59,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--id-col", dest="ids", nargs="+", metavar="NAME", help="several are joined by slashes")
     add("--time-col", dest="time", metavar="NAME", help="several are joined by commas: Year,Month")
     add("--target-col", dest="target", metavar="NAME")
+    add("--one-series", action="store_true", help="no column holds ids")
     add("--count-rows", action="store_true", help="each row is one sale")
     add("--mask-col", metavar="NAME", help="1 when on sale, 0 when out of stock")
     add("--open-col", metavar="NAME", help="0 when closed: unknown before, and no sale ahead")
@@ -110,6 +114,12 @@ def _check_arguments(args: argparse.Namespace, files: list[str]) -> None:
         raise InputError(
             "--model does not train, so it takes none of --start, --steps, --seed, --freq, "
             "--val-size, --checkpoint, --holidays and --backtest"
+        )
+    is_fitted = args.out or args.stock or args.totals or args.plot_totals or args.save
+    if args.checkpoint and args.backtest is not None and not is_fitted:
+        raise InputError(
+            "--checkpoint saves the final training, which --backtest alone lacks; "
+            "add --out or --save"
         )
     if not args.join and (args.save or not args.model):
         raise InputError("--no-join needs --model, and leaves it as it is, so it takes no --save")
@@ -185,8 +195,9 @@ def _read(args: argparse.Namespace) -> _Job:
     options = asked.reading(reading.options_of(args, model.settings), model.settings, panel)
     options = ordered.reading(options, list(model.settings.stat_exog_list))
     if args.sales or panel is None:
-        describes = bool(args.stock or args.save)
-        panel, sales = reading.take(args, model, replace(options, describes=describes), files)
+        remembered = model.fitted.schema.reading if args.model else None
+        own = replace(options, describes=bool(args.stock or args.save), remembered=remembered)
+        panel, sales = reading.take(args, model, own, files)
     futr_df, settings = sales.sales.futr_df if sales else None, model.settings
     if args.future:
         if not (names := [*settings.futr_exog_list, *filter(None, [settings.open_col])]):
@@ -220,6 +231,7 @@ def _backtest(args: argparse.Namespace, job: _Job) -> Backtest:
 def _save(args: argparse.Namespace, job: _Job) -> None:
     model, (network, schema, history) = job.model, job.model.fitted
     history = _with_names(replace(history, labels=job.fitted.labels), job.sales)
+    schema = replace(schema, reading=job.sales.how) if job.sales else schema
     settings = job.kept if args.model else model.settings
     saving.save(args.save, settings, Fitted(network, schema, history), model.dependence)
 
@@ -285,7 +297,22 @@ def run(args: argparse.Namespace) -> None:
     args = reading.with_defaults(args, add_arguments)
     if (args.errors or args.plot_worst) and args.backtest is None:
         args.backtest = 1
-    job = _read(args)
+    # A result that goes to the standard output has that to itself.
+    is_piped = any(descriptor_of(path) == 1 for path in _outputs(args))
+    with contextlib.redirect_stdout(sys.stderr if is_piped else sys.stdout):
+        _run(*_asking.settled(args, add_arguments, _read, _check_sense))
+
+
+def _check_sense(job: _Job) -> None:
+    sales, series = np.count_nonzero(job.fitted.y > 0), len(job.fitted.ids)
+    if not sales or series > max(FEW_SERIES, sales / 2):
+        raise InputError(
+            f"it has {series:,} series with {sales:,} sales among them; name the columns with "
+            "--id-col, --time-col and --target-col"
+        )
+
+
+def _run(args: argparse.Namespace, job: _Job) -> None:
     model, panel, settings = job.model, job.panel, job.model.settings
 
     # A plot alone beside --backtest shows the backtest, which needs no future covariates.

@@ -67,6 +67,8 @@ class Asked(NamedTuple):
                 "--plot-totals or --backtest"
             )
         groups = [common.name_and_file(item) for item in args.total_by or []]
+        if any(name == "y" for name, _ in groups):
+            raise InputError("--total-by names y, the sales, but takes a column that groups series")
         lead, file = common.name_and_file(args.lead_time or "")
         service = 95 if args.service_level is None else args.service_level
         if is_stock and not (args.totals or args.plot_totals):  # which has a level for each item

@@ -108,9 +108,8 @@ class Intake:
 
         panel = suspects.treat(self._examined(joined.panel, as_fitted=True), settings.outliers)
         after = Fitted(network, replace(schema, bars=list(before.bars)), panel.tail(schema.reach))
-        self.summary = updated = changes.Updated(*summary)
-        updated.changes = changes.describe(before, after.history, joined.absent)
-        self._fitted = after
+        summary.changes = changes.describe(before, after.history, joined.absent)
+        self._fitted, self.summary = after, summary
         return after.history
 
     def _read(

@@ -50,6 +50,17 @@ class Summary(NamedTuple):
         )
 
 
+class Account(Summary):
+    """Also the frame's units, and what it changed of a saved history."""
+
+    units = 0
+    changes: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        span, cells = super().__str__().splitlines()
+        return "\n".join([f"{span}; {self.units:,} units", cells, *self.changes])
+
+
 def _covariate(column: pd.Series, settings: Settings, schema: Learned | None) -> Column:
     """A fitted model's schema settles whether a covariate is categorical."""
     if schema is None:
@@ -152,7 +163,7 @@ def placed(
     settings: Settings,
     schema: Learned | None,
     remembered: Panel | None,
-) -> tuple[Panel, Summary, Layout]:
+) -> tuple[Panel, Account, Layout]:
     """`to_panel`, and where the frame's rows went."""
     names = [settings.id_col, settings.time_col, settings.target_col]
     names += [*settings.futr_exog_list, *settings.hist_exog_list]
@@ -201,7 +212,9 @@ def placed(
         _warn_of_unsold(pd.Index(static_df[settings.id_col].dropna().unique()), layout.ids)
     span = cells.show(panel.grid[0]), cells.show(panel.grid[-1]), str(panel.frequency)
     counts = int(layout.extra_rows), int(unknown), int(mended)
-    return panel, Summary(len(y), *span, int(gaps), settings.gaps, *counts), layout
+    account = Account(len(y), *span, int(gaps), settings.gaps, *counts)
+    account.units = int(sum(np.nansum(rows, dtype=np.float64) for rows in np.array_split(y, 64)))
+    return panel, account, layout
 
 
 def to_frame(panel: Panel, settings: Settings, columns: dict[str, np.ndarray]) -> pd.DataFrame:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import csv
 import importlib.util
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -56,7 +57,9 @@ def _write_sheet(frame: pd.DataFrame, path: Path, keys: int) -> None:
     sheet.append(list(map(text, frame.columns)))
     for row in frame.itertuples(index=False):
         values = [None if pd.isna(value) else value for value in row]
-        sheet.append([*(label and text(label) for label in values[:keys]), *values[keys:]])
+        sheet.append(
+            [text(value) if value and isinstance(value, str) else value for value in values]
+        )
     book.save(path)
 
 
@@ -64,11 +67,14 @@ def _guarded(label: str) -> str:
     return f"'{label}" if FORMULA.match(label) else label
 
 
-def write_table(frame: pd.DataFrame, path: str | Path, keys: int = 1) -> None:
-    """The first `keys` columns are written as text."""
+def write_table(
+    frame: pd.DataFrame, path: str | Path, keys: int = 1, numbers: Sequence[str] = ()
+) -> None:
+    """The first `keys` columns are written as text, but for those among `numbers`."""
     texts = {
         name: frame[name].astype("category").map(cells.label, na_action="ignore")
         for name in frame.columns[:keys]
+        if name not in numbers
     }
     used = [*map(str, frame), *(v for column in texts.values() for v in column.dropna().unique())]
     check_output(path, len(frame), used)
@@ -87,6 +93,8 @@ def write_table(frame: pd.DataFrame, path: str | Path, keys: int = 1) -> None:
                 sep="\t" if suffix == ".tsv" else ",",
                 header=[_guarded(str(name)) for name in frame],
                 index=False,
+                # The csv module does not quote a carriage return that ends none of its own lines.
+                quoting=csv.QUOTE_NONNUMERIC if any("\r" in t for t in used) else csv.QUOTE_MINIMAL,
                 # Without a byte-order mark, Excel reads anything beyond ASCII in a local code page.
                 encoding="utf-8" if all(label.isascii() for label in used) else "utf-8-sig",
             )

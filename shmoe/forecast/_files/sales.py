@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -13,7 +14,7 @@ from shmoe.forecast._data import cells
 from shmoe.forecast._data.cells import listed
 from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._data.panel import DEFAULT_MASK
-from shmoe.forecast._files import review, rows
+from shmoe.forecast._files import remembering, review, rows
 from shmoe.forecast._files.ids import respelled
 from shmoe.forecast._files.long_form import (
     open_table,
@@ -22,7 +23,7 @@ from shmoe.forecast._files.long_form import (
     to_static,
 )
 from shmoe.forecast._files.options import ReadOptions, Wanted
-from shmoe.forecast._files.report import Caution, asking_once
+from shmoe.forecast._files.report import Caution, Unsettled, asking_once
 from shmoe.forecast._files.summing import to_periods
 from shmoe.forecast._files.tables import Table, about
 
@@ -47,6 +48,7 @@ class Whole(NamedTuple):
     sales: Sales
     headers: dict[str, str]
     described: pd.DataFrame | None  # each item's name and price
+    how: dict[str, Any]  # for `ReadOptions.remembered`
 
 
 def _own_names(table: Table, options: ReadOptions) -> ReadOptions:
@@ -58,9 +60,13 @@ def _own_names(table: Table, options: ReadOptions) -> ReadOptions:
         if options.time_col and (table.find(options.time_col) or all(map(table.find, parts)))
         else None
     )
-    where = [w for w in options.where if table.find(next(iter(rows.conditions([w])))[0])]
+    where = [
+        w
+        for w in options.where
+        if table.find(next(iter(rows.conditions([w], table.frame.columns)))[0])
+    ]
     own = replace(options, id_cols=ids, time_col=time, where=where, layout=None, target_col=None)
-    return replace(own, labels=(), groups=(), describes=False)
+    return replace(own, labels=(), groups=(), describes=False, one_series=False)
 
 
 def _unit(freq: str | int | Frequency | None) -> str | None:
@@ -88,8 +94,30 @@ def read_static(path: str, options: ReadOptions, name: str) -> pd.DataFrame:
         known = static.dropna().drop_duplicates()
         if (twice := known["unique_id"].duplicated()).any():
             series = cells.show(known["unique_id"][twice].iloc[0])
-            raise InputError(f"{name} is static, but series {series} has several values")
+            raise InputError(f"{name} is static, but series {series} has several values; keep one")
     return static
+
+
+def _open(path: str, options: ReadOptions) -> Table:
+    """With the remembered sheet and encoding, if the file can be read with those."""
+    saved = options.remembered or {}
+    changes = {
+        k: saved[k] for k in ("sheet", "encoding") if saved.get(k) and not getattr(options, k)
+    }
+    if changes:
+        with contextlib.suppress(InputError):
+            return open_table(path, replace(options, **changes))
+    return open_table(path, options)
+
+
+@contextlib.contextmanager
+def _showing(table: Table) -> Iterator[None]:
+    """Gives the reader's questions the table's columns."""
+    try:
+        yield
+    except Unsettled as unsettled:
+        unsettled.columns = table.show_columns()
+        raise
 
 
 def read(
@@ -114,20 +142,24 @@ def read_whole(
 ) -> Whole:
     """`files` maps a covariate to the file that holds it, if the sales file does not. `period`,
     `like` and `known` are a saved model's frequency, one of its stamps, and its ids."""
-    table, freq = open_table(path, options), period or settings.freq
+    table, freq = _open(path, options), period or settings.freq
     options, notes = replace(options, unit=_unit(freq)), table.notes
+    own_options = remembering.applied(table, options)
+    table.found["slack"] = slack = list((options.remembered or {}).get("slack", (0.0, 0.0)))
     mask = settings.mask_col or (DEFAULT_MASK if table.find(DEFAULT_MASK) else None)
     plans = [*settings.futr_exog_list, *filter(None, [settings.open_col])]
     temporal = list(dict.fromkeys([*plans, *settings.hist_exog_list, *filter(None, [mask])]))
     own = [name for name in (*temporal, *settings.stat_exog_list) if name not in files]
     own += [name for name in options.labels if name not in options.optional or table.find(name)]
-    with about(path), asking_once(path, notes):
-        records = read_records(table, options, "y", own)
+    with about(path), _showing(table), asking_once(path, notes):
+        records = read_records(table, own_options, "y", own)
         if records.df["y"].isna().all():
-            raise InputError("there are no known sales")
+            raise InputError(
+                "there are no known sales; --target-col names the column that has them"
+            )
         review.ask_about_values(records, settings, notes)
         df = to_periods(
-            review.within_dates(records, options, notes), freq, notes, settings.gaps, like
+            review.within_dates(records, options, notes), freq, notes, settings.gaps, like, slack
         )
         if freq is None:
             review.ask_about_gaps(df, notes)
@@ -138,7 +170,7 @@ def read_whole(
     if plans:  # rows after the last known sale are the plan
         planned = (df["ds"] > df["ds"][df["y"].notna().to_numpy()].max()).to_numpy()
         futr_df, df = df[planned], df[~planned]
-    review.warn_of_blanks(df, options, notes)
+    review.warn_of_blanks(df, own_options, notes)
     if settings.gaps == "zero":
         review.warn_of_holes(df, notes)
     last = df.groupby("unique_id", observed=True)["ds"].max().min()
@@ -166,4 +198,4 @@ def read_whole(
         static_df = part if static_df is None else static_df.merge(part, on="unique_id")
     plan = futr_df if futr_df is not None and len(futr_df) else None
     sales = Sales(df, static_df, plan, list(dict.fromkeys(notes)))
-    return Whole(sales, records.headers, table.described)
+    return Whole(sales, records.headers, table.described, remembering.of(table, own_options))

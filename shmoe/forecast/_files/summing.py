@@ -54,8 +54,12 @@ def _bounds(
     return starts, starts + length
 
 
-def _partial(stamps: pd.DatetimeIndex, starts: pd.Index, ends: pd.Index) -> list[pd.Timestamp]:
-    """The first and the last period, if the file covers less of them than it does of the others."""
+def _partial(
+    stamps: pd.DatetimeIndex, starts: pd.Index, ends: pd.Index, slack: list[float]
+) -> list[pd.Timestamp]:
+    """The first and the last period, if the file covers less of them than it does of the others.
+    `slack` is how much a period usually lacks at its start and at its end, as by a closed Sunday.
+    It is an earlier file's, and is raised to this one's."""
     is_short = ends[0] - starts[0] < 7 * DAY
     tick = DAY if (stamps == stamps.normalize()).all() else (stamps[1:] - stamps[:-1]).min()
     missing = {0: (stamps - starts) / (ends - starts), -1: (ends - stamps - tick) / (ends - starts)}
@@ -66,6 +70,7 @@ def _partial(stamps: pd.DatetimeIndex, starts: pd.Index, ends: pd.Index) -> list
         each = pd.Series(shares).groupby(starts).min()
         others = each.drop(each.index[end])
         usual = 0 if others.empty else others.max() if is_short else others.median()
+        slack[end] = usual = max(slack[end], float(usual))
         if each.iloc[end] > max(1 - COVERED, usual + (1 - COVERED) / (1 if is_short else 2)):
             found.append(each.index[end])
     return found
@@ -100,6 +105,7 @@ def to_periods(
     notes: list[str],
     gaps: str = "zero",
     like: pd.Timestamp | None = None,
+    slack: list[float] | None = None,
 ) -> pd.DataFrame:
     """Moves each stamp to its period's. `like` is one that a saved model has."""
     codes, stamps = pd.factorize(df["ds"], sort=True)
@@ -135,13 +141,14 @@ def to_periods(
     if period.unit == "week":
         span = f"{starts[0].day_name()} to {(ends[0] - DAY).day_name()}"
         notes.append(f"weeks run from {span}, and are dated by their first day")
-    partial = _partial(stamps, starts, ends) if starts.nunique() < len(stamps) else []
+    slack = [0.0, 0.0] if slack is None else slack
+    partial = _partial(stamps, starts, ends, slack) if starts.nunique() < len(stamps) else []
     notes += [
         f"left out the period from {cells.show(start)}, which the file covers only in part"
         for start in partial
     ]
     if starts.isin(partial).all():
-        raise InputError(f"the file covers no whole period ({period})")
+        raise InputError(f"the file covers no whole period ({period}); give it more dates")
     if "y" in df:
         days = (ends - starts) / DAY
         df = df.assign(y=_forget_thin_periods(df, starts[codes], days[codes], gaps, notes).array)

@@ -6,21 +6,11 @@ import numpy as np
 import pandas as pd
 
 from shmoe.forecast._data import cells, habits
-from shmoe.forecast._data.frames import Summary
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import prediction
 from shmoe.forecast._model.saving import Fitted
 
 MOVES = 5
-
-
-class Updated(Summary):
-    """Also says what the frame changed."""
-
-    changes: tuple[str, ...] = ()
-
-    def __str__(self) -> str:
-        return "\n".join([super().__str__(), *self.changes])
 
 
 def _named(ids: pd.Index) -> str:

@@ -131,5 +131,9 @@ def is_main() -> bool:
     return "TORCHELASTIC_RUN_ID" not in os.environ or os.environ.get("RANK") == "0"
 
 
+def is_alone() -> bool:
+    return "TORCHELASTIC_RUN_ID" not in os.environ and place()[1] == 1
+
+
 def _in_group() -> bool:
     return dist.is_available() and dist.is_initialized()

@@ -22,6 +22,7 @@ from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.nn.model import SwitchHurdle
 
 MODEL = "SwitchHurdle"
+MOST_LEVEL = 99.9999999  # per cent; further out, a quantile is lost to rounding
 
 
 def _chunks(model: SwitchHurdle, schema: Schema, n: int) -> list[slice]:
@@ -75,8 +76,11 @@ def predict_windows(
 def check_levels(level: Sequence[float] | float | None) -> list[float]:
     levels = [] if level is None else [level] if isinstance(level, int | float) else list(level)
     for value in levels:
-        if not isinstance(value, Real) or not 0 < value < 100:
-            raise InputError(f"a level is {value!r}, but must be a percentage between 0 and 100")
+        if not isinstance(value, Real) or not 0 < value <= MOST_LEVEL:
+            raise InputError(
+                f"a level is {value!r}, but must be a percentage between 0 and 100, and at "
+                f"most {MOST_LEVEL}"
+            )
         if value < 1:
             text = (
                 f"levels are per cent, so {value:g} is a {value:g}% band; is {100 * value:g} meant?"

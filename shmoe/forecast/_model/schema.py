@@ -99,6 +99,7 @@ class Schema:
     peers: Peers | None = None  # in the pretrained network's set
     effects: dict[str, list[float]] | None = None  # of the covariates, in that set
     bars: list[float] | None = None  # `suspects.Bars`, since format version 4
+    reading: dict[str, Any] | None = None  # how the command read its file
 
     @property
     def anchored(self) -> bool:

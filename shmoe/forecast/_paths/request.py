@@ -39,7 +39,7 @@ def check_quantiles(quantiles: Iterable[float] | float | None) -> list[float]:
     given = [] if quantiles is None else quantiles
     values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     for value in values:
-        if not _is_number(value) or not 0 < value < 1:
+        if not _is_number(value) or not 0 < value < 1 - 1e-10:
             raise InputError(f"a quantile is {value!r}, but must lie between 0 and 1, like 0.95")
     return sorted({float(str(value)) for value in values})  # a float32's 0.95 stays 0.95
 
