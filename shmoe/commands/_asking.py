@@ -95,7 +95,7 @@ def settled(
     """`read`'s result, and the arguments that gave it. `check` refuses a suggestion's result if it
     makes no sense."""
     flags: list[str] = []
-    can_ask = sys.stdin.isatty() and sys.stderr.isatty() and distributed.is_alone()
+    can_ask = all(s and s.isatty() for s in (sys.stdin, sys.stderr)) and distributed.is_alone()
     while True:
         own = _with_flags(args, add, flags) if flags else args
         try:

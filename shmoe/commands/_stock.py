@@ -60,6 +60,19 @@ class Asked(NamedTuple):
         ]
         return replace(options, labels=list(dict.fromkeys([*options.labels, *named])))
 
+    def counted(self, panel: Panel, df: pd.DataFrame | None) -> Panel:
+        """A column of the sales may give the stock on each row, and then the latest counts."""
+        name = self.terms.on_hand
+        if not isinstance(name, str) or name in self.files:
+            return panel
+        if df is None or name not in df:
+            common.warn(f"no file gives {name}, so the stock on hand is the one that was saved")
+            return panel
+        latest = (
+            df.sort_values("ds", kind="stable").groupby("unique_id", observed=True)[name].last()
+        )
+        return replace(panel, labels=labels.overlaid(panel, latest.index, latest.to_frame()))
+
     def check(self, panel: Panel, h: int, path: str) -> None:
         self.terms.resolve(panel, h)
         name = describing.description(table := labels.of(panel))

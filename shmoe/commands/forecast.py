@@ -204,7 +204,9 @@ def _read(args: argparse.Namespace) -> _Job:
             raise InputError("--future needs --futr-exog or --open-col to name its columns")
         futr_df = read_future(args.future, options, list(dict.fromkeys(names)))
 
-    panel = asked.described(panel, options, settings)
+    panel = ordered.counted(
+        asked.described(panel, options, settings), sales.sales.df if sales else None
+    )
     if args.h is None and args.lead_time and not args.model:
         model.settings = settings.replace(h=ordered.terms.longest_cover(panel))
         common.say(f"the horizon is {model.settings.h} periods, the longest that stock must cover")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import pandas as pd
 
@@ -13,9 +14,9 @@ from shmoe.forecast._data import frames, suspects
 from shmoe.forecast._data.cells import label, listed
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._data.strays import StrayDateWarning
-from shmoe.forecast._files import review, sales
+from shmoe.forecast._files import remembering, review, sales
 from shmoe.forecast._files.options import LAYOUTS, ReadOptions
-from shmoe.forecast._files.report import Caution
+from shmoe.forecast._files.report import Caution, Unsettled
 from shmoe.forecast._files.sales import Sales
 from shmoe.forecast._files.tables import about
 from shmoe.forecast.forecaster import Forecaster
@@ -105,7 +106,13 @@ def take(
         period, last = schema.frequency, history.grid[-1]
         like = last.tz_localize(None) if isinstance(last, pd.Timestamp) else None
         known = list(map(label, history.ids))
-    reading = sales.read_whole(args.sales, options, model.settings, files, period, like, known)
+    others = model.settings, files, period, like, known
+    try:
+        reading = sales.read_whole(args.sales, options, *others)
+    except Unsettled as unsettled:
+        if not (answers := remembering.answers(unsettled.questions, options)):
+            raise
+        reading = sales.read_whole(args.sales, replace(options, **answers), *others)
     notes = reading.sales.notes
     if args.ends is None:
         complete = model.settings.gaps != "zero" or review.writes_zeros(reading.sales.df)

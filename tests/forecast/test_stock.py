@@ -154,3 +154,10 @@ def test_a_plot_takes_chosen_items_or_the_worst(run, monkeypatch):
     run(f"{command} --plot-worst")
     assert (drawn[0], drawn[1][0]) == (["c", "b"], "a")
     assert "names 'z'" in run(f"{command} --plot-items z", 1)
+
+
+def test_the_latest_count_of_the_stock_is_taken(run):
+    df = sales()[["unique_id", "ds", "y"]].assign(have=lambda d: 200 - d.index)
+    df[::-1].to_csv("sales.csv", index=False)
+    run("forecast sales.csv --steps 0 --lead-time 3 --on-hand have --stock s.csv")
+    assert list(pd.read_csv("s.csv")["on_hand"]) == [141, 81, 21]

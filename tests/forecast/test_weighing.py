@@ -216,3 +216,17 @@ def test_suggested_flags_work_for_odd_headers(tmp_path, capsys, log, name):
     advice = capsys.readouterr().err.split("; ")[1].split(" picks one")[0]
     apart, one = advice.split(" keeps them apart, and ")
     assert len(read_file(tmp_path, table, apart)) > len(read_file(tmp_path, table, one))
+
+
+def test_a_remembered_spelling_only_settles_what_a_file_leaves_open(run):
+    def write(name, days, spelling, encoding):
+        table = pd.DataFrame({"date": pd.date_range(*days), "item": "Łódź", "qty": 2})
+        table.to_csv(name, index=False, date_format=spelling, encoding=encoding)
+
+    write("a.csv", ("2025-01-01", "2025-02-02"), "%d/%m/%Y", "cp1250")
+    write("b.csv", ("2025-02-03", "2025-02-09"), "%d/%m/%Y", "cp1250")
+    write("c.csv", ("2025-02-10", "2025-02-16"), "%m/%d/%Y", "utf-8")
+    run("forecast a.csv --encoding cp1250 --horizon 2 --steps 0 --save m")
+    for name, end in (("b", "09"), ("c", "16")):
+        out = run(f"forecast {name}.csv --model m --save m")
+        assert f"has 1 series and now runs to 2025-02-{end}" in out

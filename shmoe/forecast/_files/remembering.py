@@ -2,22 +2,59 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+from shmoe.errors import InputError
 from shmoe.forecast._files import period_headers
+from shmoe.forecast._files.dates import FLAGS
+from shmoe.forecast._files.long_form import open_table
 from shmoe.forecast._files.options import ReadOptions
+from shmoe.forecast._files.report import Question
 from shmoe.forecast._files.rows import conditions
 from shmoe.forecast._files.tables import Table
 
 # Those that hold for the next export too, as --since and --year do not.
-GIVEN = ("date_order", "decimal", "encoding", "sheet", "where", "blanks", "language")
+GIVEN = ("where", "blanks")
+# The next file may have been saved another way, so these only settle what it leaves open.
+SPELLINGS = ("date_order", "decimal", "language", "encoding", "sheet")
 COLUMNS = ("layout", "id_cols", "one_series", "time_col", "target_col", "count_rows")
 
 
 def of(table: Table, options: ReadOptions) -> dict[str, Any]:
-    given = {name: getattr(options, name) for name in GIVEN if getattr(options, name)}
-    return given | {name: value for name, value in table.found.items() if value is not None}
+    earlier = {k: v for k, v in (options.remembered or {}).items() if k in SPELLINGS}
+    given = {name: value for name in (*GIVEN, *SPELLINGS) if (value := getattr(options, name))}
+    return (
+        earlier | given | {name: value for name, value in table.found.items() if value is not None}
+    )
+
+
+def answers(questions: Iterable[Question], options: ReadOptions) -> dict[str, Any]:
+    """The remembered spellings that answer some of them."""
+    saved, found = options.remembered or {}, {}
+    choices = {flags for question in questions for flags in (question.flags, *question.others)}
+    for name in (name for name in SPELLINGS if saved.get(name) and not getattr(options, name)):
+        flags = (FLAGS[saved[name]],) if name == "date_order" else (f"--{name}", saved[name])
+        found |= {name: saved[name]} if flags in choices else {}
+    return found
+
+
+def opened(path: str, options: ReadOptions) -> Table:
+    """On the remembered sheet if it has that, and in the remembered code page if it needs one."""
+    saved, table = options.remembered or {}, None
+    if saved.get("sheet") and not options.sheet:
+        with contextlib.suppress(InputError):
+            table = open_table(path, replace(options, sheet=saved["sheet"]))
+    table = table or open_table(path, options)
+    if (
+        saved.get("encoding")
+        and table.found.get("encoding", saved["encoding"]) != saved["encoding"]
+    ):
+        with contextlib.suppress(InputError):
+            table = open_table(path, replace(options, encoding=saved["encoding"]))
+    return table
 
 
 def _has_columns(table: Table, saved: dict[str, Any]) -> bool:

@@ -98,18 +98,6 @@ def read_static(path: str, options: ReadOptions, name: str) -> pd.DataFrame:
     return static
 
 
-def _open(path: str, options: ReadOptions) -> Table:
-    """With the remembered sheet and encoding, if the file can be read with those."""
-    saved = options.remembered or {}
-    changes = {
-        k: saved[k] for k in ("sheet", "encoding") if saved.get(k) and not getattr(options, k)
-    }
-    if changes:
-        with contextlib.suppress(InputError):
-            return open_table(path, replace(options, **changes))
-    return open_table(path, options)
-
-
 @contextlib.contextmanager
 def _showing(table: Table) -> Iterator[None]:
     """Gives the reader's questions the table's columns."""
@@ -142,7 +130,7 @@ def read_whole(
 ) -> Whole:
     """`files` maps a covariate to the file that holds it, if the sales file does not. `period`,
     `like` and `known` are a saved model's frequency, one of its stamps, and its ids."""
-    table, freq = _open(path, options), period or settings.freq
+    table, freq = remembering.opened(path, options), period or settings.freq
     options, notes = replace(options, unit=_unit(freq)), table.notes
     own_options = remembering.applied(table, options)
     table.found["slack"] = slack = list((options.remembered or {}).get("slack", (0.0, 0.0)))

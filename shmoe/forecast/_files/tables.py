@@ -183,7 +183,9 @@ def read_table(
     binary = data.startswith((b"PAR1", text.ZIP))
     if not binary:
         data, guess = text.to_utf8(data, path, encoding)
-        table.notes += [f"guessed the encoding {guess}; --encoding names another"] * bool(guess)
+        if guess:
+            table.notes.append(f"guessed the encoding {guess}; --encoding names another")
+            table.found["encoding"] = guess
     try:
         if not binary:
             names, table.frame, table.delimiter = _read_text(data, expected, table.notes)

@@ -152,15 +152,12 @@ def id_options(
 
     parts = [c for c in labels if facts[c]["it comes back in other periods"] and scores[c] > -4]
     parts = sorted(parts, key=lambda name: -scores[name])[:MOST_COMBINED]
+    lead = FOR_IDS["its header is the likeliest of an item"]  # speaks for that column alone
     keys = [{name} for name in parts if as_key([name])]
     for names in (c for size in (2, 3) for c in combinations(parts, size)):
         if not any(key <= set(names) for key in keys) and (evidence := as_key(names)):
             keys.append(set(names))
-            own = [
-                scores[c]
-                - FOR_IDS["its header is the likeliest of an item"] * (c in headers.items[:1])
-                for c in names
-            ]
+            own = [scores[name] - lead * (name in headers.items[:1]) for name in names]
             if profile.comes_back(profile.key(names)):
                 ordered = tuple(sorted(names, key=labels.index))
                 options.append(Option(max(own) - 1 + evidence, ordered))
