@@ -12,7 +12,7 @@ from shmoe.errors import InputError
 from shmoe.forecast import metrics
 from shmoe.forecast._files.long_form import ReadOptions
 from shmoe.forecast._files.output import check_output, write_table
-from shmoe.forecast._m5 import alignment, quantiles, recipe, scoring
+from shmoe.forecast._m5 import alignment, quantiles, recipe, scoring, submission
 from shmoe.forecast._m5.data import DAY_COLUMNS, HIERARCHY, HORIZON, M5Data, files_in, load_m5
 from shmoe.forecast._model import distributed
 from shmoe.forecast._model.dependence import Dependence
@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--out", metavar="F.csv", help="write id,F1,...,F28")
     add("--quantiles", metavar="F.csv", help="write the nine quantiles of all twelve levels")
+    add("--kaggle", action="store_true", help="write both in the layout of a Kaggle submission")
     add("--paths", type=int, default=PATHS, metavar="N", help=f"behind them (default: {PATHS})")
     add("--no-align", dest="align", action="store_false", help="leave the network's sums alone")
     add("--save", metavar="MODEL", help="save the (first) model")
@@ -56,7 +57,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    args = argparse.Namespace(**{"kaggle": False, **vars(args)})
     settings = common.with_arguments(recipe.SETTINGS, args)
+    if args.kaggle:
+        submission.check_cutoff(args.cutoff)
+        if not (args.out or args.quantiles):
+            raise InputError("--kaggle is the layout of --out and --quantiles, so it needs one")
     for flag in ("ensemble", "windows", "paths"):
         if (value := getattr(args, flag)) < 1:
             raise InputError(f"--{flag} is {value}, but must be 1 or more")
@@ -117,7 +123,7 @@ def _window(
     if args.out and writes:
         table = pd.DataFrame(mean, columns=DAY_COLUMNS)
         table.insert(0, "id", panel.ids)
-        write_table(table, args.out)
+        write_table(submission.means(data.series, mean, cutoff) if args.kaggle else table, args.out)
         common.say(f"wrote {args.out}")
 
     if args.quantiles or actual is not None:
@@ -126,7 +132,11 @@ def _window(
         )
         found = quantiles.by_level(data.series, paths)
     if args.quantiles and writes:
-        write_table(quantiles.to_frame(data.series, found), args.quantiles, 1 + len(HIERARCHY))
+        if args.kaggle:
+            write_table(submission.quantiles(data.series, found, cutoff), args.quantiles)
+        else:
+            table = quantiles.to_frame(data.series, found)
+            write_table(table, args.quantiles, 1 + len(HIERARCHY), numbers=["level"])
         common.say(f"wrote {args.quantiles}")
     if actual is None:
         hint = "" if args.out or args.quantiles else "; --out writes the forecast"

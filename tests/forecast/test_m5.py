@@ -17,7 +17,7 @@ from shmoe.forecast._m5.scoring import (
 from shmoe.forecast._model.schema import Schema
 from shmoe.forecast._training.sampling import Sampler
 from shmoe.forecast.settings import Settings
-from tests.forecast.m5_files import write_m5
+from tests.forecast.m5_files import write_counts, write_m5
 
 
 def test_the_three_published_scores(data_dir):
@@ -121,6 +121,28 @@ def test_a_window_is_drawn_whatever_it_goes_on_to_sell(tmp_path):
 def test_bad_flags_are_named(tmp_path, capsys, flags, message):
     assert main(["m5", str(write_m5(tmp_path)), *flags.format(tmp_path).split()]) != 0
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("cutoff", "window"), [(1913, "validation"), (1941, "evaluation")])
+def test_kaggles_layout(tmp_path, cutoff, window):
+    folder = write_counts(tmp_path, np.random.default_rng(0).poisson(2, (4, 1941)), 1969)
+    command = f"m5 {folder} --cutoff {cutoff} --steps 1 --paths 20"
+    names = [tmp_path / name for name in ("a.csv", "b.parquet", "c.csv", "d.csv")]
+    assert main(f"{command} --out {names[0]} --quantiles {names[1]}".split()) == 0
+    assert main(f"{command} --out {names[2]} --quantiles {names[3]} --kaggle".split()) == 0
+    plain, means, found = (pd.read_csv(names[i], index_col="id") for i in (0, 2, 3))
+    levels = pd.read_parquet(names[1])
+    assert levels["level"].dtype.kind == "i"
+    for table, own in ((means, plain), (found, levels.filter(like="F"))):
+        is_own = table.index.str.endswith(f"_{window}")
+        assert table.index.is_unique
+        assert len(table) == 2 * len(own)
+        np.testing.assert_array_equal(table[is_own], own)
+        assert not table[~is_own].to_numpy().any()
+    assert means.index[0] == "A_1_1_CA_1_validation"
+    stems = "Total_X CA_X CA_1_X A_X A_1_X CA_A CA_A_1 CA_1_A CA_1_A_1 A_1_1_X CA_A_1_1 A_1_1_CA_1"
+    assert {f"{stem}_0.250_evaluation" for stem in stems.split()} <= set(found.index)
+    assert main(f"m5 {folder} --cutoff 1900 --kaggle --out {names[0]}".split()) == 1
 
 
 def test_bad_m5_input_is_named(tmp_path):
