@@ -55,7 +55,10 @@ class Batches:
     def _cut(self, steps: range) -> dict[int, Step]:
         settings, size = self._settings, self._settings.batch_size
         generators = [np.random.default_rng([settings.seed, step]) for step in steps]
-        rows, origins = np.hstack([self._sampler.draw(rng, size) for rng in generators])
+        if self._windows.schema.peers is None:
+            rows, origins = np.hstack([self._sampler.draw(rng, size) for rng in generators])
+        else:  # a tuning, which is too short for chance to even out
+            rows, origins = self._sampler.draw_evenly(steps[0] * size, len(steps) * size)
         rng: Any = _Generators(generators)
         whole = self._windows.batch(rows, origins, rng, settings.unknown_rate)
         if self._held:

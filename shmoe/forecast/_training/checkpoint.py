@@ -119,7 +119,9 @@ class TrainingState:
             {"params": [w for w in weights if w.dim() <= 1], "weight_decay": 0.0},
         ]
         fused = weights[0].device.type in ("cpu", "cuda")
-        self.optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.98), fused=fused)
+        self.optimizer: torch.optim.Optimizer = torch.optim.AdamW(
+            groups, betas=(0.9, 0.98), fused=fused
+        )
 
     def save(self, path: str | Path, run: str) -> None:
         parts = {"model": self.model.state_dict(), "average": self.average.state_dict()}

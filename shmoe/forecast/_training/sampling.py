@@ -9,6 +9,7 @@ import numpy as np
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model.schema import Schema
 
+GOLDEN = (5**0.5 - 1) / 2
 LEAST_ONE_IN, SALES_ENOUGH = 8, 2000  # it holds out one block in so many, or so many sales
 
 
@@ -35,6 +36,17 @@ class Sampler:
         rows, block = np.divmod(cell, len(self._starts))
         start = self._starts[block]
         return rows, rng.integers(start, np.minimum(start + self._block, self._periods))
+
+    def draw_evenly(self, first: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """The same distribution, from the golden ratio's sequence. A short run then sees each sale
+        about equally often, and in one order whatever the seed."""
+        at = GOLDEN * np.arange(first + 1, first + n + 1) % 1 * self._cumulative[-1]
+        cell = np.searchsorted(self._cumulative, at, side="right")
+        below = np.where(cell > 0, self._cumulative[cell - 1], 0)
+        rows, block = np.divmod(cell, len(self._starts))
+        start = self._starts[block]
+        width = np.minimum(self._block, self._periods - start)
+        return rows, start + (width * (at - below) / (self._cumulative[cell] - below)).astype(int)
 
 
 class HeldOut:

@@ -35,7 +35,8 @@ from shmoe.nn.model import SwitchHurdle
 
 HELD_HORIZONS, MOST_HELD = 2, 0.2  # of the history
 STEPS, LEARNING_RATE = 0.15, 0.3  # as shares of a run's from scratch
-SHARES = (0.25, 0.5, 1.0)  # of the change in the weights, that may be kept
+TAME = 0.3  # of the log-likelihood a period, which is the most that a window's gain counts
+SHARES = np.linspace(0, 1, 33)  # of the change in the weights, that may be kept
 
 
 def _pretrained(panel: Panel, settings: Settings) -> Start:
@@ -77,6 +78,12 @@ def _blended(start: SwitchHurdle, tuned: SwitchHurdle, share: float) -> SwitchHu
     return result
 
 
+def _margin(gains: np.ndarray, series: np.ndarray) -> float:
+    """The windows' total gain less its standard error. One series' windows err together."""
+    error = max(each.std() * math.sqrt(len(each)) for each in (gains, np.bincount(series, gains)))
+    return float(np.nan_to_num(gains.sum() - error, nan=-np.inf))
+
+
 class Tuner:
     """One run, as a `Trainer` is. It never trains on the last `held` periods. `kept` is the share
     of the tuning that `result` holds."""
@@ -92,8 +99,8 @@ class Tuner:
             network, self.schema = _pretrained(self.panel, settings)
         self.start = self.result = network.to(self.device)
         self.kept = 0.0
-        usual = min(HELD_HORIZONS * settings.h, int(MOST_HELD * panel.periods))
-        self.held = settings.val_size or usual
+        wanted = HELD_HORIZONS * settings.h
+        self.held = settings.val_size or min(wanted, int(MOST_HELD * panel.periods))
         steps = settings.max_steps
         self.steps = math.ceil(STEPS * default_steps(panel)) if steps is None else steps
 
@@ -109,22 +116,30 @@ class Tuner:
         self.result = _blended(self.start, trainer.result, self.kept)
 
     def _borne_out(self, tuned: SwitchHurdle) -> float:
-        """The share whose gain on the held periods, less its standard error, is greatest. The error
-        is over series, since one series' windows err together."""
-        windows, settings = Windows(self.panel, self.schema), self.settings
-        parts = _latest_windows(self.panel, self.held, quarter(settings.h), settings.seed)
+        """The share whose gain on the held periods, less its standard error, is greatest. A gain is
+        taken to be a parabola in the share, and the best one is then tried."""
+        windows = Windows(self.panel, self.schema)
+        parts = _latest_windows(self.panel, self.held, quarter(self.settings.h), seed=0)
         batches = [windows.batch(*part).to(self.device) for part in parts]
         series = np.unique(np.concatenate([rows for rows, _ in parts]), return_inverse=True)[1]
-        before, margins = _losses(self.start, batches), [0.0]
-        for share in SHARES:
-            gains = np.bincount(
-                series, before - _losses(_blended(self.start, tuned, share), batches)
-            )
-            margins.append(gains.sum() - gains.std() * math.sqrt(len(gains)))
-        best = torch.tensor(np.nan_to_num(margins, nan=-np.inf).argmax(), device=self.device)
+        before = _losses(self.start, batches)
+
+        def gains(share: float) -> np.ndarray:
+            """Tamed, so that a few wild series do not decide for all."""
+            change = before - _losses(_blended(self.start, tuned, share), batches)
+            return np.asarray(np.tanh(change / (TAME * self.settings.h)))
+
+        half, whole = gains(0.5), gains(1.0)
+        margins = [
+            _margin(4 * s * (1 - s) * half + s * (2 * s - 1) * whole, series) for s in SHARES
+        ]
+        share = float(SHARES[np.argmax(margins)])
+        if share not in (0, 0.5, 1) and _margin(gains(share), series) <= 0:
+            share = 0.0
+        agreed = torch.tensor(share, device=self.device)
         if distributed.place()[1] > 1:  # ranks must agree, whatever their rounding
-            torch.distributed.broadcast(best, 0)
-        return (0.0, *SHARES)[int(best)]
+            torch.distributed.broadcast(agreed, 0)
+        return float(agreed)
 
 
 def new_run(panel: Panel, settings: Settings, current: Start | None = None) -> Trainer | Tuner:
