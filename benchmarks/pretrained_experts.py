@@ -66,7 +66,7 @@ def routing():
     chance = torch.sigmoid(2 * batch.static_real[:, places["static"]["usual chance"][0], None])
     is_large, is_rare = batch.scale[:, None] > 5, chance < 0.5
     is_single = torch.arange(history.TOKENS) >= history.TOKENS - history.SINGLE_PERIODS
-    sold = batch.past_real[..., places["past"]["sales"][1] - 1] > 0
+    sold = batch.past_real[..., places["past"]["largest"][0]] > 0
     kinds = {
         "Rare and small": is_rare & ~is_large,
         "Rare and large": is_rare & is_large,

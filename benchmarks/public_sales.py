@@ -1,4 +1,4 @@
-"""Backtests with default settings on the pasta and car parts data. Needs the `rivals` extra.
+"""Backtests from scratch on the pasta and car parts data. Needs the `rivals` extra.
 
     python -m benchmarks.public_sales DATA [--earlier]
 
@@ -43,7 +43,7 @@ def main() -> None:
     parser.add_argument("--earlier", action="store_true", help="score the span before the last")
     args = parser.parse_args()
     for sales, covariates, h, windows in DATA_SETS:
-        settings = Settings(h=h, futr_exog_list=list(covariates), progress=False)
+        settings = Settings(h=h, futr_exog_list=list(covariates), start="scratch", progress=False)
         files = {name: str(args.data / path) for name, path in covariates.items()}
         df = read_sales(str(args.data / sales), ReadOptions(), settings, files).df
         panel = to_panel(df, None, settings)[0].without_last(h * windows * args.earlier)

@@ -29,7 +29,9 @@ def spare_parts(seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def compare(history: np.ndarray, actual: np.ndarray) -> pd.DataFrame:
-    model = shmoe.Forecaster(h=HORIZON, progress=False).fit(carparts.as_frame(history))
+    model = shmoe.Forecaster(h=HORIZON, start="scratch", progress=False).fit(
+        carparts.as_frame(history)
+    )
     forecast, draws = model.predict_panel(model.fitted.history), actual.shape[1] // HORIZON
     ours = forecast.mean.numpy(), np.stack([quantile(forecast, q) for q in QUANTILES])
     own = history.mean(1, keepdims=True), carparts.own_quantiles(history).round()

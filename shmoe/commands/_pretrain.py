@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--checkpoint", metavar="FILE", help="save progress here, and resume from it"
     )
+    parser.add_argument("--weights", metavar="FILE", help="go on from these, and not from new ones")
     parser.add_argument("--device", help="default: cuda if there is one, else cpu")
     for name, default in dataclasses.asdict(Recipe()).items():
         flag = f"--{name.replace('_', '-')}"
@@ -28,6 +29,6 @@ def run(args: argparse.Namespace) -> None:
             raise InputError(f"--{name.replace('_', '-')} is {value}, but must be above 0")
     if args.d_model % 16:
         raise InputError(f"--d-model is {args.d_model}, but must be a multiple of a head's 16")
-    common.check_outputs([args.out, args.checkpoint], [])
-    pretrain(Recipe(**values), args.out, args.checkpoint, args.device)
+    common.check_outputs([args.out, args.checkpoint], [args.weights])
+    pretrain(Recipe(**values), args.out, args.checkpoint, args.device, args.weights)
     common.say(f"wrote {args.out}")

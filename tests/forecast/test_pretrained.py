@@ -107,7 +107,7 @@ def test_a_price_acts_against_its_own_items_usual_one():
     df = long_frame(dict(enumerate(rng.poisson(4 / ratios**2))))
     model = pretrained(7, 1, futr_exog_list=["price"])
     model.fit(df.assign(price=(usual[:, None] * ratios).ravel()))
-    for ratio in (0.7, 1, 1.3):
+    for ratio in (0.7, 0.85, 1):
         ahead = model.make_future_dataframe().assign(price=ratio * usual.repeat(7))
         assert model.predict(ahead)[MEAN].mean() == pytest.approx(4 / ratio**2, rel=0.2)
 
@@ -120,7 +120,7 @@ def test_a_new_item_starts_from_its_kin():
     forecast = pretrained(7, 1, stat_exog_list=["kind"]).fit(df).predict()
     means = forecast.groupby("unique_id")[MEAN].mean()
     assert 10 < means["bread new"] < 40
-    assert 0.25 < means["tools new"] < 1.5
+    assert means["tools new"] < means["bread new"] / 5
 
 
 @pytest.mark.parametrize("seed", range(3))

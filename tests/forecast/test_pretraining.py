@@ -13,6 +13,7 @@ from shmoe.forecast._model.pretrained.study import studied
 from shmoe.forecast._model.schema import Schema
 from shmoe.forecast._model.windows import Windows
 from shmoe.forecast._pretraining import examples, orders, run
+from shmoe.forecast._pretraining.soap import Soap
 from shmoe.forecast._pretraining.world import KINDS, World
 from shmoe.forecast.settings import Settings
 
@@ -76,3 +77,22 @@ def test_an_interrupted_run_ends_with_the_same_weights(tmp_path, monkeypatch):
     torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
     assert not whole["decoder.position"].any()
     assert main([*resumable, "--seed", "1"]) == 1
+    further = ["pretrain", str(tmp_path / "c"), "--weights", str(tmp_path / "a"), *flags]
+    assert main([*further, "--learning-rate", "1e-9"]) == 0
+    torch.testing.assert_close(storage.read(tmp_path / "c", network.KIND)[1], whole)
+    assert main([*further, "--d-model", "32"]) == 1
+
+
+def test_soap_is_not_slowed_by_inputs_that_are_much_alike():
+    torch.manual_seed(0)
+    x = torch.randn(500, 1) + 0.03 * torch.randn(500, 20)
+    y, losses = x @ torch.randn(20, 4), []
+    for make in (lambda w: Soap(w, 0), torch.optim.Adam):
+        optimizer = make([weight := torch.zeros(20, 4, requires_grad=True)])
+        for step in range(300):
+            optimizer.param_groups[0]["lr"] = 0.05 * (1 - step / 300)
+            optimizer.zero_grad()
+            (loss := (x @ weight - y).square().mean()).backward()
+            optimizer.step()
+        losses.append(loss.item())
+    assert losses[0] < losses[1] / 10

@@ -18,6 +18,7 @@ class Habits(NamedTuple):
     is_new: np.ndarray
     idle: np.ndarray  # the known periods since its last sale, if they are too many for chance
     lot: np.ndarray  # all its sales are multiples of this
+    chance: np.ndarray  # of a sale, from its first to its last
 
 
 def _is_too_long(zeros: np.ndarray, sales: np.ndarray, periods: np.ndarray) -> np.ndarray:
@@ -26,7 +27,7 @@ def _is_too_long(zeros: np.ndarray, sales: np.ndarray, periods: np.ndarray) -> n
     return np.asarray((periods / np.maximum(periods + zeros, 1)) ** sales < UNLIKELY)
 
 
-def _of(y: np.ndarray, recent: int) -> Habits:
+def of_sales(y: np.ndarray, recent: int) -> Habits:
     known, sold = ~np.isnan(y), y > 0
     started = np.logical_or.accumulate(sold, 1)
     not_ended = np.logical_or.accumulate(sold[:, ::-1], 1)[:, ::-1]
@@ -37,10 +38,10 @@ def _of(y: np.ndarray, recent: int) -> Habits:
     is_new = (listed < min(recent, y.shape[1] / 2)) | (listed == 0) | (is_launch & (age < recent))
     lot = np.gcd.reduce(np.where(sold, y, 0).astype(np.int64), axis=1).clip(1)
     is_lot = (sales > 2) & ((sales - 1) * np.log(lot) > -np.log(UNLIKELY))
-    return Habits(age, is_new, since * is_idle, np.where(is_lot, lot, 1))
+    return Habits(age, is_new, since * is_idle, np.where(is_lot, lot, 1), sales / selling.clip(1))
 
 
 def of(panel: Panel) -> Habits:
     parts = np.array_split(panel.y, min(len(panel.y), 1 + panel.y.size // 2**22))
-    found = (_of(rows, panel.frequency.recent) for rows in parts)
+    found = (of_sales(rows, panel.frequency.recent) for rows in parts)
     return Habits(*map(np.concatenate, zip(*found, strict=True)))

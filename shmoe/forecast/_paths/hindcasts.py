@@ -22,7 +22,7 @@ from shmoe.nn.model import SwitchHurdle
 
 RETRAINING = 0.08  # of the run's steps
 FORECASTS = 0.12  # of the windows that the run trained on; each costs a third of one of those
-TUNED_FORECASTS = 6000
+TUNED_FORECASTS, TUNED_OF_HISTORY = 6000, 0.5
 MOST_FORECASTS, MOST_CELLS = 100_000, 3_000_000
 MOST_HORIZONS, MOST_OF_HISTORY = 12, 0.25  # that are held out
 LEAST_ORIGINS, LEAST_FORECASTS = 5, 20
@@ -53,11 +53,11 @@ def seed_of(trainer: Trainer | Tuner) -> int:
 def gather(trainer: Trainer | Tuner) -> Evidence | None:
     """After a run. None if the history or the run is too short."""
     panel, settings, h = trainer.panel, trainer.settings, trainer.settings.h
-    held = min(MOST_HORIZONS * h, int(MOST_OF_HISTORY * panel.periods))
     if isinstance(trainer, Tuner):
-        wanted = TUNED_FORECASTS
+        share, wanted = TUNED_OF_HISTORY, TUNED_FORECASTS
     else:
-        wanted = int(FORECASTS * (trainer.state.step * settings.batch_size))
+        share, wanted = MOST_OF_HISTORY, int(FORECASTS * (trainer.state.step * settings.batch_size))
+    held = min(MOST_HORIZONS * h, int(share * panel.periods))
     budget = min(wanted, MOST_FORECASTS, MOST_CELLS // h)
     if held < quarter(h) or np.isnan(panel.y[:, :-held]).all():
         return None

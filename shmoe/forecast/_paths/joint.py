@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from shmoe.errors import InputError
-from shmoe.forecast._data import cells, labels
-from shmoe.forecast._data.panel import Panel, since_launch
+from shmoe.forecast._data import cells, habits, labels
+from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import distributed
 from shmoe.forecast._model.dependence import MOST_JOINT, Dependence, Own, Shared, persistence, ramp
 from shmoe.nn.distribution import HurdleNegativeBinomial
@@ -193,6 +193,20 @@ class Paths:
         self._fill(normals, (shared.columns, label))
         return shared_error(shared, normals)
 
+    def _unsettled(
+        self, rows: np.ndarray, forecast: HurdleNegativeBinomial, lever: np.ndarray
+    ) -> np.ndarray:
+        """The share of the variance that one event settles for the whole horizon: what a young
+        series' level is, or whether an idle one sells again at all."""
+        if not self.dependence.spread:
+            return np.zeros(len(rows))
+        found = habits.of_sales(self.panel.y[rows], self.panel.frequency.recent)
+        stays_idle = 1 - forecast.probs.numpy().max(1) / found.chance.clip(1e-9)
+        idleness = MOST_JOINT * stays_idle.clip(0) ** 2 * (found.idle > 0)
+        return np.asarray(
+            np.maximum(self.dependence.newness(found.age, lever.mean(1)), idleness), np.float32
+        )
+
     def _counts(self, rows: np.ndarray, shared: np.ndarray, normals: np.ndarray) -> np.ndarray:
         own, forecast = self.dependence.own, select(self.forecast, rows)
         strength = self.dependence.strength(forecast.mean.numpy().mean(1))
@@ -200,9 +214,9 @@ class Paths:
         shared *= scales[0]
         shared += scales[1] * own_error(own, normals[:, self.h :])
         shared += scales[2] * normals[:, : self.h]
-        newness = self.dependence.newness(since_launch(self.panel.y[rows]).sum(1), lever.mean(1))
+        share = self._unsettled(rows, forecast, lever)
         level = np.empty(self.n_paths, np.float32)
-        for i in np.flatnonzero(newness):
+        for i in np.flatnonzero(share):
             self._fill(level, ("level", self._names[rows[i]]))
-            shared[i] = (1 - newness[i]) ** 0.5 * shared[i] + newness[i] ** 0.5 * level
+            shared[i] = (1 - share[i]) ** 0.5 * shared[i] + share[i] ** 0.5 * level
         return to_counts(forecast, shared)

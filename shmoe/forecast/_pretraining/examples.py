@@ -56,7 +56,7 @@ def pool(seed: Sequence[int], size: int) -> tuple[Batch, dict[str, Places]]:
     while count < size:
         world = World(rng)
         sales = orders.draw(world)
-        for origin in (world.history, int(rng.integers(world.history // 2, world.history)) + 1):
+        for origin in (world.history, world.history - int(world.history / 2 * rng.random() ** 2)):
             batch, places = windows(world, sales, origin)
             parts.append(batch)
             count += world.series

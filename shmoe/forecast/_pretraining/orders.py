@@ -23,34 +23,41 @@ class Sales(NamedTuple):
 def _levels(w: World) -> tuple[np.ndarray, np.ndarray]:
     """Also the part of them that static covariates tell."""
     usual = w.rng.normal(-0.8 + 1.2 * (3 < w.days < 14), 1.2)
-    if w.happens(0.14):
+    if w.is_lumpy:
+        usual = np.log(min(0.3, w.spread(3, 25) / w.history))
+    elif w.happens(0.14):
         usual += w.rng.uniform(1.5, 7)
-    elif w.happens(0.12):
+    elif w.happens(0.16):
         usual -= w.rng.uniform(1, 3.5) / w.days**0.3
-    spread, told = w.rng.uniform(0.1, 2), min(1, w.rng.uniform(0.2, 1.1)) * w.happens(0.35)
+    spread, told = (
+        abs(w.rng.uniform(-0.5 if w.is_calm else 0.2, 2)),
+        min(1, w.rng.uniform(0.2, 1.1)) * w.happens(0.35),
+    )
     kin = spread * told * w.normal()
     levels = usual + kin + spread * (1 - told**2) ** 0.5 * w.normal()
-    rows = w.some(0.25, 0.02, 0.3)  # they are unlike the others
+    rows = w.some(0.15 * (not told), 0.02, 0.3)  # they are unlike the others
     levels[rows] = w.uniform(-3, 6)[rows]
     return levels, kin[:, 0] - kin.mean()
 
 
 def _units(w: World, orders: np.ndarray) -> np.ndarray:
     """The sum of so many orders' sizes, as one lognormal with that sum's mean and variance."""
-    units, rows = orders.astype(np.float32), w.some(0.58, 0.3, 2.5)
+    units, rows = orders.astype(np.float32), w.some(1, 1) if w.is_lumpy else w.some(0.56, 0.3, 2.5)
     if not len(rows):
         return units
     n = units[rows]
     usual = np.exp(
         np.abs(
-            w.rng.uniform(-0.5, 5.5 if w.happens(0.15) else 2.8)
+            w.rng.uniform(-0.5, 5.5 if w.happens(0.25) else 2.8)
             + w.rng.uniform(0.2, 1.8) * w.normal()[rows]
         )
     )
-    spread = w.around(0.35, 1.5, 0.3)[rows].clip(max=1.8) * (w.uniform()[rows] > 0.08)
+    usual *= w.spread(3, 100) if w.is_lumpy else 1
+    is_fixed = w.uniform()[rows] < (0.8 if w.happens(0.35 if w.is_calm else 0.1) else 0.06)
+    spread = w.around(0.35, 1.5, 0.3)[rows].clip(max=1.8) * ~is_fixed
     variance = np.log1p(np.expm1(spread**2) / np.maximum(n, 1))
     total = n * usual * np.exp(np.sqrt(variance) * w.normal(*n.shape) + (spread**2 - variance) / 2)
-    if w.happens(0.4):  # rare bulk orders
+    if w.stirs(0.5):  # rare bulk orders
         is_bulk = w.rng.random(n.shape) < w.spread(0.002, 0.03) * np.minimum(n, 5)
         total += is_bulk * usual * np.exp(2.3 + w.normal(*n.shape))
     pack = np.where(w.uniform()[rows] < w.rng.random() ** 2, w.rng.choice(PACKS, usual.shape), 1)
@@ -85,12 +92,12 @@ def _one_range(w: World) -> Sales:
     levels, kin = _levels(w)
     log_rate = levels + moving + rates.within_a_month(w) + rates.within_a_year(w) + life
     rate = np.exp(log_rate.clip(max=12))
-    if w.happens(0.4 if w.is_calm else 0.9):  # busy series are steadier
+    if w.happens(0.25 if w.is_calm else 0.9):  # busy series are steadier
         typical = rate.mean(1, keepdims=True)
         shape = w.around(0.8, 30, 0.5) * (1 + typical) ** w.rng.uniform(0.1, 0.6)
         rate *= w.rng.gamma(shape, 1 / shape, w.shape)
     orders = w.rng.poisson(rate)
-    if w.happens(0.3 if w.is_calm else 0.08):  # at most one order a period
+    if w.happens(0.4 if w.is_calm else 0.08):  # at most one order a period
         orders = np.where(rate.mean(1, keepdims=True) < 0.6, orders > 0, orders)
     true = _units(w, orders)
     _standing_orders(w, true)
@@ -112,26 +119,30 @@ def _mistyped(w: World, true: np.ndarray) -> np.ndarray:
     ages = (
         w.history ** w.rng.random(len(rows)) if w.happens(0.5) else w.uniform(1, w.history)[rows, 0]
     )
-    at = rows, w.history - ages.astype(int)
+    is_busy = (true[rows, : w.history] > 0).sum(1) >= 10  # among few sales, a large one is an order
+    rows = rows[is_busy]
+    at = rows, w.history - ages[is_busy].astype(int)
     recorded[at] = np.round((recorded[at] + 1) * 10 ** w.rng.uniform(1, 6.5, len(rows)))
     return recorded.clip(max=MAX_SALES)
 
 
 def _in_other_units(w: World, sales: Sales) -> None:
-    """From some period on, or now and then, as when grams are booked for packs."""
+    """From some period on, or now and then, as when grams are booked for packs. Such a series is
+    only there to be seen among the peers."""
     is_other = (w.t >= w.uniform(0, w.history)) & (w.rng.random(w.shape) < w.spread(0.1, 10))
     factor = np.where(is_other, np.round(10 ** w.uniform(1, 5.5)), 1)
-    for values in (sales.true, sales.recorded):
-        values[:] = (values * factor).clip(max=MAX_SALES)
+    sales.recorded[:], sales.true[:] = (sales.recorded * factor).clip(max=MAX_SALES), np.nan
 
 
 def draw(w: World) -> Sales:
     """Some businesses have a few series that are nothing like the others."""
     sales = _one_range(w)
-    count = round(w.series * w.spread(0.03, 0.4) + 0.4) * w.happens(0.4)
+    count = round(w.series * w.spread(0.08, 0.6) + 0.4) * w.happens(
+        0.05 if sales.kin.any() else 0.6
+    )
     if 0 < count < w.series:
         few = _one_range(other := w.other_range(count))
-        if count < 4 and w.happens(0.15):
+        if count < 4 and w.happens(0.25):
             _in_other_units(other, few)
         sales.true[:count], sales.recorded[:count] = few.true, few.recorded
         if sales.lift is not None:

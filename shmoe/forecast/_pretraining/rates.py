@@ -44,8 +44,8 @@ def drift(w: World) -> np.ndarray:
     z[rows] += np.log(1 + (ends - 1) * w.t / w.periods)
 
     for _ in range(3):
-        rows, size = w.some(0.15 if w.is_calm else 0.45, 0.03, 0.7), w.spread(0.3, 1.7)
-        z[rows] += (w.t >= w.uniform(0, w.periods)[rows]) * (w.normal()[rows] - size / 4) * size
+        rows, size = w.some(0.2 if w.is_calm else 0.45, 0.03, 0.7), w.spread(0.3, 1.7)
+        z[rows] += (w.t >= w.uniform(0, w.periods)[rows]) * (w.normal()[rows] - size / 3) * size
     return z - z[:, : w.history].mean(1, keepdims=True)
 
 
@@ -97,21 +97,24 @@ def within_a_year(w: World) -> np.ndarray:
         z += (shared + own) @ waves.astype(np.float32)
 
     for _ in range(w.rng.poisson(0.9)):  # peaks on dates, or on the nearest given weekday
-        rows, length = w.some(1), w.spread(1, 70)
-        years = np.arange(math.floor(middle[0] / 365.25) - 1, middle[-1] / 365.25 + 1)
+        rows, length, most = w.some(1), w.spread(1, 70), 5
         end = w.rng.uniform(0, 365)
-        if w.history * w.days > 400 and w.happens(0.35):  # or few horizons would hold one
+        # Few horizons would hold a peak. It is only put there, and large, if it was seen twice.
+        if w.history * w.days > 750 and w.happens(0.55):
+            rows, most = w.some(1, 0.08, 2), 150
             end = (w.clock[w.history] + w.rng.uniform(0, length + w.horizon * w.days)) % 365.25
-        dates = np.floor(365.25 * years + end)
-        dates = dates - (dates + w.rng.integers(7)) % 7 * w.happens(0.3)
+        years = np.arange(math.floor(middle[0] / 365.25) - 1, int(middle[-1] / 365.25) + 2)
+        months = (12 * years + int(end / 30.5)).astype("M8[M]")
+        dates = months.astype("M8[D]").astype(int) + int(end % 30.5)
+        dates = dates - (dates + w.rng.integers(7)) % 7 * w.happens(0.2)
         left = dates[:, None] + 1 - w.clock  # from each period's start to the peak's end
         covered = left.clip(0, length) - (left - w.days).clip(0, length)
         shape = (
             covered
             / w.days
-            * (2 - 2 * (left - w.days / 2).clip(0, length) / length) ** w.happens(0.5)
+            * (2 - 2 * (left - w.days / 2).clip(0, length) / length) ** w.stirs(0.6)
         )
-        z[rows] += np.log1p(shape.sum(0) * w.around(0.4, 90, w.spread(0.1, 0.9))[rows])
+        z[rows] += np.log1p(shape.sum(0) * w.around(0.3, most, w.spread(0.1, 0.9))[rows])
     return z
 
 

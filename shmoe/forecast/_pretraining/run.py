@@ -12,11 +12,13 @@ import torch
 from torch import nn
 from tqdm.auto import tqdm
 
-from shmoe.errors import TrainingDiverged
-from shmoe.forecast._model import distributed
+from shmoe.errors import InputError, TrainingDiverged
+from shmoe.forecast._model import distributed, storage
+from shmoe.forecast._model.frozen.pull import limit_pull
 from shmoe.forecast._model.pretrained import network as pretrained
 from shmoe.forecast._model.pretrained.network import PretrainedNetwork
 from shmoe.forecast._pretraining import examples
+from shmoe.forecast._pretraining.soap import Soap
 from shmoe.forecast._training.checkpoint import TrainingState
 from shmoe.forecast._training.loop import learning_rate_factor
 from shmoe.forecast.settings import Settings
@@ -30,11 +32,11 @@ ROUND = POOL_BATCHES * PASSES  # steps, after which a checkpoint is written
 
 @dataclass(frozen=True)
 class Recipe:
-    steps: int = 36_864
+    steps: int = 26_624
     seed: int = 0
     batch_size: int = 128  # on each rank
-    learning_rate: float = 3e-3
-    weight_decay: float = 0.03
+    learning_rate: float = 2.5e-3
+    weight_decay: float = 0.02
     balance_weight: float = 0.01
     d_model: int = 64
     d_hidden: int = 96
@@ -66,7 +68,9 @@ def new_network(recipe: Recipe) -> PretrainedNetwork:
 
 
 def new_state(recipe: Recipe, device: torch.device | None = None) -> TrainingState:
-    return TrainingState(new_network(recipe).to(device), Settings(weight_decay=recipe.weight_decay))
+    state = TrainingState(new_network(recipe).to(device), Settings())
+    state.optimizer = Soap(state.weights, recipe.weight_decay)
+    return state
 
 
 def round_of(recipe: Recipe, number: int, rank: int) -> Iterator[Batch]:
@@ -79,13 +83,15 @@ def round_of(recipe: Recipe, number: int, rank: int) -> Iterator[Batch]:
 
 def step(state: TrainingState, forward: nn.Module, batch: Batch, recipe: Recipe) -> torch.Tensor:
     output = forward(batch)
-    loss = hurdle_loss(state.model.head, output, batch)
+    assert isinstance(state.model, PretrainedNetwork)
+    limited = limit_pull(output, batch, pretrained.largest_sale(batch, state.model.places))
+    loss = hurdle_loss(state.model.head, limited, batch)
     balance = torch.stack([routing.switch_loss for routing in output.routings]).mean()
     state.optimizer.zero_grad()
     (loss + recipe.balance_weight * balance).backward()
     assert state.model.decoder.position.grad is not None
     state.model.decoder.position.grad.zero_()
-    nn.utils.clip_grad_norm_(state.weights, 0.5, foreach=True)
+    nn.utils.clip_grad_norm_(state.weights, 1.0, foreach=True)
     for group in state.optimizer.param_groups:
         group["lr"] = recipe.learning_rate * learning_rate_factor(state.step, recipe.steps)
     state.optimizer.step()
@@ -94,13 +100,27 @@ def step(state: TrainingState, forward: nn.Module, batch: Batch, recipe: Recipe)
 
 
 def pretrain(
-    recipe: Recipe, out: str | Path, checkpoint: str | Path | None, device_name: str | None = None
+    recipe: Recipe,
+    out: str | Path,
+    checkpoint: str | Path | None,
+    device_name: str | None = None,
+    start: str | Path | None = None,
 ) -> PretrainedNetwork:
-    """A run that finds its checkpoint ends with the same result. Each rank makes its own demand."""
+    """A run that finds its checkpoint ends with the same result. Each rank makes its own demand.
+
+    It goes on from the weights in `start`, if that is given.
+    """
     device = distributed.pick_device(device_name)
     rank, ranks = distributed.join(device)
     about = {**dataclasses.asdict(recipe), "ranks": ranks}
     state = new_state(recipe, device)
+    if start:
+        fields, weights = storage.read(start, pretrained.KIND)
+        own = {name: tensor.shape for name, tensor in state.model.state_dict().items()}
+        if own != {name: tensor.shape for name, tensor in weights.items()}:
+            raise InputError(f"the network in {start} has other sizes or inputs than this run's")
+        state.model.load_state_dict(weights)
+        about["start"] = fields["about"]
     if checkpoint and Path(checkpoint).exists():
         state.load(checkpoint, json.dumps(about))
     forward = nn.parallel.DistributedDataParallel(state.model) if ranks > 1 else state.model
@@ -116,7 +136,7 @@ def pretrain(
             losses = torch.stack([step(state, forward, b.to(device), recipe) for _, b in batches])
             if not all(weight.isfinite().all() for weight in state.weights):
                 raise TrainingDiverged(f"the weights are not finite at step {state.step}")
-            bar.set_postfix_str(f"loss {losses.mean():.4f}", refresh=False)
+            bar.set_postfix_str(f"loss {losses.median():.4f}", refresh=False)
             bar.update(len(losses))
             if checkpoint and rank == 0:
                 state.save(checkpoint, json.dumps(about))

@@ -13,15 +13,16 @@ import numpy as np
 import pandas as pd
 
 from shmoe.forecast._data.frequency import Frequency
+from shmoe.forecast._model.pretrained.history import REACH
 from shmoe.forecast._model.pretrained.lookups import days_of
 
 # Each frequency's share of the businesses, its shortest and longest history, and its horizons.
 KINDS = {
-    Frequency("day"): (0.42, 40, 1200, (28, 28, 28, 56, 120, 365)),
-    Frequency("week"): (0.21, 12, 280, (8, 13, 26, 52)),
+    Frequency("day"): (0.42, 40, 2200, (28, 28, 28, 56, 120, 365)),
+    Frequency("week"): (0.21, 12, 380, (8, 13, 26, 52)),
     Frequency("month"): (0.25, 8, 130, (6, 6, 12, 24)),
-    Frequency("business day"): (0.03, 30, 900, (20, 60)),
-    Frequency("hour"): (0.03, 100, 1300, (24, 48, 168)),
+    Frequency("business day"): (0.03, 30, 1200, (20, 60)),
+    Frequency("hour"): (0.03, 100, 1800, (24, 48, 168)),
     Frequency("month", 3): (0.02, 6, 50, (4, 8)),
     Frequency("step"): (0.04, 8, 400, (6, 12, 28)),
 }
@@ -34,11 +35,12 @@ class World:
         self.rng, shares = rng, [kind[0] for kind in KINDS.values()]
         self.frequency = frequency or list(KINDS)[rng.choice(len(KINDS), p=shares)]
         _, least, most, horizons = KINDS[self.frequency]
-        self.history = round(least * (most / least) ** rng.beta(2, 1.3))
+        self.history = min(REACH + 30, round(least * (most / least) ** rng.beta(2, 1.2)))
         self.horizon = int(rng.choice(horizons))
         self.periods = self.history + self.horizon
-        self.series = round(self.spread(1, 24) if self.happens(0.4) else self.spread(24, 160))
-        self.is_calm = self.happens(0.17)  # its rates move only in plain ways, or not at all
+        self.series = round(self.spread(1, 24) if self.happens(0.6) else self.spread(24, 150))
+        self.is_calm = self.happens(0.27)  # its rates move only in plain ways, or not at all
+        self.is_lumpy = self.happens(0.05)  # its orders are few and large
         self.shape, self.t = (self.series, self.periods), np.arange(self.periods, dtype=np.float32)
 
         is_dated = self.frequency.unit != "step"
@@ -53,7 +55,8 @@ class World:
     def other_range(self, series: int) -> World:
         """So many more series on this calendar, which will draw traits of their own."""
         other = copy.copy(self)
-        other.series, other.shape, other.is_calm = series, (series, self.periods), self.happens(0.4)
+        other.series, other.shape, other.is_calm = series, (series, self.periods), self.happens(0.6)
+        other.is_lumpy = self.happens(0.55)
         return other
 
     def happens(self, chance: float) -> bool:

@@ -100,8 +100,9 @@ def add_history(y: np.ndarray, known: np.ndarray, peers: Peers, groups: Groups) 
             np.log1p(sales) / 3,
         ]
 
-    tokens = [*describe(blocks, largest), periods / BLOCKS[:, None], np.log1p(largest) / 4]
+    tokens = [*describe(blocks, largest), periods / BLOCKS[:, None]]
     groups.past.add("sales", *(feature[::-1].T for feature in tokens))
+    groups.past.add("largest", np.log1p(largest)[::-1].T / 4)
     spans = describe(blocks.cumsum(1)[:, SPANS], np.maximum.accumulate(largest)[SPANS])
     groups.static.add("spans", *(row for feature in spans for row in feature))
     groups.static.add("usual chance", np.log(usual.chance / (1 - usual.chance)) / 2)

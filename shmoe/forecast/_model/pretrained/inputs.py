@@ -110,7 +110,9 @@ class Inputs:
         groups.future.add("own echoes", *own.reshape(-1, n, steps))
         groups.future.add("peers' echoes", *echoes)
         groups.static.add("peers", *np.array(self.peers.summary), *levels)
-        groups.static.add("kin", told.kin, told.kin * (1 - known.any(0)))
+        apart = (self.peers.log_level + told.kin - np.log(usual.chance * usual.size)) / 2
+        is_new = ~known.any(0)
+        groups.static.add("kin", told.kin, apart, apart * is_new, is_new)
         period = np.log(np.clip(days, 1 / 24, 92)) / 2
         groups.static.add("period", *np.array([period * is_dated, is_dated, days > 14]))
         return usual.size

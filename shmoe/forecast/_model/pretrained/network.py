@@ -34,6 +34,11 @@ class PretrainedNetwork(PlacedNetwork):
         return Output(torch.cat([logits[..., None], before_softplus], -1), routings)
 
 
+def largest_sale(batch: Batch, places: dict[str, Places]) -> Tensor:
+    """[B, 1], of the history."""
+    return torch.expm1(4 * batch.past_real[..., places["past"]["largest"][0]].amax(1, keepdim=True))
+
+
 def save(path: str | Path, network: PretrainedNetwork, about: dict[str, Any]) -> None:
     config = storage.config_to_json(network.config)
     fields = {"network": config, "places": network.places, "about": about}

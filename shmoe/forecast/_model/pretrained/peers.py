@@ -31,6 +31,26 @@ def _centre_and_spread(values: np.ndarray, counted: ArrayLike) -> list[np.ndarra
     return [centre, np.sqrt(_mean(np.square(values - centre), counted))]
 
 
+def _excess(squares: np.ndarray, by_chance: np.ndarray) -> np.ndarray:
+    """The logarithm of how much more shares differ than chance would have them."""
+    return np.asarray(np.log((squares.sum() + 0.02) / (by_chance.sum() + 0.02)) / 2)
+
+
+def _unsteadiness(before: tuple[np.ndarray, ...], after: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Of the series' chances of a sale. Each span is given as its sales and its periods."""
+    both = (before[1] > 0) & (after[1] > 0)
+    (a, m), (b, n) = ((sales[both], periods[both]) for sales, periods in (before, after))
+    chance = (a + b) / (m + n)
+    return _excess(np.square(a / m - b / n), chance * (1 - chance) * (1 / m + 1 / n))
+
+
+def _unlikeness(sales: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Of the series' chances of a sale, after the first one."""
+    sales, periods = sales[periods > 1] - 1, periods[periods > 1] - 1
+    chance = sales.sum() / max(1, periods.sum())
+    return _excess(np.square(sales / periods - chance), chance * (1 - chance) / periods)
+
+
 def _changes(y: np.ndarray, alive: np.ndarray, sizes: np.ndarray, span: int) -> list[np.ndarray]:
     """From one span to the next: how levels drift, scatter and return to the mean, and how often
     series start and stop."""
@@ -44,7 +64,8 @@ def _changes(y: np.ndarray, alive: np.ndarray, sizes: np.ndarray, span: int) -> 
         _mean(after > 0, both & (before == 0)),
         _mean(after == 0, both & (before > 0)),
     )
-    return [*_centre_and_spread(b - a, both), reversion, revived, stopped]
+    counts = [((y[:, part] > 0).sum(1), alive[:, part].sum(1)) for part in (earlier, later)]
+    return [*_centre_and_spread(b - a, both), reversion, revived, stopped, _unsteadiness(*counts)]
 
 
 @dataclass(frozen=True)
@@ -60,6 +81,10 @@ class Peers:
     @property
     def chance(self) -> float:
         return float(1 / (1 + np.exp(-2 * self.summary[2])))
+
+    @property
+    def log_level(self) -> float:
+        return 2 * self.summary[4]
 
     @classmethod
     def of(
@@ -81,10 +106,13 @@ class Peers:
         summary = [
             *np.divide(_centre_and_spread(log_sizes, has_sold), 2),
             *np.divide(_centre_and_spread(np.log(chances / (1 - chances)), has_sold), 2),
+            *np.divide(_centre_and_spread(np.log(levels.clip(1e-4)) - kin, has_sold), 2),
             *_centre_and_spread(scatter, sold.sum(1) > 1),
             _mean(periods / y.shape[1], has_sold),
             np.log1p(min(has_sold.sum(), MANY_SERIES)) / 3,
             np.sqrt(_mean(kin**2, has_sold)),
+            _unlikeness(sold.sum(1), periods),
+            _mean(log_sizes == 0, sold.sum(1) > 1),
         ]
         for share in (3, 10):
             summary += _changes(y, alive, np.exp(log_sizes), max(1, y.shape[1] // share))
