@@ -8,6 +8,7 @@ import pytest
 import shmoe
 from shmoe import InputError
 from shmoe.forecast import plots
+from shmoe.forecast._model.dependence import FILL_TARGETS, Dependence
 from shmoe.forecast._paths.stock import level_of
 from shmoe.forecast.synthetic import make_spare_parts, make_store
 from tests.forecast.helpers import MEAN, long_frame, sales
@@ -161,3 +162,9 @@ def test_the_latest_count_of_the_stock_is_taken(run):
     df[::-1].to_csv("sales.csv", index=False)
     run("forecast sales.csv --steps 0 --lead-time 3 --on-hand have --stock s.csv")
     assert list(pd.read_csv("s.csv")["on_hand"]) == [141, 81, 21]
+
+
+def test_a_fill_rate_that_fell_short_in_the_past_is_aimed_higher():
+    short = Dependence(filled=tuple(FILL_TARGETS - 0.05))
+    np.testing.assert_allclose(short.fill_target(np.array([0.85, 0.9, 0.999])), [0.9, 0.95, 0.999])
+    assert Dependence(filled=tuple(FILL_TARGETS**0.5)).fill_target(np.array(0.9)) == 0.9

@@ -33,7 +33,7 @@ def of(table: Table, options: ReadOptions) -> dict[str, Any]:
 
 def answers(questions: Iterable[Question], options: ReadOptions) -> dict[str, Any]:
     """The remembered spellings that answer some of them."""
-    saved, found = options.remembered or {}, {}
+    saved, found = options.remembered or {}, dict[str, Any]()
     choices = {flags for question in questions for flags in (question.flags, *question.others)}
     for name in (name for name in SPELLINGS if saved.get(name) and not getattr(options, name)):
         flags = (FLAGS[saved[name]],) if name == "date_order" else (f"--{name}", saved[name])

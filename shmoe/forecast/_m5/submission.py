@@ -38,7 +38,7 @@ def quantiles(series: pd.DataFrame, by_level: list[np.ndarray], cutoff: int) -> 
         labels = grouping(series, keys)[1]
         labels = labels[keys[::-1]] if keys == ["item_id", "state_id"] else labels
         for row in labels.to_numpy().tolist():
-            first, second, *_ = *(row or ["Total"]), "X"
+            first, second = [*(row or ["Total"]), "X"][:2]
             names += [f"{first}_{second}_{q:.3f}" for q in QUANTILES]
     values = np.concatenate(by_level).swapaxes(1, 2).reshape(-1, HORIZON)
     return _both_windows(names, values, cutoff)

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 MOST_JOINT = 0.97  # of a normal's variance, so that some noise is always left
+FILL_TARGETS = np.array([0.5, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99, 0.997])
 SPELL = 1 / 7  # of the horizon; a passing error's correlation falls by e in that time
 
 
@@ -50,6 +51,12 @@ class Dependence:
     windows: int = 0  # the forecasts that it was learned from
     spread: float = 0.0  # the variance of the series' log levels
     usual_age: float = 0.0  # their median known periods since a first sale
+    filled: tuple[float, ...] = ()  # the fill rates that were reached at FILL_TARGETS
+
+    def fill_target(self, wanted: np.ndarray) -> np.ndarray:
+        """What to aim at for those fill rates. It is never less than they are."""
+        needed = np.interp(wanted, (0, *self.filled), (0, *FILL_TARGETS)) if self.filled else 0
+        return np.asarray(np.maximum(wanted, needed))
 
     def newness(self, ages: np.ndarray, lever: np.ndarray) -> np.ndarray:
         """The share of the variance that comes of not knowing a young series' level, beyond what
@@ -82,6 +89,7 @@ class Dependence:
     def from_json(cls, saved: dict[str, Any]) -> Dependence:
         shared = tuple(Shared(tuple(columns), *rest) for columns, *rest in saved["shared"])
         lists = {name: tuple(saved[name]) for name in ("sizes", "strengths", "examined")}
+        lists["filled"] = tuple(saved.get("filled", ()))
         return cls(**{**saved, **lists, "own": Own(*saved["own"]), "shared": shared})
 
 

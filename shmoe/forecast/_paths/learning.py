@@ -9,7 +9,7 @@ import numpy as np
 from shmoe.forecast._data import labels
 from shmoe.forecast._data.panel import Panel, since_launch
 from shmoe.forecast._model.dependence import Dependence, Own, Shared
-from shmoe.forecast._paths import own, shared
+from shmoe.forecast._paths import filling, own, shared
 from shmoe.forecast._paths.hindcasts import Evidence, gather, seed_of
 from shmoe.forecast._training.loop import PASSES_TO_HOLD_OUT, Trainer
 from shmoe.forecast._training.tuning import Tuner
@@ -22,9 +22,11 @@ FEW_PASSES, MANY_PASSES = PASSES_TO_HOLD_OUT, 4
 
 
 def learn(trainer: Trainer | Tuner) -> Dependence:
-    found = from_evidence(gather(trainer), trainer.panel, seed_of(trainer))
+    found = from_evidence(evidence := gather(trainer), trainer.panel, seed_of(trainer))
     if found.windows and isinstance(trainer, Trainer):
         found = with_margins(found, trainer.passes())
+    if evidence and found.windows:
+        found = replace(found, filled=filling.reached(evidence, trainer.panel, found))
     return _with_ages(found, trainer.panel.y[:, -trainer.schema.reach :])
 
 

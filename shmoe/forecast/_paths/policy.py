@@ -8,6 +8,7 @@ import numpy as np
 
 from shmoe.errors import InputError
 from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._model.dependence import Dependence
 from shmoe.forecast._paths.request import (
     LEAD_TIME,
     MOST_PER_CENT,
@@ -41,6 +42,10 @@ class Policy(NamedTuple):
     is_fill_rate: np.ndarray  # or else the target is a service level
     on_hand: np.ndarray
     pack: np.ndarray
+
+    def aims(self, dependence: Dependence) -> np.ndarray:
+        """The targets on a model's own paths."""
+        return np.where(self.is_fill_rate, dependence.fill_target(self.target), self.target)
 
 
 class Terms(NamedTuple):

@@ -47,8 +47,10 @@ def level_of(
 
 
 def _levels(paths: Paths, policy: Policy, lot: np.ndarray) -> np.ndarray:
+    aims = policy.aims(paths.dependence)
+
     def reduce(rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        return level_of(draws[:, 0], policy.target[rows], policy.is_fill_rate[rows], lot[rows])
+        return level_of(draws[:, 0], aims[rows], policy.is_fill_rate[rows], lot[rows])
 
     total = sums.Total(np.arange(len(lot)), policy.cover)
     return sums.reduce_totals(paths, [(total, reduce)], None, [*policy, lot])[0]

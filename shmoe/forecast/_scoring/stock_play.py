@@ -53,12 +53,14 @@ def _play(window: Window, policy: Policy, n_paths: int) -> np.ndarray:
     of the model at each tried level. Periods whose sales are unknown count for none of them."""
     known = ~np.isnan(window.actual) & (np.arange(window.actual.shape[1]) < policy.cover[:, None])
     lot, rows = habits.of(window.history).lot, np.arange(len(known))
+    dependence = window.dependence or Dependence()
+    aims = policy.aims(dependence)
 
     def reduce(some: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        asked = level_of(draws[:, 0], policy.target[some], policy.is_fill_rate[some], lot[some])
+        asked = level_of(draws[:, 0], aims[some], policy.is_fill_rate[some], lot[some])
         return np.c_[asked, sums.of_draws(in_lots(draws[:, 0], lot[some]), list(TRIED))]
 
-    paths = Paths(window.history, window.forecast, window.dependence or Dependence(), n_paths)
+    paths = Paths(window.history, window.forecast, dependence, n_paths)
     levels = sums.reduce_totals(paths, [(sums.Total(rows, policy.cover), reduce)], known, policy)[0]
     demand = np.where(known, window.actual, 0).sum(1, np.float64)
     played = np.c_[rows, demand, _bootstrap(window, policy, known.sum(1), n_paths), levels]

@@ -111,7 +111,7 @@ class Inputs:
         groups.future.add("peers' echoes", *echoes)
         groups.static.add("peers", *np.array(self.peers.summary), *levels)
         apart = (self.peers.log_level + told.kin - np.log(usual.chance * usual.size)) / 2
-        is_new = ~known.any(0)
+        is_new = np.asarray(~known.any(0))
         groups.static.add("kin", told.kin, apart, apart * is_new, is_new)
         period = np.log(np.clip(days, 1 / 24, 92)) / 2
         groups.static.add("period", *np.array([period * is_dated, is_dated, days > 14]))
