@@ -68,7 +68,11 @@ def main() -> None:
     del data
 
     model = shmoe.Forecaster(
-        max_steps=10, futr_exog_list=["price"], feature_set=args.feature_set, progress=False
+        max_steps=10,
+        start="scratch",
+        futr_exog_list=["price"],
+        feature_set=args.feature_set,
+        progress=False,
     )
     start = time.process_time()
     model.fit(df, static)
