@@ -17,12 +17,12 @@ from pandas.testing import assert_frame_equal
 
 import shmoe
 from shmoe.forecast._data.frames import to_panel
-from shmoe.forecast._model import distributed
+from shmoe.forecast._model import distributed, storage
 from shmoe.forecast._model.distributed import pick_device
 from shmoe.forecast._model.schema import Schema
 from shmoe.forecast._model.windows import Windows
 from shmoe.forecast._paths.joint import Paths
-from shmoe.forecast._pretraining import run, storage
+from shmoe.forecast._pretraining import run
 from shmoe.forecast._training.batches import Batches
 from shmoe.forecast._training.loop import Start, Trainer
 from shmoe.forecast._training.sampling import Sampler

@@ -32,7 +32,8 @@ def _follow(gradient: Tensor, state: dict[str, Tensor], step: int) -> None:
         product = factor @ factor.mT
         if step == 0:
             state[side] = product
-            state[f"{side} basis"] = torch.linalg.eigh(product.double())[1].flip(-1).to(product)
+            basis = torch.linalg.eigh(product.double())[1].flip(-1)
+            state[f"{side} basis"] = basis.to(product).contiguous()  # as a checkpoint gives it back
             continue
         state[side].lerp_(product, 1 - MEMORY)
         if step % REFRESH == 0:
