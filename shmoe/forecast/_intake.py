@@ -102,6 +102,12 @@ class Intake:
         omits_zeros = settings.gaps == "zero" and (
             settings.ends == "shared" or zeros <= summary.gaps
         )
+        if (cells.match_ids(new.ids, history.ids) < 0).all():
+            omits_zeros = False  # it says nothing of the others
+            names = cells.listed(map(cells.show, new.ids), 3)
+            warnings.warn(
+                f"the model has none of these ids ({names}); are they right?", stacklevel=3
+            )
         most = max(schema.reach, new.periods)
         joined = joining.join(history, new, has_row, omits_zeros, settings, most)
         _name_gap(joined, settings)

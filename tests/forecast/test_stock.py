@@ -70,7 +70,7 @@ def test_notes_lots_and_descriptions():
     df = long_frame(series).assign(description=lambda d: "Our " + d["unique_id"])
     orders = fitted(df, 14).stock(14).set_index("unique_id")
     assert orders.loc["dead", "description"] == "Our dead"
-    assert orders.loc["dead", "order"] <= 2
+    assert orders.loc["dead", "order"] == 0
     assert orders.loc["fifties", "order_up_to"] in (100, 150)
     notes = orders["note"][orders["note"] != ""].to_dict()
     assert notes == {

@@ -167,3 +167,10 @@ def test_the_command_keeps_a_saved_models_own_column_names(run):
     run("forecast new.csv --model m --save m")
     assert_frame_equal(shmoe.Forecaster.load("m").predict(), expected)
     assert expected[MEAN].min() > 0
+
+
+def test_rows_of_other_items_alone_say_nothing_of_the_known_ones():
+    model = untrained(ends="shared").fit(sales(periods=84))
+    with pytest.warns(UserWarning, match=r"none of these ids \('x'\)"):
+        model.update(long_frame({"x": [1] * 7}, "2024-03-25"))
+    assert np.isnan(model.fitted.history.y[:3, -7:]).all()

@@ -139,7 +139,7 @@ FORMS = {
     "items as headings": lambda t: under_headings(t, "item", str),
     "a row an order": by_order,
     "a row of units": lambda t: (
-        t[["date", "item", "units"]].to_csv(index=False).replace("\n", "\n,,[pcs]\n", 1)
+        t[["date", "item", "units"]].to_csv(index=False).replace("\n", "\n,-,[pcs]\n", 1)
     ),
 }
 

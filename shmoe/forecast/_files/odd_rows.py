@@ -22,7 +22,9 @@ def drop_units(table: Table) -> None:
     """A first row with no number or date, which has text over a column of those."""
     first, rest = table.frame.iloc[0, :MOST_COLUMNS], table.frame.iloc[1:200, :MOST_COLUMNS]
     texts = first.dropna().astype(str)
-    if len(rest) < 2 or any(mostly_numbers(pd.Series([t])) or dates.is_date(t) for t in texts):
+    # A dash or NA is an item's unknown sale, unless the row has no item.
+    values = texts if pd.notna(first.iloc[0]) else texts[texts.str.contains(r"\d")]
+    if len(rest) < 2 or any(mostly_numbers(pd.Series([t])) or dates.is_date(t) for t in values):
         return
     columns = (rest.iloc[:, at] for at in np.flatnonzero(first.notna()))
     is_heading = len(texts) == 1 and pd.notna(first.iloc[0])

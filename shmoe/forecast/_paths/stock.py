@@ -16,7 +16,7 @@ from shmoe.forecast._paths.joint import Paths
 from shmoe.forecast._paths.policy import Policy
 from shmoe.forecast.settings import Settings
 
-TEXTS = ("description", "note")
+LONG_IDLE_DAYS = 91
 
 
 def in_lots(draws: np.ndarray, lot: np.ndarray) -> np.ndarray:
@@ -46,14 +46,17 @@ def level_of(
     return np.asarray(lot * np.ceil(level / lot - 1e-9).clip(0), np.int64)
 
 
-def _levels(paths: Paths, policy: Policy, lot: np.ndarray) -> np.ndarray:
-    aims = policy.aims(paths.dependence)
+def setter(paths: Paths, policy: Policy, found: Habits) -> sums.Reduce:
+    """From items' rows and their covers' draws to their stock. An item that has long been idle, and
+    will more likely than not stay so, gets none until it sells again."""
+    aims, frequency = policy.aims(paths.dependence), paths.panel.frequency
+    is_long_idle = found.idle >= max(frequency.recent, LONG_IDLE_DAYS / frequency.days)
 
     def reduce(rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        return level_of(draws[:, 0], aims[rows], policy.is_fill_rate[rows], lot[rows])
+        level = level_of(draws[:, 0], aims[rows], policy.is_fill_rate[rows], found.lot[rows])
+        return np.where(is_long_idle[rows] & ((draws[:, 0] > 0).mean(1) < 0.5), 0, level)
 
-    total = sums.Total(np.arange(len(lot)), policy.cover)
-    return sums.reduce_totals(paths, [(total, reduce)], None, [*policy, lot])[0]
+    return reduce
 
 
 def _notes(panel: Panel, found: Habits) -> list[str]:
@@ -78,8 +81,8 @@ def orders(paths: Paths, policy: Policy, settings: Settings) -> pd.DataFrame:
     panel, found = paths.panel, habits.of(paths.panel)
     if (tail := 1 - policy.target.max()) * paths.n_paths < 0.999:
         warnings.warn(sums.too_few(paths.n_paths, tail), stacklevel=3)
-    level = _levels(paths, policy, found.lot)
-    total = sums.Total(np.arange(len(level)), policy.cover)
+    total = sums.Total(np.arange(len(panel.ids)), policy.cover)
+    level = sums.reduce_totals(paths, [(total, setter(paths, policy, found))], None, policy)[0]
     expected = total.add(paths.forecast.mean.numpy()).ravel()
     packs = np.ceil((level - policy.on_hand) / policy.pack - 1e-9).clip(0).astype(np.int64)
 

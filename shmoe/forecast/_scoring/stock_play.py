@@ -15,7 +15,7 @@ from shmoe.forecast._paths import sums
 from shmoe.forecast._paths.joint import PATHS, Paths
 from shmoe.forecast._paths.policy import Policy
 from shmoe.forecast._paths.request import ByItem, Rule
-from shmoe.forecast._paths.stock import in_lots, level_of
+from shmoe.forecast._paths.stock import in_lots, level_of, setter
 from shmoe.forecast._scoring.backtest import Backtest, Window
 from shmoe.forecast.settings import Settings
 
@@ -52,15 +52,14 @@ def _play(window: Window, policy: Policy, n_paths: int) -> np.ndarray:
     """[items, 4 + TRIED]: each one's row, its demand, and the stock of the rule, of the model, and
     of the model at each tried level. Periods whose sales are unknown count for none of them."""
     known = ~np.isnan(window.actual) & (np.arange(window.actual.shape[1]) < policy.cover[:, None])
-    lot, rows = habits.of(window.history).lot, np.arange(len(known))
-    dependence = window.dependence or Dependence()
-    aims = policy.aims(dependence)
+    found, rows = habits.of(window.history), np.arange(len(known))
+    paths = Paths(window.history, window.forecast, window.dependence or Dependence(), n_paths)
+    asked = setter(paths, policy, found)
 
     def reduce(some: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        asked = level_of(draws[:, 0], aims[some], policy.is_fill_rate[some], lot[some])
-        return np.c_[asked, sums.of_draws(in_lots(draws[:, 0], lot[some]), list(TRIED))]
+        tried = sums.of_draws(in_lots(draws[:, 0], found.lot[some]), list(TRIED))
+        return np.c_[asked(some, draws), tried]
 
-    paths = Paths(window.history, window.forecast, dependence, n_paths)
     levels = sums.reduce_totals(paths, [(sums.Total(rows, policy.cover), reduce)], known, policy)[0]
     demand = np.where(known, window.actual, 0).sum(1, np.float64)
     played = np.c_[rows, demand, _bootstrap(window, policy, known.sum(1), n_paths), levels]
