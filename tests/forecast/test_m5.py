@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from shmoe import InputError
+from shmoe import Forecaster, InputError
 from shmoe.cli import main
 from shmoe.forecast._m5.data import HIERARCHY, load_m5
 from shmoe.forecast._m5.recipe import build_panel
@@ -17,6 +17,7 @@ from shmoe.forecast._m5.scoring import (
 from shmoe.forecast._model.schema import Schema
 from shmoe.forecast._training.sampling import Sampler
 from shmoe.forecast.settings import Settings
+from tests.forecast.helpers import sales
 from tests.forecast.m5_files import write_counts, write_m5
 
 
@@ -143,6 +144,16 @@ def test_kaggles_layout(tmp_path, cutoff, window):
     stems = "Total_X CA_X CA_1_X A_X A_1_X CA_A CA_A_1 CA_1_A CA_1_A_1 A_1_1_X CA_A_1_1 A_1_1_CA_1"
     assert {f"{stem}_0.250_evaluation" for stem in stems.split()} <= set(found.index)
     assert main(f"m5 {folder} --cutoff 1900 --kaggle --out {names[0]}".split()) == 1
+
+
+def test_a_saved_model_says_what_it_needs(tmp_path, capsys):
+    model, folder = tmp_path / "model", write_m5(tmp_path)
+    assert main(f"m5 {folder} --cutoff 72 --steps 1 --paths 10 --save {model}".split()) == 0
+    sales().to_csv(file := tmp_path / "sales.csv", index=False)
+    assert main(f"forecast {file} --model {model} --out {tmp_path / 'o.csv'}".split()) == 1
+    assert "no column 'snap'" in capsys.readouterr().err
+    with pytest.raises(InputError, match="no column 'snap'"):
+        Forecaster.load(model).predict(df=sales())
 
 
 def test_bad_m5_input_is_named(tmp_path):

@@ -133,6 +133,8 @@ def load_whole(path: str | Path, **local: Any) -> tuple[Settings, Fitted, Depend
     network's config came with version 4."""
     distributed.await_write(path)
     fields, tensors = storage.read(path, "model")
+    if fields["schema"].get("peers") and "effects" not in fields["schema"]:
+        raise InputError(f"{path} has an unreleased draft of the pretrained inputs; fit it again")
     schema = Schema.from_json(fields["schema"])
     settings = schema.described(Settings(**VERSION_1 | fields["settings"], **local))
     future, past, static = (
