@@ -75,7 +75,7 @@ def _read_times(table: Table, options: ReadOptions, free: list[str], ids: list[s
     rows.pick(table, options.where)
     rows.ask_about_blanks(table, dated)
     codes, stamps = times.read(table, dated, options)
-    table.found["time_col"] = dated[0] if len(dated) == 1 else ",".join(dated)
+    table.found["time_col"] = ",".join(dated)
     table.roles |= dict.fromkeys(dated, "the dates")
     return _Dates(dated, pd.factorize(stamps)[0][codes], stamps.unique())
 

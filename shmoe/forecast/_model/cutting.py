@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from shmoe.forecast._data.panel import Column
+from shmoe.forecast._data.panel import Column, Panel
 
 
 def cut(
@@ -19,3 +19,11 @@ def cut(
     for i, (row, a, b, shift) in enumerate(spans):  # slices beat fancy indexing severalfold
         out[i, a - shift : b - shift] = values[row, a:b]
     return out
+
+
+def grid_places(
+    panel: Panel, rows: np.ndarray, origins: np.ndarray, before: int, after: int
+) -> np.ndarray:
+    """Where the same windows' periods lie in the grid. Those before its start take the first."""
+    starts = origins + panel.stop[rows] - panel.periods
+    return np.add.outer(starts, range(-before, after)).clip(0)

@@ -13,7 +13,7 @@ import torch
 from shmoe.forecast._data.panel import Column, Panel
 from shmoe.forecast._model.calendar import CALENDAR_CODES, calendar_features
 from shmoe.forecast._model.covariates import add_numeric
-from shmoe.forecast._model.cutting import cut
+from shmoe.forecast._model.cutting import cut, grid_places
 from shmoe.forecast._model.feature_sets import FEATURE_SETS, History
 from shmoe.forecast._model.groups import Group, Groups, Places, split_known
 from shmoe.forecast._model.schema import Schema
@@ -100,8 +100,7 @@ class Windows:
             seen = short * (origins - (context ** rng.random(n)).astype(int)).clip(0)
         groups = Groups(Group(n, context), Group(n, horizon), Group(n))
 
-        starts = origins + panel.stop[rows] - panel.periods
-        positions = np.add.outer(starts, range(-context, horizon)).clip(0)
+        positions = grid_places(panel, rows, origins, context, horizon)
         y, known = split_known(cut(Column(panel.y), rows, origins, reach, horizon, seen))
         history = History(y[:, :reach], known[:, :reach], positions, rows, origins, seen)
         last, scale = self.features.add_history(history, groups)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from scipy import optimize, stats
+from scipy import optimize, special
 
 from shmoe.forecast import metrics
 from shmoe.forecast._model.dependence import (
@@ -85,7 +85,7 @@ def _scores(evidence: Evidence, rows: np.ndarray) -> np.ndarray:
     below, upto = (forecast.cdf(c).double().numpy().clip(0, 1) for c in (counts - 1, counts))
     below = np.minimum(below, 1 - FINEST)
     upto = np.maximum(upto, below + FINEST).clip(max=1)
-    densities = [stats.norm.pdf(stats.norm.ppf(chance)) for chance in (below, upto)]
+    densities = np.exp(-(special.ndtri([below, upto]) ** 2) / 2) / np.sqrt(2 * np.pi)
     return np.where(np.isnan(actual), np.nan, (densities[0] - densities[1]) / (upto - below))
 
 

@@ -40,8 +40,7 @@ def level_of(
 ) -> np.ndarray:
     """The stock [n] that meets each item's target on its draws [n, paths]."""
     ordered = np.sort(in_lots(draws, lot), axis=1)
-    ranks = np.ceil(target * draws.shape[1] - 1e-9).astype(int).clip(1) - 1
-    level = ordered[np.arange(len(draws)), ranks]
+    level = ordered[np.arange(len(draws)), sums.ranks_of(target, draws.shape[1])]
     level[is_fill_rate] = _filling(ordered[is_fill_rate], target[is_fill_rate])
     return np.asarray(lot * np.ceil(level / lot - 1e-9).clip(0), np.int64)
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from shmoe.forecast._model import distributed, prediction
@@ -105,9 +106,14 @@ def reduce_totals(
     return [tally.values for tally in merged]
 
 
+def ranks_of(levels: ArrayLike, count: int) -> np.ndarray:
+    """Among so many sorted draws, the place of the least that reaches each level."""
+    return np.asarray(np.ceil(np.multiply(levels, count) - 1e-9).astype(int).clip(1) - 1)
+
+
 def of_draws(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:
     """[..., paths] to [..., levels]: the least draw that reaches each."""
-    ranks = np.ceil(np.array(levels) * draws.shape[-1] - 1e-9).astype(int).clip(1) - 1
+    ranks = ranks_of(levels, draws.shape[-1])
     return np.sort(draws, axis=-1)[..., ranks].astype(np.int64)
 
 

@@ -99,8 +99,8 @@ class Tuner:
             network, self.schema = _pretrained(self.panel, settings)
         self.start = self.result = network.to(self.device)
         self.kept = 0.0
-        wanted = HELD_HORIZONS * settings.h
-        self.held = settings.val_size or min(wanted, int(MOST_HELD * panel.periods))
+        usual = min(HELD_HORIZONS * settings.h, int(MOST_HELD * panel.periods))
+        self.held = settings.val_size or usual
         steps = settings.max_steps
         self.steps = math.ceil(STEPS * default_steps(panel)) if steps is None else steps
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._model.cutting import cut
+from shmoe.forecast._model.cutting import cut, grid_places
 from shmoe.forecast._model.groups import mean_where, split_known
 from shmoe.forecast._model.pretrained.inputs import Told
 from shmoe.forecast._model.pretrained.lift import Lift
@@ -32,11 +32,6 @@ class Regressors:
         if schema.holidays:
             self._holidays = schema.holidays.features(panel.grid_ahead(schema.horizon + 1))[1]
 
-    def places(self, rows: np.ndarray, origins: np.ndarray, before: int, after: int) -> np.ndarray:
-        """Of the windows' periods, in the grid."""
-        starts = origins + self.panel.stop[rows] - self.panel.periods
-        return np.add.outer(starts, range(-before, after)).clip(0)
-
     def planned(
         self, rows: np.ndarray, origins: np.ndarray, before: int, after: int, seen: np.ndarray
     ) -> dict[str, Regressor]:
@@ -52,7 +47,7 @@ class Regressors:
             centred = np.nan_to_num((values - usual) * known)
             found[f"covariate {name}"] = _number(centred, encoding.spread_within)
         if holidays:
-            codes = self._holidays.T[:, self.places(rows, origins, before, after)]
+            codes = self._holidays.T[:, grid_places(self.panel, rows, origins, before, after)]
             names = "holiday", "coming holiday", "past holiday"
             found |= dict(zip(names, map(Regressor, codes, holidays.cardinalities), strict=True))
         return found

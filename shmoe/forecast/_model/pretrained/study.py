@@ -9,6 +9,7 @@ import numpy as np
 
 from shmoe.forecast._data.panel import Panel, since_launch
 from shmoe.forecast._model.calendar import CALENDAR_CODES, calendar_features
+from shmoe.forecast._model.cutting import grid_places
 from shmoe.forecast._model.pretrained import history, regression
 from shmoe.forecast._model.pretrained.lift import exposure
 from shmoe.forecast._model.pretrained.lookups import days_of
@@ -44,7 +45,7 @@ def _planned_effects(regressors: Regressors) -> Effects:
     windows = rows, np.full(len(rows), panel.periods), y.shape[1], 0
     planned = regressors.planned(*windows, seen=np.zeros(len(rows), int))
     names = [name for name in schema.calendar if name in CALENDAR_CODES]
-    codes = calendar_features(panel.grid, names)[1].T[:, regressors.places(*windows)]
+    codes = calendar_features(panel.grid, names)[1].T[:, grid_places(panel, *windows)]
     cycles = {
         name: Regressor(c, CALENDAR_CODES[name]) for name, c in zip(names, codes, strict=True)
     }
