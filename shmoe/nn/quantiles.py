@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 LARGEST = 2.0**53  # past it, float64 holds no consecutive counts
+SMALL_TAIL = 1e-3  # from here up, one minus its complement is good to 1e-13
 
 
 def _tail(k: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
@@ -14,7 +15,9 @@ def _tail(k: np.ndarray, mu: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     tail, low = np.empty_like(z), z < 1
     # Either side of the incomplete beta function takes the argument that does not round to 1.
     tail[low] = special.betainc(k[low] + 1, r[low], z[low] / (1 + z[low]))
-    tail[~low] = special.betaincc(r[~low], k[~low] + 1, 1 / (1 + z[~low]))
+    tail[~low] = 1 - special.betainc(r[~low], k[~low] + 1, 1 / (1 + z[~low]))
+    small = ~low & (tail < SMALL_TAIL)  # `betaincc` takes ten times as long
+    tail[small] = special.betaincc(r[small], k[small] + 1, 1 / (1 + z[small]))
     return np.where(k == 0, 1, np.minimum(tail / -np.expm1(-np.log1p(z) * r), 1))
 
 
