@@ -11,11 +11,6 @@ STOCK = f"{MEAN}-q-0.95"
 seeds = pytest.mark.parametrize("seed", range(2))
 
 
-def short(reason):
-    """For what the shipped weights do not yet reach."""
-    return pytest.mark.xfail(reason=reason, raises=AssertionError)
-
-
 def fitted(series, h, **frame):
     return shmoe.Forecaster(h, progress=False, device="cpu").fit(long_frame(series, **frame))
 
@@ -24,7 +19,7 @@ def others(rng, periods, count=40):
     return {f"old {i}": rng.poisson(r, periods) for i, r in enumerate(np.geomspace(0.3, 30, count))}
 
 
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=short("a step to 50 gets 39.9")), 1])
+@seeds
 def test_plain_changes_of_level(seed):
     rng, n = np.random.default_rng(seed), 54
     kinds = {
@@ -68,7 +63,6 @@ def test_a_standing_order(day, size):
     assert means.drop(day - 1).mean() < 0.03
 
 
-@short("where the tuning is not kept, a peak of 30 gets 15 to 20")
 @seeds
 def test_a_peak_on_the_same_dates_each_year(seed):
     rng, days = np.random.default_rng(seed), pd.date_range("2021-01-01", "2024-09-30")

@@ -18,8 +18,10 @@ from shmoe.forecast._pretraining.world import KINDS, World
 from shmoe.forecast.settings import Settings
 
 
-def test_sales_are_counts_and_inputs_are_finite():
-    batch, _ = examples.pool([7], 3000)
+@pytest.mark.parametrize("stressed", [False, True])
+def test_sales_are_counts_and_inputs_are_finite(stressed):
+    batch, _ = examples.pool([7], 3000, stressed)
+    assert ((~batch.past_mask.any(1)).float().mean() > 0.05) == stressed
     assert all(tensor.isfinite().all() for tensor in batch)
     assert torch.equal(batch.target, batch.target.round().clamp(min=0))
     assert 0.2 < (batch.target[batch.target_mask] == 0).float().mean() < 0.8
@@ -49,23 +51,25 @@ def test_a_forecast_gets_the_inputs_that_pretraining_gave(frequency, monkeypatch
         torch.testing.assert_close(getattr(batch, name), getattr(expected, name))
 
 
-def test_the_shipped_weights_are_small_and_take_todays_inputs():
+def test_the_shipped_weights_are_the_default_recipes_and_take_todays_inputs():
     fields, _ = storage.read(network.SHIPPED, network.KIND)
     places = examples.pool([0], 1)[1]
     assert fields["places"] == {k: {n: list(p) for n, p in v.items()} for k, v in places.items()}
+    assert fields["about"] == {**vars(run.Recipe()), "ranks": 2}
     assert network.SHIPPED.stat().st_size < 8e6
 
 
-def test_an_interrupted_run_ends_with_the_same_weights(tmp_path, monkeypatch):
+@pytest.mark.parametrize("stop", [6, 17], ids=["first phase", "second phase"])
+def test_an_interrupted_run_ends_with_the_same_weights(tmp_path, monkeypatch, stop):
     monkeypatch.setattr(run, "POOL_BATCHES", 2)
     monkeypatch.setattr(run, "ROUND", 4)
-    flags = "--steps 10 --batch-size 8 --d-model 16 --device cpu".split()  # noqa: SIM905
+    flags = "--steps 18 --batch-size 8 --d-model 16 --device cpu".split()  # noqa: SIM905
     resumable = ["pretrain", str(tmp_path / "b"), "--checkpoint", str(tmp_path / "state"), *flags]
     assert main(["pretrain", str(tmp_path / "a"), *flags]) == 0
     step = run.step
 
     def interrupted(state, *arguments):
-        if state.step == 6:
+        if state.step == stop:
             raise KeyboardInterrupt
         return step(state, *arguments)
 

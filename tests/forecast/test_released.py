@@ -1,5 +1,5 @@
 """Files of each format version, with every kind of covariate. Commit e633603 wrote version 1.
-Version 4's holds a small pretrained network of its own.
+Version 4's hold small pretrained networks of their own, for feature sets 3 and 4.
 """
 
 import dataclasses
@@ -70,7 +70,7 @@ def latest_batch(model):
 
 
 @pytest.mark.parametrize(
-    "name", ["version1", "version2", "version3", "version3_cycles", "version4"]
+    "name", ["version1", "version2", "version3", "version3_cycles", "version4", "version4_rhythm"]
 )
 def test_the_network_given_its_batch_is_the_forecast(name):
     model = shmoe.Forecaster.load(SAVED / f"{name}.safetensors", device="cpu")
@@ -81,6 +81,13 @@ def test_the_network_given_its_batch_is_the_forecast(name):
     assert np.array_equal(network.predict(batch).mean.flatten(), expected)
     forecast = network.head.distribution(network(batch).raw, batch.scale[:, None])
     np.testing.assert_allclose(forecast.mean.detach().flatten(), expected, rtol=1e-5)
+
+
+def test_a_model_goes_on_with_the_inputs_that_it_has():
+    model = shmoe.Forecaster.load(SAVED / "version4.safetensors", device="cpu")
+    model.fit(sales(periods=400), start="current", max_steps=2, progress=False)
+    assert model.fitted.schema.feature_set == 3
+    assert np.isfinite(model.predict(plan(model))[MEAN]).all()
 
 
 @pytest.mark.parametrize("is_own", [False, True])

@@ -103,7 +103,7 @@ class Anchors(Summaries):
 
 
 class Pretrained(Summaries):
-    """Set 3: the history in blocks, its matches in earlier cycles, and the panel's other series."""
+    """Set 4: the history in blocks, its matches in earlier cycles, and the panel's other series."""
 
     def __init__(self, schema: Schema, panel: Panel, grid: pd.Index) -> None:
         super().__init__(schema, panel, grid)
@@ -146,4 +146,19 @@ class Pretrained(Summaries):
         return limit_pull(network(batch, forced), batch, largest_sale(batch, places)), batch
 
 
-FEATURE_SETS: dict[int, type[Summaries]] = {1: Summaries, 2: Anchors, PRETRAINED_SET: Pretrained}
+class FirstPretrained(Pretrained):
+    """Set 3: without the echoes against today's sales, and without the peers' rhythm."""
+
+    def add_history(self, history: History, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+        found = super().add_history(history, groups)
+        groups.future.drop_last()
+        groups.static.drop_last()
+        return found
+
+
+FEATURE_SETS: dict[int, type[Summaries]] = {
+    1: Summaries,
+    2: Anchors,
+    3: FirstPretrained,
+    PRETRAINED_SET: Pretrained,
+}

@@ -44,6 +44,10 @@ class Group:
         self.places[name] = len(self.reals), len(self.reals) + len(reals)
         self.reals += reals
 
+    def drop_last(self) -> None:
+        _, (first, _) = self.places.popitem()
+        del self.reals[first:]
+
     def tensors(self) -> tuple[torch.Tensor, torch.Tensor]:
         reals = np.empty((len(self.reals), *self.shape), np.float32)
         codes = np.empty((len(self.codes), *self.shape), np.int64)

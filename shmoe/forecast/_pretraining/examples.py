@@ -19,6 +19,8 @@ from shmoe.nn.config import Batch
 STEPS = 16  # of a window. The first few follow the origin, and the others are drawn from the rest
 FIRST_STEPS = 4
 STALE = 0.12  # of the windows have peers from an earlier fit
+# Of the businesses and of the series, where the prior's rare cases are stressed.
+PLAIN, NEW = 0.4, 0.12
 
 
 def _leads(w: World) -> np.ndarray:
@@ -50,12 +52,21 @@ def windows(w: World, sales: orders.Sales, origin: int) -> tuple[Batch, dict[str
     return Batch(*tensors, last, scales, *targets), groups.places()
 
 
-def pool(seed: Sequence[int], size: int) -> tuple[Batch, dict[str, Places]]:
-    """So many windows, in no order."""
+def _as_new(w: World, sales: orders.Sales) -> None:
+    """Hides the history of some series that still sell."""
+    sells = (sales.true[:, 3 * w.history // 4 : w.history] > 0).any(1)
+    is_new = sells & (w.rng.random(w.series) < NEW * w.spread(0.2, 3))
+    sales.recorded[is_new, : w.history] = np.nan
+
+
+def pool(seed: Sequence[int], size: int, stressed: bool = False) -> tuple[Batch, dict[str, Places]]:
+    """So many windows, in no order. If `stressed`, more are plain or have no history."""
     rng, parts, count = np.random.default_rng(seed), [], 0
     while count < size:
-        world = World(rng)
+        world = World(rng, is_plain=stressed and rng.random() < PLAIN)
         sales = orders.draw(world)
+        if stressed:
+            _as_new(world, sales)
         for origin in (world.history, world.history - int(world.history / 2 * rng.random() ** 2)):
             batch, places = windows(world, sales, origin)
             parts.append(batch)

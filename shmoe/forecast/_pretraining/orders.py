@@ -70,7 +70,10 @@ def _units(w: World, orders: np.ndarray) -> np.ndarray:
 
 def _standing_orders(w: World, units: np.ndarray) -> None:
     """Adds orders that come on one day of each month, or every so many periods."""
-    rows, dates = w.some(0.3, 0.05, 2), np.floor(w.clock).astype(int).astype("M8[D]")
+    rows, dates = (
+        w.some(0.45 if 1 <= w.days < 2 else 0.25, 0.05, 2),
+        np.floor(w.clock).astype(int).astype("M8[D]"),
+    )
     if 1 <= w.days < 2 and w.happens(0.7):
         month = dates.astype("M8[M]")
         day = (dates - month if w.happens(0.7) else month + 1 - dates - 1).astype(int)
@@ -89,12 +92,13 @@ def _one_range(w: World) -> Sales:
     life, born = rates.life(w)
     planned, lift = rates.planned(w) if w.happens(0.3) else (0, None)
     moving = (rates.drift(w) + rates.promotions(w) * w.stirs(1)).clip(-7, 4) + planned
+    moving += rates.plain_changes(w)
     levels, kin = _levels(w)
     log_rate = levels + moving + rates.within_a_month(w) + rates.within_a_year(w) + life
     rate = np.exp(log_rate.clip(max=12))
-    if w.happens(0.25 if w.is_calm else 0.9):  # busy series are steadier
+    if w.happens(0.4 if w.is_calm else 0.9):  # busy series are steadier
         typical = rate.mean(1, keepdims=True)
-        shape = w.around(0.8, 30, 0.5) * (1 + typical) ** w.rng.uniform(0.1, 0.6)
+        shape = w.around(0.8, 30, 0.5) * (1 + typical) ** max(0, w.rng.uniform(-0.1, 0.6))
         rate *= w.rng.gamma(shape, 1 / shape, w.shape)
     orders = w.rng.poisson(rate)
     if w.happens(0.4 if w.is_calm else 0.08):  # at most one order a period

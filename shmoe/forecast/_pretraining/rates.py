@@ -24,6 +24,8 @@ def _passing(w: World, rows: int, periods: float) -> np.ndarray:
 
 def drift(w: World) -> np.ndarray:
     pace, z = w.days**0.42, np.zeros(w.shape, np.float32)
+    if w.is_still:
+        return z
     if w.stirs(0.92):
         step = pace * w.around(0.004, 0.055)
         z += (step * w.normal(*w.shape) - step**2 / 2).cumsum(1)  # the expected rate stays
@@ -46,7 +48,23 @@ def drift(w: World) -> np.ndarray:
     for _ in range(3):
         rows, size = w.some(0.2 if w.is_calm else 0.45, 0.03, 0.7), w.spread(0.3, 1.7)
         z[rows] += (w.t >= w.uniform(0, w.periods)[rows]) * (w.normal()[rows] - size / 3) * size
+    rows = w.some(0.35 * w.is_calm, 0.03, 0.5)  # a new level, of late
+    age = (w.history / 2) ** w.uniform(0.3, 1)[rows]
+    z[rows] += (w.t >= w.history - age) * w.uniform(-2.2, 2.2)[rows]
     return z - z[:, : w.history].mean(1, keepdims=True)
+
+
+def plain_changes(w: World) -> np.ndarray:
+    """Busy series on a straight line, which may run out, or with one recent step."""
+    z = np.zeros(w.shape, np.float32)
+    if not w.is_plain or w.happens(0.4):
+        return z
+    line = np.log((1 + np.expm1(w.uniform(-2.8, 2.8)) * w.t / w.history).clip(0.005))
+    age = (w.history / 2) ** w.uniform(0.3, 1)
+    change = np.where(w.uniform() < 0.5, line, (w.t >= w.history - age) * w.uniform(-2.2, 2.2))
+    rows = w.some(1, 0.08, 0.6)
+    z[rows] = (change - change[:, : w.history].mean(1, keepdims=True) + w.uniform(1, 5))[rows]
+    return z
 
 
 def _profile(w: World, places: np.ndarray, size: int, shared: float, own: float) -> np.ndarray:
@@ -88,7 +106,7 @@ def within_a_month(w: World) -> np.ndarray:
 
 def within_a_year(w: World) -> np.ndarray:
     z, middle = np.zeros(w.shape, np.float32), w.clock + w.days / 2
-    if w.happens(0.3 if w.is_calm else 0.6):
+    if w.happens(0.1 if w.is_still else 0.35 if w.is_calm else 0.6):
         harmonics = np.arange(1, w.rng.integers(2, 6))
         angles = 2 * np.pi / 365.25 * harmonics[:, None] * middle
         waves = np.vstack([np.sin(angles), np.cos(angles)]) / np.tile(harmonics, 2)[:, None]
@@ -96,13 +114,17 @@ def within_a_year(w: World) -> np.ndarray:
         own = w.normal(w.series, len(waves)) * w.around(0.015, 0.3, 0.8).clip(max=1.3)
         z += (shared + own) @ waves.astype(np.float32)
 
-    for _ in range(w.rng.poisson(0.9)):  # peaks on dates, or on the nearest given weekday
-        rows, length, most = w.some(1), w.spread(1, 70), 5
+    is_seen_twice = w.history * w.days > 750
+    peaks = w.rng.poisson(1.3 if is_seen_twice else 0.1 if w.is_still else 0.9)
+    for _ in range(peaks):  # on dates, or on the nearest given weekday
+        rows, length, least, most = w.some(1), w.spread(1, 70), 0.3, 5
         end = w.rng.uniform(0, 365)
         # Few horizons would hold a peak. It is only put there, and large, if it was seen twice.
-        if w.history * w.days > 750 and w.happens(0.55):
-            rows, most = w.some(1, 0.08, 2), 150
-            end = (w.clock[w.history] + w.rng.uniform(0, length + w.horizon * w.days)) % 365.25
+        if is_seen_twice and w.happens(0.85 if w.is_calm and w.days < 2 else 0.35):
+            rows, least, most = w.some(1, 0.08, 3), 3 if w.is_calm else 0.3, 200
+            length = w.spread(2, 50)
+            ahead = min(w.horizon * w.days, 45 if w.days < 2 else 365)
+            end = (w.clock[w.history] + w.rng.uniform(0, length + ahead)) % 365.25
         years = np.arange(math.floor(middle[0] / 365.25) - 1, int(middle[-1] / 365.25) + 2)
         months = (12 * years + int(end / 30.5)).astype("M8[M]")
         dates = months.astype("M8[D]").astype(int) + int(end % 30.5)
@@ -114,7 +136,7 @@ def within_a_year(w: World) -> np.ndarray:
             / w.days
             * (2 - 2 * (left - w.days / 2).clip(0, length) / length) ** w.stirs(0.6)
         )
-        z[rows] += np.log1p(shape.sum(0) * w.around(0.3, most, w.spread(0.1, 0.9))[rows])
+        z[rows] += np.log1p(shape.sum(0) * w.around(least, most, w.spread(0.1, 0.9))[rows])
     return z
 
 
@@ -173,7 +195,7 @@ def life(w: World) -> tuple[np.ndarray, np.ndarray]:
     start = (w.rng.normal(0.2, 0.7) + 0.6 * w.normal()[rows]) * w.stirs(0.7)
     z[rows] += start * np.exp(-age) + NEVER * (w.t < born[rows])
 
-    rows = w.some(0.35 if w.is_calm else 0.7, 0.03, 0.5)  # they fade out, or stop at once
+    rows = w.some(0.25 if w.is_calm else 0.7, 0.03, 0.5)  # they fade out, or stop at once
     fading = np.where(w.uniform() < w.rng.random(), 0.01, w.around(10, 500, 0.8) / w.days)[rows]
     z[rows] -= ((w.t - w.uniform(0, 1.15 * w.periods)[rows]).clip(0) / fading).clip(max=-NEVER)
 

@@ -28,11 +28,14 @@ from shmoe.nn.objectives import hurdle_loss
 
 POOL_BATCHES, PASSES = 128, 2  # a pool of windows is shuffled, and read so many times
 ROUND = POOL_BATCHES * PASSES  # steps, after which a checkpoint is written
+# Plain changes and new series are too rare in the prior to be learned well, so a short and gentle
+# second phase stresses them. The result is the mean of the weights after each phase.
+SECOND_PHASE, SECOND_RATE = 1 / 9, 0.2  # as shares of the steps and of the learning rate
 
 
 @dataclass(frozen=True)
 class Recipe:
-    steps: int = 26_624
+    steps: int = 29_952
     seed: int = 0
     batch_size: int = 128  # on each rank
     learning_rate: float = 2.5e-3
@@ -42,6 +45,17 @@ class Recipe:
     d_hidden: int = 96
     d_decoder: int = 256
     num_experts: int = 4
+
+    @property
+    def first_steps(self) -> int:
+        return self.steps - round(SECOND_PHASE * self.steps)
+
+    def rate_at(self, step: int) -> float:
+        first = self.first_steps
+        if step < first:
+            return self.learning_rate * learning_rate_factor(step, first)
+        factor = learning_rate_factor(step - first, self.steps - first)
+        return SECOND_RATE * self.learning_rate * factor
 
 
 def new_network(recipe: Recipe) -> PretrainedNetwork:
@@ -74,7 +88,8 @@ def new_state(recipe: Recipe, device: torch.device | None = None) -> TrainingSta
 
 
 def round_of(recipe: Recipe, number: int, rank: int) -> Iterator[Batch]:
-    whole, _ = examples.pool([recipe.seed, number, rank], POOL_BATCHES * recipe.batch_size)
+    size, is_second = POOL_BATCHES * recipe.batch_size, number * ROUND >= recipe.first_steps
+    whole, _ = examples.pool([recipe.seed, number, rank], size, stressed=is_second)
     generator = torch.Generator().manual_seed(number)
     for _ in range(PASSES):
         for rows in torch.randperm(len(whole.last), generator=generator).split(recipe.batch_size):
@@ -93,9 +108,13 @@ def step(state: TrainingState, forward: nn.Module, batch: Batch, recipe: Recipe)
     state.model.decoder.position.grad.zero_()
     nn.utils.clip_grad_norm_(state.weights, 1.0, foreach=True)
     for group in state.optimizer.param_groups:
-        group["lr"] = recipe.learning_rate * learning_rate_factor(state.step, recipe.steps)
+        group["lr"] = recipe.rate_at(state.step)
     state.optimizer.step()
     state.step += 1
+    if state.step in (recipe.first_steps, recipe.steps):
+        share = 1.0 if state.step == recipe.first_steps else 0.5
+        for mean, weight in zip(state.average.parameters(), state.weights, strict=True):
+            mean.data.lerp_(weight.data, share)
     return loss.detach()
 
 
@@ -140,7 +159,7 @@ def pretrain(
             bar.update(len(losses))
             if checkpoint and rank == 0:
                 state.save(checkpoint, json.dumps(about))
-    assert isinstance(state.model, PretrainedNetwork)
+    assert isinstance(state.average, PretrainedNetwork)
     if rank == 0:
-        pretrained.save(out, state.model, about)
-    return state.model
+        pretrained.save(out, state.average, about)
+    return state.average

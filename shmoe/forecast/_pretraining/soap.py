@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 MOMENTUM, MEMORY = 0.95, 0.98
-LONGEST_SIDE = 160  # that is rotated; a longer one costs more than it gains
+LONGEST_SIDE = 176  # that is rotated; a longer one costs more than it gains
 REFRESH = 20  # steps, between two power iterations of the eigenvectors
 
 

@@ -31,7 +31,9 @@ KINDS = {
 class World:
     """Arrays are [S, 1] for a series' traits, or [S, P] over the history and the horizon."""
 
-    def __init__(self, rng: np.random.Generator, frequency: Frequency | None = None) -> None:
+    def __init__(
+        self, rng: np.random.Generator, frequency: Frequency | None = None, is_plain: bool = False
+    ) -> None:
         self.rng, shares = rng, [kind[0] for kind in KINDS.values()]
         self.frequency = frequency or list(KINDS)[rng.choice(len(KINDS), p=shares)]
         _, least, most, horizons = KINDS[self.frequency]
@@ -39,7 +41,9 @@ class World:
         self.horizon = int(rng.choice(horizons))
         self.periods = self.history + self.horizon
         self.series = round(self.spread(1, 24) if self.happens(0.6) else self.spread(24, 150))
-        self.is_calm = self.happens(0.27)  # its rates move only in plain ways, or not at all
+        self.is_plain = is_plain  # it is calm, and may have busy series that plainly change
+        self.is_calm = is_plain or self.happens(0.32)  # its rates move only in plain ways
+        self.is_still = self.is_calm and self.happens(0.45)  # or not at all
         self.is_lumpy = self.happens(0.05)  # its orders are few and large
         self.shape, self.t = (self.series, self.periods), np.arange(self.periods, dtype=np.float32)
 
@@ -56,7 +60,7 @@ class World:
         """So many more series on this calendar, which will draw traits of their own."""
         other = copy.copy(self)
         other.series, other.shape, other.is_calm = series, (series, self.periods), self.happens(0.6)
-        other.is_lumpy = self.happens(0.55)
+        other.is_lumpy, other.is_still = self.happens(0.45), False
         return other
 
     def happens(self, chance: float) -> bool:
@@ -64,7 +68,7 @@ class World:
 
     def stirs(self, chance: float) -> bool:
         """Whether the business has an irregular trait, as a calm one seldom does."""
-        return self.happens(chance * (0.08 if self.is_calm else 1))
+        return self.happens(chance * (0 if self.is_still else 0.08 if self.is_calm else 1))
 
     def spread(self, low: float, high: float) -> float:
         """Evenly in the logarithm."""

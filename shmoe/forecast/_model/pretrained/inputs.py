@@ -15,7 +15,7 @@ from shmoe.forecast._model.pretrained.peers import Peers
 from shmoe.forecast._model.pretrained.trends import add_trends
 
 INDEX_SPANS = (2, 7, 28, 112, 364)  # periods, over which the peers' level is given
-INDEX_UNIT = np.full(1, 0.05, np.float32)
+USUAL_INDEX = history.Usual(*np.ones((2, 1), np.float32))
 LONGEST_LEAD = 365  # periods; the network has seen no longer one
 
 
@@ -71,7 +71,7 @@ class Inputs:
         )
         echoes = np.zeros((len(WAYS), 2, len(self.leads)), np.float32)
         for name, way in (ways if is_same else self._ways(source, origin)).items():
-            echoes[WAYS.index(name)] = lookups.look_up(index, known, None, way, INDEX_UNIT)[
+            echoes[WAYS.index(name)] = lookups.look_up(index, known, None, way, USUAL_INDEX)[
                 [0, 3], 0
             ]
         levels = [np.log((index[:n].sum() + 0.1) / (known[:n].sum() + 0.1)) for n in INDEX_SPANS]
@@ -91,9 +91,9 @@ class Inputs:
         exposed = add_lift(y[:-1], known[:-1], told.lift, usual, groups)
         exposed = None if exposed is None else np.pad(exposed, ((0, 1), (0, 0)))
         add_trends(y[:-1], known[:-1], self.leads, usual, groups)
-        unit, (n, steps) = usual.unit, groups.future.shape
+        n, steps = groups.future.shape
 
-        own = np.zeros((len(WAYS), 4, n, steps), np.float32)
+        own = np.zeros((len(WAYS), 6, n, steps), np.float32)
         echoes = np.empty((2 * len(WAYS), n, steps), np.float32)
         levels = np.empty((len(INDEX_SPANS) + 1, n), np.float32)
         for origin in np.unique(origins).tolist():
@@ -101,13 +101,14 @@ class Inputs:
             ways, shared, shared_levels = self._at(origin)
             echoes[:, rows], levels[:, rows] = shared[:, None], shared_levels[:, None]
             part = y[:, rows], known[:, rows], None if exposed is None else exposed[:, rows]
+            now = history.Usual(usual.chance[rows], usual.size[rows])
             for name, way in ways.items():
-                own[WAYS.index(name)][:, rows] = lookups.look_up(*part, way, unit[rows])
+                own[WAYS.index(name)][:, rows] = lookups.look_up(*part, way, now)
 
         leads, days = self.leads.clip(max=LONGEST_LEAD), self.frequency.days
         is_dated = self.frequency.unit != "step"
         groups.future.add("lead", np.log(leads) / 2, 1 / leads, np.sqrt(leads) / 5)
-        groups.future.add("own echoes", *own.reshape(-1, n, steps))
+        groups.future.add("own echoes", *(each for way in own for each in way[:4]))
         groups.future.add("peers' echoes", *echoes)
         groups.static.add("peers", *np.array(self.peers.summary), *levels)
         apart = (self.peers.log_level + told.kin - np.log(usual.chance * usual.size)) / 2
@@ -115,4 +116,6 @@ class Inputs:
         groups.static.add("kin", told.kin, apart, apart * is_new, is_new)
         period = np.log(np.clip(days, 1 / 24, 92)) / 2
         groups.static.add("period", *np.array([period * is_dated, is_dated, days > 14]))
+        groups.future.add("echoes now", *(each for way in own for each in way[4:]))
+        groups.static.add("rhythm", *np.array(self.peers.rhythm))
         return usual.size

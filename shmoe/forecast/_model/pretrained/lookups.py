@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from shmoe.forecast._data.frequency import Frequency
+from shmoe.forecast._model.pretrained.history import Usual
 
 MONTHS, YEARS = 6, 3
 # The ways to match a period, in the order of the network's inputs. A frequency lacks some.
@@ -84,19 +85,19 @@ def ways(
 
 
 def look_up(
-    y: np.ndarray, known: np.ndarray, exposed: np.ndarray | None, way: Way, unit: np.ndarray
+    y: np.ndarray, known: np.ndarray, exposed: np.ndarray | None, way: Way, now: Usual
 ) -> np.ndarray:
-    """[4, series, steps]: the matches' mean and their least, each against the usual sales, their
-    chance of a sale against the usual one, and their number.
+    """[6, series, steps]. Against the sales that were usual then: the matches' mean, their least
+    and their chance of a sale. Their number. Against what is usual `now`: their chance and size.
 
-    y and known are [ages + 1, series], and end in an unknown row. Sums start from `unit` [series].
-    Sales are taken for each unit of `exposed`, so what the covariates explain is not found again.
+    y and known are [ages + 1, series], and end in an unknown row. Sales are taken for each unit of
+    `exposed`, so what the covariates explain is not found again.
     """
-    values, found = y[way.matches], known[way.matches]
-    count = found.sum(0, dtype=np.float32)
+    values, found, unit = y[way.matches], known[way.matches], now.unit
+    count, sold = found.sum(0, dtype=np.float32), (values > 0).sum(0, dtype=np.float32)
     usual = way.usual if len(y[way.usual]) else slice(YEARS * 28)  # the history may be too short
     sales, periods = y[usual], np.maximum(known[usual].sum(0, dtype=np.float32), 1)
-    chance = (sales > 0).sum(0, dtype=np.float32) / periods
+    chance, total = (sales > 0).sum(0, dtype=np.float32) / periods, values.sum(0)
     if exposed is None:
         level, weight, each = sales.sum(0) / periods, count, values
     else:
@@ -104,10 +105,13 @@ def look_up(
         level = sales.sum(0) / np.maximum(exposed[usual].sum(0), 1)
         weight, each = weights.sum(0), values / np.maximum(weights, 1e-6)
     least = np.where(found, each, np.inf).min(0)
+    plain = total * count / np.maximum(weight, 1e-6)
     features = (
-        np.log((values.sum(0) + unit) / (weight * level + unit)),
+        np.log((total + unit) / (weight * level + unit)),
         np.log((np.where(count > 0, least, level) + unit) / (level + unit)),
-        2 * ((values > 0).sum(0, dtype=np.float32) - count * chance) / (count + 1),
+        2 * (sold - count * chance) / (count + 1),
         np.log1p(count) / 2,
+        np.log((sold / now.chance + 1) / (count + 1)),
+        np.log((plain / now.size + 0.1) / (sold + 0.1)),
     )
     return np.stack(features).transpose(0, 2, 1)

@@ -3,12 +3,13 @@ series gets one forecast whichever others are forecast with it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from shmoe.forecast._data.panel import since_launch
+from shmoe.forecast._model.pretrained.rhythm import UNKNOWN, rhythm
 
 MANY_SERIES = 128  # the network has seen no larger panel, and more would tell it little
 FARTHEST = 3  # from the median, in logarithms, so that one odd series does not speak for all
@@ -73,6 +74,7 @@ class Peers:
     summary: list[float]
     times: list[float]  # of the periods, as `days_of` gives them
     index: list[float]  # each period's mean of the sales over their series' own mean; -1 if none
+    rhythm: list[float] = field(default_factory=UNKNOWN.copy)
 
     @property
     def log_size(self) -> float:
@@ -126,6 +128,6 @@ class Peers:
         parts = shares, exposed[counted]
         total, weight = (np.bincount(places[counted], weights * part, length) for part in parts)
         index = np.where(weight > 0, total / np.maximum(weight, 1e-9), -1)
-        return cls(
-            np.array(summary).tolist(), times[first : first + length].tolist(), index.tolist()
-        )
+        tamed = np.log1p(y / (np.exp(log_sizes)[:, None] * exposed), where=sold, out=logs)
+        found = summary, times[first : first + length], index, rhythm(tamed, alive, MANY_SERIES)
+        return cls(*(np.array(part).tolist() for part in found))

@@ -21,6 +21,7 @@ from shmoe.forecast.metrics import known_mean
 
 MOST_SERIES, MOST_CELLS = 2000, 1_000_000  # that are looked at as peers, and regressed
 LEVEL_DAYS, LEAST_LEVEL_PERIODS = 182, 24  # for which a series keeps one level in the regression
+REFITS = 4
 
 
 def _sample(panel: Panel, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -58,25 +59,35 @@ def _planned_effects(regressors: Regressors) -> Effects:
 
 
 def _static_effects(regressors: Regressors) -> Effects:
-    """On the series' mean sales. Their mean over the series is 0."""
+    """On the series' mean sales. Their mean over the series is 0.
+
+    An effect is weighed against the scatter that the effects leave, so each fit refines that.
+    """
     if not regressors.schema.static:
         return {}
     rows, y = _sample(regressors.panel, 10 * MOST_SERIES)
     static, sales = regressors.static(rows), np.where(since_launch(y), y, np.nan)
-    counts = _as_counts(
-        np.nansum(sales, axis=1)[None] / np.mean(~np.isnan(sales), axis=1).clip(1e-9)
-    )
-    counts = np.where(counts[0] > 0, counts[0], np.nan)
-    found = regression.fit(counts, np.zeros(len(rows), int), static)
-    total = regression.total_effect(static, found)
-    return found if total is None else found | {"level": [-float(total.mean())]}
+    totals = np.nansum(sales, axis=1) / np.mean(~np.isnan(sales), axis=1).clip(1e-9)
+    has_sold, counts = totals > 0, np.where(totals > 0, _as_counts(totals[None])[0], np.nan)
+    freedom = has_sold.sum() - sum(each.codes or 1 for each in static.values())
+    for _ in range(REFITS if freedom > 0 else 1):
+        found = regression.fit(counts, np.zeros(len(rows), int), static)
+        if (total := regression.total_effect(static, found)) is None:
+            return found
+        rates = np.exp(total[has_sold])
+        expected = rates * totals.sum() / rates.sum()
+        scatter = np.sum(np.square(totals[has_sold] - expected) / expected) / max(1, freedom)
+        counts = np.where(has_sold, totals / max(1, scatter), np.nan)
+    return found | {"level": [-float(total.mean())]}
 
 
-def studied(schema: Schema, panel: Panel, regresses: bool = True) -> Schema:
+def studied(
+    schema: Schema, panel: Panel, regresses: bool = True, feature_set: int = PRETRAINED_SET
+) -> Schema:
     """The schema for the pretrained network. Without `regresses`, it keeps the effects it has."""
     memory = max(schema.memory, history.TOKENS)
     schema = replace(
-        schema, feature_set=PRETRAINED_SET, cycles=(), context=history.TOKENS, memory=memory
+        schema, feature_set=feature_set, cycles=(), context=history.TOKENS, memory=memory
     )
     if regresses:
         regressors = Regressors(panel, schema)
