@@ -156,9 +156,7 @@ def load_whole(path: str | Path, **local: Any) -> tuple[Settings, Fitted, Depend
         config = storage.config_from_json(fields["network"], settings.backend)
     else:
         config = settings.network(**Windows(panel, schema).input_sizes())
-    with torch.random.fork_rng(devices=[]):
-        network = SwitchHurdle(config)
-    network.to(distributed.pick_device(settings.device), torch.float32)
-    network.load_state_dict(storage.under_prefix("weights", tensors))
+    network = storage.network_of(config, storage.under_prefix("weights", tensors))
+    network.to(distributed.pick_device(settings.device))
     dependence = fields.get("dependence") and Dependence.from_json(fields["dependence"])
     return settings, Fitted(network, schema, panel), dependence

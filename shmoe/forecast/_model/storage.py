@@ -19,6 +19,7 @@ from torch import Tensor
 from shmoe.errors import InputError
 from shmoe.forecast._files.atomic import replacing
 from shmoe.nn.config import SwitchHurdleConfig
+from shmoe.nn.model import SwitchHurdle
 
 VERSION = 4
 
@@ -78,3 +79,11 @@ def config_to_json(config: SwitchHurdleConfig) -> dict[str, Any]:
 def config_from_json(saved: dict[str, Any], backend: str) -> SwitchHurdleConfig:
     fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved.items()}
     return SwitchHurdleConfig(**fields, backend=backend)
+
+
+def network_of(config: SwitchHurdleConfig, weights: dict[str, Tensor]) -> SwitchHurdle:
+    """In float32 on the CPU. It leaves torch's random numbers as they were."""
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        network = SwitchHurdle(config).float()
+    network.load_state_dict(weights)
+    return network

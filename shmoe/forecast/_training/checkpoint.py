@@ -7,7 +7,7 @@ import hashlib
 import json
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from torch.nn.utils import parameters_to_vector
 from shmoe.errors import InputError
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import storage
+from shmoe.forecast._model.schema import PRETRAINED_SET
 from shmoe.forecast.settings import VERSION_1, Settings
 from shmoe.nn.model import SwitchHurdle
 
@@ -55,29 +56,37 @@ def fingerprint(panel: Panel, settings: Settings, start: nn.Module | None = None
     return digest.hexdigest()
 
 
-def _run_at(path: str | None) -> str | None:
-    """The fingerprint of the checkpoint there, if there is one."""
-    return storage.read(path, "checkpoint")[0]["run"] if path and Path(path).exists() else None
+def _saved(settings: Settings) -> tuple[dict[str, Any], dict[str, Tensor]] | None:
+    path = settings.checkpoint
+    return storage.read(path, "checkpoint") if path and Path(path).exists() else None
 
 
 def resumed_settings(panel: Panel, settings: Settings) -> Settings:
     """A run that began in format version 1 ends with the features that it began with."""
     is_default = all(getattr(settings, name) == getattr(Settings, name) for name in VERSION_1)
-    if (
-        not is_default
-        or settings.start == "pretrained"
-        or not (run := _run_at(settings.checkpoint))
-    ):
+    if not is_default or not (saved := _saved(settings)):
         return settings
     earlier = settings.replace(**VERSION_1)
-    return earlier if run == fingerprint(panel, earlier) else settings
+    return earlier if saved[0]["run"] == fingerprint(panel, earlier) else settings
 
 
-def began_from_scratch(panel: Panel, settings: Settings) -> bool:
-    """As every run did before format version 4. It ends that way, unless `start` says otherwise."""
-    if settings.start or settings.max_steps == 0 or not (run := _run_at(settings.checkpoint)):
-        return False
-    return run == fingerprint(panel, resumed_settings(panel, settings))
+class Begun(NamedTuple):
+    """The pretrained layers that a run began from, if any, and the feature set that they read.
+    Its checkpoint holds them, so it ends as it would have, whatever weights ship by then."""
+
+    layers: SwitchHurdle | None = None
+    feature_set: int = PRETRAINED_SET
+
+
+def begun(settings: Settings) -> Begun | None:
+    """None if there is no checkpoint yet."""
+    if not (saved := _saved(settings)):
+        return None
+    if not (start := saved[0].get("start")):
+        return Begun()
+    config = storage.config_from_json(start["network"], settings.backend)
+    layers = storage.network_of(config, storage.under_prefix("start", saved[1]))
+    return Begun(layers, start["feature_set"])
 
 
 class GuardedAverage:
@@ -110,6 +119,8 @@ class TrainingState:
     def __init__(self, result: SwitchHurdle, settings: Settings) -> None:
         self.average = result  # a running average of `model`'s weights
         self.model = copy.deepcopy(result)
+        self.networks = {"model": self.model, "average": result}  # that a checkpoint holds
+        self._start: dict[str, Any] | None = None
         self.best: dict[str, Tensor] = {}  # the average that did best on the validation span
         self.step, self.best_loss, self.checks_since_best = 0, math.inf, 0
         self.weights: list[Tensor] = list(self.model.parameters())
@@ -123,14 +134,20 @@ class TrainingState:
             groups, betas=(0.9, 0.98), fused=fused
         )
 
+    def remember(self, start: SwitchHurdle, feature_set: int) -> None:
+        """For `begun`."""
+        self.networks["start"] = start
+        self._start = {"network": storage.config_to_json(start.config), "feature_set": feature_set}
+
     def save(self, path: str | Path, run: str) -> None:
-        parts = {"model": self.model.state_dict(), "average": self.average.state_dict()}
+        parts = {name: network.state_dict() for name, network in self.networks.items()}
         parts |= {f"adam{i}": state for i, state in self.optimizer.state_dict()["state"].items()}
         tensors = storage.with_prefix("best", self.best)
         for name, part in parts.items():
             tensors |= storage.with_prefix(name, part)
         counters = [self.step, self.best_loss if self.best else None, self.checks_since_best]
-        storage.write(path, "checkpoint", {"run": run, "counters": counters}, tensors)
+        fields = {"run": run, "counters": counters, "start": self._start}
+        storage.write(path, "checkpoint", fields, tensors)
 
     def load(self, path: str | Path, run: str) -> None:
         fields, tensors = storage.read(path, "checkpoint")
@@ -142,8 +159,8 @@ class TrainingState:
         self.step, best_loss, self.checks_since_best = fields["counters"]
         self.best_loss = math.inf if best_loss is None else best_loss
         self.best = storage.under_prefix("best", tensors)
-        self.model.load_state_dict(storage.under_prefix("model", tensors))
-        self.average.load_state_dict(storage.under_prefix("average", tensors))
+        for name, network in self.networks.items():
+            network.load_state_dict(storage.under_prefix(name, tensors))
         groups = self.optimizer.state_dict()["param_groups"]
         state = {i: storage.under_prefix(f"adam{i}", tensors) for g in groups for i in g["params"]}
         self.optimizer.load_state_dict({"state": state, "param_groups": groups})

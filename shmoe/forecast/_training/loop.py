@@ -131,6 +131,8 @@ class Trainer:
         self.state = TrainingState(self.result, settings)
         if settings.checkpoint:
             check_writable(settings.checkpoint)
+            if start and settings._start == "pretrained":
+                self.state.remember(start.network, start.schema.feature_set)
             self._run = fingerprint(panel, settings, start.network if start else None)
             if Path(settings.checkpoint).exists():
                 self.state.load(settings.checkpoint, self._run)

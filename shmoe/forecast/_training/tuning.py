@@ -21,7 +21,7 @@ from shmoe.forecast._model.pretrained import network as pretrained
 from shmoe.forecast._model.pretrained.study import studied
 from shmoe.forecast._model.schema import Schema
 from shmoe.forecast._model.windows import Windows
-from shmoe.forecast._training.checkpoint import began_from_scratch
+from shmoe.forecast._training.checkpoint import Begun, begun
 from shmoe.forecast._training.loop import (
     Start,
     Trainer,
@@ -39,13 +39,15 @@ TAME = 0.3  # of the log-likelihood a period, which is the most that a window's 
 SHARES = np.linspace(0, 1, 33)  # of the change in the weights, that may be kept
 
 
-def _pretrained(panel: Panel, settings: Settings) -> Start:
+def _pretrained(panel: Panel, settings: Settings, began: Begun) -> Start:
     unlearned = [*panel.future, *panel.past, *panel.static, *["holidays"] * bool(settings.holidays)]
     if settings.max_steps == 0 and unlearned:
         message = f"max_steps (--steps) is 0, so nothing is learned of {listed(unlearned)}"
         warnings.warn(message, stacklevel=6)
-    schema = studied(Schema.fit(panel, settings), panel, regresses=settings.max_steps != 0)
+    schema = studied(Schema.fit(panel, settings), panel, settings.max_steps != 0, began.feature_set)
     windows = Windows(panel, schema)
+    if began.layers:
+        return Start(windows.network(began.layers), schema)
     sizes = {"horizon": settings.h, **windows.input_sizes()}
     return Start(pretrained.start(sizes, windows.places, settings.backend), schema)
 
@@ -57,7 +59,7 @@ def _continued(panel: Panel, settings: Settings, current: Start | None) -> Start
     if settings.h != schema.horizon:
         raise InputError(f"h is {settings.h}, but the current model forecasts {schema.horizon}")
     if schema.peers:
-        schema = studied(schema, panel, regresses=settings.max_steps != 0)
+        schema = studied(schema, panel, settings.max_steps != 0, schema.feature_set)
     return Start(copy.deepcopy(network), schema)
 
 
@@ -88,26 +90,35 @@ class Tuner:
     """One run, as a `Trainer` is. It never trains on the last `held` periods. `kept` is the share
     of the tuning that `result` holds."""
 
-    def __init__(self, panel: Panel, settings: Settings, current: Start | None = None) -> None:
+    def __init__(
+        self,
+        panel: Panel,
+        settings: Settings,
+        current: Start | None = None,
+        began: Begun | None = None,
+    ) -> None:
         _check_val_size(panel, settings)
         self.settings, self.panel = settings, suspects.treat(panel, settings.outliers)
         self.device = distributed.pick_device(settings.device)
         distributed.join(self.device)
-        if settings._start == "current":
-            network, self.schema = _continued(self.panel, settings, current)
-        else:
-            network, self.schema = _pretrained(self.panel, settings)
-        self.start = self.result = network.to(self.device)
-        self.kept = 0.0
         usual = min(HELD_HORIZONS * settings.h, int(MOST_HELD * panel.periods))
         self.held = settings.val_size or usual
         steps = settings.max_steps
         self.steps = math.ceil(STEPS * default_steps(panel)) if steps is None else steps
+        if not self.held or np.isnan(self.panel.y[:, : -self.held]).all():
+            self.steps = 0
+        if settings._start == "current":
+            network, self.schema = _continued(self.panel, settings, current)
+        else:  # only a run that trains checks that the checkpoint is its own
+            began = began if began and self.steps else Begun()
+            network, self.schema = _pretrained(self.panel, settings, began)
+        self.start = self.result = network.to(self.device)
+        self.kept = 0.0
 
     def run(self) -> None:
-        settings, history = self.settings, suspects.as_treated(self.panel.without_last(self.held))
-        if not self.steps or not self.held or np.isnan(history.y).all():
+        if not self.steps:
             return
+        settings, history = self.settings, suspects.as_treated(self.panel.without_last(self.held))
         gentle = {"learning_rate": LEARNING_RATE * settings.learning_rate, "weight_decay": 0}
         settings = settings.replace(max_steps=self.steps, val_size=0, forcing_share=0, **gentle)
         trainer = Trainer(history, settings, Start(self.start, self.schema), holds_out=False)
@@ -143,6 +154,11 @@ class Tuner:
 
 
 def new_run(panel: Panel, settings: Settings, current: Start | None = None) -> Trainer | Tuner:
-    if settings._start == "scratch" or began_from_scratch(panel, settings):
+    """A run that began from scratch, as all did before format version 4, ends that way unless
+    `start` says otherwise."""
+    if settings._start == "scratch":
         return Trainer(panel, settings)
-    return Tuner(panel, settings, current)
+    began = None if settings.max_steps == 0 else begun(settings)
+    if began and not began.layers and not settings.start:
+        return Trainer(panel, settings)
+    return Tuner(panel, settings, current, began)
