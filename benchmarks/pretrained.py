@@ -10,18 +10,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-import shmoe
 from benchmarks import pretrained_rivals, public_panels
 from benchmarks.carparts import QUANTILES
-from shmoe.forecast._data import suspects
 from shmoe.forecast._model import prediction
+from shmoe.forecast._training.tuning import new_run
+from shmoe.forecast.settings import Settings
 
 
 def forecaster(**options):
     def quantiles(history, h):
-        """The whole of `fit`, which also learns the totals' errors, and the forecast."""
-        model = shmoe.Forecaster(h, progress=False, **options).fit_panel(history)
-        forecast = model.predict_panel(suspects.treat(history, model.settings.outliers))
+        """It leaves out the totals' errors, which only a fit from scratch learns unasked."""
+        run = new_run(history, Settings(h, progress=False, **options))
+        run.run()
+        forecast = prediction.predict(run.result, run.schema, run.panel)
         return np.stack([prediction.quantile(forecast, q) for q in QUANTILES])
 
     return quantiles

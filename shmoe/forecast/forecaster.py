@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from shmoe.forecast._paths.request import By, ByItem, Periods
 from shmoe.forecast._scoring import calibration, stock_play
 from shmoe.forecast._scoring.backtest import defeats
 from shmoe.forecast._scoring.rolling import run_backtest as run_backtest
-from shmoe.forecast._training.loop import Start
+from shmoe.forecast._training.loop import Start, Trainer
 from shmoe.forecast._training.tuning import Tuner, new_run
 from shmoe.forecast.settings import Settings
 from shmoe.nn.distribution import HurdleNegativeBinomial
@@ -42,7 +43,7 @@ class Forecaster(Intake):
     other fields of `shmoe.forecast.settings.Settings`; docs/forecasting.md describes them.
     """
 
-    dependence: Dependence | None = None  # how errors go together; None before format version 3
+    _unexamined: Tuner | None = None  # the latest run, until its errors are asked for
 
     def __init__(
         self,
@@ -62,6 +63,18 @@ class Forecaster(Intake):
     @classmethod
     def from_settings(cls, settings: Settings) -> Forecaster:
         return cls(**vars(settings))
+
+    @cached_property
+    def dependence(self) -> Dependence | None:
+        """How errors go together; None before format version 3. After a tuning it can take longer
+        than the fit, so it is learned when totals, paths, stock or a saved model first need it."""
+        found = self._unexamined and learning.learn(self._unexamined)
+        self._unexamined = None
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds what was learned, and no run."""
+        return {**vars(self), "dependence": self.dependence, "_unexamined": None}
 
     def fit(self, df: Frame, static_df: Frame = None, **options: Any) -> Forecaster:
         """Trains on a long frame. `options` change settings, such as `val_size` or `id_col`."""
@@ -83,9 +96,12 @@ class Forecaster(Intake):
                 schema = replace(trainer.schema, bars=list(suspects.bars_of(panel.y)))
                 self.settings = schema.described(trainer.settings)
                 self._fitted = Fitted(trainer.result, schema, trainer.panel.tail(schema.reach))
-                self.dependence = learned or Dependence()
-        if not (learned and learned.windows):
+                self.dependence, self._unexamined = learned or Dependence(), None
+        if isinstance(trainer, Trainer):  # this trains, so all ranks must do it together
             self.dependence = learning.learn(trainer)
+        elif not (learned and learned.windows):
+            self._unexamined = trainer
+            del self.dependence
         return self
 
     def update(self, df: Frame, static_df: Frame = None) -> Forecaster:

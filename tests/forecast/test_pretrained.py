@@ -1,5 +1,7 @@
 """Forecasts from the pretrained network, with no training and after tuning."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,9 @@ import shmoe
 from shmoe import InputError
 from shmoe.cli import main
 from shmoe.forecast._data.frames import to_panel
-from shmoe.forecast._model.pretrained import regression
+from shmoe.forecast._model.pretrained import regression, rhythm
+from shmoe.forecast._paths import learning
+from shmoe.forecast._training.batches import Batches
 from shmoe.forecast._training.tuning import Tuner
 from shmoe.forecast.synthetic import make_store
 from tests.forecast.helpers import COVARIATES, MEAN, long_frame, plan, quick, sales, write_file
@@ -117,10 +121,11 @@ def test_a_new_item_starts_from_its_kin():
     series = {f"{k} {i}": rng.poisson(rate, 60) for k, rate in rates.items() for i in range(15)}
     df = long_frame(series | {f"{kind} new": np.full(60, np.nan) for kind in rates})
     df["kind"] = df["unique_id"].str.split().str[0]
-    forecast = pretrained(7, 1, stat_exog_list=["kind"]).fit(df).predict()
-    means = forecast.groupby("unique_id")[MEAN].mean()
-    assert 10 < means["bread new"] < 40
-    assert means["tools new"] < means["bread new"] / 5
+    model = pretrained(7, 1, stat_exog_list=["kind"]).fit(df)
+    assert np.ptp(model.fitted.schema.effects["covariate kind"]) == pytest.approx(np.log(40), 0.05)
+    means = model.predict().groupby("unique_id")[MEAN].mean()
+    assert 14 < means["bread new"] < 28
+    assert means["tools new"] < means["bread new"] / 8
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -153,6 +158,53 @@ def test_a_checkpoint_of_a_run_from_scratch_resumes_as_one(tmp_path):
     assert shmoe.Forecaster(7, **options).fit(sales()).predict().equals(expected)
     with pytest.raises(InputError, match="other data or settings"):
         shmoe.Forecaster(7, start="pretrained", **options).fit(sales())
+
+
+def test_a_tunings_checkpoint_outlives_the_weights_that_it_began_from(tmp_path, monkeypatch):
+    df, options = make_store(20, 120), {"max_steps": 12, "checkpoint_steps": 5}
+    expected, take = pretrained(**options).fit(df).predict(), Batches.take
+
+    def interrupted(batches, step):
+        if step == 7:
+            raise KeyboardInterrupt
+        return take(batches, step)
+
+    monkeypatch.setattr(Batches, "take", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        pretrained(checkpoint=tmp_path / "state", **options).fit(df)
+    monkeypatch.undo()
+    monkeypatch.delattr("shmoe.forecast._model.pretrained.network._read")
+    assert pretrained(checkpoint=tmp_path / "state", **options).fit(df).predict().equals(expected)
+    with pytest.raises(InputError, match="other data or settings"):
+        pretrained(checkpoint=tmp_path / "state", **options).fit(sales())
+
+
+def test_errors_are_learned_once_and_only_for_those_who_need_them(tmp_path, monkeypatch):
+    learn, found = learning.learn, []
+    monkeypatch.setattr(learning, "learn", lambda run: found.append(learn(run)) or found[-1])
+    model = pretrained().fit(make_store(20, 120))
+    model.predict()
+    assert not found
+    copied = pickle.loads(pickle.dumps(model))
+    model.save(tmp_path / "model")
+    (first,) = found
+    assert first.windows
+    assert copied.dependence == shmoe.Forecaster.load(tmp_path / "model").dependence == first
+    assert model.fit(make_store(30, 120)).dependence.windows > first.windows
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_rhythm_tells_steady_peers_from_drifting_and_seasonal_ones(seed):
+    rng, alive = np.random.default_rng(seed), np.arange(36) >= np.arange(60)[:, None] // 3
+    noise, season = rng.normal(5, 1, (60, 36)), np.tile(rng.normal(size=(60, 12)), 3)
+
+    def errors(values):
+        found = rhythm.rhythm(values, alive, 60)[len(rhythm.BANDS) :]
+        return dict(zip(rhythm.BANDS, 2 * np.sinh(2 * np.array(found)), strict=True))
+
+    assert max(map(abs, errors(noise).values())) < 3
+    assert errors(noise + 0.3 * rng.normal(size=noise.shape).cumsum(1))[1, 1] > 6
+    assert errors(noise + season)[12, 12] > 6 > errors(noise + season)[1, 1]
 
 
 def test_tuning_that_does_harm_is_dropped():

@@ -54,7 +54,7 @@ def gather(trainer: Trainer | Tuner) -> Evidence | None:
     """After a run. None if the history or the run is too short."""
     panel, settings, h = trainer.panel, trainer.settings, trainer.settings.h
     if isinstance(trainer, Tuner):
-        share, wanted = TUNED_OF_HISTORY, TUNED_FORECASTS
+        share, wanted = TUNED_OF_HISTORY, max(TUNED_FORECASTS, len(panel.y))
     else:
         share, wanted = MOST_OF_HISTORY, int(FORECASTS * (trainer.state.step * settings.batch_size))
     held = min(MOST_HORIZONS * h, int(share * panel.periods))

@@ -15,6 +15,7 @@ from shmoe.nn.config import Batch
 
 # NumPy's overhead is most of the cost of fewer windows, and it holds the GIL.
 WINDOWS_AT_ONCE, MOST_THREADS = 512, 4
+TUNING_AT_ONCE = 2048  # as its windows share the work of each origin
 Step = tuple[Batch, np.random.Generator]  # the generator has what the step goes on to draw
 
 
@@ -38,10 +39,13 @@ class Batches:
         self._windows, self._settings, self._steps, self._held = windows, settings, steps, held
         self._sampler = Sampler(windows.panel, windows.schema, settings.recency)
         self._ready: dict[int, Step] = {}
+        self._is_tuning = windows.schema.peers is not None
+        is_many = self._is_tuning and settings.h <= 2 * windows.schema.context  # for the memory
+        self._at_once = TUNING_AT_ONCE if is_many else WINDOWS_AT_ONCE
 
     def take(self, step: int) -> Step:
         if step not in self._ready:
-            each = max(1, WINDOWS_AT_ONCE // self._settings.batch_size)
+            each = max(1, self._at_once // self._settings.batch_size)
             threads = min(torch.get_num_threads(), MOST_THREADS)
             ahead = range(step, max(step + 1, min(step + threads * each, self._steps)))
             first, *others = (ahead[i : i + each] for i in range(0, len(ahead), each))
@@ -55,10 +59,10 @@ class Batches:
     def _cut(self, steps: range) -> dict[int, Step]:
         settings, size = self._settings, self._settings.batch_size
         generators = [np.random.default_rng([settings.seed, step]) for step in steps]
-        if self._windows.schema.peers is None:
-            rows, origins = np.hstack([self._sampler.draw(rng, size) for rng in generators])
-        else:  # a tuning, which is too short for chance to even out
+        if self._is_tuning:  # which is too short for chance to even out
             rows, origins = self._sampler.draw_evenly(steps[0] * size, len(steps) * size)
+        else:
+            rows, origins = np.hstack([self._sampler.draw(rng, size) for rng in generators])
         rng: Any = _Generators(generators)
         whole = self._windows.batch(rows, origins, rng, settings.unknown_rate)
         if self._held:
