@@ -75,7 +75,7 @@ def latest_batch(model):
 def test_the_network_given_its_batch_is_the_forecast(name):
     model = shmoe.Forecaster.load(SAVED / f"{name}.safetensors", device="cpu")
     (network, schema, _), batch = model.fitted, latest_batch(model)
-    assert model.settings.feature_set == schema.feature_set or model.settings.start == "pretrained"
+    assert model.settings.feature_set == schema.feature_set or model.settings._start == "pretrained"
     assert_forecasts(model, name)
     expected = model.predict(plan(model))[MEAN].to_numpy()
     assert np.array_equal(network.predict(batch).mean.flatten(), expected)
