@@ -41,10 +41,10 @@ METHODS = {
 
 
 def score(method, windows):
-    """The mean over series, and the seconds that a window takes."""
-    start = time.perf_counter()
+    """The mean over series, and the processors' seconds that a window takes."""
+    start = time.process_time()
     found = [method(history, actual.shape[1]) for history, actual in windows]
-    seconds = (time.perf_counter() - start) / len(windows)
+    seconds = (time.process_time() - start) / len(windows)
     each = [
         public_panels.srps(h.y, actual, q) for (h, actual), q in zip(windows, found, strict=True)
     ]

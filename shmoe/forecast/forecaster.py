@@ -68,7 +68,7 @@ class Forecaster(Intake):
     def dependence(self) -> Dependence | None:
         """How errors go together; None before format version 3. After a tuning it can take longer
         than the fit, so it is learned when totals, paths, stock or a saved model first need it."""
-        found = self._unexamined and learning.learn(self._unexamined)
+        found = learning.learn(self._unexamined) if self._unexamined else None
         self._unexamined = None
         return found
 

@@ -18,7 +18,7 @@ from shmoe.forecast._model.groups import Groups, Places, last_known
 from shmoe.forecast._model.pretrained.history import SINGLE_PERIODS, TOKENS, known_tokens
 from shmoe.forecast._model.pretrained.inputs import Inputs
 from shmoe.forecast._model.pretrained.lookups import YEARS, days_of
-from shmoe.forecast._model.pretrained.network import PretrainedNetwork, largest_sale
+from shmoe.forecast._model.pretrained.network import PretrainedNetwork
 from shmoe.forecast._model.pretrained.regressors import Regressors
 from shmoe.forecast._model.schema import PRETRAINED_SET, Schema
 from shmoe.nn.config import Batch
@@ -139,11 +139,6 @@ class Pretrained(Summaries):
     @staticmethod
     def complete(network: SwitchHurdle, places: dict[str, Places]) -> SwitchHurdle:
         return PretrainedNetwork.around(network, places)
-
-    def train_on(
-        self, network: nn.Module, batch: Batch, forced: Tensor | None, places: dict[str, Places]
-    ) -> tuple[Output, Batch]:
-        return limit_pull(network(batch, forced), batch, largest_sale(batch, places)), batch
 
 
 class FirstPretrained(Pretrained):

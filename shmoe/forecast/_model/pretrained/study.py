@@ -73,12 +73,13 @@ def _static_effects(regressors: Regressors) -> Effects:
     for _ in range(REFITS if freedom > 0 else 1):
         found = regression.fit(counts, np.zeros(len(rows), int), static)
         if (total := regression.total_effect(static, found)) is None:
-            return found
+            break
+        found["level"] = [-float(total.mean())]
         rates = np.exp(total[has_sold])
         expected = rates * totals.sum() / rates.sum()
         scatter = np.sum(np.square(totals[has_sold] - expected) / expected) / max(1, freedom)
         counts = np.where(has_sold, totals / max(1, scatter), np.nan)
-    return found | {"level": [-float(total.mean())]}
+    return found
 
 
 def studied(

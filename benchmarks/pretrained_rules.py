@@ -1,0 +1,114 @@
+"""The default path without each of its hand-set rules, and how many constants it has.
+
+    OMP_NUM_THREADS=1 python -m benchmarks.pretrained_rules DATA [--items N]
+
+Each public set gives two files from earlier windows. In the second, a few sales are mistyped.
+"""
+
+import argparse
+import ast
+import contextlib
+import dataclasses
+import re
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import shmoe.forecast
+from benchmarks import pretrained, public_panels
+from shmoe.forecast._data import suspects
+from shmoe.forecast._model.pretrained import peers, trends
+from shmoe.forecast._training import tuning
+
+MISTYPED_ITEMS, TYPO = 3, 1000
+NONE = 1e9  # as a limit
+# What takes each rule out: an owner, its attribute, and another value for that.
+UNCAPPED = [(suspects, "treat", lambda panel, _: suspects.as_treated(panel))]
+UNLIMITED = [(peers, "FARTHEST", NONE), (peers, "MOST_IN_INDEX", NONE), (trends, "LARGEST", NONE)]
+UNTAMED = [(tuning, "TAME", NONE)]
+RULES = {
+    "Held-out periods judge the tuning": [(tuning.Tuner, "_borne_out", lambda *_: 1.0)],
+    "Their gains must beat a standard error": [(tuning, "_margin", lambda gains, _: gains.sum())],
+    "Their gains are tamed": UNTAMED,
+    "Inputs limit a wild series or sale": UNLIMITED,
+    "Mistyped sales are capped": UNCAPPED,
+    "The cap and the taming": UNCAPPED + UNTAMED,
+    "The cap and the inputs' limits": UNCAPPED + UNLIMITED,
+}
+PATHS = {
+    "The inputs and anchors from scratch": ["_model/frozen/*.py"],
+    "The default's inputs": ["_model/pretrained/*.py"],
+    "Its tuning": ["_training/tuning.py"],
+    "Both: mistyped sales": ["_data/suspects.py"],
+}
+
+
+def mistyped(history):
+    """A few items' latest sale, a thousand times too large."""
+    y = history.y.copy()
+    for row in np.argsort((y > 0).sum(1))[-MISTYPED_ITEMS:]:
+        y[row, np.flatnonzero(y[row] > 0)[-1]] *= TYPO
+    return dataclasses.replace(history, y=y)
+
+
+def files(data, items):
+    """By kind: the history that is given, the true one, and the horizon."""
+    found = {"Clean": [], "Mistyped": []}
+    for panel in public_panels.load(data).values():
+        for earlier, kind in enumerate(found, start=1):
+            count = len(public_panels.window(panel, earlier)[1])
+            rows = np.random.default_rng(earlier).permutation(count)[:items]
+            history, actual = public_panels.window(panel, earlier, rows)
+            found[kind].append((history if kind == "Clean" else mistyped(history), history, actual))
+    return found
+
+
+def scores(files, patches):
+    with contextlib.ExitStack() as stack:
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
+        forecast = pretrained.METHODS["default"]
+        found = [forecast(given, actual.shape[1]) for given, _, actual in files]
+    return np.array(
+        [public_panels.srps(h.y, a, q).mean() for (_, h, a), q in zip(files, found, strict=True)]
+    )
+
+
+def constants(patterns):
+    """The named ones that hold numbers, and all numbers in the code but 0, 1 and 2."""
+    folder = Path(shmoe.forecast.__file__).parent
+    trees = [ast.parse(path.read_text()) for each in patterns for path in folder.glob(each)]
+
+    def numbers(node):
+        values = (part.value for part in ast.walk(node) if isinstance(part, ast.Constant))
+        return [value for value in values if type(value) in (int, float)]
+
+    lines = [line for tree in trees for line in tree.body if isinstance(line, ast.Assign)]
+    names = [ast.unparse(line.targets[0]) for line in lines if numbers(line.value)]
+    return {
+        "named": len(re.findall(r"\b[A-Z][A-Z_]+\b", " ".join(names))),
+        "numbers": sum(value not in (0, 1, 2) for tree in trees for value in numbers(tree)),
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--items", type=int, default=40, help="in each file")
+    arguments, table = parser.parse_args(), {}
+    for kind, own in files(arguments.data, arguments.items).items():
+        default = scores(own, [])
+        for rule, patches in RULES.items():
+            changes = scores(own, patches) / default - 1
+            table.setdefault(rule, {}).update(
+                {kind: changes.mean(), f"{kind}, worst": changes.max()}
+            )
+    print("The change in SRPS without the rule, over the sets:")
+    print(pd.DataFrame(table).T.to_string(float_format="{:+.1%}".format))
+    print(pd.DataFrame({name: constants(patterns) for name, patterns in PATHS.items()}).T)
+
+
+if __name__ == "__main__":
+    main()
