@@ -13,7 +13,9 @@ from shmoe.forecast._m5.data import GROUP, HORIZON, M5Data
 from shmoe.forecast._paths.sums import adder
 from shmoe.nn.distribution import HurdleNegativeBinomial, hurdle_mean
 
-SHARES = 0.7, 0.85  # the regression's, of a group's shape and level; the network has the rest
+# The regression's, of a group's shape and level. The network is given the same calendar, so it has
+# nothing to add to the shape. Their levels are averaged.
+SHARES = 1.0, 0.5
 LEAST_DAYS = 330  # the shortest history that it has been seen to help on
 MOST_LOG_SCALE = 16.0
 
@@ -30,26 +32,40 @@ class Groups(NamedTuple):
     errors: np.ndarray  # [G, n]: as `Regression.errors`
 
 
-def group_forecast(data: M5Data, cutoff: int) -> Groups:
+def group_totals(data: M5Data, cutoff: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' group, and the groups' totals [G, days] from the earliest day."""
     codes, groups = pd.MultiIndex.from_frame(data.series[GROUP]).factorize()
-    days = data.days_through(cutoff)
-    totals = pd.DataFrame(data.sales[:, :days], copy=False).groupby(codes).sum().to_numpy(float)
-    calendar = data.calendar[: days + HORIZON - seasons.EVENT_DAYS[0]]
+    sales = pd.DataFrame(data.sales[:, : data.days_through(cutoff)], copy=False)
+    totals = sales.groupby(codes).sum().to_numpy(float)
     if data.earlier is not None:
         totals = np.hstack([data.earlier.totals.reindex(groups), totals])
-        calendar = pd.concat([data.earlier.calendar, calendar], ignore_index=True)
+    return codes, totals
+
+
+def regress(
+    data: M5Data, codes: np.ndarray, totals: np.ndarray, ahead: int = HORIZON
+) -> tuple[Groups, np.ndarray]:
+    """Of `group_totals`, or their first days. Also the calendar's factors [G, days + ahead]."""
+    parts = [data.calendar] if data.earlier is None else [data.earlier.calendar, data.calendar]
+    days = totals.shape[1] + ahead
+    calendar = pd.concat(parts, ignore_index=True)[: days - seasons.EVENT_DAYS[0]]
     names = calendar.filter(like="event_name_").to_numpy(object)
     kinds = pd.unique(names[pd.notna(names)])
     events = (np.where(pd.isna(names), "", names)[..., None] == kinds).any(1)
 
-    dates, parts = pd.DatetimeIndex(calendar["date"]), []
+    dates, found = pd.DatetimeIndex(calendar["date"]), []
     states = data.series["state_id"].groupby(codes).first()
     for state, own in states.groupby(states).indices.items():
         snap = calendar[f"snap_{state}"].to_numpy(float)
-        regression = seasons.Regression(totals[own], dates, snap, events)
-        parts.append((own, regression.forecast(HORIZON), regression.errors(HORIZON)))
-    rows, ahead, errors = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return Groups(codes, ahead[np.argsort(rows)], errors[np.argsort(rows)])
+        fit = seasons.Regression(totals[own], dates, snap, events)
+        found.append((own, fit.forecast(HORIZON), fit.errors(HORIZON), fit.factors[:, :days]))
+    rows, *results = (np.concatenate(part) for part in zip(*found, strict=True))
+    forecast, errors, factors = (result[np.argsort(rows)] for result in results)
+    return Groups(codes, forecast, errors), factors
+
+
+def group_forecast(data: M5Data, cutoff: int) -> Groups:
+    return regress(data, *group_totals(data, cutoff))[0]
 
 
 def aligned(
@@ -75,4 +91,5 @@ def with_mean(forecast: HurdleNegativeBinomial, mean: np.ndarray) -> HurdleNegat
     for _ in range(25):
         shift += step * (wanted - hurdle_mean(logits + shift, mu * shift.exp(), alpha)).sign()
         step /= 2
+    logits = logits.masked_fill(wanted == 0, -np.inf)
     return HurdleNegativeBinomial(logits + shift, mu * shift.exp(), alpha, validate_args=False)

@@ -5,7 +5,7 @@ The network reads a year of one series, where a holiday or the season is lost in
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ YEAR = 364
 EVENT_DAYS = range(-6, 4)  # around each event
 TREND_WIDTH = 30  # days; changes slower than this are the level's, and are taken out before the fit
 EFFECT_HALF_LIFE, GROWTH_HALF_LIFE = 700, 56
-LEVEL_SHARES = {4: 0.75, 182: 0.25}  # by half-life: the latest days, drawn towards the usual level
+LEVEL_SHARES = dict.fromkeys((2, 7, 28, 112), 0.25)  # by half-life; no one of them is clearly best
 MOST_GROWTH = 0.5  # a year, in logs
 SHUT = 0.2  # of the usual day's sales
 SMOOTHING = 5  # added before the log
@@ -89,10 +89,24 @@ def _growth(plain: np.ndarray, is_open: np.ndarray) -> np.ndarray:
     return np.asarray(yearly.clip(-MOST_GROWTH, MOST_GROWTH) / YEAR)
 
 
+def levels_ahead(
+    plain: np.ndarray, is_open: np.ndarray, h: int, shares: Mapping[int, float] = LEVEL_SHARES
+) -> np.ndarray:
+    """[G, h], after totals that are free of the calendar's effects. Each half-life's level grows
+    from its own mean day on."""
+    growth, levels = _growth(plain, is_open), []
+    for half_life, share in shares.items():
+        age = _level(np.arange(len(is_open), 0, -1)[None], is_open, half_life)
+        trend = np.exp(np.outer(growth, age + np.arange(h)))
+        levels.append(share * _level(plain, is_open, half_life)[:, None] * trend)
+    return np.asarray(sum(levels))
+
+
 class Regression:
     """Of totals [G, D] of groups that share a calendar. A day with a NaN is left out.
 
-    `dates`, `snap` and `events` [days, kinds] begin with the totals, and run a horizon further.
+    `dates`, `snap` and `events` [days, kinds] begin with the totals, and run a horizon further, as
+    do the calendar's `factors` [G, days].
     """
 
     def __init__(
@@ -102,22 +116,17 @@ class Regression:
         usual = pd.Series(sales).rolling(YEAR // 4, min_periods=1, center=True).median().to_numpy()
         self._is_open = is_open = sales >= SHUT * usual
         self._totals, self._days = np.nan_to_num(totals), len(sales)
-        self._factors = _factors(self._totals, is_open, list(_effects(dates, snap, events)))
-        self._plain = self._totals / self._factors[:, : self._days]
+        self.factors = _factors(self._totals, is_open, list(_effects(dates, snap, events)))
+        self._plain = self._totals / self.factors[:, : self._days]
         past = events[: self._days]
         shuts = ~is_open @ past > is_open @ past  # as Christmas does
-        self._factors[:, events[:, shuts].any(1)] = 0
+        self.factors[:, events[:, shuts].any(1)] = 0
 
     def forecast(self, h: int, origin: int | None = None) -> np.ndarray:
         """[G, h], after all the days or after the first `origin`."""
         origin = self._days if origin is None else origin
-        plain, is_open = self._plain[:, :origin], self._is_open[:origin]
-        growth, levels = _growth(plain, is_open), []
-        for half_life, share in LEVEL_SHARES.items():
-            age = _level(np.arange(origin, 0, -1)[None], is_open, half_life)
-            trend = np.exp(np.outer(growth, age + np.arange(h)))
-            levels.append(share * _level(plain, is_open, half_life)[:, None] * trend)
-        return np.asarray(sum(levels) * self._factors[:, origin : origin + h])
+        levels = levels_ahead(self._plain[:, :origin], self._is_open[:origin], h)
+        return np.asarray(levels * self.factors[:, origin : origin + h])
 
     def errors(self, h: int) -> np.ndarray:
         """[G, n]: the relative errors of past forecasts, a week apart. NaN on a closed day."""
