@@ -123,7 +123,12 @@ NAMES = {
         "CALENDAR_HARMONICS": "shmoe.forecast._model.calendar",
     },
     "shmoe.forecast.intake": {"treat": "shmoe.forecast._data.suspects"},
-    "shmoe.forecast.m5.recipe": {"Forecaster": "shmoe.forecast.forecaster"},
+    "shmoe.forecast.m5.recipe": {
+        "Forecaster": "shmoe.forecast.forecaster",
+        "SETTINGS": "shmoe.forecast._m5.scratch",
+        "Settings": "shmoe.forecast.settings",
+        "build_panel": "shmoe.forecast._m5.scratch",
+    },
     "shmoe.forecast.periods.checks": {
         "Stray": "shmoe.forecast._data.strays",
         "find_strays": "shmoe.forecast._data.strays",

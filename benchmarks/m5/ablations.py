@@ -24,7 +24,7 @@ import torch
 
 from benchmarks.m5.clock import busy_minutes
 from shmoe.forecast import metrics
-from shmoe.forecast._m5 import recipe, scoring
+from shmoe.forecast._m5 import scoring, scratch
 from shmoe.forecast._m5.data import HORIZON, M5Data, load_m5
 from shmoe.forecast._model import prediction
 from shmoe.forecast._training.loop import Trainer
@@ -79,7 +79,7 @@ load_once = functools.cache(load_m5)
 
 def window_scores(trainer: Trainer, data: M5Data, cutoff: int) -> dict[str, float]:
     """Of the network alone. The likelihood is of the days on which an item has a price."""
-    panel = recipe.build_panel(data, cutoff, item_level=trainer.settings.long_range)
+    panel = scratch.build_panel(data, cutoff, item_level=trainer.settings.long_range)
     forecast = prediction.predict(trainer.result, trainer.schema, panel)
     actual, listed = data.actuals(cutoff), ~np.isnan(data.prices[:, panel.periods :][:, :HORIZON])
     mean = forecast.mean.numpy() * listed
@@ -92,13 +92,13 @@ def window_scores(trainer: Trainer, data: M5Data, cutoff: int) -> dict[str, floa
 
 def run(args: argparse.Namespace, name: str, seed: int) -> dict[str, Any]:
     shared, variants = SUITES[args.suite]
-    settings = recipe.SETTINGS.replace(seed=seed, progress=False, **shared | variants[name])
+    settings = scratch.SETTINGS.replace(seed=seed, progress=False, **shared | variants[name])
     steps = args.steps or settings.max_steps
     path = args.out / f"{name} d{args.cutoff} steps{steps} seed{seed}.json"
     if not path.exists():
         torch.set_num_threads(1)
         data = load_once(args.dir)
-        panel = recipe.build_panel(data, args.cutoff, item_level=settings.long_range)
+        panel = scratch.build_panel(data, args.cutoff, item_level=settings.long_range)
         start = busy_minutes()
         budget = {"max_steps": steps, "epoch_steps": max(1, steps // EPOCHS)}
         (trainer := Trainer(panel, settings.replace(**budget))).run()

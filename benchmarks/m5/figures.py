@@ -11,7 +11,6 @@ from pathlib import Path
 from shmoe.forecast import plots
 from shmoe.forecast._data import frames
 from shmoe.forecast._m5 import recipe
-from shmoe.forecast._m5.alignment import group_forecast
 from shmoe.forecast._m5.data import HORIZON, load_m5
 from shmoe.forecast._model.prediction import summarise
 from shmoe.forecast.forecaster import Forecaster
@@ -33,10 +32,11 @@ def main() -> None:
     print(routing.round(3))
     plots.plot_routing(routing).savefig(args.out / "m5-routing.png", dpi=100)
 
-    panel = recipe.build_panel(data, args.cutoff)
-    aligned = recipe.combine([recipe.forecast(model, panel)], group_forecast(data, args.cutoff))
-    forecast = frames.to_frame(panel, model.settings, summarise(aligned, [80]))
-    sales = frames.history_frame(recipe.build_panel(data, args.cutoff + HORIZON), 4 * HORIZON)
+    panel = recipe.plain_panel(data, args.cutoff)
+    forecast = frames.to_frame(
+        panel, model.settings, summarise(recipe.forecast(model, panel), [80])
+    )
+    sales = frames.history_frame(recipe.plain_panel(data, args.cutoff + HORIZON), 4 * HORIZON)
     figure = plots.plot_forecast(sales, forecast, [f"{name}_evaluation" for name in SERIES])
     figure.savefig(args.out / "m5-forecast.png", dpi=100)
 

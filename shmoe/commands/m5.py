@@ -10,6 +10,7 @@ import pandas as pd
 from shmoe.commands import common
 from shmoe.errors import InputError
 from shmoe.forecast import metrics
+from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._files.long_form import ReadOptions
 from shmoe.forecast._files.output import check_output, write_table
 from shmoe.forecast._m5 import alignment, quantiles, recipe, scoring, submission
@@ -42,8 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--quantiles", metavar="F.csv", help="write the nine quantiles of all twelve levels")
     add("--kaggle", action="store_true", help="write both in the layout of a Kaggle submission")
     add("--paths", type=int, default=PATHS, metavar="N", help=f"behind them (default: {PATHS})")
-    add("--no-align", dest="align", action="store_false", help="leave the network's sums alone")
-    add("--save", metavar="MODEL", help="save the (first) model")
+    add("--no-align", dest="align", action="store_false", help="use the plain Forecaster alone")
+    add("--save", metavar="MODEL", help="save the plain Forecaster")
     common.add_spelling_arguments(parser)
     common.add_training_arguments(parser).add_argument(
         "--ensemble",
@@ -58,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     args = argparse.Namespace(**{"kaggle": False, **vars(args)})
-    settings = common.with_arguments(recipe.SETTINGS, args)
+    settings = common.with_arguments(Settings(h=HORIZON), args)
     if args.kaggle:
         submission.check_cutoff(args.cutoff)
         if not (args.out or args.quantiles):
@@ -79,7 +80,8 @@ def run(args: argparse.Namespace) -> None:
     if len(rows) > 1:
         table = pd.DataFrame(rows).T.rename_axis(columns="cutoff")
         table.loc["mean"] = table.mean()
-        common.say(table.to_string(float_format=FOUR_PLACES, formatters={"bias": "{:+.2%}".format}))
+        shares = {name: "{:+.2%}".format for name in table if "bias" in name}
+        common.say(table.to_string(float_format=FOUR_PLACES, formatters=shares))
 
 
 def _cutoffs(data: M5Data, last: int, windows: int) -> range:
@@ -98,26 +100,24 @@ def _window(
     args: argparse.Namespace, settings: Settings, data: M5Data, cutoff: int
 ) -> dict[str, float]:
     """Trains, writes the files if it is the last, and gives the scores if there are any."""
-    panel, actual = recipe.build_panel(data, cutoff), data.actuals(cutoff)
+    panel, actual = recipe.plain_panel(data, cutoff), data.actuals(cutoff)
     writes = cutoff == args.cutoff and distributed.is_main()
     common.say(f"{len(panel.ids):,} series; training on d_{data.first_day} to d_{cutoff}")
     days, least = alignment.history_days(data, cutoff), alignment.LEAST_DAYS
-    groups = alignment.group_forecast(data, cutoff) if args.align and days >= least else None
-    if args.align and not groups:
+    save, groups, plain = args.save if cutoff == args.cutoff else None, None, {}
+    if args.align and days < least:
         common.say(f"the sums are not aligned: that needs {least} days, not {days}")
-
-    forecasts: list[HurdleNegativeBinomial] = []
-    dependence = Dependence()
-    for seed in range(settings.seed, settings.seed + args.ensemble):
-        model = Forecaster.from_settings(settings.replace(seed=seed)).fit_panel(panel)
-        if not forecasts:
-            dependence = model.dependence or dependence
-            if args.save and writes:
-                model.save(args.save)
-        forecasts.append(recipe.forecast(model, panel))
+    elif args.align:
+        if save or actual is not None:
+            alone = _members(settings, data, cutoff, panel, save=save, name="plain Forecaster")[0]
         if actual is not None:
-            scores = scoring.scores(data, cutoff, recipe.combine(forecasts[-1:], groups))
-            common.say(common.format_scores(pd.DataFrame([scores], [f"seed {seed}"])))
+            mean = alone[0].mean.numpy()
+            plain["plain WRMSSE"] = scoring.wrmsse(data, cutoff, mean)
+            plain["plain bias"] = metrics.bias(actual, mean)
+        groups, factors = alignment.regress(data, *alignment.group_totals(data, cutoff))
+        panel, save = recipe.with_seasons(panel, groups.codes, factors), None
+
+    forecasts, first = _members(settings, data, cutoff, panel, args.ensemble, groups, save)
     forecast = recipe.combine(forecasts, groups)
     mean = forecast.mean.numpy()
     if args.out and writes:
@@ -127,6 +127,7 @@ def _window(
         common.say(f"wrote {args.out}")
 
     if args.quantiles or actual is not None:
+        dependence = first.dependence or Dependence()
         paths = quantiles.joint_paths(
             panel, forecast, dependence, groups, args.paths, settings.seed
         )
@@ -144,7 +145,33 @@ def _window(
             f"forecast {_days(cutoff)}; the files end at d_{data.last_day}, so no score{hint}"
         )
         return {}
-    return {**_report(data, cutoff, mean, found), "bias": metrics.bias(actual, mean)}
+    return {**_report(data, cutoff, mean, found), "bias": metrics.bias(actual, mean), **plain}
+
+
+def _members(
+    settings: Settings,
+    data: M5Data,
+    cutoff: int,
+    panel: Panel,
+    count: int = 1,
+    groups: alignment.Groups | None = None,
+    save: str | None = None,
+    name: str = "network",
+) -> tuple[list[HurdleNegativeBinomial], Forecaster]:
+    """Fits and scores so many models. Gives their forecasts, and the first, which it may save."""
+    forecasts: list[HurdleNegativeBinomial] = []
+    for seed in range(settings.seed, settings.seed + count):
+        model = Forecaster.from_settings(settings.replace(seed=seed))
+        model.fit_panel(recipe.resampled(panel, seed) if forecasts else panel)
+        if not forecasts:
+            first = model
+        forecasts.append(recipe.forecast(model, panel))
+        if data.actuals(cutoff) is not None:
+            scores = scoring.scores(data, cutoff, recipe.combine(forecasts[-1:], groups))
+            common.say(common.format_scores(pd.DataFrame([scores], [f"{name}, seed {seed}"])))
+    if save:
+        first.save(save)
+    return forecasts, first
 
 
 def _report(

@@ -4,8 +4,8 @@ import pytest
 
 from shmoe import Forecaster, InputError
 from shmoe.cli import main
+from shmoe.forecast._m5 import recipe
 from shmoe.forecast._m5.data import HIERARCHY, load_m5
-from shmoe.forecast._m5.recipe import build_panel
 from shmoe.forecast._m5.scoring import (
     LEVELS,
     QUANTILES,
@@ -14,10 +14,11 @@ from shmoe.forecast._m5.scoring import (
     wrmsse_by_level,
     wspl_by_level,
 )
+from shmoe.forecast._m5.scratch import build_panel
 from shmoe.forecast._model.schema import Schema
 from shmoe.forecast._training.sampling import Sampler
 from shmoe.forecast.settings import Settings
-from tests.forecast.helpers import sales
+from tests.forecast.helpers import MEAN, sales
 from tests.forecast.m5_files import write_counts, write_m5
 
 
@@ -146,14 +147,29 @@ def test_kaggles_layout(tmp_path, cutoff, window):
     assert main(f"m5 {folder} --cutoff 1900 --kaggle --out {names[0]}".split()) == 1
 
 
-def test_a_saved_model_says_what_it_needs(tmp_path, capsys):
-    model, folder = tmp_path / "model", write_m5(tmp_path)
-    assert main(f"m5 {folder} --cutoff 72 --steps 1 --paths 10 --save {model}".split()) == 0
-    sales().to_csv(file := tmp_path / "sales.csv", index=False)
-    assert main(f"forecast {file} --model {model} --out {tmp_path / 'o.csv'}".split()) == 1
-    assert "no column 'snap'" in capsys.readouterr().err
+def test_the_saved_model_is_a_plain_forecaster_that_takes_a_users_frame(tmp_path, capsys):
+    folder = write_counts(tmp_path, np.random.default_rng(0).poisson(2, (4, 400)), 428)
+    command, path = f"m5 {folder} --cutoff 372 --steps 2 --paths 10", tmp_path / "model"
+    assert main(f"{command} --save {path}".split()) == 0
+    assert "plain Forecaster, seed 0" in capsys.readouterr().out
+    assert main(f"{command} --no-align --out {tmp_path / 'f.csv'}".split()) == 0
+    model, panel = Forecaster.load(path), recipe.plain_panel(load_m5(folder), 372)
+    assert model.fitted.schema.peers
+    plan = model.make_future_dataframe()
+    for name, (values, labels) in panel.future.items():
+        ahead = values[:, -28:].ravel()
+        plan[name] = ahead if labels is None else np.array(labels)[ahead]
+    expected = pd.read_csv(tmp_path / "f.csv", index_col="id").to_numpy().ravel()
+    np.testing.assert_allclose(model.predict(plan)[MEAN], expected, rtol=1e-4)
     with pytest.raises(InputError, match="no column 'snap'"):
-        Forecaster.load(model).predict(df=sales())
+        model.predict(df=sales())
+
+
+def test_an_ensembles_members_are_tuned_on_other_windows(tmp_path):
+    panel = recipe.plain_panel(load_m5(write_m5(tmp_path)), 72)
+    schema, members = Schema.fit(panel, Settings()), [recipe.resampled(panel, s) for s in (1, 2)]
+    rows = [Sampler(own, schema, 1).draw_evenly(0, 50)[0] for own in (panel, *members)]
+    assert len(set(map(tuple, rows))) == 3
 
 
 def test_bad_m5_input_is_named(tmp_path):

@@ -48,7 +48,7 @@ def test_the_paths_sums_err_together_as_the_regression_did(whole):
     errors[0, ::5] = np.nan
     groups = alignment.Groups(np.array([0, 0, 1, 1]), np.empty((2, 28)), errors)
     forecast = HurdleNegativeBinomial(torch.full((4, 28), 20.0), 500, 0.03)
-    panel = recipe.build_panel(whole, JULY)
+    panel = recipe.plain_panel(whole, JULY)
     paths = quantiles.joint_paths(panel, forecast, INDEPENDENT, groups, 2000, 0)
     counts = np.concatenate([part for _, part in paths.chunks(np.arange(4))]).reshape(4, -1)
     np.testing.assert_allclose(counts.var(1), forecast.variance[:, 0], rtol=0.1)
@@ -88,6 +88,19 @@ def test_the_command_moves_the_networks_sums_towards_the_truth(whole, tmp_path, 
         mean = pd.read_csv(tmp_path / "f.csv", index_col="id").to_numpy()
         errors.append(np.abs(mean - rates()[:, JULY : JULY + 28]).mean())
     assert errors[0] < errors[1] / 2
+
+
+def test_a_closed_day_gets_nothing_and_the_plain_forecaster_is_scored(
+    whole, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr(m5, "load_m5", lambda *_: whole)
+    flags = f"--cutoff {DECEMBER} --windows 2 --steps 1 --paths 10 --out {tmp_path}/f.csv"
+    assert main(f"m5 . {flags}".split()) == 0
+    mean = pd.read_csv(tmp_path / "f.csv", index_col="id").to_numpy()
+    np.testing.assert_allclose(mean, rates()[:, DECEMBER : DECEMBER + 28], rtol=0.15)
+    header, *_, last = capsys.readouterr().out.splitlines()[-4:]
+    assert header.split()[4:] == ["plain", "WRMSSE", "plain", "bias"]
+    assert float(last.split()[1]) < float(last.split()[4])
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -1,7 +1,8 @@
-"""M5's inputs and settings. Training and prediction are the Forecaster's own."""
+"""M5's inputs, and how its forecasts are joined. The Forecaster trains and predicts."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -12,18 +13,8 @@ from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._data.panel import Column, Panel
 from shmoe.forecast._m5 import alignment
 from shmoe.forecast._m5.data import HIERARCHY, HORIZON, M5Data
-from shmoe.forecast.settings import Settings
 from shmoe.nn.distribution import HurdleNegativeBinomial
 
-SETTINGS = Settings(
-    h=HORIZON,
-    input_size=56,
-    max_steps=4000,
-    self_attention=False,
-    learning_rate=8e-3,
-    feature_set=1,
-    outliers="keep",
-)
 ENSEMBLE = 3
 WEIGHT_DAYS = 364
 
@@ -32,69 +23,65 @@ class Model(Protocol):
     def predict_panel(self, panel: Panel) -> HurdleNegativeBinomial: ...
 
 
-def _categorical(labels: pd.Series) -> Column:
+def categorical(labels: pd.Series) -> Column:
     codes, categories = pd.factorize(labels)
     return Column(codes.astype(np.int32), list(categories))
 
 
-def _crossed(groups: pd.Series, days: np.ndarray) -> Column:
-    """A category for each group and kind of day. Its embedding learns that group's own pattern
-    far sooner than the network would find the interaction."""
-    (group, names), kinds = pd.factorize(groups), int(days.max()) + 1
-    labels = [f"{name}/{kind}" for name in names for kind in range(kinds)]
-    return Column((kinds * group[:, None] + days).astype(np.int16), labels)
-
-
-def _group_level(y: np.ndarray, keys: pd.Series) -> Column:
-    """Each day's mean sales over the group's series that are on sale."""
-    group = pd.factorize(keys)[0]
-    return Column(pd.DataFrame(y).groupby(group).mean().to_numpy(np.float32)[group] + 0.1)
-
-
-def _weights(y: np.ndarray, prices: np.ndarray) -> np.ndarray:
+def weights(panel: Panel) -> np.ndarray:
     """By origin. WRMSSE weighs series by dollar sales, so training leans the same way. It goes by
     the days before the origin: later ones would favour the windows that went on to sell well."""
-    weights = np.empty_like(y)
+    y, prices = panel.y, panel.future["price"].values[:, : panel.periods]
+    found = np.empty_like(y)
     for rows in np.array_split(np.arange(len(y)), 1 + y.size // 2**22):
         year = pd.DataFrame((y[rows] * prices[rows]).T).rolling(WEIGHT_DAYS, min_periods=1)
-        weights[rows] = (year.mean().shift().fillna(0).to_numpy().T + 0.3) ** 0.75
-    return weights
+        found[rows] = (year.mean().shift().fillna(0).to_numpy().T + 0.3) ** 0.75
+    return found
 
 
-def build_panel(data: M5Data, cutoff: int, item_level: bool = True) -> Panel:
-    """The sales through d_cutoff, with prices and the calendar 28 days further."""
+def plain_panel(data: M5Data, cutoff: int) -> Panel:
+    """The sales through d_cutoff, with prices and the calendar 28 days further. It holds what a
+    user's frame could."""
     days, series = data.days_through(cutoff), data.series
     known = slice(days + HORIZON)
     prices, calendar = data.prices[:, known], data.calendar.iloc[known]
-    y = np.where(np.isnan(prices[:, :days]), np.nan, data.sales[:, :days])
-    dates, snap = calendar["date"].dt, data.snap()[:, known]
-    event = _categorical(calendar["event_name_1"].fillna("none"))
-    store_department = series["store_id"] + "/" + series["dept_id"]
-    static = {key: series[key] for key in ("dept_id", "store_id")}
+    event = categorical(calendar["event_name_1"].fillna("none"))
     return Panel(
         ids=pd.Index(series["id"]),
         frequency=Frequency("day"),
         grid=pd.DatetimeIndex(calendar["date"][:days]),
-        stop=np.full(len(y), days),
-        y=y,
+        stop=np.full(len(series), days),
+        y=np.where(np.isnan(prices[:, :days]), np.nan, data.sales[:, :days]),
         future={
             "price": Column(prices),
-            "snap": Column(snap, ["no", "yes"]),
-            "snap by department": _crossed(store_department, snap),
-            "weekday": _crossed(
-                series["store_id"] + "/" + series["cat_id"], dates.day_of_week.to_numpy()
-            ),
-            "part of month": _crossed(
-                series["state_id"] + "/" + series["cat_id"],
-                np.minimum((dates.day.to_numpy() - 1) // 3, 9),
-            ),
+            "snap": Column(data.snap()[:, known], ["no", "yes"]),
             "event": Column(np.broadcast_to(event.values, prices.shape), event.categories),
         },
-        past={"item level": _group_level(y, series["item_id"])} if item_level else {},
-        static={k: _categorical(v) for k, v in {**static, "store_dept": store_department}.items()},
-        weight=_weights(y, prices[:, :days]),
+        static={key: categorical(series[key]) for key in ("dept_id", "store_id")},
         labels=series[HIERARCHY],
     )
+
+
+def with_seasons(panel: Panel, codes: np.ndarray, factors: np.ndarray) -> Panel:
+    """With the groups' calendar `factors` [G, days], which end with the horizon, in the place of
+    SNAP and the events. A factor of 0 is a closed day."""
+    days = panel.periods
+    own = factors[:, -(days + HORIZON) :].astype(np.float32)[codes]
+    is_shut = own == 0
+    return replace(
+        panel,
+        y=np.where(is_shut[:, :days], np.nan, panel.y),
+        future={"price": panel.future["price"], "season": Column(np.where(is_shut, np.nan, own))},
+        weight=weights(panel),
+        closed=is_shut[:, days:],
+    )
+
+
+def resampled(panel: Panel, seed: int) -> Panel:
+    """A tuning's windows do not depend on its seed, so each further member of an ensemble gets
+    random weights on the series."""
+    luck = np.random.default_rng(seed).standard_exponential(len(panel.y), np.float32)
+    return replace(panel, weight=luck if panel.weight is None else luck[:, None] * panel.weight)
 
 
 def forecast(model: Model, panel: Panel) -> HurdleNegativeBinomial:
