@@ -70,7 +70,8 @@ def latest_batch(model):
 
 
 @pytest.mark.parametrize(
-    "name", ["version1", "version2", "version3", "version3_cycles", "version4", "version4_rhythm"]
+    "name",
+    [f"version{each}" for each in ("1", "2", "3", "3_cycles", "4", "4_rhythm", "4_weekly")],
 )
 def test_the_network_given_its_batch_is_the_forecast(name):
     model = shmoe.Forecaster.load(SAVED / f"{name}.safetensors", device="cpu")
