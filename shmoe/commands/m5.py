@@ -109,15 +109,18 @@ def _window(
         common.say(f"the sums are not aligned: that needs {least} days, not {days}")
     elif args.align:
         if save or actual is not None:
-            alone = _members(settings, data, cutoff, panel, save=save, name="plain Forecaster")[0]
-        if actual is not None:
-            mean = alone[0].mean.numpy()
-            plain["plain WRMSSE"] = scoring.wrmsse(data, cutoff, mean)
-            plain["plain bias"] = metrics.bias(actual, mean)
+            alone = _member(settings, panel, save=save)[1]
+            plain = _scored(data, cutoff, alone, f"plain Forecaster, seed {settings.seed}")
         groups, factors = alignment.regress(data, *alignment.group_totals(data, cutoff))
         panel, save = recipe.with_seasons(panel, groups.codes, factors), None
 
-    forecasts, first = _members(settings, data, cutoff, panel, args.ensemble, groups, save)
+    forecasts = []
+    for number in range(args.ensemble):
+        model, own = _member(settings, panel, number, None if number else save)
+        if not number:
+            first = model
+        forecasts.append(own)
+        _scored(data, cutoff, recipe.combine([own], groups), f"network, seed {model.settings.seed}")
     forecast = recipe.combine(forecasts, groups)
     mean = forecast.mean.numpy()
     if args.out and writes:
@@ -145,33 +148,31 @@ def _window(
             f"forecast {_days(cutoff)}; the files end at d_{data.last_day}, so no score{hint}"
         )
         return {}
-    return {**_report(data, cutoff, mean, found), "bias": metrics.bias(actual, mean), **plain}
+    beside = {f"plain {name}": plain[name] for name in ("WRMSSE", "bias") if plain}
+    return {**_report(data, cutoff, mean, found), "bias": metrics.bias(actual, mean), **beside}
 
 
-def _members(
-    settings: Settings,
-    data: M5Data,
-    cutoff: int,
-    panel: Panel,
-    count: int = 1,
-    groups: alignment.Groups | None = None,
-    save: str | None = None,
-    name: str = "network",
-) -> tuple[list[HurdleNegativeBinomial], Forecaster]:
-    """Fits and scores so many models. Gives their forecasts, and the first, which it may save."""
-    forecasts: list[HurdleNegativeBinomial] = []
-    for seed in range(settings.seed, settings.seed + count):
-        model = Forecaster.from_settings(settings.replace(seed=seed))
-        model.fit_panel(recipe.resampled(panel, seed) if forecasts else panel)
-        if not forecasts:
-            first = model
-        forecasts.append(recipe.forecast(model, panel))
-        if data.actuals(cutoff) is not None:
-            scores = scoring.scores(data, cutoff, recipe.combine(forecasts[-1:], groups))
-            common.say(common.format_scores(pd.DataFrame([scores], [f"{name}, seed {seed}"])))
+def _member(
+    settings: Settings, panel: Panel, number: int = 0, save: str | None = None
+) -> tuple[Forecaster, HurdleNegativeBinomial]:
+    """That member of an ensemble, and its forecast."""
+    seed = settings.seed + number
+    model = Forecaster.from_settings(settings.replace(seed=seed))
+    model.fit_panel(recipe.resampled(panel, seed) if number else panel)
     if save:
-        first.save(save)
-    return forecasts, first
+        model.save(save)
+    return model, recipe.forecast(model, panel)
+
+
+def _scored(
+    data: M5Data, cutoff: int, forecast: HurdleNegativeBinomial, name: str
+) -> dict[str, float]:
+    """Prints and gives its scores, if the sales are there."""
+    if data.actuals(cutoff) is None:
+        return {}
+    scores = scoring.scores(data, cutoff, forecast)
+    common.say(common.format_scores(pd.DataFrame([scores], [name])))
+    return scores
 
 
 def _report(
