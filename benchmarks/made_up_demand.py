@@ -38,9 +38,8 @@ def statistics(y):
 def made_up(frequency, length):
     rng = np.random.default_rng(0)
     worlds = (World(rng, frequency) for _ in range(WORLDS))
-    return np.vstack(
-        [orders.draw(w).true[:, : w.history][:, -length:] for w in worlds if w.history >= length]
-    )
+    drawn = (orders.draw(w).recorded[:, : w.history] for w in worlds if w.history >= length)
+    return np.vstack([sales[:, -length:] for sales in drawn])
 
 
 if __name__ == "__main__":

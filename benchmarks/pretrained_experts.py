@@ -19,7 +19,6 @@ from shmoe.forecast._model import storage
 from shmoe.forecast._model.pretrained import history
 from shmoe.forecast._model.pretrained import network as pretrained
 from shmoe.forecast._pretraining import examples, run
-from shmoe.nn.objectives import hurdle_loss
 
 VARIANTS = {
     "4 experts": {},
@@ -40,8 +39,7 @@ def trained(recipes, seconds):
     follows each one's own clock."""
     states = [run.new_state(recipe) for recipe in recipes]
     spent, steps = np.zeros(len(states)), np.zeros(len(states), int)
-    rounds = (run.round_of(recipes[0], number, 0) for number in itertools.count())
-    for batch in itertools.chain.from_iterable(rounds):
+    for batch in itertools.chain.from_iterable(run.rounds(recipes[0], 0, 0)):
         if spent.min() >= seconds:
             break
         for i in np.flatnonzero(spent < seconds):
@@ -50,20 +48,19 @@ def trained(recipes, seconds):
             run.step(state, state.model, batch, recipes[i])
             spent[i] += time.process_time() - start
             steps[i] += 1
-    batch = unseen()[0]
+    given = unseen()[0]
     with torch.no_grad():
-        losses = [hurdle_loss(s.model.head, s.model(batch), batch).item() for s in states]
-    return pd.DataFrame({"NLL": losses, "steps": steps}, VARIANTS)
+        losses = [run.expected_loss(s.model, s.model(given.batch), given).item() for s in states]
+    return pd.DataFrame({"loss": losses, "steps": steps}, VARIANTS)
 
 
 @torch.no_grad()
 def routing():
     """The shipped network's share of tokens for each expert, by the kind of series and token."""
-    batch, places = unseen()
+    (batch, _), places = unseen()
     fields, weights = storage.read(pretrained.SHIPPED, pretrained.KIND)
-    layers = pretrained.SwitchHurdle(storage.config_from_json(fields["network"], "auto"))
-    layers.load_state_dict(weights)
-    chance = torch.sigmoid(2 * batch.static_real[:, places["static"]["usual chance"][0], None])
+    layers = storage.network_of(storage.config_from_json(fields["network"], "auto"), weights)
+    chance = torch.sigmoid(pretrained.usual_logit(batch, places))
     is_large, is_rare = batch.scale[:, None] > 5, chance < 0.5
     is_single = torch.arange(history.TOKENS) >= history.TOKENS - history.SINGLE_PERIODS
     sold = batch.past_real[..., places["past"]["largest"][0]] > 0

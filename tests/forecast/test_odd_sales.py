@@ -14,17 +14,13 @@ from shmoe.nn.model import Output
 from tests.forecast.helpers import MEAN, long_frame, quick, sales
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*mistyped", "ignore:.*beats the model")
+SPILLS = pytest.mark.xfail(reason="a week beside the peak gets 9", raises=AssertionError)
 
 
 def forecasts(y, first="2022-01-01", freq="D", **options):
     options = {"h": 14, "max_steps": 30, "batch_size": 32, "input_size": None, **options}
     model = quick(**options).fit(long_frame(dict(enumerate(y)), first, freq))
     return model.predict().pivot(index="unique_id", columns="ds", values=MEAN)
-
-
-def short(*values, reason):
-    """A case that the shipped weights do not reach."""
-    return pytest.param(*values, marks=pytest.mark.xfail(reason=reason, raises=AssertionError))
 
 
 def steady(series, periods):
@@ -68,9 +64,7 @@ def test_real_lumps_are_not_suspects(seed):
     assert not suspects.find(parts).rows.size
 
 
-@pytest.mark.parametrize(
-    "start", ["scratch", short(None, reason="two get 0.44 and 0.49 of theirs")]
-)
+@pytest.mark.parametrize("start", ["scratch", None])
 def test_rare_large_orders_stay_in_the_mean_and_the_upper_quantiles(start):
     y = steady(8, 730)
     y[:3] = 200 * (np.random.default_rng(1).random((3, 730)) < 5 / 365)
@@ -116,7 +110,7 @@ def test_a_standing_order(day):
     [
         ("D", 45, None),
         ("W-MON", 8, "scratch"),
-        short("W-MON", 8, None, reason="the weeks beside the peak get 5.5 and 6.5"),
+        pytest.param("W-MON", 8, None, marks=SPILLS),
         ("MS", 3, None),
     ],
 )

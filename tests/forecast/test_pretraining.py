@@ -6,9 +6,11 @@ import pytest
 import torch
 
 from shmoe.cli import main
+from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import storage
 from shmoe.forecast._model.pretrained import network
+from shmoe.forecast._model.pretrained.lookups import days_of, same_weeks
 from shmoe.forecast._model.pretrained.study import studied
 from shmoe.forecast._model.schema import Schema
 from shmoe.forecast._model.windows import Windows
@@ -16,15 +18,61 @@ from shmoe.forecast._pretraining import examples, orders, run
 from shmoe.forecast._pretraining.soap import Soap
 from shmoe.forecast._pretraining.world import KINDS, World
 from shmoe.forecast.settings import Settings
+from shmoe.nn.config import Batch
+from shmoe.nn.objectives import hurdle_loss
 
 
 @pytest.mark.parametrize("stressed", [False, True])
-def test_sales_are_counts_and_inputs_are_finite(stressed):
-    batch, _ = examples.pool([7], 3000, stressed)
-    assert ((~batch.past_mask.any(1)).float().mean() > 0.05) == stressed
+def test_sizes_are_counts_and_inputs_are_finite(stressed):
+    (batch, chance), _ = examples.pool([7], 3000, stressed)
+    assert 0.02 < (~batch.past_mask.any(1)).float().mean() < 0.15
     assert all(tensor.isfinite().all() for tensor in batch)
-    assert torch.equal(batch.target, batch.target.round().clamp(min=0))
-    assert 0.2 < (batch.target[batch.target_mask] == 0).float().mean() < 0.8
+    sizes = batch.target[batch.target_mask]
+    assert torch.equal(sizes, sizes.round().clamp(min=1))
+    assert torch.equal(chance, chance.clamp(0, 1))
+    assert 0.2 < chance[batch.target_mask].mean() < 0.8
+
+
+@pytest.mark.parametrize("rate", [0.001, 0.7, 40])
+def test_a_chance_and_its_orders_make_up_a_poisson_draw(rate):
+    world = World(np.random.default_rng(0))
+    world.shape, world.happens = (1, 200_000), lambda _: False
+    chance, count = orders._orders(world, np.full(world.shape, rate, np.float32))
+    assert (chance * count).mean() == pytest.approx(rate, rel=0.005)
+    assert (chance * count**2).mean() == pytest.approx(rate + rate**2, rel=0.01)
+
+
+def test_the_recorded_sales_are_drawn_by_their_chances():
+    rng, surprises = np.random.default_rng(0), []
+    for _ in range(30):
+        sales = orders.draw(World(rng))
+        known = ~np.isnan(sales.size)
+        recorded, chance = sales.recorded[known], sales.chance[known].astype(float)
+        assert np.mean((recorded == 0) | (recorded == sales.size[known])) > 0.95
+        surprises.append(np.sum((recorded > 0) - chance) / np.sqrt(25 + chance @ (1 - chance)))
+    assert np.abs(surprises).max() < 4
+
+
+def test_the_loss_is_the_mean_of_those_of_drawn_sales(monkeypatch):
+    monkeypatch.setattr(run, "RARITY", 0)
+    given, model = examples.pool([1], 50)[0], run.new_network(run.Recipe(d_model=16))
+    batch, output = given.batch, model(given.batch)
+    given = given._replace(chance=(8 * given.chance).round() / 8)
+    drawn = [batch._replace(target=batch.target * (given.chance > i / 8)) for i in range(8)]
+    expected = torch.stack([hurdle_loss(model.head, output, each) for each in drawn]).mean()
+    torch.testing.assert_close(run.expected_loss(model, output, given), expected)
+
+
+def test_each_round_mixes_the_pools_and_a_window_is_read_twice(monkeypatch):
+    def numbered(seed, size, stressed):
+        numbers = size * seed[1] + torch.arange(size)
+        return examples.Examples(Batch(*[numbers] * len(Batch._fields)), numbers), {}
+
+    monkeypatch.setattr(examples, "pool", numbered)
+    size, coming = run.POOL_BATCHES, run.rounds(run.Recipe(batch_size=1), 0, 0)
+    read = torch.stack([examples.joined(next(coming)).chance for _ in range(2 * run.POOLS)])
+    assert {len((each // size).unique()) for each in read} == {run.POOLS}
+    assert (read.ravel().bincount()[(run.POOLS - 1) * size : 2 * run.POOLS * size] == 2).all()
 
 
 @pytest.mark.parametrize("frequency", KINDS, ids=str)
@@ -33,7 +81,7 @@ def test_a_forecast_gets_the_inputs_that_pretraining_gave(frequency, monkeypatch
     monkeypatch.setitem(KINDS, frequency, (0, KINDS[frequency][2], KINDS[frequency][2], (16,)))
     world = World(np.random.default_rng(3), frequency)
     sales, end = orders.draw(world)._replace(lift=None, kin=np.zeros(world.series)), world.history
-    expected, places = examples.windows(world, sales, end)
+    (expected, _), places = examples.windows(world, sales, end, np.arange(world.series))
 
     grid = pd.Index(range(end))
     if frequency.unit != "step":
@@ -51,11 +99,20 @@ def test_a_forecast_gets_the_inputs_that_pretraining_gave(frequency, monkeypatch
         torch.testing.assert_close(getattr(batch, name), getattr(expected, name))
 
 
+@pytest.mark.parametrize("weekday", ["MON", "THU", "SUN"])
+def test_a_week_is_matched_with_those_of_its_iso_number(weekday):
+    weeks, frequency = pd.date_range("1965", "2040", freq=f"W-{weekday}"), Frequency("week")
+    weeks = weeks[weeks.isocalendar()["week"] < 53]
+    for back, days in enumerate(same_weeks(frequency, days_of(weeks, frequency)), start=1):
+        found = pd.to_datetime(days, unit="D").isocalendar().to_numpy(int)
+        np.testing.assert_array_equal(found, weeks.isocalendar().to_numpy(int) - [back, 0, 0])
+
+
 def test_the_shipped_weights_are_the_default_recipes_and_take_todays_inputs():
     fields, _ = storage.read(network.SHIPPED, network.KIND)
     places = examples.pool([0], 1)[1]
     assert fields["places"] == {k: {n: list(p) for n, p in v.items()} for k, v in places.items()}
-    assert fields["about"] == {**vars(run.Recipe()), "ranks": 2}
+    assert fields["about"] == {**vars(run.Recipe()), "ranks": 2, "second_phases": 2}
     assert network.SHIPPED.stat().st_size < 8e6
 
 

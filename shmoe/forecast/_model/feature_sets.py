@@ -17,7 +17,7 @@ from shmoe.forecast._model.frozen.sales import add_sales, tempered
 from shmoe.forecast._model.groups import Groups, Places, last_known
 from shmoe.forecast._model.pretrained.history import SINGLE_PERIODS, TOKENS, known_tokens
 from shmoe.forecast._model.pretrained.inputs import Inputs
-from shmoe.forecast._model.pretrained.lookups import YEARS, days_of
+from shmoe.forecast._model.pretrained.lookups import YEARS, days_of, same_weeks
 from shmoe.forecast._model.pretrained.network import PretrainedNetwork
 from shmoe.forecast._model.pretrained.regressors import Regressors
 from shmoe.forecast._model.schema import PRETRAINED_SET, Schema
@@ -103,18 +103,21 @@ class Anchors(Summaries):
 
 
 class Pretrained(Summaries):
-    """Set 4: the history in blocks, its matches in earlier cycles, and the panel's other series."""
+    """Set 5: the history in blocks, its matches in earlier cycles, and the panel's other series."""
+
+    matches_week_numbers = True
 
     def __init__(self, schema: Schema, panel: Panel, grid: pd.Index) -> None:
         super().__init__(schema, panel, grid)
         assert schema.peers is not None
-        frequency, by_holiday = schema.frequency, None
+        frequency, times = schema.frequency, days_of(grid, schema.frequency)
+        by_calendar = same_weeks(frequency, times) if self.matches_week_numbers else None
         if schema.holidays and 1 <= frequency.days < 14:
             dates = grid.tz_localize(None)
             matches = (schema.holidays.matches(dates, years + 1) for years in range(YEARS))
-            by_holiday = np.stack([days_of(each, frequency) for each in matches])
+            by_calendar = np.stack([days_of(each, frequency) for each in matches])
         leads = np.arange(1, schema.horizon + 1)
-        self._inputs = Inputs(frequency, days_of(grid, frequency), schema.peers, leads, by_holiday)
+        self._inputs = Inputs(frequency, times, schema.peers, leads, by_calendar)
         self._longest, self._regressors = len(grid) - schema.horizon, Regressors(panel, schema)
 
     def add_history(self, history: History, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
@@ -141,8 +144,14 @@ class Pretrained(Summaries):
         return PretrainedNetwork.around(network, places)
 
 
-class FirstPretrained(Pretrained):
-    """Set 3: without the echoes against today's sales, and without the peers' rhythm."""
+class SecondPretrained(Pretrained):
+    """Set 4: weeks are matched by their dates alone."""
+
+    matches_week_numbers = False
+
+
+class FirstPretrained(SecondPretrained):
+    """Set 3: also without the echoes against today's sales, and without the peers' rhythm."""
 
     def add_history(self, history: History, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
         found = super().add_history(history, groups)
@@ -155,5 +164,6 @@ FEATURE_SETS: dict[int, type[Summaries]] = {
     1: Summaries,
     2: Anchors,
     3: FirstPretrained,
+    4: SecondPretrained,
     PRETRAINED_SET: Pretrained,
 }

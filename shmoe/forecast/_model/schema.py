@@ -20,7 +20,7 @@ from shmoe.forecast.metrics import known_mean
 from shmoe.forecast.settings import LISTS, Settings
 
 ROLES = ("future", "past", "static")
-PRETRAINED_SET = 4
+PRETRAINED_SET = 5
 LEAST_REACH = 120  # periods; rare orders need ten years of months
 CYCLE_DAYS = {"month": 6 * 31, "year": 3 * 366}  # how far back each is looked up
 

@@ -81,9 +81,13 @@ def config_from_json(saved: dict[str, Any], backend: str) -> SwitchHurdleConfig:
     return SwitchHurdleConfig(**fields, backend=backend)
 
 
-def network_of(config: SwitchHurdleConfig, weights: dict[str, Tensor]) -> SwitchHurdle:
+def untrained(config: SwitchHurdleConfig) -> SwitchHurdle:
     """In float32 on the CPU. It leaves torch's random numbers as they were."""
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-        network = SwitchHurdle(config).float()
+        return SwitchHurdle(config).float()
+
+
+def network_of(config: SwitchHurdleConfig, weights: dict[str, Tensor]) -> SwitchHurdle:
+    network = untrained(config)
     network.load_state_dict(weights)
     return network

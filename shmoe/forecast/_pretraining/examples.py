@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from shmoe.forecast._model.groups import Group, Groups, Places, last_known, split_known
 from shmoe.forecast._model.pretrained import history
 from shmoe.forecast._model.pretrained.inputs import Inputs, Told
 from shmoe.forecast._model.pretrained.lift import Lift, exposure
+from shmoe.forecast._model.pretrained.lookups import same_weeks
 from shmoe.forecast._model.pretrained.peers import Peers
 from shmoe.forecast._pretraining import orders
 from shmoe.forecast._pretraining.world import World
@@ -19,8 +22,28 @@ from shmoe.nn.config import Batch
 STEPS = 16  # of a window. The first few follow the origin, and the others are drawn from the rest
 FIRST_STEPS = 4
 STALE = 0.12  # of the windows have peers from an earlier fit
-# Of the businesses and of the series, where the prior's rare cases are stressed.
-PLAIN, NEW = 0.4, 0.12
+NEW = 0.06  # of the series that still sell have their history hidden
+MOST_SERIES = 40  # of a business at one origin, or a few large ones would fill a batch
+# Where rare cases are stressed: what each adds to a business's weight of 1, and its `noise`.
+PEAKS, PLAIN, STRESSED_NOISE = 9, 14, 0.3
+
+
+class Examples(NamedTuple):
+    """A target is the size that a step's sale has if there is one."""
+
+    batch: Batch
+    chance: Tensor  # [B, T], that there is
+
+    def take(self, rows: Tensor | slice) -> Examples:
+        return Examples(Batch(*(tensor[rows] for tensor in self.batch)), self.chance[rows])
+
+    def to(self, device: torch.device) -> Examples:
+        return Examples(self.batch.to(device), self.chance.to(device))
+
+
+def joined(parts: Sequence[Examples]) -> Examples:
+    batches, chances = zip(*parts, strict=True)
+    return Examples(Batch(*map(torch.cat, zip(*batches, strict=True))), torch.cat(chances))
 
 
 def _leads(w: World) -> np.ndarray:
@@ -31,45 +54,60 @@ def _leads(w: World) -> np.ndarray:
     return 1 + np.r_[np.arange(FIRST_STEPS), np.sort(later)]
 
 
-def windows(w: World, sales: orders.Sales, origin: int) -> tuple[Batch, dict[str, Places]]:
-    """Each series' window from that period."""
-    n, leads = w.series, _leads(w)
+def windows(
+    w: World, sales: orders.Sales, origin: int, rows: np.ndarray
+) -> tuple[Examples, dict[str, Places]]:
+    """These series' windows from that period."""
+    n, leads = len(rows), _leads(w)
     fitted = origin if not w.happens(STALE) else int(w.rng.integers((origin + 1) // 2, origin + 1))
-    then, now = (np.s_[:, max(0, end - history.REACH) : end] for end in (fitted, origin))
-    ahead, lift, exposed = origin + leads.clip(max=w.horizon) - 1, None, np.ones((n, 1))
+    then, now = (slice(max(0, end - history.REACH), end) for end in (fitted, origin))
+    ahead = np.ix_(rows, origin + leads.clip(max=w.horizon) - 1)
+    lift, exposed = None, np.ones((w.series, 1))
     if sales.lift is not None:
-        lift, exposed = Lift(sales.lift[now], sales.lift[:, ahead]), exposure(sales.lift[then])
-    peers = Peers.of(sales.recorded[then], np.full(n, fitted), w.times, exposed, sales.kin)
-    y, known = split_known(sales.recorded[now].copy())
+        lift = Lift(sales.lift[rows, now], sales.lift[ahead])
+        exposed = exposure(sales.lift[:, then])
+    stops = np.full(w.series, fitted)
+    peers = Peers.of(sales.recorded[:, then], stops, w.times, exposed, sales.kin)
+    y, known = split_known(sales.recorded[rows, now])
     groups = Groups(Group(n, history.TOKENS), Group(n, STEPS), Group(n))
-    inputs = Inputs(w.frequency, w.times, peers, leads.clip(max=w.horizon))
-    scale = inputs.add(y, known, np.full(n, origin), Told(lift, sales.kin), groups)
-    target, is_known = split_known(sales.true[:, ahead])
+    weeks = same_weeks(w.frequency, w.times)
+    inputs = Inputs(w.frequency, w.times, peers, leads.clip(max=w.horizon), weeks)
+    scale = inputs.add(y, known, np.full(n, origin), Told(lift, sales.kin[rows]), groups)
+    target, is_known = split_known(sales.size[ahead])
     arrays = history.known_tokens(known.T[::-1]), last_known(y, known), scale
     mask, last, scales = (torch.from_numpy(array.copy()) for array in arrays)
     targets = torch.from_numpy(target), torch.from_numpy(is_known & (leads <= w.horizon))
     tensors = *groups.past.tensors(), mask, *groups.future.tensors(), *groups.static.tensors()
-    return Batch(*tensors, last, scales, *targets), groups.places()
+    batch = Batch(*tensors, last, scales, *targets)
+    return Examples(batch, torch.from_numpy(sales.chance[ahead])), groups.places()
 
 
 def _as_new(w: World, sales: orders.Sales) -> None:
-    """Hides the history of some series that still sell."""
-    sells = (sales.true[:, 3 * w.history // 4 : w.history] > 0).any(1)
+    sells = (sales.recorded[:, 3 * w.history // 4 : w.history] > 0).any(1)
     is_new = sells & (w.rng.random(w.series) < NEW * w.spread(0.2, 3))
     sales.recorded[is_new, : w.history] = np.nan
 
 
-def pool(seed: Sequence[int], size: int, stressed: bool = False) -> tuple[Batch, dict[str, Places]]:
-    """So many windows, in no order. If `stressed`, more are plain or have no history."""
+def _stressed_world(rng: np.random.Generator) -> World:
+    while True:
+        w = World(rng, noise=STRESSED_NOISE)
+        is_plain = w.is_plain and w.is_still and w.days >= 7  # few periods must tell which changed
+        if rng.uniform(0, 1 + PEAKS + PLAIN) < 1 + PEAKS * w.shows_peaks + PLAIN * is_plain:
+            return w
+
+
+def pool(
+    seed: Sequence[int], size: int, stressed: bool = False
+) -> tuple[Examples, dict[str, Places]]:
+    """So many windows, in no order."""
     rng, parts, count = np.random.default_rng(seed), [], 0
     while count < size:
-        world = World(rng, is_plain=stressed and rng.random() < PLAIN)
+        world = _stressed_world(rng) if stressed else World(rng)
         sales = orders.draw(world)
-        if stressed:
-            _as_new(world, sales)
+        _as_new(world, sales)
         for origin in (world.history, world.history - int(world.history / 2 * rng.random() ** 2)):
-            batch, places = windows(world, sales, origin)
-            parts.append(batch)
-            count += world.series
-    order = torch.from_numpy(rng.permutation(count)[:size])
-    return Batch(*(torch.cat(tensors)[order] for tensors in zip(*parts, strict=True))), places
+            rows = rng.permutation(world.series)[:MOST_SERIES]
+            part, places = windows(world, sales, origin, rows)
+            parts.append(part)
+            count += len(rows)
+    return joined(parts).take(torch.from_numpy(rng.permutation(count)[:size])), places

@@ -14,8 +14,9 @@ PACKS = np.array([2, 2, 3, 4, 4, 5, 6, 6, 8, 10, 10, 12, 12, 12, 20, 24, 25, 48,
 
 
 class Sales(NamedTuple):
-    true: np.ndarray  # [S, P] float32, with NaN for unknown
-    recorded: np.ndarray  # the same with typing errors
+    recorded: np.ndarray  # [S, P] float32, with typing errors, and NaN for unknown
+    chance: np.ndarray  # that each period had of a sale
+    size: np.ndarray  # of its sale, had there been one; NaN for unknown
     lift: np.ndarray | None  # [S, P], if the business has covariates
     kin: np.ndarray  # [S]
 
@@ -40,6 +41,16 @@ def _levels(w: World) -> tuple[np.ndarray, np.ndarray]:
     return levels, kin[:, 0] - kin.mean()
 
 
+def _orders(w: World, rate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The chance of an order, and the number of orders if there is one."""
+    chance = -np.expm1(-rate)
+    until_first = -np.log1p(-chance * w.rng.random(w.shape, np.float32))
+    more = w.rng.poisson((rate - until_first).clip(0))
+    if w.happens(0.4 if w.is_calm else 0.08):  # at most one order a period
+        more *= rate.mean(1, keepdims=True) >= 0.6
+    return chance, 1 + more
+
+
 def _units(w: World, orders: np.ndarray) -> np.ndarray:
     """The sum of so many orders' sizes, as one lognormal with that sum's mean and variance."""
     units, rows = orders.astype(np.float32), w.some(1, 1) if w.is_lumpy else w.some(0.56, 0.3, 2.5)
@@ -55,7 +66,7 @@ def _units(w: World, orders: np.ndarray) -> np.ndarray:
     usual *= w.spread(3, 100) if w.is_lumpy else 1
     is_fixed = w.uniform()[rows] < (0.8 if w.happens(0.35 if w.is_calm else 0.1) else 0.06)
     spread = w.around(0.35, 1.5, 0.3)[rows].clip(max=1.8) * ~is_fixed
-    variance = np.log1p(np.expm1(spread**2) / np.maximum(n, 1))
+    variance = np.log1p(np.expm1(spread**2) / n)
     total = n * usual * np.exp(np.sqrt(variance) * w.normal(*n.shape) + (spread**2 - variance) / 2)
     if w.stirs(0.5):  # rare bulk orders
         is_bulk = w.rng.random(n.shape) < w.spread(0.002, 0.03) * np.minimum(n, 5)
@@ -64,28 +75,29 @@ def _units(w: World, orders: np.ndarray) -> np.ndarray:
     pack = np.where(
         (pack <= 3 * usual) & (w.rng.random(n.shape) < w.rng.uniform(0.6, 1.4)), pack, 1
     )
-    units[rows] = pack * np.maximum(np.round(total / pack), n > 0)
+    units[rows] = pack * np.maximum(np.round(total / pack), 1)
     return units
 
 
-def _standing_orders(w: World, units: np.ndarray) -> None:
+def _standing_orders(w: World, chance: np.ndarray, size: np.ndarray) -> None:
     """Adds orders that come on one day of each month, or every so many periods."""
-    rows, dates = (
-        w.some(0.45 if 1 <= w.days < 2 else 0.25, 0.05, 2),
-        np.floor(w.clock).astype(int).astype("M8[D]"),
-    )
-    if 1 <= w.days < 2 and w.happens(0.7):
+    is_daily = 1 <= w.days < 2
+    rows = w.some(0.33 if is_daily else 0.25, 0.05, 2)
+    if is_daily and w.happens(0.7):
+        dates = np.floor(w.clock).astype(int).astype("M8[D]")
         month = dates.astype("M8[M]")
         day = (dates - month if w.happens(0.7) else month + 1 - dates - 1).astype(int)
         is_due = day == np.floor(w.uniform(0, 28)[rows] * (w.uniform()[rows] < 0.8))
     else:
-        is_due = (w.t + np.floor(w.uniform(0, 84)[rows])) % w.rng.choice(
-            [2, 3, 4, 6, 7, 12, 14]
-        ) == 0
-    size = (1 + units[rows].mean(1, keepdims=True)) * w.around(3, 60, 0.7)[rows]
-    size = size * np.exp(w.spread(0.01, 0.4) * w.normal(*is_due.shape))
-    units[rows] *= w.uniform()[rows] < 0.6  # the others have no other sales
-    units[rows] += np.round(size) * is_due * (w.rng.random(is_due.shape) < w.rng.uniform(0.8, 1.6))
+        every = w.rng.choice([2, 3, 4, 6, 7, 12, 14])
+        is_due = (w.t + np.floor(w.uniform(0, 84)[rows])) % every == 0
+    is_due &= w.rng.random(is_due.shape) < w.rng.uniform(0.8, 1.6)
+    order = (1 + (chance * size)[rows].mean(1, keepdims=True)) * w.around(3, 60, 0.7)[rows]
+    order = np.ceil(order * np.exp(w.spread(0.01, 0.4) * w.normal(*is_due.shape)))
+    chance[rows] *= w.uniform()[rows] < 0.6  # the others have no other sales
+    besides = size[rows] * (w.rng.random(is_due.shape) < chance[rows])
+    size[rows] = np.where(is_due, order + besides, size[rows])
+    chance[rows] = np.where(is_due, 1, chance[rows])
 
 
 def _one_range(w: World) -> Sales:
@@ -96,26 +108,26 @@ def _one_range(w: World) -> Sales:
     levels, kin = _levels(w)
     log_rate = levels + moving + rates.within_a_month(w) + rates.within_a_year(w) + life
     rate = np.exp(log_rate.clip(max=12))
-    if w.happens(0.4 if w.is_calm else 0.9):  # busy series are steadier
-        typical = rate.mean(1, keepdims=True)
-        shape = w.around(0.8, 30, 0.5) * (1 + typical) ** max(0, w.rng.uniform(-0.1, 0.6))
+    if w.happens(w.noise if w.is_calm else 0.9):  # it must be no sign of a moving level
+        steadier = max(0, w.rng.uniform(-0.7 if w.is_calm else -0.1, 0.6))  # when they are busy
+        shape = w.around(0.6, 15 if w.is_calm else 40) * (1 + rate.mean(1)[:, None]) ** steadier
         rate *= w.rng.gamma(shape, 1 / shape, w.shape)
-    orders = w.rng.poisson(rate)
-    if w.happens(0.4 if w.is_calm else 0.08):  # at most one order a period
-        orders = np.where(rate.mean(1, keepdims=True) < 0.6, orders > 0, orders)
-    true = _units(w, orders)
-    _standing_orders(w, true)
-    true = np.where(life < rates.NEVER / 2, 0, true.clip(max=MAX_SALES)).astype(np.float32)
+    chance, orders = _orders(w, rate.astype(np.float32))
+    size = _units(w, orders)
+    _standing_orders(w, chance, size)
+    chance[life < rates.NEVER / 2] = 0
+    size = size.clip(max=MAX_SALES)
 
-    true[(w.t < born) & (w.uniform() < w.rng.uniform(-0.5, 1.5))] = np.nan  # or else zeros
+    size[(w.t < born) & (w.uniform() < w.rng.uniform(-0.5, 1.5))] = np.nan  # or else zeros
     rows = w.some(0.15, 0.1)
     unknown = w.spells(len(rows), w.spread(0.01, 0.3), w.spread(1, 1 + w.history / 15))
-    true[rows] = np.where(unknown, np.nan, true[rows])
-    true[:, w.rng.random(w.periods) < w.spread(0.005, 0.1) * w.happens(0.08)] = np.nan
+    size[rows] = np.where(unknown, np.nan, size[rows])
+    size[:, w.rng.random(w.periods) < w.spread(0.005, 0.1) * w.happens(0.08)] = np.nan
     if w.days == 1 and w.happens(0.05):  # a closed weekday that is marked as such
-        true[:, w.rng.integers(7) :: 7] = np.nan
+        size[:, w.rng.integers(7) :: 7] = np.nan
 
-    return Sales(true, _mistyped(w, true), lift, kin)
+    true = size * (w.rng.random(w.shape, np.float32) < chance)
+    return Sales(_mistyped(w, true), chance, size, lift, kin)
 
 
 def _mistyped(w: World, true: np.ndarray) -> np.ndarray:
@@ -135,7 +147,7 @@ def _in_other_units(w: World, sales: Sales) -> None:
     only there to be seen among the peers."""
     is_other = (w.t >= w.uniform(0, w.history)) & (w.rng.random(w.shape) < w.spread(0.1, 10))
     factor = np.where(is_other, np.round(10 ** w.uniform(1, 5.5)), 1)
-    sales.recorded[:], sales.true[:] = (sales.recorded * factor).clip(max=MAX_SALES), np.nan
+    sales.recorded[:], sales.size[:] = (sales.recorded * factor).clip(max=MAX_SALES), np.nan
 
 
 def draw(w: World) -> Sales:
@@ -148,7 +160,8 @@ def draw(w: World) -> Sales:
         few = _one_range(other := w.other_range(count))
         if count < 4 and w.happens(0.25):
             _in_other_units(other, few)
-        sales.true[:count], sales.recorded[:count] = few.true, few.recorded
+        sales.recorded[:count] = few.recorded
+        sales.chance[:count], sales.size[:count] = few.chance, few.size
         if sales.lift is not None:
             sales.lift[:count] = 0 if few.lift is None else few.lift
     return sales

@@ -10,6 +10,7 @@ import math
 import numpy as np
 from scipy.signal import lfilter
 
+from shmoe.forecast._model.pretrained.lookups import first_thursdays
 from shmoe.forecast._pretraining.world import World
 
 NEVER = -30.0  # the logarithm of a rate of 0
@@ -20,6 +21,12 @@ def _passing(w: World, rows: int, periods: float) -> np.ndarray:
     memory, noise = math.exp(-1 / periods), w.normal(rows, w.periods)
     noise[:, 1:] *= math.sqrt(1 - memory**2)
     return lfilter([1], [1, -memory], noise).astype(np.float32)
+
+
+def _new_level(w: World) -> np.ndarray:
+    """One step, of late."""
+    age = (w.history / 2) ** w.uniform(0.3, 1)
+    return np.asarray((w.t >= w.history - age) * w.uniform(-2.2, 2.2))
 
 
 def drift(w: World) -> np.ndarray:
@@ -48,9 +55,8 @@ def drift(w: World) -> np.ndarray:
     for _ in range(3):
         rows, size = w.some(0.2 if w.is_calm else 0.45, 0.03, 0.7), w.spread(0.3, 1.7)
         z[rows] += (w.t >= w.uniform(0, w.periods)[rows]) * (w.normal()[rows] - size / 3) * size
-    rows = w.some(0.35 * w.is_calm, 0.03, 0.5)  # a new level, of late
-    age = (w.history / 2) ** w.uniform(0.3, 1)[rows]
-    z[rows] += (w.t >= w.history - age) * w.uniform(-2.2, 2.2)[rows]
+    rows = w.some(0.35 * w.is_calm, 0.03, 0.5)
+    z[rows] += _new_level(w)[rows]
     return z - z[:, : w.history].mean(1, keepdims=True)
 
 
@@ -60,8 +66,7 @@ def plain_changes(w: World) -> np.ndarray:
     if not w.is_plain or w.happens(0.4):
         return z
     line = np.log((1 + np.expm1(w.uniform(-2.8, 2.8)) * w.t / w.history).clip(0.005))
-    age = (w.history / 2) ** w.uniform(0.3, 1)
-    change = np.where(w.uniform() < 0.5, line, (w.t >= w.history - age) * w.uniform(-2.2, 2.2))
+    change = np.where(w.uniform() < 0.5, line, _new_level(w))
     rows = w.some(1, 0.08, 0.6)
     z[rows] = (change - change[:, : w.history].mean(1, keepdims=True) + w.uniform(1, 5))[rows]
     return z
@@ -104,6 +109,23 @@ def within_a_month(w: World) -> np.ndarray:
     return z
 
 
+def _peak(w: World, end: float, length: float) -> np.ndarray:
+    """[P]: how much of each period a yearly peak covers, which lasts so many days up to that day
+    of the year. Some keep to whole weeks, and some build up to their end."""
+    years = np.arange(math.floor(w.clock[0] / 365.25) - 1, int(w.clock[-1] / 365.25) + 2)
+    months = (12 * years + int(end / 30.5)).astype("M8[M]")
+    ends = months.astype("M8[D]").astype(int) + int(end % 30.5) + 1
+    if w.happens(0.5 if w.days == 7 else 0.2):
+        if w.days == 7 and w.happens(0.7):  # with the same ISO numbers
+            ends = first_thursdays(years) + 3 + 7 * int(end / 7)
+        ends -= (ends - round(w.clock[0])) % 7
+        length = 7 * round(length / 7) or length
+    left = ends[:, None] - w.clock  # from each period's start to the peak's end
+    covered = left.clip(0, length) - (left - w.days).clip(0, length)
+    rising = 2 - 2 * (left - w.days / 2).clip(0, length) / length
+    return np.asarray((covered / w.days * rising ** w.stirs(0.6)).sum(0))
+
+
 def within_a_year(w: World) -> np.ndarray:
     z, middle = np.zeros(w.shape, np.float32), w.clock + w.days / 2
     if w.happens(0.1 if w.is_still else 0.35 if w.is_calm else 0.6):
@@ -114,29 +136,18 @@ def within_a_year(w: World) -> np.ndarray:
         own = w.normal(w.series, len(waves)) * w.around(0.015, 0.3, 0.8).clip(max=1.3)
         z += (shared + own) @ waves.astype(np.float32)
 
-    is_seen_twice = w.history * w.days > 750
-    peaks = w.rng.poisson(1.3 if is_seen_twice else 0.1 if w.is_still else 0.9)
-    for _ in range(peaks):  # on dates, or on the nearest given weekday
+    peaks = w.rng.poisson(1.3 if w.has_two_years else 0.1 if w.is_still else 0.9)
+    for _ in range(peaks):
         rows, length, least, most = w.some(1), w.spread(1, 70), 0.3, 5
         end = w.rng.uniform(0, 365)
         # Few horizons would hold a peak. It is only put there, and large, if it was seen twice.
-        if is_seen_twice and w.happens(0.85 if w.is_calm and w.days < 2 else 0.35):
+        if w.has_two_years and w.happens(0.85 if w.shows_peaks else 0.35):
             rows, least, most = w.some(1, 0.08, 3), 3 if w.is_calm else 0.3, 200
             length = w.spread(2, 50)
             ahead = min(w.horizon * w.days, 45 if w.days < 2 else 365)
             end = (w.clock[w.history] + w.rng.uniform(0, length + ahead)) % 365.25
-        years = np.arange(math.floor(middle[0] / 365.25) - 1, int(middle[-1] / 365.25) + 2)
-        months = (12 * years + int(end / 30.5)).astype("M8[M]")
-        dates = months.astype("M8[D]").astype(int) + int(end % 30.5)
-        dates = dates - (dates + w.rng.integers(7)) % 7 * w.happens(0.2)
-        left = dates[:, None] + 1 - w.clock  # from each period's start to the peak's end
-        covered = left.clip(0, length) - (left - w.days).clip(0, length)
-        shape = (
-            covered
-            / w.days
-            * (2 - 2 * (left - w.days / 2).clip(0, length) / length) ** w.stirs(0.6)
-        )
-        z[rows] += np.log1p(shape.sum(0) * w.around(least, most, w.spread(0.1, 0.9))[rows])
+        height = w.around(least, most, w.spread(0.1, 0.9))[rows]
+        z[rows] += np.log1p(_peak(w, end, length) * height)
     return z
 
 

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
+import itertools
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from shmoe.errors import InputError, TrainingDiverged
@@ -18,19 +21,23 @@ from shmoe.forecast._model.frozen.pull import limit_pull
 from shmoe.forecast._model.pretrained import network as pretrained
 from shmoe.forecast._model.pretrained.network import PretrainedNetwork
 from shmoe.forecast._pretraining import examples
+from shmoe.forecast._pretraining.examples import Examples
 from shmoe.forecast._pretraining.soap import Soap
 from shmoe.forecast._training.checkpoint import TrainingState
 from shmoe.forecast._training.loop import learning_rate_factor
 from shmoe.forecast.settings import Settings
-from shmoe.nn.config import Batch, SwitchHurdleConfig
-from shmoe.nn.model import SwitchHurdle
-from shmoe.nn.objectives import hurdle_loss
+from shmoe.nn.config import SwitchHurdleConfig
+from shmoe.nn.model import Output, SwitchHurdle
+from shmoe.nn.objectives import step_scales
 
-POOL_BATCHES, PASSES = 128, 2  # a pool of windows is shuffled, and read so many times
-ROUND = POOL_BATCHES * PASSES  # steps, after which a checkpoint is written
-# Plain changes and new series are too rare in the prior to be learned well, so a short and gentle
-# second phase stresses them. The result is the mean of the weights after each phase.
-SECOND_PHASE, SECOND_RATE = 1 / 9, 0.2  # as shares of the steps and of the learning rate
+POOL_BATCHES, PASSES = 128, 2  # a pool of windows is read so many times
+ROUND = POOL_BATCHES * PASSES  # steps, after which a pool is replaced and a checkpoint written
+# That a round draws on. One has so few businesses that the network would learn them by heart.
+POOLS = 8
+RARITY = 1 / 3  # a window counts by its usual periods between sales, to this power
+# Sharp peaks and plain changes are too rare in the prior to be learned well, so a short and gentle
+# second phase stresses them.
+SECOND_PHASE, SECOND_RATE = 1 / 9, 0.15  # as shares of the steps and of the learning rate
 
 
 @dataclass(frozen=True)
@@ -59,7 +66,7 @@ class Recipe:
 
 
 def new_network(recipe: Recipe) -> PretrainedNetwork:
-    batch, places = examples.pool([0], 1)
+    (batch, _), places = examples.pool([0], 1)
     config = SwitchHurdleConfig(
         input_size=batch.past_real.shape[1],
         horizon=examples.STEPS,
@@ -87,34 +94,53 @@ def new_state(recipe: Recipe, device: torch.device | None = None) -> TrainingSta
     return state
 
 
-def round_of(recipe: Recipe, number: int, rank: int) -> Iterator[Batch]:
-    size, is_second = POOL_BATCHES * recipe.batch_size, number * ROUND >= recipe.first_steps
-    whole, _ = examples.pool([recipe.seed, number, rank], size, stressed=is_second)
-    generator = torch.Generator().manual_seed(number)
-    for _ in range(PASSES):
-        for rows in torch.randperm(len(whole.last), generator=generator).split(recipe.batch_size):
-            yield Batch(*(tensor[rows] for tensor in whole))
+def _phase(recipe: Recipe, first: int, rank: int, stressed: bool) -> Iterator[list[Examples]]:
+    size, parts = POOL_BATCHES * recipe.batch_size, POOLS // PASSES
+    seeds = ([recipe.seed, number, rank] for number in itertools.count(first))
+    pools = (examples.pool(seed, size, stressed)[0] for seed in seeds)
+    held = collections.deque(itertools.islice(pools, POOLS - 1), POOLS)
+    for number, newest in enumerate(pools, first):
+        held.append(newest)
+        whole = examples.joined([pool.take(slice(number % parts, None, parts)) for pool in held])
+        order = torch.randperm(len(whole.chance), generator=torch.Generator().manual_seed(number))
+        yield [whole.take(rows) for rows in order.split(recipe.batch_size)]
 
 
-def step(state: TrainingState, forward: nn.Module, batch: Batch, recipe: Recipe) -> torch.Tensor:
-    output = forward(batch)
-    assert isinstance(state.model, PretrainedNetwork)
-    limited = limit_pull(output, batch, pretrained.largest_sale(batch, state.model.places))
-    loss = hurdle_loss(state.model.head, limited, batch)
+def rounds(recipe: Recipe, first: int, rank: int) -> Iterator[list[Examples]]:
+    """Each round's batches, from the `first` on."""
+    second = max(first, math.ceil(recipe.first_steps / ROUND))
+    yield from itertools.islice(_phase(recipe, first, rank, stressed=False), second - first)
+    yield from _phase(recipe, second, rank, stressed=True)
+
+
+def expected_loss(network: PretrainedNetwork, output: Output, given: Examples) -> Tensor:
+    """The likelihood's mean over a sale and none. A draw between them would tell a rare series
+    little but noise, and even so its errors cost little, so it counts for more."""
+    batch, chance = given
+    usual = torch.sigmoid(pretrained.usual_logit(batch, network.places))
+    weight, scale = usual**-RARITY * batch.target_mask, step_scales(batch)
+    sold, unsold = (
+        network.head.nll(output.raw, target, scale, weight=weight * share, reduction="sum")
+        for target, share in ((batch.target, chance), (torch.zeros_like(chance), 1 - chance))
+    )
+    return (sold + unsold) / batch.target_mask.sum().clamp(min=1)
+
+
+def step(state: TrainingState, forward: nn.Module, given: Examples, recipe: Recipe) -> Tensor:
+    network, output = state.model, forward(given.batch)
+    assert isinstance(network, PretrainedNetwork)
+    largest = pretrained.largest_sale(given.batch, network.places)
+    loss = expected_loss(network, limit_pull(output, given.batch, largest), given)
     balance = torch.stack([routing.switch_loss for routing in output.routings]).mean()
     state.optimizer.zero_grad()
     (loss + recipe.balance_weight * balance).backward()
-    assert state.model.decoder.position.grad is not None
-    state.model.decoder.position.grad.zero_()
+    assert network.decoder.position.grad is not None
+    network.decoder.position.grad.zero_()
     nn.utils.clip_grad_norm_(state.weights, 1.0, foreach=True)
     for group in state.optimizer.param_groups:
         group["lr"] = recipe.rate_at(state.step)
     state.optimizer.step()
     state.step += 1
-    if state.step in (recipe.first_steps, recipe.steps):
-        share = 1.0 if state.step == recipe.first_steps else 0.5
-        for mean, weight in zip(state.average.parameters(), state.weights, strict=True):
-            mean.data.lerp_(weight.data, share)
     return loss.detach()
 
 
@@ -146,20 +172,17 @@ def pretrain(
 
     options = {"desc": "pretraining", "unit": "step", "mininterval": 10, "disable": rank > 0}
     with tqdm(total=recipe.steps, initial=state.step, **options) as bar:
+        coming = rounds(recipe, state.step // ROUND, rank)
         while state.step < recipe.steps:
-            batches = zip(
-                range(recipe.steps - state.step),
-                round_of(recipe, state.step // ROUND, rank),
-                strict=False,
-            )
-            losses = torch.stack([step(state, forward, b.to(device), recipe) for _, b in batches])
+            batches = next(coming)[: recipe.steps - state.step]
+            losses = torch.stack([step(state, forward, b.to(device), recipe) for b in batches])
             if not all(weight.isfinite().all() for weight in state.weights):
                 raise TrainingDiverged(f"the weights are not finite at step {state.step}")
             bar.set_postfix_str(f"loss {losses.median():.4f}", refresh=False)
             bar.update(len(losses))
             if checkpoint and rank == 0:
                 state.save(checkpoint, json.dumps(about))
-    assert isinstance(state.average, PretrainedNetwork)
+    assert isinstance(state.model, PretrainedNetwork)
     if rank == 0:
-        pretrained.save(out, state.average, about)
-    return state.average
+        pretrained.save(out, state.model, about)
+    return state.model

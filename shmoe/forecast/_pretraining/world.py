@@ -32,8 +32,9 @@ class World:
     """Arrays are [S, 1] for a series' traits, or [S, P] over the history and the horizon."""
 
     def __init__(
-        self, rng: np.random.Generator, frequency: Frequency | None = None, is_plain: bool = False
+        self, rng: np.random.Generator, frequency: Frequency | None = None, noise: float = 0.65
     ) -> None:
+        self.noise = noise  # the chance that, if calm, it has more than a Poisson's
         self.rng, shares = rng, [kind[0] for kind in KINDS.values()]
         self.frequency = frequency or list(KINDS)[rng.choice(len(KINDS), p=shares)]
         _, least, most, horizons = KINDS[self.frequency]
@@ -41,10 +42,10 @@ class World:
         self.horizon = int(rng.choice(horizons))
         self.periods = self.history + self.horizon
         self.series = round(self.spread(1, 24) if self.happens(0.6) else self.spread(24, 150))
-        self.is_plain = is_plain  # it is calm, and may have busy series that plainly change
-        self.is_calm = is_plain or self.happens(0.32)  # its rates move only in plain ways
-        self.is_still = self.is_calm and self.happens(0.45)  # or not at all
-        self.is_lumpy = self.happens(0.05)  # its orders are few and large
+        self.is_plain = self.happens(0.17)  # it is calm, but busy series may plainly change
+        self.is_calm = self.is_plain or self.happens(0.28)  # its rates move only in plain ways
+        self.is_still = self.is_calm and self.happens(0.5)  # or not at all
+        self.is_lumpy = self.happens(0.07)  # its orders are few and large
         self.shape, self.t = (self.series, self.periods), np.arange(self.periods, dtype=np.float32)
 
         is_dated = self.frequency.unit != "step"
@@ -55,6 +56,15 @@ class World:
         # A period's length. Numbered ones may be anything.
         self.days = self.frequency.days if is_dated else float(rng.choice([1, 7, 30]))
         self.clock = self.times if is_dated else self.times * self.days + rng.integers(365)
+
+    @property
+    def has_two_years(self) -> bool:
+        return self.history * self.days > 750
+
+    @property
+    def shows_peaks(self) -> bool:
+        """Whether a yearly peak of a few weeks would be plain to see in the history."""
+        return self.has_two_years and self.is_calm and self.days < 14
 
     def other_range(self, series: int) -> World:
         """So many more series on this calendar, which will draw traits of their own."""

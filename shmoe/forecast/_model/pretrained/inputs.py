@@ -43,18 +43,18 @@ class Inputs:
         times: np.ndarray,
         peers: Peers,
         leads: np.ndarray,
-        by_holiday: np.ndarray | None = None,
+        by_calendar: np.ndarray | None = None,
     ) -> None:
         self.frequency, self.times, self.peers, self.leads = frequency, times, peers, leads
-        self._by_holiday = by_holiday
+        self._by_calendar = by_calendar
         self._peer_times, self._index = np.array(peers.times), np.array(peers.index, np.float32)
         self._known: dict[int, tuple[dict[str, Way], np.ndarray, np.ndarray]] = {}
 
     def _ways(self, source: np.ndarray, origin: int) -> dict[str, Way]:
         targets = origin + self.leads - 1
-        by_holiday = None if self._by_holiday is None else self._by_holiday[:, targets]
+        by_calendar = None if self._by_calendar is None else self._by_calendar[:, targets]
         times = self.times[origin], self.times[targets]
-        return lookups.ways(self.frequency, source[-history.REACH :], *times, by_holiday)
+        return lookups.ways(self.frequency, source[-history.REACH :], *times, by_calendar)
 
     def _at(self, origin: int) -> tuple[dict[str, Way], np.ndarray, np.ndarray]:
         """What the windows from one place in `times` share: the ways to match, what the peers sold

@@ -29,6 +29,23 @@ def _months_before(times: np.ndarray, months: np.ndarray, from_end: bool = False
     return times - start + earlier
 
 
+def first_thursdays(years: np.ndarray) -> np.ndarray:
+    """In days, as the middle of each year's first ISO week."""
+    new_year = years.astype("M8[Y]").astype("M8[D]").astype(np.int64)
+    return new_year + -new_year % 7  # day 0 is a Thursday
+
+
+def same_weeks(frequency: Frequency, times: np.ndarray) -> np.ndarray | None:
+    """[YEARS, times]: for weekly periods, those with the same ISO number in earlier years. The
+    nearest weekday would only repeat their match by date."""
+    if frequency.days != 7:
+        return None
+    thursdays = (np.floor(times).astype(np.int64) + 3) // 7 * 7
+    year = thursdays.astype("M8[D]").astype("M8[Y]")
+    earlier = first_thursdays(year - np.arange(1, YEARS + 1)[:, None])
+    return np.asarray(times - first_thursdays(year) + earlier)
+
+
 class Way(NamedTuple):
     """As ages: 0 is the period before the origin, and -1 is none."""
 
@@ -41,10 +58,10 @@ def ways(
     source: np.ndarray,
     origin: float,
     targets: np.ndarray,
-    by_holiday: np.ndarray | None = None,
+    by_calendar: np.ndarray | None = None,
 ) -> dict[str, Way]:
     """For periods that start at the times `targets`. `source` are the times of those before
-    `origin`. `by_holiday` [YEARS, steps] replaces the match by weekday."""
+    `origin`. `by_calendar` [YEARS, steps] replaces the match by the nearest weekday."""
     days, found = frequency.days, dict[str, Way]()
     if frequency.unit == "step" or days >= 365 or not len(source):
         return found
@@ -78,7 +95,7 @@ def ways(
             earlier[name] = dates + days * np.r_[steps, np.negative(steps)][:, None, None]
         if days < 14:
             weeks = np.round(365.25 * years / 7)[:, None]
-            earlier["weekday"] = targets - 7 * weeks if by_holiday is None else by_holiday
+            earlier["weekday"] = targets - 7 * weeks if by_calendar is None else by_calendar
         usual = ages(then).ravel()
         found |= {name: Way(ages(each), usual[usual >= 0]) for name, each in earlier.items()}
     return {name: way for name, way in found.items() if len(way.matches)}

@@ -14,7 +14,7 @@ from shmoe.forecast._model import storage
 from shmoe.forecast._model.groups import Places
 from shmoe.forecast._model.placed import PlacedNetwork
 from shmoe.nn.config import Batch
-from shmoe.nn.model import Output, SwitchHurdle
+from shmoe.nn.model import Output
 
 SHIPPED = Path(__file__).with_name("weights.safetensors")
 KIND = "pretrained network"
@@ -27,11 +27,16 @@ class PretrainedNetwork(PlacedNetwork):
 
     def forward(self, batch: Batch, forced: Tensor | None = None, *, routed: bool = True) -> Output:
         raw, routings = super().forward(batch, forced, routed=routed)
-        usual = 2 * batch.static_real[:, slice(*self.places["static"]["usual chance"])]
+        usual = usual_logit(batch, self.places)
         logits = raw[..., 0] + (usual - batch.scale.log()[:, None])  # the head adds that back
         positive = raw[..., 1:].clamp(-16, 12).exp()
         before_softplus = positive + torch.log(-torch.expm1(-positive))
         return Output(torch.cat([logits[..., None], before_softplus], -1), routings)
+
+
+def usual_logit(batch: Batch, places: dict[str, Places]) -> Tensor:
+    """[B, 1], of a sale in the history."""
+    return 2 * batch.static_real[:, slice(*places["static"]["usual chance"])]
 
 
 def largest_sale(batch: Batch, places: dict[str, Places]) -> Tensor:
@@ -56,8 +61,7 @@ def start(sizes: dict[str, Any], places: dict[str, Places], backend: str) -> Pre
     pretrained on starts with no effect, and it tells the steps apart by their inputs alone."""
     fields, weights = _read(SHIPPED)
     config = dataclasses.replace(storage.config_from_json(fields["network"], backend), **sizes)
-    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-        network = SwitchHurdle(config).float()
+    network = storage.untrained(config)
     state = {name: torch.zeros_like(tensor) for name, tensor in network.state_dict().items()}
     own = {"decoder.position", *(f"{layer}.weight" for layer in FEATURES.values())}
     state |= {name: tensor for name, tensor in weights.items() if name not in own}
