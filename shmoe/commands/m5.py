@@ -51,9 +51,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         nargs="?",
         const=recipe.ENSEMBLE,
-        default=1,
         metavar="K",
-        help=f"average the means of K models with consecutive seeds (K: {recipe.ENSEMBLE})",
+        help=f"average the means of K tunings (default: {recipe.ENSEMBLE}, or 1 if not aligned)",
     )
 
 
@@ -65,7 +64,7 @@ def run(args: argparse.Namespace) -> None:
         if not (args.out or args.quantiles):
             raise InputError("--kaggle is the layout of --out and --quantiles, so it needs one")
     for flag in ("ensemble", "windows", "paths"):
-        if (value := getattr(args, flag)) < 1:
+        if (value := getattr(args, flag)) is not None and value < 1:
             raise InputError(f"--{flag} is {value}, but must be 1 or more")
     check_paths(args.paths, settings.seed, HORIZON)
     for path in filter(None, (args.out, args.quantiles)):
@@ -115,7 +114,7 @@ def _window(
         panel, save = recipe.with_seasons(panel, groups.codes, factors), None
 
     forecasts = []
-    for number in range(args.ensemble):
+    for number in range(args.ensemble or (recipe.ENSEMBLE if groups else 1)):
         model, own = _member(settings, panel, number, None if number else save)
         if not number:
             first = model

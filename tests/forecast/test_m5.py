@@ -115,6 +115,7 @@ def test_a_window_is_drawn_whatever_it_goes_on_to_sell(tmp_path):
         ("--cutoff 72 --windows", "--windows is 4, but these files allow 2 up to d_72"),
         ("--cutoff 100 --windows 2", "but the sales end at d_100"),
         ("--windows 0", "--windows is 0"),
+        ("--ensemble 0", "--ensemble is 0"),
         ("--paths 10000000", "the limit for 28 periods"),
         ("--out {0}/f.csv --quantiles {0}/f.csv", "named twice"),
         ("--quantiles {0}/calendar.csv", "would be overwritten"),
@@ -163,6 +164,18 @@ def test_the_saved_model_is_a_plain_forecaster_that_takes_a_users_frame(tmp_path
     np.testing.assert_allclose(model.predict(plan)[MEAN], expected, rtol=1e-4)
     with pytest.raises(InputError, match="no column 'snap'"):
         model.predict(df=sales())
+
+
+@pytest.mark.parametrize(
+    ("flags", "members"),
+    [("", 3), ("--ensemble 1", 1), ("--no-align", 1), ("--no-align --ensemble", 3)],
+)
+def test_the_recipe_is_an_ensemble_and_the_plain_forecaster_is_not(
+    tmp_path, capsys, flags, members
+):
+    folder = write_counts(tmp_path, np.random.default_rng(0).poisson(2, (4, 400)), 428)
+    assert main(f"m5 {folder} --cutoff 372 --steps 1 --paths 10 {flags}".split()) == 0
+    assert capsys.readouterr().out.count("network, seed") == members
 
 
 def test_an_ensembles_members_are_tuned_on_other_windows(tmp_path):
