@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import copy
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
+from unittest import mock
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 
 import shmoe
-from benchmarks import libraries, rivals
+from benchmarks import cuda, libraries, rivals
 from benchmarks.measure import DEVICE, Contender, bfloat16_peak_flops, fastest, peak_flops
 from shmoe.ops.expert_arguments import KEEP_FROM
 from shmoe_kernels.native import loader
 
 # With timing off, a case only checks that everything runs and agrees.
 SMALL_TOKENS, SMALL_WIDTH = 40, 64
+MOST_COPIES = 64  # of a layer on a GPU
 
 
 class Shape(NamedTuple):
@@ -32,10 +36,22 @@ class Shape(NamedTuple):
         return ", ".join(map(str, self[:4])) + (f", k={self.k}" if self.k > 1 else "")
 
 
+PAPER = Shape(14336, 128, 512, 4)  # 256 series of 56 days
+QWEN3, MIXTRAL = Shape(8192, 2048, 768, 128, 8), Shape(8192, 4096, 14336, 8, 2)
+
+
 def _assert_close(found: Tensor, expected: Tensor, name: str) -> None:
+    """Among thousands of tokens, one may be so near a tie that it takes another expert."""
     exact = found.dtype == torch.float32 and torch.get_float32_matmul_precision() == "highest"
-    error = (found - expected).abs().max() / expected.abs().max()
-    assert error < (1e-4 if exact else 3e-2), name
+    errors = (found - expected).abs().amax(1) / expected.abs().max()
+    wrong = ~(errors < (1e-4 if exact else 3e-2))
+    assert wrong.sum() <= len(errors) // 1000, f"{name} gives another result"
+
+
+def _copies_past_the_cache(shape: Shape, dtype: torch.dtype) -> int:
+    """Their calls read four times a GPU's L2 cache, even if each token takes the same experts."""
+    values = 3 * shape.d * shape.h * shape.k + 2 * shape.n * shape.d
+    return min(MOST_COPIES, math.ceil(4 * cuda.cache_bytes() / (values * dtype.itemsize)))
 
 
 class Case:
@@ -44,26 +60,31 @@ class Case:
 
     def __init__(
         self,
-        benchmark: Any,
         shape: Shape,
         *,
+        timed: bool,
         gate: str = "switch",
         training: bool = False,
         dtype: torch.dtype = torch.float32,
         copies: int = 1,
+        backend: str = "auto",
     ) -> None:
         self.kind = "Training step" if training else "Inference"
         self.title = f"{self.kind}, {shape}, {str(dtype).removeprefix('torch.')}"
-        if benchmark.disabled:
+        if not timed:
             widths = (min(width, SMALL_WIDTH) for width in shape[1:3])
             shape, copies = Shape(min(shape.n, SMALL_TOKENS), *widths, *shape[3:]), 1
-        self.shape, self.training, self.timed = shape, training, not benchmark.disabled
-        self.gate = rivals.Gate(shape.k, gate == "switch")
+        self.shape, self.training, self.timed = shape, training, timed
+        self.dy = torch.randn(shape[:2], device=DEVICE, dtype=dtype)
+        self.on_gpu, inputs = not self.dy.is_cpu, 7 if shape.n < 256 else 1
+        if self.on_gpu:
+            copies = _copies_past_the_cache(shape, dtype) if timed else 1
+            inputs = math.ceil(inputs / copies) * copies
+        self.gate = rivals.Gate(shape.k, gate == "switch", exact=not self.on_gpu)
         options = {"top_k": shape.k, "renormalize": shape.k > 1, "device": DEVICE, "dtype": dtype}
-        self.layer = shmoe.SwitchMoE(*shape[1:4], gate=gate, **options)
+        self.layer = shmoe.SwitchMoE(*shape[1:4], gate=gate, backend=backend, **options)
         self.layers = [self.layer, *(copy.deepcopy(self.layer) for _ in range(copies - 1))]
-        *xs, self.dy = torch.randn(8 if shape.n < 256 else 2, *shape[:2]).to(DEVICE, dtype)
-        self.xs = [x.clone().requires_grad_(training) for x in xs]
+        self.xs = [torch.randn_like(self.dy, requires_grad=training) for _ in range(inputs)]
 
     def collapse(self) -> None:
         """Sends every token to the first expert."""
@@ -84,19 +105,19 @@ class Case:
             if self.training:
                 torch.autograd.grad(y, [x, *weights], self.dy)
 
-        if self.dy.is_cpu and self.dy.dtype == torch.bfloat16:
+        if self.dy.dtype == torch.bfloat16:
             fields["peak"] = bfloat16_peak_flops
-        return Contender(
-            name, run, units * 2 * self.shape.n * self.shape.d * self.shape.h, **fields
-        )
+        flops = units * 2 * self.shape.n * self.shape.d * self.shape.h
+        return Contender(name, run, flops, turns=len(self.xs), **fields)
 
     def rival(self, name: str, function: rivals.Layer, units: int, **fields: Any) -> Contender:
         """Unless it has a note, it must give our output."""
         weights = [list(layer.parameters()) for layer in self.layers]
         calls = [(lambda x, w=w: function(x, *w), w) for w in weights]
         if not fields.get("note") and not (self.timed and fields.get("compiles")):
-            x = self.xs[0][:SMALL_TOKENS]
-            with torch.set_grad_enabled(self.training):
+            # On a GPU, a rival may tune itself to its first call.
+            x = self.xs[0] if self.on_gpu else self.xs[0][:SMALL_TOKENS]
+            with torch.set_grad_enabled(self.training), mock.patch.object(self.gate, "exact", True):
                 expected = self.layer(x)
                 for call, _ in calls:
                     _assert_close(call(x), expected, name)
@@ -123,11 +144,15 @@ class Case:
         run, peak = (partial(narrowed, f) for f in (ours.run, peak_flops))
         return [ours._replace(run=run, peak=peak)]
 
+    @torch.no_grad()
+    def experts_used(self) -> float:
+        """By one call, on average."""
+        used = [self.layer(x, return_routing=True)[1].counts.count_nonzero() for x in self.xs]
+        return float(sum(used)) / len(used)
+
     def reading(self) -> Contender:
         """A plain sum over as many bytes as the chosen experts hold, on average."""
-        with torch.no_grad():
-            used = [self.layer(x, return_routing=True)[1].counts.count_nonzero() for x in self.xs]
-        share = float(sum(used)) / len(used) / self.shape.experts
+        share = self.experts_used() / self.shape.experts
         words = [
             [w.detach().view(torch.float32).flatten() for w in (m.gate_up_proj, m.down_proj)]
             for m in self.layers
@@ -146,50 +171,82 @@ class Case:
         units, found = 9 * self.shape.experts, []
         ways = {"two matmuls": rivals.autograd_gate, "loop": rivals.autograd_gate_loop}
         for way, function in ways.items():
-            name, compiled = f"autograd gate, {way}", torch.compile(function, dynamic=False)
+            name, compiled = f"autograd gate, {way}", rivals.compiled(function)
             if self.timed:
                 found.append(self.rival(f"{name}, compiled", compiled, units, compiles=True))
             found.append(self.rival(name, function, units))
         if rivals.has_onednn(self.dy):
-            function = partial(rivals.autograd_gate_loop, linear=rivals.onednn_linear)
+            expert = partial(rivals.dense, linear=rivals.onednn_linear)
+            function = partial(rivals.autograd_gate_loop, expert=expert)
             found.append(self.rival("autograd gate, oneDNN loop", function, units))
         return found
 
-    def _fastest_baseline(
-        self, name: str, ways: dict[str, Callable], weights: list[Tensor], experts: int
-    ) -> Contender:
-        """Every way must give the first one's output. The first is also tried compiled."""
-        plain, x = next(iter(ways.values())), self.xs[0][:SMALL_TOKENS]
-        for way, function in ways.items():
-            with torch.set_grad_enabled(self.training):
-                _assert_close(function(x, *weights), plain(x, *weights), f"{name}, {way}")
-        if self.timed:
-            ways = ways | {"compiled": torch.compile(plain, dynamic=False)}
+    def _baseline(
+        self, name: str, ways: dict[str, Callable], weights: list[list[Tensor]], experts: int
+    ) -> list[Contender]:
+        """Each way takes x and a copy's weights, and must give the first one's output."""
+        plain, x, found = next(iter(ways.values())), self.xs[0][:SMALL_TOKENS], []
         units = (9 if self.training else 3) * experts
-        found = [
-            self._contender(name, [(lambda x, f=f: f(x, *weights), weights)], units, note=way)
-            for way, f in ways.items()
-        ]
-        return fastest(found)
+        for way, function in ways.items():
+            if not (compiles := "compiled" in way):
+                with torch.set_grad_enabled(self.training):
+                    _assert_close(function(x, *weights[0]), plain(x, *weights[0]), f"{name}, {way}")
+            if self.timed or not compiles:
+                calls = [(lambda x, f=function, w=w: f(x, *w), w) for w in weights]
+                found.append(self._contender(name, calls, units, note=way, compiles=compiles))
+        return found
 
-    def baselines(self) -> list[Contender]:
-        """A dense FFN the size of one expert, and soft gating, each in its fastest way here."""
-        dense: dict[str, Callable] = {}
-        soft: dict[str, Callable] = {}
-        for name, linear in rivals.linears(self.dy).items():
-            dense[name] = partial(rivals.dense, linear=linear)
-            soft[f"{name}, loop"] = partial(rivals.soft_gate_loop, linear=linear)
-            soft[f"{name}, two matmuls"] = partial(rivals.soft_gate, linear=linear)
+    def _dense(self, ways: dict[str, Callable]) -> list[Contender]:
+        """It is as wide as a token's k experts."""
+        k, weights = self.shape.k, []
+        for layer in self.layers:
+            w_in = layer.gate_up_proj.data[:k].flatten(0, 1)
+            w_out = rivals.side_by_side(layer.down_proj.data[:k]).transpose(0, 1).flatten(1)
+            weights.append([Parameter(w_in), Parameter(w_out)])
+        return self._baseline("dense FFN", ways, weights, k)
+
+    def _soft(self, ways: dict[str, Callable], in_two_matmuls: bool) -> list[Contender]:
+        lay = rivals.side_by_side if in_two_matmuls else Tensor.detach
+        weights = [
+            [layer.router_weight, layer.gate_up_proj, Parameter(lay(layer.down_proj.data))]
+            for layer in self.layers
+        ]
+        return self._baseline("soft gate", ways, weights, self.shape.experts)
+
+    def gpu_baselines(self, modes: Sequence[str] = ("eager", "compiled")) -> list[Contender]:
+        """A dense FFN and soft gating."""
+
+        def ways(function: Callable) -> dict[str, Callable]:
+            return {
+                mode: function if mode == "eager" else rivals.compiled(function) for mode in modes
+            }
+
+        found = self._dense(ways(rivals.dense)) + self._soft(ways(rivals.soft_gate), True)
+        return [c._replace(name=f"{c.name}, {c.note}") for c in found]
+
+    def cpu_baselines(self) -> list[Contender]:
+        """The same two, each in its fastest way here.
+
+        Compiling leaves the matmuls as they are, so only the activation is compiled, once for all
+        shapes. Soft gating is many dense FFNs, so it tries only what won there.
+        """
+        dense, in_one, in_turn = {}, {}, {}
+        for library, linear in rivals.linears(self.dy).items():
+            fused = f"{library}, compiled", rivals.compiled_once(rivals.swiglu)
+            for way, units in ((library, rivals.swiglu), fused):
+                dense[way] = partial(rivals.dense, linear=linear, units=units)
+                in_turn[way] = partial(rivals.soft_gate_loop, expert=dense[way])
+                in_one[way] = partial(rivals.soft_gate, linear=linear)
         if rivals.has_onednn(self.dy) and not self.training:
             for tile in (4096, 1024, 256):
-                dense[f"oneDNN, tiles of {tile}"] = partial(rivals.onednn_dense, tile=tile)
-                soft[f"oneDNN, tiles of {tile}"] = partial(rivals.onednn_soft_gate, tile=tile)
-        weights = list(self.layer.parameters())
-        one_expert = [torch.nn.Parameter(w.data[0]) for w in weights[1:]]
-        return [
-            self._fastest_baseline("dense FFN", dense, one_expert, 1),
-            self._fastest_baseline("soft gate", soft, weights, self.shape.experts),
-        ]
+                way = f"oneDNN, tiles of {tile}"
+                dense[way] = partial(rivals.onednn_dense, tile=tile)
+                in_turn[way] = partial(rivals.onednn_soft_gate, tile=tile)
+                in_one[way] = in_one["oneDNN"]
+        winner = fastest(self._dense(dense))
+        soft = self._soft({f"{winner.note}, loop": in_turn[winner.note]}, False)
+        soft += self._soft({"two matmuls": in_one[winner.note]}, True)
+        return [winner, fastest(soft)]
 
     def _fewest_experts(self) -> int:
         """That any call gives tokens to."""
@@ -198,12 +255,13 @@ class Case:
             routings = (layer(x[:SMALL_TOKENS], return_routing=True)[1] for layer, x in pairs)
             return min(int(routing.counts.count_nonzero()) for routing in routings)
 
-    def _ways_in_own_type(self) -> dict[str, rivals.Layer]:
+    def sparse_ways(self) -> dict[str, rivals.Layer]:
+        """The rivals that run only the chosen experts, in their own type."""
         gate, w_out = self.gate, self.layer.down_proj
         ways: dict[str, rivals.Layer] = {"per-expert loop": partial(rivals.loop, gate)}
         if hasattr(torch.nn.functional, "grouped_mm"):
             ways["grouped_mm"] = partial(rivals.grouped_mm, gate)
-        ways |= libraries.installed(gate, w_out, self.training)
+        ways |= libraries.installed(gate, w_out, self.shape.n, self.training)
         if "zentorch" in ways and self._fewest_experts() < 2:  # which it refuses
             del ways["zentorch"]
         if rivals.has_onednn(w_out) and self.training:
@@ -221,13 +279,20 @@ class Case:
         widens = like.is_cpu and like.dtype != torch.float32
         # Without oneDNN, torch multiplies a half type at a tenth of float32's rate or less.
         hopeless = widens and not rivals.has_onednn(like) and (self.training or self.shape.n > 64)
-        ways = {} if hopeless and self.timed else self._ways_in_own_type()
+        ways = {} if hopeless and self.timed else self.sparse_ways()
         if widens:
             for name, linear in rivals.linears(like.float()).items():
                 ways[f"{name} loop, widened"] = partial(rivals.widened_loop, gate, linear=linear)
-        units = (9 if self.training else 3) * self.shape.k
-        found = [self.rival(name, function, units) for name, function in ways.items()]
         if compiled:
-            function = partial(rivals.loop, gate, expert=rivals.compiled_dense())
-            found.append(self.rival("per-expert loop, compiled", function, units, compiles=True))
-        return found
+            ways |= self.compiled_ways()
+        return [self.sparse_rival(name, function) for name, function in ways.items()]
+
+    def compiled_ways(self) -> dict[str, rivals.Layer]:
+        if self.on_gpu and self.dy.dtype == torch.bfloat16:  # the one type that it compiles for
+            return {"grouped_mm, compiled": partial(rivals.compiled(rivals.grouped_mm), self.gate)}
+        expert = rivals.compiled_once(rivals.dense)
+        return {"per-expert loop, compiled": partial(rivals.loop, self.gate, expert=expert)}
+
+    def sparse_rival(self, name: str, function: rivals.Layer) -> Contender:
+        units = (9 if self.training else 3) * self.shape.k
+        return self.rival(name, function, units, compiles=name.endswith("compiled"))

@@ -1,11 +1,11 @@
-"""Prints the comparison tables before pytest-benchmark's own, and adds the device to its JSON."""
+"""Prints each file's table as it ends, and adds the device to pytest-benchmark's JSON."""
 
 import os
 
 import pytest
 import torch
 
-from benchmarks import measure, report
+from benchmarks import cuda, measure, report
 
 os.environ.pop("TRITON_INTERPRET", None)  # the interpreter is never timed
 
@@ -25,6 +25,8 @@ def pytest_configure(config):
     for name in OPTIONAL:
         config.addinivalue_line("markers", f"{name}: runs only with --{name}")
     measure.keep_freed_memory()
+    if measure.ON_GPU:
+        cuda.leave_the_default_stream()
     # Compiled rivals are shared between cases, and must never fall back to eager in silence.
     torch._dynamo.config.recompile_limit = 64
 
@@ -50,8 +52,13 @@ def pytest_benchmark_update_machine_info(config, machine_info):
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_terminal_summary(terminalreporter, config):
-    if cases := config.stash.get(CASES, None):
-        parts = "", report.environment(), *report.tables(cases).values()
-        terminalreporter.write_line("\n\n".join(parts))
-    return (yield)
+def pytest_runtest_protocol(item, nextitem):
+    result = yield
+    cases = item.config.stash.get(CASES, [])
+    if cases and (nextitem is None or nextitem.path != item.path):
+        parts = "", *report.tables(cases).values(), f"{report.environment()}.", ""
+        terminal = item.config.get_terminal_writer()
+        terminal.line("\n\n".join(parts))
+        terminal.flush()
+        cases.clear()
+    return result

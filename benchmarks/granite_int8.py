@@ -5,6 +5,7 @@ python -m benchmarks.granite_int8    # downloads 2.7 GB
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Callable
 from functools import partial
 from pydoc_data.topics import topics
@@ -15,7 +16,7 @@ import transformers
 from torchao import quantization as ao
 
 import shmoe.integrations.transformers  # noqa: F401
-from benchmarks.measure import DEVICE, geometric_mean, seconds
+from benchmarks.measure import DEVICE, seconds
 from benchmarks.report import environment, markdown
 from benchmarks.test_transformers import GRANITE, GRANITE_PROMPT, NEW_TOKENS
 
@@ -47,7 +48,7 @@ def size(tensor: torch.Tensor) -> int:
 def rates(calls: list[Callable[[], Any]], tokens: int) -> list[float]:
     """From interleaved rounds, of which the first warms up."""
     times = [[seconds(call) for call in calls] for _ in range(1 + ROUNDS)][1:]
-    return [tokens / geometric_mean(list(own)) for own in zip(*times, strict=True)]
+    return [tokens / statistics.median(own) for own in zip(*times, strict=True)]
 
 
 @torch.no_grad()

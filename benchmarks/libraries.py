@@ -115,23 +115,33 @@ def _zentorch() -> Callable[..., Tensor]:
     return run
 
 
-def installed(gate: Gate, w_out: Tensor, training: bool) -> dict[str, Layer]:
+def _liger() -> Callable[..., Tensor]:
+    """It tunes itself on its first call at each width, and would keep that for any other N."""
+    from liger_kernel.ops import fused_moe, fused_moe_kernels
+    from triton.runtime import Autotuner
+
+    for kernel in vars(fused_moe_kernels).values():
+        if isinstance(kernel, Autotuner):
+            kernel.cache.clear()
+
+    def run(x: Tensor, w_in: Tensor, w_out: Tensor, index: Tensor, weights: Tensor) -> Tensor:
+        return fused_moe.LigerFusedMoEFunction.apply(x, w_in, w_out, index.int(), weights)
+
+    return run
+
+
+def installed(gate: Gate, w_out: Tensor, tokens: int, training: bool) -> dict[str, Layer]:
     """Those that are installed, and that run such a layer."""
     found, has = {}, importlib.util.find_spec
     if has("transformers"):
-        for name in ("eager", "grouped_mm"):
+        # `batched_mm` copies an expert for each slot.
+        is_generating = not w_out.is_cpu and not training and tokens * gate.k <= len(w_out)
+        for name in ("eager", "grouped_mm", *(["batched_mm"] if is_generating else [])):
             found[f"transformers, {name}"] = _routed(gate, _transformers(name, *w_out.shape))
     if w_out.is_cpu and w_out.dtype == torch.float32 and not training and has("onnxruntime"):
         found["onnxruntime"] = _onnxruntime(gate)
     if w_out.is_cpu and not training and start_zentorch(w_out.dtype):
         found["zentorch"] = _routed(gate, _zentorch())
     if w_out.is_cuda and has("liger_kernel"):
-        from liger_kernel.ops.fused_moe import LigerFusedMoEFunction
-
-        found["Liger"] = _routed(
-            gate,
-            lambda x, w_in, w_out, index, weights: LigerFusedMoEFunction.apply(
-                x, w_in, w_out, index.int(), weights
-            ),
-        )
+        found["Liger"] = _routed(gate, _liger())
     return found

@@ -12,14 +12,19 @@ from typing import Any, NamedTuple
 
 import torch
 
+from benchmarks import cuda
 from shmoe.commands.speed import seconds_of
 from shmoe_kernels.native import loader
 
-DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+ON_GPU = torch.cuda.is_available()  # a rehearsal sets it, and keeps the CPU as the device
+DEVICE = torch.device("cuda" if ON_GPU else "cpu")
 SECONDS_A_CASE, LEAST_ROUNDS, MOST_ROUNDS = 7, 5, 40
 LONG = 30  # seconds, for a slow case in which the rivals are close
 OUT_OF_REACH = 1.4  # a rival that takes this many times the best one's time is not timed further
 SHORT = 0.005  # seconds; a shorter call is repeated
+WARMING = 0.5  # seconds; a first call that takes longer is near its usual time
+NO_GRAPH = ", no graph"
+Row = dict[str, Any]
 
 
 class Contender(NamedTuple):
@@ -29,6 +34,8 @@ class Contender(NamedTuple):
     note: str = ""  # marks one that does another job, and so is no rival
     peak: Callable[[], float] | None = None  # where the machine's is not its own
     compiles: bool = False  # on its first call, which then says nothing of its time
+    turns: int = 8  # calls, after which it has taken each of its inputs and weights
+    calls: int = 1  # that one `run` makes
 
 
 def keep_freed_memory() -> bool:
@@ -41,7 +48,7 @@ def keep_freed_memory() -> bool:
 
 
 def seconds(run: Callable[[], Any], repeats: int = 1) -> float:
-    return seconds_of(run, DEVICE, repeats)
+    return cuda.seconds(run, repeats) if ON_GPU else seconds_of(run, DEVICE, repeats)
 
 
 def _rate(burst: Callable[[int, int], int]) -> float:
@@ -51,15 +58,16 @@ def _rate(burst: Callable[[int, int], int]) -> float:
 
 
 def peak_flops() -> float:
-    """Multiply-adds from registers on all threads; on CUDA, a large float32 matmul."""
-    if DEVICE.type == "cuda":
-        a = torch.ones(4096, 4096, device=DEVICE)
-        return 2 * 4096**3 / seconds(lambda: a @ a)
+    """Multiply-adds from registers on all threads; on a GPU, a large float32 matmul."""
+    if ON_GPU:
+        return cuda.matmul_flops(torch.float32, DEVICE)
     return _rate(loader.core().shmoe_fma_burst)
 
 
 def bfloat16_peak_flops() -> float:
-    """The same with the processor's bfloat16 dot products, if it has them."""
+    """The same in bfloat16: on a CPU with its dot products, if it has them."""
+    if ON_GPU:
+        return cuda.matmul_flops(torch.bfloat16, DEVICE)
     return _rate(loader.core().shmoe_bfloat16_burst)
 
 
@@ -94,17 +102,24 @@ def peak_bytes(run: Callable[[], Any]) -> int:
     return most
 
 
-def geometric_mean(values: list[float]) -> float:
-    return math.exp(statistics.fmean(map(math.log, values)))
+def replayed(contenders: list[Contender]) -> list[Contender]:
+    """Each as a CUDA graph of all its turns. They have run before."""
+    pool = cuda.new_pool()
+    return [c._replace(run=cuda.captured(c.run, c.turns, pool), calls=c.turns) for c in contenders]
 
 
 def fastest(ways: list[Contender]) -> Contender:
-    """By the best of three turns. The first also compiles and warms up, and after the second, a way
-    that is out of reach gets no more."""
-    best = dict.fromkeys(ways, math.inf)
-    for turn in range(3):
-        reach = OUT_OF_REACH * min(best.values()) if turn == 2 else math.inf
-        best = {way: min(time, seconds(way.run)) for way, time in best.items() if time <= reach}
+    """By the best of three turns. Ways that are out of reach drop out after the second, and from a
+    slow call's first unless that compiled."""
+    best = {way: seconds(way.run) for way in ways}
+    for turn in range(2):
+        reach = OUT_OF_REACH * min(best.values())
+        if not turn:
+            reach = max(reach, WARMING)
+        ways = [way for way, time in best.items() if time <= reach or (way.compiles and not turn)]
+        if len(ways) == 1:
+            return ways[0]
+        best = {way: min(best[way], seconds(way.run)) for way in ways}
     return min(best, key=best.__getitem__)
 
 
@@ -113,13 +128,16 @@ class Race:
 
     def __init__(self, contenders: list[Contender]) -> None:
         self.contenders, self.running = contenders, list(contenders)
-        self.times: dict[str, list[float]] = {c.name: [] for c in contenders}
+        self.times: dict[str, list[float]] = {c.name: [] for c in contenders}  # of one call
         self.repeats = dict.fromkeys(self.times, 1)
-        self.peaks: dict[Any, list[float]] = {peak_flops: []}
-        self.peaks |= {c.peak: [] for c in contenders if c.peak}
+        self.peaks: dict[Any, list[float]] = {c.peak or peak_flops: [] for c in contenders}
         for contender in contenders:
             if seconds(contender.run) < SHORT or contender.compiles:
                 self.repeats[contender.name] = max(1, int(SHORT / seconds(contender.run)))
+
+    @property
+    def ours(self) -> list[float]:
+        return self.times[self.contenders[0].name]
 
     def settle(self, contender: Contender) -> None:
         """Until the last contender's threads stop spinning, they are in a quick one's way."""
@@ -130,17 +148,13 @@ class Race:
                 seconds(contender.run)
 
     def one_round(self) -> None:
-        rounds = len(self.times[self.contenders[0].name])
-        for contender in self.running[:: -1 if rounds % 2 else 1]:
-            self.settle(contender)
-            self.times[contender.name].append(seconds(contender.run, self.repeats[contender.name]))
+        for contender in self.running[:: -1 if len(self.ours) % 2 else 1]:
+            if not ON_GPU:
+                self.settle(contender)
+            taken = seconds(contender.run, self.repeats[contender.name])
+            self.times[contender.name].append(taken / contender.calls)
         for measure, found in self.peaks.items():
             found.append(max(measure(), measure()))
-
-    def ratios(self, contender: Contender) -> list[float]:
-        """Its time over ours, in each round that it ran."""
-        ours = self.times[self.contenders[0].name]
-        return [a / b for a, b in zip(self.times[contender.name], ours, strict=False)]
 
     def screen(self, budget: float, least: int) -> int:
         """Runs the first rounds, retires the slow, and says how many rounds should follow."""
@@ -152,26 +166,51 @@ class Race:
         rivals = [best[c.name] for c in self.contenders[1:] if not c.note]
         reach = OUT_OF_REACH * min(rivals, default=math.inf)
         self.running[1:] = [c for c in self.contenders[1:] if best[c.name] <= reach]
-        each = sum(max(best[c.name], 3 * SHORT) for c in self.running)
+        each = sum(max(best[c.name] * c.calls, 3 * SHORT) for c in self.running)
         return max(1, least - rounds, min(MOST_ROUNDS, int(budget / each)))
 
-    def row(self, contender: Contender) -> dict[str, Any]:
-        """Times and ratios are geometric means, so the ratio of two times is the mean ratio."""
-        ratios, ours = self.ratios(contender), self.times[self.contenders[0].name]
-        taken = geometric_mean(ours) * geometric_mean(ratios)
+    def run(self, budget: float, least: int = LEAST_ROUNDS) -> list[Row]:
+        for _ in range(self.screen(budget, least)):
+            self.one_round()
+        return self.rows()
+
+    def peak(self, contender: Contender) -> float:
+        return statistics.median(self.peaks[contender.peak or peak_flops])
+
+    def _row(self, contender: Contender) -> Row:
+        """A median, because one stalled round can take a mean outside the quartiles."""
+        ratios = [a / b for a, b in zip(self.times[contender.name], self.ours, strict=False)]
+        ratio = statistics.median(ratios)
+        taken = statistics.median(self.ours) * ratio
         quartiles = statistics.quantiles(ratios, method="inclusive") if len(ratios) > 2 else None
         return {
             "name": contender.name,
             "seconds": taken,
-            "ratio": geometric_mean(ratios),
+            "ratio": ratio,
             "spread": quartiles and quartiles[::2],
             "rounds": len(ratios),
             "finished": contender in self.running,
-            "share": contender.flops
-            / taken
-            / geometric_mean(self.peaks[contender.peak or peak_flops]),
+            "share": contender.flops / taken / self.peak(contender),
             "note": contender.note,
         }
+
+    def rows(self) -> list[Row]:
+        """A ratio is the contender's time over ours in the same round."""
+        return [self._row(contender) for contender in self.contenders]
+
+
+def races(contenders: list[Contender]) -> list[Race]:
+    """On a GPU, the first race replays graphs. Those that wait for the device cannot be captured,
+    so in a second they meet ours without a graph too."""
+    if not ON_GPU:
+        return [Race(contenders)]
+    ours, waiting = contenders[0], [c for c in contenders if cuda.waits_for_the_device(c.run)]
+    if ours in waiting:
+        return [Race(contenders)]
+    first = Race(replayed([c for c in contenders if c not in waiting]))
+    if not waiting:
+        return [first]
+    return [first, Race([c._replace(name=c.name + NO_GRAPH) for c in (ours, *waiting)])]
 
 
 def compare(
@@ -186,7 +225,8 @@ def compare(
 ) -> None:
     """Races the contenders, and gives `extra_info` a row for each. pytest-benchmark's own figure is
     one more call of ours after each round."""
-    race, ours = Race(contenders), contenders[0]
+    race, *others = [Race(contenders)] if "host" in extra else races(contenders)
+    ours, runs = contenders[0], {c.name: c.run for c in contenders}
     if benchmark.disabled:
         benchmark(race.one_round)
         return
@@ -198,18 +238,18 @@ def compare(
     benchmark.group = "shmoe's time for one call"
     rounds = race.screen(budget, least_rounds)
     benchmark.pedantic(lambda: seconds(ours.run), setup=run_a_round, rounds=rounds)
-    rows = [race.row(contender) for contender in contenders]
+    rows = race.rows() + [row for other in others for row in other.run(budget)[1:]]
     finalists = [row for row in rows[1:] if row["finished"] and not row["note"]]
     rival = min(finalists, key=lambda row: row["ratio"], default=None)
-    for contender, row in zip(contenders, rows, strict=True):
+    for row in rows:
         measured = memory and (row is rows[0] or row is rival or row["seconds"] < 0.5)
-        row["bytes"] = memory(contender.run) if measured else None
+        row["bytes"] = memory(runs[row["name"].removesuffix(NO_GRAPH)]) if measured else None
     benchmark.extra_info.update(
         title=title,
         items=items,
         rows=rows,
         rival=rival,
         memory="Kept for backward" if memory is kept_bytes else "Peak memory",
-        peak=geometric_mean(race.peaks[ours.peak or peak_flops]),
+        peak=race.peak(ours),
         **extra,
     )

@@ -15,8 +15,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from benchmarks import plots
-from benchmarks.measure import DEVICE
+from benchmarks.measure import DEVICE, Row
 from shmoe.ops import backends
 
 Case = dict[str, Any]
@@ -75,16 +74,19 @@ def host_times(cases: list[Case]) -> str:
     return markdown(header, rows)
 
 
+def fastest_of(rows: list[Row], rival: str) -> Row | None:
+    """Of the ways that a rival has, whose names start with its own."""
+    ways = (row for row in rows if row["name"].split(",")[0] == rival)
+    return min(ways, key=lambda row: row["ratio"], default=None)
+
+
 def baselines(cases: list[Case]) -> str:
     header = ["Tokens a second (N, d, h, E)", "shmoe", "Dense FFN", "Soft gate"]
-    rows = [
-        [
-            case["title"],
-            *(_three_digits(case["items"] / row["seconds"]) for row in case["rows"]),
-            *(f"{row['ratio']:.2f}×" for row in case["rows"][1:]),
-        ]
-        for case in cases
-    ]
+    rows = []
+    for case in cases:
+        rivals = [fastest_of(case["rows"], name) for name in ("dense FFN", "soft gate")]
+        rates = (_three_digits(case["items"] / r["seconds"]) for r in (case["rows"][0], *rivals))
+        rows.append([case["title"], *rates, *(f"{row['ratio']:.2f}×" for row in rivals)])
     return markdown([*header, "Over dense", "Over soft"], rows)
 
 
@@ -164,6 +166,8 @@ def main() -> None:
     print(f"{machine}.\n\n{details(cases)}")
     if args.docs is None:
         return
+    from benchmarks import plots  # which needs matplotlib
+
     if host := tables(cases).get("host"):
         fill(args.docs / "gpu-results.md", "host", host)
     if table := tables(cases).get("baselines"):

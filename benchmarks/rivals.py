@@ -5,9 +5,10 @@ All take (x, router, w_in, w_out) in SwitchMoE's layout.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -57,20 +58,39 @@ def linears(like: Tensor) -> dict[str, Callable]:
     return {"torch": F.linear} | ({"oneDNN": onednn_linear} if has_onednn(like) else {})
 
 
-def dense(x: Tensor, w_in: Tensor, w_out: Tensor, linear: Callable = F.linear) -> Tensor:
-    return linear(swiglu(linear(x, w_in)), w_out)
+@functools.cache
+def compiled(function: Callable) -> Callable:
+    """For each shape apart."""
+    return torch.compile(function, dynamic=False)
+
+
+@functools.cache
+def compiled_once(function: Callable) -> Callable:
+    """For all shapes."""
+    return torch.compile(function, dynamic=True)
+
+
+def dense(
+    x: Tensor, w_in: Tensor, w_out: Tensor, linear: Callable = F.linear, units: Callable = swiglu
+) -> Tensor:
+    return linear(units(linear(x, w_in)), w_out)
 
 
 def _mix(x: Tensor, gates: Tensor, w_in: Tensor, w_out: Tensor, linear: Callable) -> Tensor:
-    """All experts in two large matmuls."""
+    """All experts in two large matmuls. It copies w_out, unless that lies as `side_by_side`'s."""
     hidden = swiglu(linear(x, w_in.flatten(0, 1)).unflatten(1, w_in.shape[:2]))
     return linear((hidden * gates[..., None]).flatten(1), w_out.transpose(0, 1).flatten(1))
 
 
-def _mix_in_turn(x: Tensor, gates: Tensor, w_in: Tensor, w_out: Tensor, linear: Callable) -> Tensor:
+def side_by_side(w_out: Tensor) -> Tensor:
+    """The same values, lying as one matrix [d, E h]."""
+    return w_out.transpose(0, 1).contiguous().transpose(0, 1)
+
+
+def _mix_in_turn(x: Tensor, gates: Tensor, w_in: Tensor, w_out: Tensor, expert: Callable) -> Tensor:
     """An expert at a time, whose activations stay nearer the cache."""
     experts = zip(gates.split(1, 1), w_in, w_out, strict=True)
-    terms = [gate * dense(x, *weights, linear) for gate, *weights in experts]
+    terms = [gate * expert(x, *weights) for gate, *weights in experts]
     return sum(terms[1:], terms[0])
 
 
@@ -81,9 +101,9 @@ def soft_gate(
 
 
 def soft_gate_loop(
-    x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, linear: Callable = F.linear
+    x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, expert: Callable = dense
 ) -> Tensor:
-    return _mix_in_turn(x, (x @ router.T).softmax(-1), w_in, w_out, linear)
+    return _mix_in_turn(x, (x @ router.T).softmax(-1), w_in, w_out, expert)
 
 
 def _straight_through(x: Tensor, router: Tensor) -> Tensor:
@@ -96,19 +116,25 @@ def autograd_gate(x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor) -> Ten
 
 
 def autograd_gate_loop(
-    x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, linear: Callable = F.linear
+    x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, expert: Callable = dense
 ) -> Tensor:
-    return _mix_in_turn(x, _straight_through(x, router), w_in, w_out, linear)
+    return _mix_in_turn(x, _straight_through(x, router), w_in, w_out, expert)
 
 
-class Gate(NamedTuple):
-    """A sparse router. Unless it is `scaled`, its lone expert has weight 1, for inference."""
+@dataclasses.dataclass
+class Gate:
+    """A sparse router. Unless it is `scaled`, its lone expert has weight 1, for inference.
+
+    With `exact` logits it chooses as ours does. A GPU is far quicker in a half type, as
+    transformers' routers have it, though the rounding then reroutes some tokens.
+    """
 
     k: int
     scaled: bool
+    exact: bool = True
 
     def __call__(self, x: Tensor, router: Tensor) -> tuple[Tensor, Tensor | None]:
-        logits = F.linear(x.float(), router.float())
+        logits = F.linear(x.float(), router.float()) if self.exact else F.linear(x, router).float()
         if not self.scaled:
             return logits.argmax(-1, keepdim=True), None
         if self.k == 1:
@@ -118,13 +144,38 @@ class Gate(NamedTuple):
         return index, top.softmax(-1)  # which renormalises
 
 
+class _Gather(torch.autograd.Function):
+    """matrix[rows]. `inverse` lists where the first row went, then the second, and so on."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, rows: Tensor, inverse: Tensor) -> Tensor:
+        ctx.save_for_backward(inverse)
+        ctx.copies = len(rows) // len(matrix)
+        return matrix.index_select(0, rows)
+
+    @staticmethod
+    def backward(ctx: Any, dy: Tensor) -> tuple[Tensor, None, None]:
+        dy = dy.index_select(0, *ctx.saved_tensors)
+        return dy.unflatten(0, (-1, ctx.copies)).sum(1) if ctx.copies > 1 else dy, None, None
+
+
 def _sorted(
     gate: Gate, x: Tensor, router: Tensor, experts: Callable[[Tensor, Tensor], Tensor]
 ) -> Tensor:
+    """`experts` takes the tokens by expert, and where each expert's end."""
     index, weights = gate(x, router)
-    order = index.flatten().argsort()
+    chosen, order = index.flatten().sort()
+    every = torch.arange(len(router), device=x.device)
+    ends = torch.searchsorted(chosen, every, right=True, out_int32=True)
     tokens = order if gate.k == 1 else order // gate.k
-    rows = experts(x.index_select(0, tokens), index.flatten().bincount(minlength=len(router)))
+    if gate.k > 1 and not x.is_cpu:  # gathers, since a GPU would add by atomics in both passes
+        places = torch.empty_like(order).scatter_(
+            0, order, torch.arange(len(order), device=x.device)
+        )
+        rows = experts(_Gather.apply(x, tokens, places), ends)
+        rows = _Gather.apply(rows, places, order).unflatten(0, index.shape)
+        return (rows * weights.to(rows.dtype)[..., None]).sum(1)
+    rows = experts(x.index_select(0, tokens), ends)
     if weights is not None:
         rows = rows * weights.view(-1, 1)[order].to(rows.dtype)
     if gate.k == 1:
@@ -146,8 +197,8 @@ def loop(
         rows = [expert(x, ups[e], downs[e]) for e in index[0].tolist()]
         return rows[0] if weights is None else weights.to(rows[0].dtype) @ torch.cat(rows)
 
-    def experts(tokens: Tensor, counts: Tensor) -> Tensor:
-        groups = enumerate(tokens.split(counts.tolist()))
+    def experts(tokens: Tensor, ends: Tensor) -> Tensor:
+        groups = enumerate(tokens.split(ends.diff(prepend=ends.new_zeros(1)).tolist()))
         return torch.cat([expert(group, ups[e], downs[e]) for e, group in groups if len(group)])
 
     return _sorted(gate, x, router, experts)
@@ -162,14 +213,10 @@ def widened_loop(gate: Gate, x: Tensor, *weights: Tensor, linear: Callable = F.l
     return loop(gate, x.float(), *weights, expert).to(x.dtype)
 
 
-@functools.cache
-def compiled_dense() -> Callable:
-    return torch.compile(dense, dynamic=True)
-
-
 def grouped_mm(gate: Gate, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor) -> Tensor:
-    def experts(tokens: Tensor, counts: Tensor) -> Tensor:
-        ends = counts.cumsum(0, dtype=torch.int32)
+    """It never waits for a GPU."""
+
+    def experts(tokens: Tensor, ends: Tensor) -> Tensor:
         return F.grouped_mm(swiglu(F.grouped_mm(tokens, w_in.mT, offs=ends)), w_out.mT, offs=ends)
 
     return _sorted(gate, x, router, experts)

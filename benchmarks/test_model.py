@@ -6,7 +6,7 @@ import torch
 
 import shmoe
 import shmoe_reference as reference
-from benchmarks.measure import DEVICE, Contender, compare, kept_bytes
+from benchmarks.measure import DEVICE, ON_GPU, Contender, compare, kept_bytes
 from shmoe.commands.demo import SETTINGS
 from shmoe.forecast._data.frames import to_panel
 from shmoe.forecast._model.schema import Schema
@@ -35,7 +35,7 @@ def test_training_step(benchmark, setup):
     model, twin, batch, cutting = setup
 
     def stepper(module, objective):
-        optimizer = torch.optim.AdamW(module.parameters(), 1e-4, fused=True)
+        optimizer = torch.optim.AdamW(module.parameters(), 1e-4, fused=True, capturable=ON_GPU)
 
         def step():
             optimizer.zero_grad()

@@ -21,7 +21,9 @@ MODES = {
 @pytest.mark.parametrize("k", [1, 2, 8], ids="k{}".format)
 @pytest.mark.parametrize("mode", MODES)
 def test_sweep(benchmark, mode, k, d, n):
-    case = Case(benchmark, Shape(n, d, min(2 * d, WIDEST_EXPERT), EXPERTS, k), **MODES[mode])
+    case = Case(
+        Shape(n, d, min(2 * d, WIDEST_EXPERT), EXPERTS, k), timed=benchmark.enabled, **MODES[mode]
+    )
     point = {"mode": mode.replace("-", ", "), "n": n, "d": d, "k": k}
     contenders = [case.ours(), *case.sparse_rivals()]
     compare(benchmark, case.title, n, contenders, memory=None, budget=0.6, sweep=point)

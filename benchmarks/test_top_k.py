@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from benchmarks.cases import Case, Shape
-from benchmarks.measure import LONG, compare, kept_bytes
+from benchmarks.cases import MIXTRAL, QWEN3, Case, Shape
+from benchmarks.measure import LONG, ON_GPU, compare, kept_bytes
 
 SIZES = 1024, 512, 32, 8
 PAST_THE_CACHES = 400e6  # bytes of weights
@@ -15,7 +15,7 @@ PAST_THE_CACHES = 400e6  # bytes of weights
 def test_inference(benchmark, dtype, n):
     (d, h, experts, _), few = SIZES, n <= 16
     copies = round(PAST_THE_CACHES / (3 * d * h * experts * dtype.itemsize)) if few else 1
-    case = Case(benchmark, Shape(n, *SIZES), dtype=dtype, copies=copies)
+    case = Case(Shape(n, *SIZES), timed=benchmark.enabled, dtype=dtype, copies=copies)
     compiled = case.timed and dtype == torch.float32 and not few
     contenders = [case.ours(), *case.sparse_rivals(compiled), *([case.reading()] if few else [])]
     compare(benchmark, case.title, case.shape.n, contenders)
@@ -25,6 +25,17 @@ def test_inference(benchmark, dtype, n):
     ("dtype", "n"), [(torch.bfloat16, 512), (torch.bfloat16, 2048), (torch.float32, 2048)], ids=str
 )
 def test_training_step(benchmark, dtype, n):
-    case = Case(benchmark, Shape(n, *SIZES), training=True, dtype=dtype)
+    case = Case(Shape(n, *SIZES), timed=benchmark.enabled, training=True, dtype=dtype)
     contenders = [case.ours(), *case.sparse_rivals(compiled=case.timed and dtype == torch.float32)]
     compare(benchmark, case.title, case.shape.n, contenders, kept_bytes, LONG)
+
+
+@pytest.mark.skipif(not ON_GPU, reason="a CPU would take minutes a call")
+@pytest.mark.parametrize(("n", "training"), [(1, False), (8192, False), (8192, True)])
+@pytest.mark.parametrize("shape", [QWEN3, MIXTRAL], ids=["Qwen3", "Mixtral"])
+def test_checkpoints_shapes(benchmark, shape, n, training):
+    case = Case(
+        shape._replace(n=n), timed=benchmark.enabled, training=training, dtype=torch.bfloat16
+    )
+    contenders = [case.ours(), *case.sparse_rivals(case.timed), *case.gpu_baselines()]
+    compare(benchmark, case.title, case.shape.n, contenders, None)

@@ -41,19 +41,19 @@ class Gpu:
 
     def __init__(self, order=0, noise=0, edit=None):
         self.order, self.noise, self.edit = order, noise, edit
-        self.faults, self.is_broken = [], False
+        self.faults, self.is_paused = [], False
         self.launched = {path: set() for path in PATHS}  # kernels' names
         self.regions_of = None  # see `Kernel.launch`; a program's run sets it
 
     def on_launch(self, config, function, arguments):
-        if self.is_broken:
+        if self.is_paused:
             return
         try:
             kernel = _kernel(function, self.edit)
             self.faults += kernel.launch(config, arguments, self.regions_of, self.order, self.noise)
         except Exception as error:  # ctypes would swallow it
             self.faults.append(repr(error))
-            self.is_broken = True  # a later launch would be matched with this one's buffers
+            self.is_paused = True  # a later launch would be matched with this one's buffers
 
     def watching(self, path):
         run = getattr(Program, path)

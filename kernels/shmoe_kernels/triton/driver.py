@@ -91,7 +91,7 @@ def is_observed() -> bool:
     )
 
 
-def _key(launch: Launch, gpu: int | None) -> tuple[Any, ...]:
+def key_of(launch: Launch, gpu: int | None) -> tuple[Any, ...]:
     """All that Triton compiles a kernel for. Of a size that varies, that is its integer type."""
     key = [launch.kernel.fn, gpu, *launch.options.values()]
     varying = launch.kernel.do_not_specialize
@@ -106,7 +106,7 @@ def _key(launch: Launch, gpu: int | None) -> tuple[Any, ...]:
 
 
 def find_compiled(launch: Launch, gpu: int | None) -> Any:
-    return _compiled.get(_key(launch, gpu))
+    return _compiled.get(key_of(launch, gpu))
 
 
 def compile_launch(launch: Launch, gpu: int | None, arguments: list[Any]) -> Any:
@@ -116,7 +116,7 @@ def compile_launch(launch: Launch, gpu: int | None, arguments: list[Any]) -> Any
         if not INTERPRETED:
             compiled[1, 1, 1]  # loads it
             if not is_observed():
-                _compiled[_key(launch, gpu)] = compiled
+                _compiled[key_of(launch, gpu)] = compiled
     return compiled
 
 

@@ -1,0 +1,125 @@
+"""Checks or tunes the current GPU within nine minutes. It needs no install and no C++ core."""
+
+from __future__ import annotations
+
+import argparse
+import datetime
+import faulthandler
+import json
+import os
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+STARTED = time.monotonic()  # the imports below count too
+os.environ.pop("TRITON_INTERPRET", None)
+if "--rehearse" in sys.argv:
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
+
+import torch  # noqa: E402
+
+from benchmarks.gpu import card, parity, sales, sanitizers, summary, timings, training  # noqa: E402
+from benchmarks.gpu.models import MODELS  # noqa: E402
+from benchmarks.gpu.stages import GOOD, Run, Stage, run_all  # noqa: E402
+
+MINUTES, REHEARSAL_MINUTES = 8.9, 60
+PLANTED = [
+    Stage("planted crash", 1, lambda _: os.abort()),
+    Stage("planted time-out", 1, lambda _: time.sleep(3600), most_seconds=2),
+]
+
+
+def check_stages() -> list[Stage]:
+    """Parity comes before any time. The shares are about the seconds that each may take."""
+    qwen3, mixtral, paper = MODELS
+    return [
+        Stage("ceilings", 20, timings.ceilings),
+        Stage("parity-Qwen3", 55, partial(parity.layer, qwen3, ["bfloat16", "autocast", "tf32"])),
+        Stage("parity-Mixtral", 40, partial(parity.layer, mixtral, ["bfloat16"])),
+        Stage("parity-paper", 30, partial(parity.layer, paper, list(parity.PRECISIONS))),
+        Stage("likelihood", 15, parity.likelihood),
+        Stage("training", 45, training.train),
+        Stage("memcheck", 45, partial(sanitizers.check, "memcheck")),
+        Stage("racecheck", 45, partial(sanitizers.check, "racecheck")),
+        Stage("time-Qwen3", 70, partial(timings.against_rivals, qwen3)),
+        Stage("time-Mixtral", 55, partial(timings.against_rivals, mixtral)),
+        Stage("time-paper", 35, partial(timings.against_rivals, paper)),
+        Stage("time-Liger", 75, partial(timings.against_liger, qwen3)),
+    ]
+
+
+def _parser() -> argparse.ArgumentParser:
+    shared = argparse.ArgumentParser(add_help=False)
+    add = shared.add_argument
+    add("--out", type=Path, required=True, help="the folder for results.jsonl and log.txt")
+    add("--only", nargs="+", metavar="STAGE", help="run the stages whose names start so")
+    add("--minutes", type=float, help=f"for the whole run (default: {MINUTES})")
+    add("--rehearse", action="store_true", help="run small shapes on an emulator, with no device")
+    add("--plant-faults", action="store_true", help="add a stage that crashes, and one that hangs")
+    add("--stage", nargs=2, help=argparse.SUPPRESS)  # one stage's name, and the run's stamp
+
+    parser = argparse.ArgumentParser("python -m benchmarks.gpu", description=__doc__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    new = partial(commands.add_parser, parents=[shared], allow_abbrev=False)
+    check = new("check", help="parity, sanitizers, training on sales, and timings")
+    check.add_argument("--data", type=Path, help="M5's folder (default: made-up sales)")
+    return parser
+
+
+def _stages(args: argparse.Namespace) -> list[Stage]:
+    """Raises ValueError if the arguments or the machine allow no run."""
+    if not args.rehearse and not torch.cuda.is_available():
+        raise ValueError("torch finds no GPU. --rehearse runs every stage without one")
+    if args.minutes is not None and not 0 < args.minutes < 1e4:
+        raise ValueError(f"--minutes is {args.minutes}, but must be above 0 and below 10,000")
+    if args.data and not sales.find_m5(args.data):
+        raise ValueError(f"--data is {args.data}, but neither it nor its m5/ has {sales.PATTERN}")
+    stages = check_stages()
+    for start in args.only or ():
+        if not any(stage.name.startswith(start) for stage in stages):
+            names = ", ".join(stage.name for stage in stages)
+            raise ValueError(f"--only names {start!r}, but the stages are {names}")
+    first, *others = (stage for stage in stages if stage.name.startswith(tuple(args.only or [""])))
+    return [first, *(PLANTED if args.plant_faults else ()), *others]
+
+
+def _run_one(stage: Stage, run: Run) -> None:
+    faulthandler.enable()
+    with card.opened(run.rehearse):
+        for row in stage.rows(run):
+            run.write(stage.name, row)
+
+
+def main() -> int:
+    args = (parser := _parser()).parse_args()
+    try:
+        stages = _stages(args)
+        args.out.mkdir(parents=True, exist_ok=True)
+    except (ValueError, OSError) as error:
+        parser.error(str(error))
+    new_run = partial(Run, args.out, args.data, args.rehearse)
+    if args.stage:
+        name, stamp = args.stage
+        _run_one(next(stage for stage in stages if stage.name == name), new_run(json.loads(stamp)))
+        return 0
+
+    started = datetime.datetime.now(datetime.timezone.utc).isoformat()
+    run = new_run({"command": args.command, "started": started, **card.describe(args.rehearse)})
+    label = "rehearsal, " if args.rehearse else ""
+
+    def command(stage: Stage) -> list[str]:
+        own = "--stage", stage.name, json.dumps(run.stamp)
+        return [sys.executable, "-u", "-m", __package__, *sys.argv[1:], *own]
+
+    minutes = args.minutes or (REHEARSAL_MINUTES if args.rehearse else MINUTES)
+    verdicts = []
+    for end in run_all(run, stages, STARTED + 60 * minutes - time.monotonic(), command):
+        print(f"{label}{end['stage']}: {end['verdict']} after {end['took']:.0f} s", flush=True)
+        verdicts.append(end["verdict"])
+    print(f"\n{summary.tables(run.stamp, run.rows())}\n\nEvery row, and the log, is in {run.out}.")
+    return int(not set(verdicts) <= set(GOOD))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
