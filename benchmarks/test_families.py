@@ -12,7 +12,7 @@ transformers = pytest.importorskip("transformers")
 from transformers.models.gemma4.modeling_gemma4 import Gemma4TextExperts  # noqa: E402
 from transformers.models.gpt_oss.modeling_gpt_oss import GptOssExperts  # noqa: E402
 
-import shmoe.integrations.transformers  # noqa: E402, F401
+from shmoe.integrations.transformers import DEFAULT  # noqa: E402
 
 
 def gpt_oss(d, h, experts):
@@ -53,9 +53,9 @@ def test_experts(benchmark, family, n, training):
 
         return run
 
-    ours, theirs = on("shmoe")(), on("auto")()
+    ours, theirs = on("shmoe")(), on(DEFAULT)()
     assert (ours - theirs).abs().max() < 3e-2 * theirs.abs().max()
-    contenders = [Contender("shmoe", on("shmoe")), Contender("transformers' default", on("auto"))]
+    contenders = [Contender("shmoe", on("shmoe")), Contender("transformers' default", on(DEFAULT))]
     title = (
         f"{'Training step' if training else 'Inference'}, {n}, {d}, {h}, {count}, k={k}, {family}"
     )

@@ -1,3 +1,5 @@
+import contextlib
+import importlib.metadata
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -5,6 +7,7 @@ from typing import NamedTuple
 import pytest
 import torch
 
+from shmoe.ops.backends import HAS_NATIVE
 from shmoe_kernels.native import loader
 from tests.interpreter import patch_once_a_launch
 
@@ -20,7 +23,16 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")
     torch.set_num_threads(1)
 
+# A checkout that was never installed has no C++ core, and may lack the forecaster's packages.
+IS_BARE = not HAS_NATIVE and not any(importlib.metadata.distributions(name="shmoe"))
+BUILDS = {} if IS_BARE else loader.builds()
+NATIVE_BUILDS = [f"native-{isa}" for isa in BUILDS]
+collect_ignore = ["core", "forecast", "integration/test_refusals.py"] if IS_BARE else []
 DATA = Path(os.environ.get("SHMOE_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def pytest_report_header():
+    return f"shmoe is not installed, so this leaves out {collect_ignore}" if IS_BARE else []
 
 
 class Where(NamedTuple):
@@ -28,15 +40,14 @@ class Where(NamedTuple):
     device: str
 
 
-@pytest.fixture(
-    params=["torch", *(f"native-{isa}" for isa in loader.builds()), "triton"]
-    + ["torch-cuda"] * CUDA
-)
+@pytest.fixture(params=["torch", *NATIVE_BUILDS, "triton"] + ["torch-cuda"] * CUDA)
 def backend(request):
     """Each backend, each instruction set that this processor has, and CUDA where it exists."""
     name, _, variant = request.param.partition("-")
     if name == "native":
-        with loader.using(loader.builds()[variant]):
+        if variant not in BUILDS:
+            pytest.skip("the C++ core is not built")
+        with loader.using(BUILDS[variant]):
             yield Where(name, "cpu")
     else:
         if name == "triton":
@@ -48,7 +59,7 @@ def backend(request):
 @pytest.fixture
 def on_the_core():
     """Keeps native calls from the route for AMX, whose bits are torch's."""
-    with loader.using(loader.core()):
+    with loader.using(loader.core()) if BUILDS else contextlib.nullcontext():
         yield
 
 

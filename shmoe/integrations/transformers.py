@@ -31,6 +31,7 @@ except ImportError as error:
     ) from error
 
 NAME = "shmoe"
+DEFAULT = "auto" if "auto" in ALL_EXPERTS_FUNCTIONS else "grouped_mm"  # of transformers
 
 _warned: set[tuple[str, str]] = set()
 
@@ -78,7 +79,7 @@ def _fall_back(module: Any, x: Tensor, index: Tensor, weights: Tensor) -> Tensor
     """transformers' default, or the model's own forward for the types and sizes that it refuses."""
     known = ALL_FP8_EXPERTS_FUNCTIONS if isinstance(module, FP8Experts) else ALL_EXPERTS_FUNCTIONS
     try:
-        return known["auto"](module, x, index, weights)
+        return known[DEFAULT](module, x, index, weights)
     except (RuntimeError, TypeError, ImportError):
         return _eager_forward(module)(module, x, index, weights)
 

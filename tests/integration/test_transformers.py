@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 
 import shmoe
+from tests.conftest import CUDA
 from tests.integration.families import (
     FAMILIES,
     kernel_calls,
@@ -33,10 +34,11 @@ def _not_warned_yet(monkeypatch):
     monkeypatch.setattr(hook, "_warned", set())
 
 
+@pytest.mark.parametrize("device", ["cpu", "cuda"] if CUDA else ["cpu"])
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.filterwarnings("error:.*shmoe's kernels lack")
-def test_logits_gradients_and_generation(family, tokens):
-    eager = tiny_model(family)
+def test_logits_gradients_and_generation(family, tokens, device):
+    eager, tokens = tiny_model(family).to(device), tokens.to(device)
     ours = on_shmoe(eager)
     results, calls = kernel_calls(lambda: logits_and_gradients(ours, tokens))
     assert calls >= 2
@@ -90,7 +92,7 @@ def test_lora_on_the_experts(tokens):
 
 
 def assert_warns_once_and_runs_the_default(theirs, ours, tokens, message):
-    theirs.set_experts_implementation("auto")
+    theirs.set_experts_implementation(hook.DEFAULT)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         results = logits_and_gradients(ours, tokens)

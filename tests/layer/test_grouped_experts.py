@@ -10,8 +10,7 @@ import shmoe
 import shmoe_reference as reference
 from shmoe_kernels import Needs, Options, native
 from shmoe_kernels._activation import named
-from shmoe_kernels.native import loader
-from tests.conftest import Where
+from tests.conftest import NATIVE_BUILDS, Where
 from tests.parity import BOUNDS, assert_close, needs_cuda
 
 pytestmark = pytest.mark.usefixtures("poisoned_memory")
@@ -198,7 +197,7 @@ def test_native_with_more_slots_than_one_wave(set_threads, collapsed):
     problem.check()
 
 
-@pytest.mark.parametrize("backend", [f"native-{isa}" for isa in loader.builds()], indirect=True)
+@pytest.mark.parametrize("backend", NATIVE_BUILDS, indirect=True)
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_native_widens_and_rounds_every_half_value_as_torch_does(backend, dtype):
     # The gate is 32 and silu(32) = 32 in float32, so with up = 1 / 32 the activation is exactly 1.

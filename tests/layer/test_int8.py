@@ -8,7 +8,7 @@ import torch
 import shmoe
 from shmoe.ops import _int8
 from shmoe.ops.experts import experts
-from shmoe_kernels.native import loader
+from tests.conftest import BUILDS
 from tests.int8 import ao, int8_config, quantised
 from tests.layer.test_formulas import BIASES, random_activation
 from tests.layer.test_grouped_experts import NATIVE, Problem
@@ -16,9 +16,7 @@ from tests.parity import BOUNDS, assert_close
 
 pytestmark = pytest.mark.usefixtures("poisoned_memory")
 
-INTEGER_BUILDS = [
-    f"native-{name}" for name in loader.builds() if name.endswith(("vnni", "dot", "bf16"))
-]
+INTEGER_BUILDS = [f"native-{name}" for name in BUILDS if name.endswith(("vnni", "dot", "bf16"))]
 each_integer_build = pytest.mark.parametrize("backend", INTEGER_BUILDS, indirect=True)
 
 

@@ -6,7 +6,7 @@ import torch
 
 import shmoe
 import shmoe_reference as reference
-from shmoe_kernels.native import loader
+from tests.conftest import NATIVE_BUILDS
 from tests.parity import (
     BOUNDS,
     assert_close,
@@ -91,7 +91,7 @@ def test_a_large_native_expert_trains_on_several_long_tiles(gate):
     assert_parity(layer, *inputs(layer, 2304))
 
 
-@pytest.mark.parametrize("backend", [f"native-{isa}" for isa in loader.builds()], indirect=True)
+@pytest.mark.parametrize("backend", NATIVE_BUILDS, indirect=True)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("n", [1, 8, 9])
 def test_a_large_native_expert_trains_on_a_handful_of_tokens(backend, dtype, n):
