@@ -8,10 +8,6 @@ NAMES = {
         "activate": "shmoe_kernels.torch.experts",
         "is_gelu": "shmoe_kernels.interface",
     },
-    "shmoe_kernels.triton.launch": {
-        "run": "shmoe_kernels.triton._by_hand",
-        "target_of": "shmoe_kernels.triton._by_hand",
-    },
 }
 
 

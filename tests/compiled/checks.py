@@ -10,12 +10,16 @@ import torch.nn.functional as F
 
 import shmoe
 import shmoe_reference as reference
+from benchmarks.stub import programs_run
 from shmoe.ops.rollout import rollout
+from shmoe_kernels import Needs
 from shmoe_kernels._activation import named
 from shmoe_kernels.interface import weight_shapes
 from shmoe_kernels.torch.rollout import rollout as portable_rollout
+from shmoe_kernels.triton import driver
 from shmoe_kernels.triton.program import Program
 from tests.conftest import Where
+from tests.gpu.test_plans import QWEN3, plans
 from tests.layer.test_grouped_experts import Problem
 from tests.layer.test_int8 import Int8Problem
 from tests.likelihood import test_accuracy, test_counts, test_loss
@@ -86,6 +90,37 @@ def layer(gpu, precision, d, h, experts, n=150, masked=False, unaligned=False, *
         expected = run_reference(module, x, dy, mask)
         assert_close(trained, expected, precision.bound)
         assert_close(inferred["y"], expected["y"], precision.bound)
+
+
+def inference(gpu, precision, d, h, experts, n, **options):
+    precision = Precision(precision)
+    module = shmoe.SwitchMoE(d, h, experts, backend="triton", dtype=precision.dtype, **options)
+    x, dy = inputs(module, n)
+    with torch.no_grad():
+        found = on_both_paths(gpu, lambda: {"y": module(x)})
+    assert_close(found["y"], run_reference(module, x, dy)["y"], precision.bound)
+
+
+def checkpoint_tiles(gpu, rows):
+    """The least layer that takes Qwen3's tiles for that class of tokens, with part tiles in each
+    direction, and loops longer than their stages."""
+
+    def tiles_of(launches):
+        sizes = "BM", "BN", "BK", "BAND"
+        matmuls = (a for a in launches if "H" in a.arguments or a.arguments.get("GROUPS", 1) > 1)
+        return {(a.kernel, *a[3:], *map(a.arguments.get, sizes)) for a in matmuls}
+
+    options = {"top_k": 2, "gate": "switch", "renormalize": True, "dtype": torch.bfloat16}
+    module = shmoe.SwitchMoE(528, 272, 3, backend="triton", **options)
+    tokens = {1: 1, 128: 220}.get(rows, 3 * rows // 2 - 1)
+    x, dy = inputs(module, tokens)
+    with programs_run() as programs:
+        found = on_both_paths(gpu, partial(run_layer, module, x, dy))
+    assert_close(found, run_reference(module, x, dy), BOUNDS[torch.bfloat16])
+
+    target = driver.target_of(driver.current_device(), False)
+    qwen3 = plans(1 if rows == 1 else 16 * rows, *QWEN3, target=target, needs=Needs(*[True] * 4))
+    assert tiles_of(qwen3) <= tiles_of(a for program in programs for a in program.launches)
 
 
 def grouped_experts(

@@ -34,6 +34,7 @@ def test_each_kernel_on_both_launch_paths(gpu):
     """A new kernel fails this until a check launches it."""
     checks.layer(gpu, "float32", 32, 32, 3, n=70, masked=True)
     checks.grouped_experts(gpu, "bfloat16", 272, 64, 3, k=2, biases=BIASES)
+    checks.inference(gpu, "bfloat16", 272, 16, 130, 2, top_k=2, **RENORMALIZED)
     checks.likelihood(gpu)
     checks.counts(gpu, normal=True)
     checks.decoder(gpu, "float32", d=32, heads=4, hidden=64, keys=56, forcing=True)
@@ -55,6 +56,18 @@ def test_each_kernel_on_both_launch_paths(gpu):
 )
 def test_layer(gpu, precision, d, h, experts, options):
     checks.layer(gpu, precision, d, h, experts, **options)
+
+
+@pytest.mark.parametrize("rows", [1, 16, 32, 64, 128])
+def test_each_tile_that_a_checkpoint_takes(gpu, rows):
+    checks.checkpoint_tiles(gpu, rows)
+
+
+@pytest.mark.parametrize("precision", ["float32", "float16", "bfloat16", "autocast-bfloat16"])
+@pytest.mark.parametrize("top_k", [1, 3])
+def test_a_router_of_many_experts(gpu, precision, top_k):
+    """Its backward pass is dots, and one token's logits are split."""
+    checks.layer(gpu, precision, 272, 16, 128, n=20, masked=True, top_k=top_k, gate="switch")
 
 
 @each_type

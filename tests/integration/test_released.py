@@ -7,7 +7,6 @@ import pytest
 import torch
 
 import shmoe
-from shmoe_kernels import Needs
 from tests.parity import assert_close
 
 SAVED = Path(__file__).with_name("saved")
@@ -48,27 +47,3 @@ def test_a_program_whose_ops_name_no_activation():
     y = program(expected.pop("x"))
     y.square().sum().backward()
     assert_close({"y": y, **{name: p.grad for name, p in program.named_parameters()}}, expected)
-
-
-@pytest.mark.parametrize("backend", ["triton"], indirect=True)
-@pytest.mark.parametrize("scaled", [False, True])
-def test_plans_on_tensors_run_as_the_launchers_do(backend, scaled):
-    from shmoe_kernels.triton import hurdle, launch, moe
-
-    device, needs = torch.device(backend.device), Needs(*[True] * 4)
-    shapes = (9, 8), (9, 8), (3, 8), (3, 12, 8), (3, 8, 6)
-    dy, *layer = (torch.randn(shape, device=device) for shape in shapes)
-    target = launch.target_of(device)
-    forward, y, routed = moe.plan_forward(target, *layer, None, scaled)
-    backward, grads = moe.plan_backward(target, dy, None, *layer, routed, scaled, needs)
-    inputs = *torch.rand(3, 9, device=device), torch.arange(9.0, device=device), None, None
-    likelihood, *results = hurdle.plan_hurdle(inputs, inputs[3], True)
-    launch.run(forward + backward + likelihood, device)
-
-    expected = [
-        moe.moe_forward(*layer, None, scaled)[0],
-        *moe.moe_backward(dy, None, *layer, routed, scaled, needs),
-        *hurdle.hurdle_nll(*inputs, True),
-    ]
-    torch.testing.assert_close([y, *grads, *results], expected, rtol=0, atol=0)
-    assert all(len(one) == 5 for one in forward)

@@ -1,5 +1,5 @@
 """Triton's real launch path, over the stub driver. The interpreter excludes that path, so these
-tests run in a process of their own, which tests/integration/test_gpu.py starts."""
+tests run in a process of their own, which tests/gpu/test_launcher.py starts."""
 
 import ctypes
 import os

@@ -1,7 +1,4 @@
-"""Device functions that the layer's kernels share. Row indices are int64 throughout.
-
-`n` counts slots. A place is a position in `order`, which lists the slots by expert.
-"""
+"""Device functions that the layer's kernels share. Row indices are int64 throughout."""
 
 import triton
 import triton.language as tl
@@ -103,48 +100,6 @@ def store_block(
 
 
 @triton.jit
-def slots_at(
-    order: tl.tensor, places: tl.tensor, end: tl.tensor, n: tl.tensor
-) -> tuple[tl.tensor, tl.tensor]:
-    """The slots at `places`, and which places are before `end`.
-
-    The range checks keep a forged routing inside the tensors; the host cannot look without a sync.
-    """
-    ok = (places >= 0) & (places < tl.minimum(end, n))
-    slots = tl.load(order + places, ok, other=0)
-    return slots.to(tl.int64), ok & (slots >= 0) & (slots < n)
-
-
-@triton.jit
-def token_of(slots: tl.tensor, K: tl.constexpr) -> tl.tensor:
-    return (slots.to(tl.int32) // K).to(tl.int64)  # a 64-bit division is far slower
-
-
-@triton.jit
-def find_tile(
-    tile: tl.tensor,
-    counts: tl.tensor,
-    order: tl.tensor,
-    n: tl.tensor,
-    E: tl.constexpr,
-    BM: tl.constexpr,
-) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
-    """A tile's expert, its places, their slots, and which of them exist.
-
-    Empty slots form group E. The grid is a bound, so the last tiles may have no slot at all.
-    """
-    groups = tl.arange(0, triton.next_power_of_2(E + 1))
-    sizes = tl.load(counts + groups, groups < E, other=0).to(tl.int32)
-    sizes = tl.where(groups == E, n - tl.sum(sizes), sizes)
-    tiles = (sizes + BM - 1) // BM
-    earlier = tl.cumsum(tiles) <= tile
-    expert = tl.sum(earlier.to(tl.int32))
-    places = tl.sum(tl.where(earlier, sizes - tiles * BM, 0)) + tile * BM + tl.arange(0, BM)
-    slots, ok = slots_at(order, places, tl.sum(tl.where(groups <= expert, sizes, 0)), n)
-    return expert.to(tl.int64), places, slots, ok
-
-
-@triton.jit
 def load_weights(
     matrices: tl.tensor,
     scales: tl.tensor,
@@ -185,6 +140,33 @@ def load_weights(
 
 
 @triton.jit
+def project(
+    values: tl.tensor,
+    rows: tl.tensor,
+    ok: tl.tensor,
+    matrices: tl.tensor,
+    scales: tl.tensor,
+    expert: tl.tensor,
+    first: tl.tensor,
+    BK: tl.constexpr,
+    BN: tl.constexpr,
+    TERMS: tl.constexpr,
+    OUTPUTS: tl.constexpr,
+    TRANSPOSED: tl.constexpr,
+    PRECISION: tl.constexpr,
+) -> tl.tensor:
+    """values[rows] times an expert's matrix, for the BN outputs from `first` on."""
+    acc = tl.zeros((rows.shape[0], BN), tl.float32)
+    for k in range(0, TERMS, BK):
+        left = load_block(values, rows, ok, k + tl.arange(0, BK), TERMS)
+        right = load_weights(
+            matrices, scales, expert, k, first, BK, BN, TERMS, OUTPUTS, TRANSPOSED, PRECISION
+        )
+        acc = dot(left, right.to(left.dtype), acc, PRECISION)
+    return acc
+
+
+@triton.jit
 def load_row(
     matrix: tl.tensor, row: tl.tensor, columns: tl.tensor, WIDTH: tl.constexpr
 ) -> tl.tensor:
@@ -192,3 +174,14 @@ def load_row(
     return tl.load(matrix + row * WIDTH + columns, columns < WIDTH, other=0.0).to(tl.float32)[
         None, :
     ]
+
+
+@triton.jit
+def in_parts(block: tl.tensor, PART: tl.constexpr) -> tuple[tl.tensor, ...]:
+    """Its columns, up to PART at a time. Finishing a whole block at once would spill."""
+    if block.shape[1] <= PART:
+        return (block,)
+    else:
+        halves = tl.reshape(block, (block.shape[0], 2, block.shape[1] // 2))
+        left, right = tl.split(tl.permute(halves, (0, 2, 1)))
+        return in_parts(left, PART) + in_parts(right, PART)

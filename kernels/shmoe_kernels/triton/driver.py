@@ -45,10 +45,6 @@ def current_device() -> int | None:
             raise
 
 
-def made_current(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
-
-
 def current_stream(gpu: int | None) -> int:
     return triton.runtime.driver.active.get_current_stream(gpu)
 
@@ -93,13 +89,11 @@ def is_observed() -> bool:
 
 def key_of(launch: Launch, gpu: int | None) -> tuple[Any, ...]:
     """All that Triton compiles a kernel for. Of a size that varies, that is its integer type."""
-    key = [launch.kernel.fn, gpu, *launch.options.values()]
+    key = [launch.kernel.fn, gpu, launch.warps, launch.stages, launch.registers]
     varying = launch.kernel.do_not_specialize
     for name, value in launch.arguments.items():
         if type(value) is Buffer:
             key.append((value.dtype, value.aligned))
-        elif isinstance(value, torch.Tensor):
-            key.append((value.dtype, value.data_ptr() % 16 == 0))
         else:
             key.append(value < 2**31 if name in varying else value)
     return tuple(key)

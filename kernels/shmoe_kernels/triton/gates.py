@@ -6,16 +6,7 @@ They are a caller's `weights`, or else follow from the router's `probs`, and are
 import triton
 import triton.language as tl
 
-from shmoe_kernels.triton.blocks import token_of
-
-
-@triton.jit
-def slot_expert(
-    index: tl.tensor, slots: tl.tensor, ok: tl.tensor, E: tl.constexpr
-) -> tuple[tl.tensor, tl.tensor]:
-    """Each slot's expert, and whether it has one."""
-    expert = tl.load(index + slots, ok, other=-1)
-    return expert, (expert >= 0) & (expert < E)
+from shmoe_kernels.triton.slots import slot_expert, token_of
 
 
 @triton.jit

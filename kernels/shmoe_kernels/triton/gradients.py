@@ -1,180 +1,26 @@
-"""The experts' backward kernels, apart from dx, which is `experts.project_down`."""
+"""The gradients of the weights and the biases: sums over each expert's slots."""
 
 import triton
 import triton.language as tl
 
-from shmoe_kernels.triton._units import (
-    activate,
-    load_units,
-    new_sums,
-    pre_activations,
-    project_in,
-    store_units,
-)
-from shmoe_kernels.triton.blocks import (
-    dot,
-    find_tile,
-    load_block,
-    load_operand,
-    load_row,
-    load_weights,
-    slots_at,
-    store_block,
-    token_of,
-)
-from shmoe_kernels.triton.gates import nan_if_unknown, slot_expert, slot_weights
-
-
-@triton.jit(do_not_specialize=["n"])
-def expert_scores(
-    x: tl.tensor,
-    dy: tl.tensor,
-    w_in: tl.tensor,
-    w_out: tl.tensor,
-    s_in: tl.tensor,
-    b_in: tl.tensor,
-    s_out: tl.tensor,
-    b_out: tl.tensor,
-    kept: tl.tensor,
-    weights: tl.tensor,
-    probs: tl.tensor,
-    index: tl.tensor,
-    counts: tl.tensor,
-    order: tl.tensor,
-    scores: tl.tensor,
-    hidden: tl.tensor,
-    dpre: tl.tensor,
-    n: tl.tensor,
-    D: tl.constexpr,
-    H: tl.constexpr,
-    E: tl.constexpr,
-    K: tl.constexpr,
-    VISITS: tl.constexpr,
-    SPLITS: tl.constexpr,
-    ACT: tl.constexpr,
-    IN_TRANSPOSED: tl.constexpr,
-    OUT_TRANSPOSED: tl.constexpr,
-    NORMALIZE: tl.constexpr,
-    PRECISION: tl.constexpr,
-    BM: tl.constexpr,
-    BN: tl.constexpr,
-    BK: tl.constexpr,
-) -> None:
-    """sum_s scores[s, t, e] = <dy[t], f_e(x[t])>, the gradient of token t's weight on expert e.
-
-    One program owns a tile of slots, one expert and one of SPLITS ranges of h, so no [N, E, h]
-    tensor exists. A tile visits E experts, or its own alone. On its own expert it also writes the
-    weighted activations `hidden` [n, h] and their inputs' gradient `dpre` [n, 2h], both in grouped
-    order. With a caller's `weights` the scores are [s, slot]. Without `order` the tiles are plain
-    runs of tokens.
-    """
-    program = tl.program_id(0)
-    tile = program // (VISITS * SPLITS)
-    if order is None:
-        places = tile.to(tl.int64) * BM + tl.arange(0, BM)
-        own, slots, ok = tl.zeros((), tl.int64), places, places < n
-    else:
-        own, places, slots, ok = find_tile(tile, counts, order, n, E, BM)
-    if own < E:
-        rows, expert = token_of(slots, K), (own + program // SPLITS % VISITS) % E
-        split = program % SPLITS
-        SPAN: tl.constexpr = (H + SPLITS * BN - 1) // (SPLITS * BN) * BN
-        if D <= BK:
-            tokens = load_block(x, rows, ok, tl.arange(0, BK), D)
-            upstream = load_block(dy, rows, ok, tl.arange(0, BK), D)
-        IS_ONE: tl.constexpr = K == 1 and NORMALIZE
-        if not IS_ONE:
-            weight = slot_weights(weights, probs, index, slots, ok, E, K, NORMALIZE)
-        score = tl.zeros((BM,), tl.float32)
-        for offset in range(0, SPAN, BN):
-            first = split * SPAN + offset
-            units = first + tl.arange(0, BN)
-            gate, up = new_sums(BM, BN, ACT)
-            back = tl.zeros((BM, BN), tl.float32)
-            for k in range(0, D, BK):
-                cols = k + tl.arange(0, BK)
-                if D > BK:
-                    tokens = load_block(x, rows, ok, cols, D)
-                    upstream = load_block(dy, rows, ok, cols, D)
-                if kept is None:
-                    gate, up = project_in(
-                        tokens,
-                        w_in,
-                        s_in,
-                        expert,
-                        k,
-                        first,
-                        gate,
-                        up,
-                        D,
-                        H,
-                        ACT,
-                        IN_TRANSPOSED,
-                        PRECISION,
-                    )
-                down = load_weights(
-                    w_out, s_out, expert, k, first, BK, BN, D, H, not OUT_TRANSPOSED, PRECISION
-                )
-                back = dot(upstream, down.to(upstream.dtype), back, PRECISION)
-            if kept is None:
-                gates, ups = pre_activations(gate, up, b_in, expert, first, H, ACT)
-            else:
-                gates, ups = load_units(kept, places, ok, first, BN, H, ACT)
-            value, by_gate, by_up = activate(gates, ups, ACT)
-            score += tl.sum(value * back, 1)
-            if D > BK:  # the next pass clears sums in tensor memory that other warps may still read
-                tl.debug_barrier()
-
-            # Without scores, a run-time branch would hold every read of the sums, which Triton 3.6
-            # fails to compile for tensor memory.
-            if VISITS == 1 or expert == own:
-                if not IS_ONE:
-                    value, back = value * weight, back * weight
-                if hidden is not None:
-                    store_block(hidden, places, ok, units, H, value)
-                if dpre is not None:
-                    store_units(dpre, places, ok, first, back * by_gate, back * by_up, H, ACT)
-        if scores is not None:
-            if b_out is not None and split == 0:
-                for k in range(0, D, BK):
-                    columns = k + tl.arange(0, BK)
-                    bias = load_row(b_out, expert, columns, D)
-                    score += tl.sum(load_block(dy, rows, ok, columns, D).to(tl.float32) * bias, 1)
-            if weights is None:
-                tl.store(scores + (split.to(tl.int64) * (n // K) + rows) * E + expert, score, ok)
-            else:
-                tl.store(scores + split.to(tl.int64) * n + slots, score, ok)
+from shmoe_kernels.triton.blocks import dot, load_block, load_operand, store_block
+from shmoe_kernels.triton.slots import in_bands, is_slot, load_slots, places_of, token_of
 
 
 @triton.jit
-def _places_of(
-    expert: tl.tensor, counts: tl.tensor, E: tl.constexpr
-) -> tuple[tl.tensor, tl.tensor]:
-    """The first of its places, and how many it has."""
-    experts = tl.arange(0, triton.next_power_of_2(E))
-    sizes = tl.load(counts + experts, experts < E, other=0).to(tl.int32)
-    return tl.sum(tl.where(experts < expert, sizes, 0)), tl.sum(
-        tl.where(experts == expert, sizes, 0)
-    )
-
-
-@triton.jit(do_not_specialize=["n"])
-def add_scores(
-    scores: tl.tensor,
+def _look_up(
     index: tl.tensor,
-    dweights: tl.tensor,
+    order: tl.tensor,
+    places: tl.tensor,
+    end: tl.tensor,
     n: tl.tensor,
-    E: tl.constexpr,
-    SPLITS: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    """dweights[slot] = sum_s scores[s, slot], or 0 if it is empty. One program owns BLOCK slots."""
-    slots = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    _, filled = slot_expert(index, slots, slots < n, E)
-    total = nan_if_unknown(index, slots, slots < n, E)
-    for split in tl.static_range(SPLITS):
-        total += tl.load(scores + split * n.to(tl.int64) + slots, filled, other=0.0)
-    tl.store(dweights + slots, total, slots < n)
+    K: tl.constexpr,
+) -> tl.tensor:
+    """The slots at `places`, or without `order` those tokens' first experts. -1 is none."""
+    if order is None:
+        return tl.load(index + places.to(tl.int64) * K, places < end, other=-1)
+    else:
+        return load_slots(order, places, end, n)
 
 
 @triton.jit(do_not_specialize=["n"])
@@ -198,6 +44,7 @@ def weight_gradient(
     BM: tl.constexpr,
     BN: tl.constexpr,
     BK: tl.constexpr,
+    BAND: tl.constexpr,
 ) -> None:
     """sum_s out[s, g] = a[slots of g]' b[slots of g], for a [., A] and b [., B].
 
@@ -208,30 +55,34 @@ def weight_gradient(
     DOWN: tl.constexpr = (A + BM - 1) // BM
     ACROSS: tl.constexpr = (B + BN - 1) // BN
     program = tl.program_id(0)
-    first_i, first_j = program // ACROSS % DOWN * BM, program % ACROSS * BN
+    row, column = in_bands(program % (DOWN * ACROSS), DOWN, ACROSS, BAND)
+    i, first_j = row * BM + tl.arange(0, BM), column * BN
     matrix = program // (DOWN * ACROSS)
     group, split = matrix % GROUPS, matrix // GROUPS
 
     if order is None:
         start, size = 0, n // K
     else:
-        start, size = _places_of(group, counts, E)
+        start, size = places_of(group, counts, E)
     span = tl.cdiv(size, SPLITS * BK) * BK
-    end = start + tl.minimum(size, (split + 1) * span)
+    start, end = start + split * span, start + tl.minimum(size, (split + 1) * span)
 
+    # Each step looks up the next one's rows. Triton would spend stages on a look-up of its own.
+    found = _look_up(index, order, start + tl.arange(0, BK), end, n, K)
     acc = tl.zeros((BM, BN), tl.float32)
-    for first in range(start + split * span, end, BK):
+    for first in range(start, end, BK):
         places = first + tl.arange(0, BK)
         if order is None:
-            rows = places.to(tl.int64)
-            _, ok = slot_expert(index, rows * K, places < end, E)
+            rows, ok = places, (found >= 0) & (found < E)
         else:
-            slots, ok = slots_at(order, places, end, n)
-            rows = token_of(slots, K)
-        left = load_operand(a, places if A_GROUPED else rows, ok, first_i, BM, A, PRECISION)
+            rows, ok = token_of(found, K), is_slot(found, n)
+        found = _look_up(index, order, places + BK, end, n, K)
+        # Loaded as it is used: Triton would take a transposed block through registers.
+        at = (places if A_GROUPED else rows).to(tl.int64)[None, :] * A + i[:, None]
+        left = tl.load(a + at, ok[None, :] & (i < A)[:, None], other=0.0)
         right = load_operand(b, places if B_GROUPED else rows, ok, first_j, BN, B, PRECISION)
-        acc = dot(tl.trans(left), right, acc, PRECISION)
-    i, j = first_i + tl.arange(0, BM), first_j + tl.arange(0, BN)
+        acc = dot(left, right, acc, PRECISION)
+    j = first_j + tl.arange(0, BN)
     store_block(out + matrix.to(tl.int64) * A * B, i, i < A, j, B, acc)
 
 
@@ -256,11 +107,12 @@ def bias_gradient(
     """
     STRIPS: tl.constexpr = (A + BN - 1) // BN
     expert, columns = tl.program_id(0) // STRIPS, tl.program_id(0) % STRIPS * BN + tl.arange(0, BN)
-    start, size = _places_of(expert, counts, E)
+    start, size = places_of(expert, counts, E)
     acc = tl.zeros((BM, BN), tl.float32)
     for first in range(start, start + size, BM):
         places = first + tl.arange(0, BM)
-        slots, ok = slots_at(order, places, start + size, n)
+        slots = load_slots(order, places, start + size, n)
+        ok = is_slot(slots, n)
         if weights is None:
             acc += load_block(a, places, ok, columns, A).to(tl.float32)
         else:

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from shmoe_kernels._activation import Activation
 from shmoe_kernels.interface import Gradients, Grouped, Needs, Options, is_transposed
-from shmoe_kernels.triton import gradients, program, tiles
+from shmoe_kernels.triton import program, scores, tiles
 from shmoe_kernels.triton.launch import Buffer, Planned, Target, cdiv
-from shmoe_kernels.triton.plan import SUM_BLOCK, Plan
+from shmoe_kernels.triton.plan import SUM_BLOCK, Plan, RouterTerm
 
 
 class _Inputs(NamedTuple):
@@ -47,7 +47,8 @@ def _plan_forward(target: Target, *arguments: Any) -> Planned:
     """Takes the `_Inputs` and the `_Settings`, and gives y and the fields of `Grouped`."""
     *inputs, settings = arguments
     plan = _plan(target, _Inputs(*inputs), settings)
-    grouped = plan.group()
+    grouped = plan.new_grouped()
+    plan.sort()
     return plan.launches, (plan.output(), *grouped)
 
 
@@ -65,32 +66,19 @@ def _plan_backward(
     *inputs, settings, needs = arguments
     plan = _plan(target, _Inputs(*inputs), settings, dy)
     plan.shared |= {"counts": counts, "order": order}
-    scores = plan.new(plan.splits, plan.n, dtype=torch.float32) if needs.router else None
-    plan.hidden_gradients(scores, needs._replace(w_in=needs.w_in or bool(db_in)), visits=1)
+    parts = plan.hidden_gradients(needs._replace(w_in=needs.w_in or bool(db_in)), needs.router)
     dweights = None
-    if needs.router:
+    if parts:
         dweights = plan.shared["weights"].new_like()
-        own = {"scores": scores, "dweights": dweights, "BLOCK": SUM_BLOCK}
-        plan.add(gradients.add_scores, cdiv(plan.n, SUM_BLOCK), tiles.ADD, **own)
+        own = {"scores": parts, "dweights": dweights, "SPLITS": parts.shape[0], "BLOCK": SUM_BLOCK}
+        plan.add(scores.add_scores, cdiv(plan.n, SUM_BLOCK), tiles.ADD, **own)
     if db_in:
         plan.bias_gradient(db_in, plan.shared["dpre"], None)
     if db_out:
         plan.bias_gradient(db_out, plan.shared["dy"], plan.shared["weights"])
-    dx = plan.input_gradient(None, None) if needs.x else None
+    dx = plan.input_gradient(RouterTerm()) if needs.x else None
     _, dw_in, dw_out = plan.weight_gradients(needs, None)
     return plan.launches, (dx, dweights, dw_in, dw_out)
-
-
-def plan_forward(target: Target, *arguments: Any) -> Planned:
-    """For x, index, weights, w_in, w_out, kept and y's type: SwiGLU or GELU, without biases."""
-    *inputs, dtype = arguments
-    return _plan_forward(target, *inputs, _Settings(dtype))
-
-
-def plan_backward(target: Target, *arguments: Any) -> Planned:
-    """For dy, counts and order, then `plan_forward`'s arguments, and the `Needs`."""
-    dy, counts, order, *inputs, dtype, needs = arguments
-    return _plan_backward(target, dy, counts, order, None, None, *inputs, _Settings(dtype), needs)
 
 
 def _as_stored(w_in: Tensor, w_out: Tensor, options: Options) -> tuple[Tensor, Tensor, _Settings]:

@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from shmoe_kernels.triton import driver, program
+from shmoe_kernels.triton import program
 from shmoe_kernels.triton.launch import Buffer, Launch, Planned, Target, cdiv
 
 FLOOR = tl.constexpr(1e-15)  # below it, mu and alpha have reached their limits at 0
@@ -181,12 +181,3 @@ def hurdle_nll(
                 tensors[i] = tensor.contiguous()
     nll, grads = program.run(_plan, tensors, tuple(strides), with_grads)
     return nll, grads
-
-
-def plan_hurdle(
-    inputs: tuple[Tensor | None, ...], target: Tensor, with_grads: bool
-) -> tuple[list[Launch], Tensor, Tensor]:
-    """`hurdle_nll` on contiguous inputs, left for the caller to read or run with `launch.run`."""
-    settings = (1,) * len(inputs), with_grads
-    launches, (nll, grads) = program.plan_on_tensors(_plan, driver.INTERPRETER, inputs, *settings)
-    return launches, nll, grads

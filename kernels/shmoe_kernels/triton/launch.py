@@ -11,6 +11,7 @@ import triton
 from shmoe_kernels.interface import CompileError as CompileError
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
+ALL_REGISTERS = 255  # that a thread can have on NVIDIA
 
 
 class Target(NamedTuple):
@@ -72,19 +73,14 @@ class Launch(NamedTuple):
     arguments: dict[str, Any]  # in the kernel's order
     warps: int = 4
     stages: int = 2
+    # A thread's, on NVIDIA. Left to itself, the assembler may take a few too many for another
+    # program to fit on a processor, or spill a few to fit one.
+    registers: int | None = None
 
     @property
     def options(self) -> dict[str, int]:
-        return {"num_warps": self.warps, "num_stages": self.stages}
-
-
-class RoomyLaunch(Launch):
-    """Takes all the registers that a thread can have. Left to itself, NVIDIA's assembler may spill
-    a few values to fit one more program on a processor."""
-
-    @property
-    def options(self) -> dict[str, int]:
-        return {**super().options, "maxnreg": 255}
+        options = {"num_warps": self.warps, "num_stages": self.stages}
+        return options if self.registers is None else options | {"maxnreg": self.registers}
 
 
 # What a planner returns: its launches, and the results that the caller gets as tensors.

@@ -1,5 +1,4 @@
-"""The layer's launchers: at most five launches forward and seven backward, or at k > 1 seven and
-nine."""
+"""The layer's launchers: the router's launches around those of the experts' `Plan`."""
 
 from __future__ import annotations
 
@@ -10,9 +9,10 @@ from torch import Tensor
 
 from shmoe_kernels._activation import Activation
 from shmoe_kernels.interface import TOP_1, Gradients, Needs, Options, Routed, normalizes
-from shmoe_kernels.triton import gradients, program, routing, tiles
-from shmoe_kernels.triton.launch import Buffer, Launch, Planned, Target, cdiv
-from shmoe_kernels.triton.plan import Plan
+from shmoe_kernels.triton import program, routing, tiles
+from shmoe_kernels.triton.launch import Buffer, Planned, Target, cdiv
+from shmoe_kernels.triton.plan import Plan, RouterTerm
+from shmoe_kernels.triton.tiles import Tile
 
 
 class Gate(NamedTuple):
@@ -56,6 +56,36 @@ def _router_input(plan: Plan) -> Buffer:
     return plan.shared["x"] if plan.x.dtype == plan.dtype else plan.x.as_operand()
 
 
+def _router_logits(plan: Plan, tile: Tile, splits: int, **operands: Any) -> Buffer:
+    partials = plan.new(splits, plan.tokens, plan.e, dtype=torch.float32)
+    programs = cdiv(plan.tokens, tile.m) * cdiv(plan.e, tile.n) * splits
+    plan.add(routing.router_logits, programs, tile, partials=partials, SPLITS=splits, **operands)
+    return partials
+
+
+def _route(plan: Plan, router: Buffer, mask: Buffer | None, bias: Buffer | None) -> None:
+    """Fills the fields of `Routed`."""
+    x, slots = _router_input(plan), plan.block_slots
+    sizes = torch.promote_types(x.dtype, router.dtype), plan.e, plan.d
+    tile = tiles.for_router(plan.target, *sizes, few=bool(slots) or plan.rows != tiles.MANY)
+    own: dict[str, Any] = {"x": x, "router": router.as_operand(), "mask": mask}
+    own["PRECISION"] = _router_precision(plan.target, x, router)
+
+    partials, splits = None, tiles.router_splits(plan.e, plan.d) if slots else 0
+    if splits or plan.e > tile.n:
+        partials = _router_logits(plan, tile.fit(n=16) if splits else tile, splits or 1, **own)
+        tile, own = tiles.for_gates(plan.target, plan.e, plan.d), own | {"x": None, "router": None}
+    histogram = plan.new_histogram(tile) if plan.k == 1 and not slots else None
+    own |= {"partials": partials, "SPLITS": splits or 1, "bias": bias, "histogram": histogram}
+    own |= {"SLOTS": slots} | ({} if slots else {"counts": None, "order": None})
+    # Without a token there are still the counts to clear.
+    plan.add(routing.route, 1 if slots else cdiv(plan.tokens, tile.m), tile, **own)
+    if histogram:
+        plan.sort_counted(histogram, tiles.SORT.fit(n=plan.e)._replace(m=tile.m))
+    elif not slots:
+        plan.sort()
+
+
 def _plan_forward(
     target: Target,
     x: Buffer,
@@ -70,16 +100,9 @@ def _plan_forward(
     """Gives y and the fields of `Routed`."""
     plan = _plan(target, gate, x=x, w_in=w_in, w_out=w_out, kept=kept)
     probs = plan.new(plan.tokens, plan.e, dtype=torch.float32)
-    index, tile = plan.new(plan.n, dtype=torch.int64), plan.router_tile
-    if plan.few:
-        tile = tiles.with_long_steps(tile, torch.promote_types(x.dtype, router.dtype), plan.d)
-    histogram = plan.new_histogram() if plan.k == 1 else None
+    index, grouped = plan.new(plan.n, dtype=torch.int64), plan.new_grouped()
     plan.shared |= {"probs": probs, "index": index}
-    own: dict[str, Any] = {"mask": mask, "bias": bias, "histogram": histogram}
-    own |= {"x": _router_input(plan), "router": router.as_operand()}
-    own["PRECISION"] = _router_precision(target, x, router)
-    plan.add(routing.route, cdiv(plan.tokens, tile.m), tile, **own)
-    grouped = plan.group(histogram)
+    _route(plan, router, mask, bias)
     return plan.launches, (plan.output(), probs, index, *grouped)
 
 
@@ -98,12 +121,21 @@ def _plan_inference(
     return launches, (y, probs, counts)
 
 
-def _score_every_expert(plan: Plan, scores: Buffer | None) -> None:
-    """A tile of slots would score a token k times over, so these tiles are runs of tokens."""
-    tile, unused = plan.tiles.scores, dict.fromkeys(("order", "kept", "hidden", "dpre"))
-    programs = cdiv(plan.tokens, tile.m) * plan.e * plan.splits
-    own = {"scores": scores, "n": plan.tokens, "K": 1, "VISITS": plan.e, **unused}
-    plan.add(gradients.expert_scores, programs, tile, **own)
+def _scores(plan: Plan, needs: Needs) -> Buffer | None:
+    """Those that the gate's gradient takes, beside the hidden units' gradients."""
+    if plan.shared["SCALED"] or not needs.scores:
+        return plan.hidden_gradients(needs, needs.scores)
+    if plan.k == 1:
+        return plan.hidden_gradients(needs, True, visits=plan.e)
+    plan.hidden_gradients(needs, False)
+    return plan.every_score()
+
+
+def _logits_type(plan: Plan) -> torch.dtype:
+    """Of their gradient. Many experts' goes through bfloat16 cores where the experts' own does.
+    In float16 the balance loss's share would underflow."""
+    has_cores = plan.dtype == torch.bfloat16 and plan.target.half_cores
+    return plan.dtype if has_cores and plan.e >= tiles.DOT_EXPERTS else torch.float32
 
 
 def _plan_backward(
@@ -125,27 +157,25 @@ def _plan_backward(
     """Takes what `moe_backward` hands over, and gives its gradients."""
     plan = _plan(target, gate, x=x, w_in=w_in, w_out=w_out, kept=kept, dy=dy)
     plan.shared |= {"probs": probs, "index": index, "counts": counts, "order": order}
-    scores = Buffer((plan.splits, *probs.shape), probs.dtype) if needs.scores else None
-    every_expert = needs.scores and not plan.shared["SCALED"]
-    if every_expert and plan.k > 1:
-        plan.hidden_gradients(None, needs, visits=1)
-        _score_every_expert(plan, scores)
-    else:
-        plan.hidden_gradients(scores, needs, visits=plan.e if every_expert else 1)
-
-    dlogits = None
-    if needs.scores:
-        dlogits, tile = probs.new_like(), plan.router_tile
-        own = {"scores": scores, "dprobs": dprobs, "dlogits": dlogits}
+    dx, job = None, None
+    if scores := _scores(plan, needs):
+        dlogits, tile = (
+            Buffer(probs.shape, _logits_type(plan)),
+            tiles.for_gates(target, plan.e, plan.d),
+        )
+        own = {"scores": scores, "dprobs": dprobs, "dlogits": dlogits, "SPLITS": scores.shape[0]}
         plan.add(routing.logit_gradients, cdiv(plan.tokens, tile.m), tile, **own)
-    dx = plan.input_gradient(dlogits, router) if needs.x else None
-    operands = {
-        "a": dlogits,
-        "b": _router_input(plan),
-        "order": None,
-        "PRECISION": _router_precision(target, probs, x),
-    }
-    job = (router, tiles.ROUTER_GRADIENT, operands) if needs.router else None
+
+        is_exact = dlogits.dtype == torch.float32
+        tokens = _router_input(plan) if is_exact else plan.shared["x"]
+        precision = _router_precision(target, dlogits, tokens)
+        of_x, of_router = tiles.for_router_gradients(target, dlogits.dtype, plan.e)
+        if needs.x:
+            directions = router.as_operand(None if is_exact else dlogits.dtype)
+            dx = plan.input_gradient(RouterTerm(dlogits, directions, of_x, precision))
+        if needs.router:
+            operands = {"a": dlogits, "b": tokens, "order": None, "PRECISION": precision}
+            job = router, of_router, operands
     return plan.launches, (dx, *plan.weight_gradients(needs, job))
 
 
@@ -204,37 +234,3 @@ def repeated(scaled: bool, options: Options, needs: Needs | None = None) -> prog
     if needs is None:
         return program.Repeated(_plan_forward, _gate(scaled, options))
     return program.Repeated(_plan_backward, _gate(scaled, options), needs)
-
-
-def plan_forward(
-    target: Target,
-    x: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    mask: Tensor | None,
-    scaled: bool,
-) -> tuple[list[Launch], Tensor, Routed]:
-    """Top-1 `moe_forward`, left for the caller to read or to run with `launch.run`."""
-    tensors, gate = (x, router, w_in, w_out, mask, None, None), _gate(scaled, TOP_1)
-    launches, (y, *routed) = program.plan_on_tensors(_plan_forward, target, tensors, gate)
-    return launches, y, Routed(*routed)
-
-
-def plan_backward(
-    target: Target,
-    dy: Tensor,
-    dprobs: Tensor | None,
-    x: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    routed: Routed,
-    scaled: bool,
-    needs: Needs,
-) -> tuple[list[Launch], Gradients]:
-    """The same for `moe_backward`."""
-    tensors, gate = (dy, dprobs, x, router, w_in, w_out, *routed, None), _gate(scaled, TOP_1)
-    launches, grads = program.plan_on_tensors(_plan_backward, target, tensors, gate, needs)
-    dx, drouter, dw_in, dw_out = grads
-    return launches, (dx, drouter, dw_in, dw_out)

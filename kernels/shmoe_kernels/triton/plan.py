@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from shmoe_kernels._activation import NAMED, Activation
 from shmoe_kernels.interface import Needs
-from shmoe_kernels.triton import experts, gradients, sorting, tiles
-from shmoe_kernels.triton.launch import Buffer, Launch, RoomyLaunch, Target, cdiv
+from shmoe_kernels.triton import experts, gradients, scores, sorting, tiles, tuned
+from shmoe_kernels.triton.launch import Buffer, Launch, Target, cdiv, next_power_of_2
 from shmoe_kernels.triton.tiles import Tile
 
 SUM_BLOCK = 512
@@ -20,6 +20,26 @@ UNITS_A_SPLIT, MOST_UNIT_SPLITS = 512, 4  # of the scores
 Job = tuple[Buffer, Tile, dict[str, Any]]
 
 
+class RouterTerm(NamedTuple):
+    """dlogits router, which is the gate's share of dx."""
+
+    dlogits: Buffer | None = None
+    router: Buffer | None = None
+    tile: Tile = tiles.ADD
+    precision: str = "exact"
+
+
+def choose_tiles(
+    target: Target, kind: tiles.Experts, tokens: int, k: int, experts: int
+) -> tuple[int, tiles.Tiles]:
+    """The class of tokens, and its tiles. Experts that are small enough to fuse have one class."""
+    chosen = tiles.for_many_tokens(target, kind)
+    rows = tiles.MANY if chosen.fused else tiles.class_of(tokens, k, experts)
+    if rows != tiles.MANY:
+        chosen = tiles.for_few_tokens(chosen, target, kind, rows)
+    return rows, tuned.applied(chosen, target, kind, rows)
+
+
 class Plan:
     """A list of launches, and the arguments that many of them share."""
 
@@ -28,7 +48,7 @@ class Plan:
         target: Target,
         k: int,
         dtype: torch.dtype | None,
-        activation: Activation | None = None,
+        activation: Activation | None,
         transposed: tuple[bool, bool] = (False, False),
         **operands: Buffer | None,
     ) -> None:
@@ -41,7 +61,7 @@ class Plan:
         if self.out_transposed:
             self.d, self.h = self.h, self.d
         self.in_rows = self.w_in.shape[2 if self.in_transposed else 1]
-        # Callers from before there was a choice give no activation, as in `activation_of`.
+        # Exported programs may give no activation, as in `activation_of`.
         activation = activation or NAMED["gelu" if self.in_rows == self.h else "swiglu"]
         self.tokens = self.x.size // self.d
         self.n, self.dtype = self.tokens * k, dtype or self.w_in.dtype
@@ -54,17 +74,8 @@ class Plan:
             for name, b in given.items()
             if name != "kept"
         }
-        self.tiles = tiles.choose(target, self.dtype, self.d, self.h, not activation.gated)
-        if is_int8:
-            self.tiles = tiles.for_int8(self.tiles, target, self.dtype)
-        if any(transposed) and tiles.precision(target, self.dtype) == "tf32":
-            self.tiles = tiles.for_transposed_tf32(self.tiles)
-        # An expert that is small enough to fuse gains more from its one launch.
-        self.few = self.n <= tiles.FEW_ROWS * self.e and not self.tiles.fused and "dy" not in given
-        if self.few:
-            self.tiles = tiles.for_few_tokens(self.tiles, self.dtype, self.d, self.h)
-        self.router_tile = tiles.never_tf32(tiles.for_router(self.e, self.d), target)
-        self.splits = min(MOST_UNIT_SPLITS, cdiv(self.h, UNITS_A_SPLIT))
+        kind = tiles.Experts(self.dtype, self.d, self.h, activation, is_int8, transposed)
+        self.rows, self.tiles = choose_tiles(target, kind, self.tokens, k, self.e)
         self.launches: list[Launch] = []
         self.shared: dict[str, Any] = {
             "n": self.n,
@@ -73,7 +84,6 @@ class Plan:
             "H": self.h,
             "E": self.e,
             "K": k,
-            "SPLITS": self.splits,
             "ACT": activation,
             "IN_TRANSPOSED": self.in_transposed,
             "OUT_TRANSPOSED": self.out_transposed,
@@ -85,11 +95,14 @@ class Plan:
 
     def add(self, kernel: Any, programs: int, tile: Tile, **own: Any) -> None:
         """Queues `kernel`. What it takes and is not given here comes from the tile or `shared`."""
-        known = {**self.shared, "BM": tile.m, "BN": tile.n, "BE": tile.n, "BK": tile.k, **own}
+        sizes = {"BM": tile.m, "BN": tile.n, "BE": tile.n, "BK": tile.k}
+        known: dict[str, Any] = (
+            self.shared | sizes | {"BAND": tile.band, "STAGES": tile.stages} | own
+        )
         arguments = {name: known[name] for name in kernel.arg_names}
         warps = tile.warps_at(arguments.get("PRECISION", "exact"))
-        kind = RoomyLaunch if tile.roomy and self.target.is_nvidia else Launch
-        self.launches.append(kind(kernel, programs, arguments, warps, tile.stages))
+        registers = tile.registers if self.target.is_nvidia else None
+        self.launches.append(Launch(kernel, programs, arguments, warps, tile.stages, registers))
 
     def new(self, *shape: int, dtype: torch.dtype | None = None) -> Buffer:
         return Buffer(shape, dtype or self.dtype)
@@ -98,76 +111,135 @@ class Plan:
         """A bound that holds for any routing, since each of E + 1 groups ends in one part tile."""
         return min(self.n, cdiv(self.n, tile.m) + self.e)
 
-    def new_histogram(self) -> Buffer:
-        return self.new(self.e + 1, cdiv(self.n, self.router_tile.m), dtype=torch.int32)
-
-    def group(self, histogram: Buffer | None = None) -> tuple[Buffer, Buffer]:
-        """The fields of `Grouped`. It counts the slots, unless another launch fills `histogram`."""
-        tile, blocks = self.router_tile, cdiv(self.n, self.router_tile.m)
+    def new_grouped(self) -> tuple[Buffer, Buffer]:
+        """The fields of `Grouped`, still to be filled."""
         counts, order = self.new(self.e, dtype=torch.int64), self.new(self.n, dtype=torch.int32)
-        self.shared |= {"counts": counts, "order": order, "offsets": self.new_histogram()}
-        if histogram is None:
-            histogram = self.new_histogram()
-            self.add(sorting.count, blocks, tile, histogram=histogram)
-        self.add(sorting.scan, self.e + 1, tile, histogram=histogram, blocks=blocks, BLOCK=1024)
-        self.add(sorting.place, blocks, tile)
+        self.shared |= {"counts": counts, "order": order}
         return counts, order
 
-    def _project_down(self, hidden: Buffer, matrix: Buffer, out: Buffer, **own: Any) -> None:
-        tile = self.tiles.down
-        programs = self.slot_tiles(tile) * cdiv(self.d, tile.n)
-        operands = {"hidden": hidden, "matrix": matrix, "out": out, "H": hidden.shape[1]}
-        self.add(experts.project_down, programs, tile, **operands, **own)
+    @property
+    def block_slots(self) -> int:
+        """The size of the block in which one program sorts all the slots, or 0 if none does."""
+        if self.rows == tiles.LONE:
+            return next_power_of_2(tiles.most_lone_slots(self.k, self.e))
+        if self.k == 1 and self.tiles.fused:  # it has four launches at any N, and so one class
+            return 0
+        most = min(tiles.BLOCK_SLOTS, tiles.BLOCK_TOKENS * self.k)
+        return next_power_of_2(most) if self.n <= most else 0
 
-    def _add_slots(self, parts: Buffer, out: Buffer, **router_term: Any) -> None:
-        tile = tiles.ADD.fit(n=self.d)
+    def new_histogram(self, tile: Tile) -> Buffer:
+        return self.new(self.e + 1, cdiv(self.n, tile.m), dtype=torch.int32)
+
+    def sort(self) -> None:
+        """Fills `new_grouped`'s."""
+        tile = tiles.SORT.fit(n=self.e)
+        if self.block_slots:
+            self.add(sorting.sort_few, 1, tile, SLOTS=self.block_slots)
+        else:
+            histogram = self.new_histogram(tile)
+            self.add(sorting.count, histogram.shape[1], tile, histogram=histogram)
+            self.sort_counted(histogram, tile)
+
+    def sort_counted(self, histogram: Buffer, tile: Tile) -> None:
+        """The rest of `sort`, for a histogram of blocks of tile.m slots."""
+        blocks, offsets = histogram.shape[1], histogram.new_like()
+        own = {"histogram": histogram, "offsets": offsets, "blocks": blocks, "BLOCK": 1024}
+        self.add(sorting.scan, self.e + 1, tile, **own)
+        self.add(sorting.place, blocks, tile, offsets=offsets)
+
+    def _project_down(self, tile: Tile, hidden: Buffer, out: Buffer, **own: Any) -> None:
+        programs = self.slot_tiles(tile) * cdiv(self.d, tile.n)
+        own = {"hidden": hidden, "out": out, "H": hidden.shape[1], **own}
+        self.add(experts.project_down, programs, tile, **{"dlogits": None, "router": None} | own)
+
+    def _add_slots(self, parts: Buffer, out: Buffer, term: RouterTerm) -> None:
+        tile = term.tile.fit(n=self.d)
         programs = cdiv(self.tokens, tile.m) * cdiv(self.d, tile.n)
-        self.add(experts.add_slots, programs, tile, parts=parts, out=out, **router_term)
+        own = {"dlogits": term.dlogits, "router": term.router, "PRECISION": term.precision}
+        self.add(experts.add_slots, programs, tile, parts=parts, out=out, **own)
+
+    def _lone_output(self, y: Buffer) -> None:
+        """Only the kept pre-activations need the slots' order."""
+        hidden, up, down = self.new(self.n, self.h), self.tiles.up, self.tiles.down
+        own = {"counts": None, "order": self.shared["kept"] and self.shared["order"]}
+        self.add(experts.project_up, self.n * cdiv(self.h, up.n), up, hidden=hidden, **own)
+        programs = self.tokens * cdiv(self.d, down.n)
+        self.add(experts.project_and_add, programs, down, hidden=hidden, out=y)
 
     def output(self) -> Buffer:
-        y, no_router = Buffer(self.x.shape, self.y_dtype), {"dlogits": None, "router": None}
+        y = Buffer(self.x.shape, self.y_dtype)
+        if self.rows == tiles.LONE:
+            self._lone_output(y)
+            return y
         parts = y if self.k == 1 else self.new(self.n, self.d)
         if (fused := self.tiles.fused) and self.shared["kept"] is None:
             self.add(experts.fused_experts, self.slot_tiles(fused), fused, out=parts)
         else:
             hidden, up = self.new(self.n, self.h), self.tiles.up
             programs = self.slot_tiles(up) * cdiv(self.h, up.n)
-            self.add(experts.project_up, programs, up, hidden=hidden)
+            self.add(experts.project_up, programs, up, hidden=hidden, index=None)
             own = {
+                "matrix": self.shared["w_out"],
                 "scales": self.shared["s_out"],
                 "bias": self.shared["b_out"],
                 "BACKWARD": False,
                 "TRANSPOSED": self.out_transposed,
             }
-            self._project_down(hidden, self.shared["w_out"], parts, **own, **no_router)
+            self._project_down(self.tiles.down, hidden, parts, **own)
         if self.k > 1:
-            self._add_slots(parts, y, **no_router)
+            self._add_slots(parts, y, RouterTerm())
         return y
 
-    def hidden_gradients(self, scores: Buffer | None, needs: Needs, visits: int) -> None:
-        """Fills `scores`, and what the gradients of x and the weights are made from."""
+    def _new_scores(self, splits: int, each: int) -> Buffer:
+        return self.new(splits, each, dtype=torch.float32)
+
+    @property
+    def unit_splits(self) -> int:
+        return min(MOST_UNIT_SPLITS, cdiv(self.h, UNITS_A_SPLIT))
+
+    def hidden_gradients(self, needs: Needs, scored: bool, visits: int = 1) -> Buffer | None:
+        """Makes what the gradients of x and the weights are made from, and if `scored` the parts
+        of the scores of each slot on `visits` experts."""
         self.shared |= {
             "hidden": self.new(self.n, self.h) if needs.w_out else None,
             "dpre": self.new(self.n, self.in_rows) if needs.x or needs.w_in else None,
         }
-        tile, kept = self.tiles.scores, self.shared["kept"] if visits == 1 else None
-        programs = self.slot_tiles(tile) * visits * self.splits
-        self.add(gradients.expert_scores, programs, tile, scores=scores, kept=kept, VISITS=visits)
+        if self.shared["kept"] and visits == 1:
+            kernel, tile = scores.kept_scores, self.tiles.kept_scores
+            splits = cdiv(self.h, tile.n)
+        else:
+            kernel, tile, splits = scores.expert_scores, self.tiles.scores, self.unit_splits
+        parts = self._new_scores(splits, self.n * visits) if scored else None
+        programs = self.slot_tiles(tile) * visits * splits
+        self.add(kernel, programs, tile, scores=parts, VISITS=visits, SPLITS=splits)
+        return parts
 
-    def input_gradient(self, dlogits: Buffer | None, router: Buffer | None) -> Buffer:
-        dx, operands = self.x.new_like(), (self.shared["dpre"], self.shared["w_in"])
+    def every_score(self) -> Buffer:
+        """The parts of each token's score on each expert. A tile of slots would score a token k
+        times over, so these tiles are runs of tokens."""
+        tile, splits = self.tiles.scores, self.unit_splits
+        parts = self._new_scores(splits, self.tokens * self.e)
+        own = {"scores": parts, "n": self.tokens, "K": 1, "VISITS": self.e, "SPLITS": splits}
+        unused = dict.fromkeys(("order", "hidden", "dpre"))
+        programs = cdiv(self.tokens, tile.m) * self.e * splits
+        self.add(scores.expert_scores, programs, tile, **own, **unused)
+        return parts
+
+    def input_gradient(self, term: RouterTerm) -> Buffer:
+        dx, operands = self.x.new_like(), (self.tiles.dx, self.shared["dpre"])
         own: dict[str, Any] = {
+            "matrix": self.shared["w_in"],
             "scales": self.shared["s_in"],
             "bias": None,
             "BACKWARD": True,
             "TRANSPOSED": not self.in_transposed,
         }
-        if self.k == 1:
-            self._project_down(*operands, dx, **own, dlogits=dlogits, router=router)
+        if self.k == 1 and (term.dlogits is None or self.e < tiles.DOT_EXPERTS):
+            self._project_down(*operands, dx, **own, dlogits=term.dlogits, router=term.router)
         else:
             parts = self.new(self.n, self.d)
-            self._project_down(*operands, parts, **own, dlogits=None, router=None)
-            self._add_slots(parts, dx, dlogits=dlogits, router=router)
+            self._project_down(*operands, parts, **own)
+            self._add_slots(parts, dx, term)
         return dx
 
     def bias_gradient(self, out: Buffer, a: Buffer, weights: Buffer | None) -> None:

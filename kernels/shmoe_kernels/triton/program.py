@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from shmoe_kernels.triton import driver
-from shmoe_kernels.triton.launch import Buffer, Launch, Planned, Target, cdiv
+from shmoe_kernels.triton.launch import Buffer, Planned, cdiv
 
 # Takes a Target, a Buffer or None for each tensor, and the settings.
 Planner = Callable[..., Planned]
@@ -106,21 +106,6 @@ class Program:
             return False
         self._bind(compiled)
         return True
-
-
-def plan_on_tensors(
-    planner: Planner, target: Target, tensors: Sequence[Any], *settings: Any
-) -> tuple[list[Launch], list[Any]]:
-    """Launches for `launch.run`, and the results that they will fill."""
-    buffers = [
-        None if t is None else Buffer(t.shape, t.dtype, t.data_ptr() % 16 == 0) for t in tensors
-    ]
-    program = Program(buffers, planner(target, *buffers, *settings), None)
-    arguments, results = program._on_tensors(tensors)
-    return [
-        launch._replace(arguments=dict(zip(launch.arguments, values, strict=True)))
-        for launch, values in zip(program.launches, arguments, strict=True)
-    ], results
 
 
 @functools.lru_cache(MOST_PROGRAMS)

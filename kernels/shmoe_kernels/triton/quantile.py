@@ -8,7 +8,7 @@ from torch import Tensor
 
 from shmoe_kernels.triton import program
 from shmoe_kernels.triton.hurdle import FLOOR, at_least
-from shmoe_kernels.triton.launch import Launch, Planned, RoomyLaunch, Target, cdiv
+from shmoe_kernels.triton.launch import ALL_REGISTERS, Launch, Planned, Target, cdiv
 
 WALKED, NEWTON_STEPS, MOST_TERMS = tl.constexpr(64), tl.constexpr(24), tl.constexpr(20_000)
 LARGEST = tl.constexpr(2.0**53)
@@ -149,8 +149,8 @@ def _plan(target: Target, *arguments: Any) -> Planned:
     counts = draws.new_like()
     values = logits, mu, alpha, draws, counts, logits.size, draws.size, normal, BLOCK
     named = dict(zip(quantile.arg_names, values, strict=True))
-    kind = RoomyLaunch if target.is_nvidia else Launch
-    return [kind(quantile, cdiv(draws.size, BLOCK), named, WARPS)], (counts,)
+    registers = ALL_REGISTERS if target.is_nvidia else None
+    return [Launch(quantile, cdiv(draws.size, BLOCK), named, WARPS, registers=registers)], (counts,)
 
 
 def hurdle_counts(logits: Tensor, mu: Tensor, alpha: Tensor, draws: Tensor, normal: bool) -> Tensor:

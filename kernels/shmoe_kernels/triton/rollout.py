@@ -181,7 +181,7 @@ def decode(
             fed = tl.where(given == given, given, fed)
 
 
-def plan_rollout(_: Target, *arguments: Any) -> Planned:
+def _plan(_: Target, *arguments: Any) -> Planned:
     """Takes the kernel's inputs, heads and hidden."""
     *inputs, heads, hidden = arguments
     (batch, steps, d), keys = inputs[0].shape, inputs[1].shape[1]
@@ -204,5 +204,5 @@ def rollout(
     hidden: int,
 ) -> tuple[Tensor, Tensor]:
     tensors = known, kv, mask, last, scale, forced, *weights
-    previous, raw = program.run(plan_rollout, tensors, heads, hidden)
+    previous, raw = program.run(_plan, tensors, heads, hidden)
     return previous, raw

@@ -5,29 +5,106 @@ import triton.language as tl
 
 from shmoe_kernels import interface
 from shmoe_kernels.triton.blocks import dot, load_block, load_transposed, store_block
-from shmoe_kernels.triton.gates import chosen_probability, slot_expert
-from shmoe_kernels.triton.sorting import store_histogram
+from shmoe_kernels.triton.slots import slot_expert
+from shmoe_kernels.triton.sorting import sort_block, store_histogram
 
 LEAST_SCORE = tl.constexpr(interface.LEAST_SCORE)
 
 
 @triton.jit
-def _logits(
+def _tokens_of(
+    block: tl.tensor, mask: tl.tensor, tokens: tl.tensor, BM: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """Its rows, those that exist, and those of them that are not masked."""
+    rows = block.to(tl.int64) * BM + tl.arange(0, BM)
+    inside = rows < tokens
+    kept = inside
+    if mask is not None:
+        kept = tl.load(mask + rows, inside, other=0) != 0
+    return rows, inside, kept
+
+
+@triton.jit
+def _product(
     x: tl.tensor,
     router: tl.tensor,
     rows: tl.tensor,
     kept: tl.tensor,
     experts: tl.tensor,
+    first: tl.tensor,
+    SPAN: tl.constexpr,
     D: tl.constexpr,
     E: tl.constexpr,
     PRECISION: tl.constexpr,
     BK: tl.constexpr,
 ) -> tl.tensor:
-    logits = tl.zeros((rows.shape[0], experts.shape[0]), tl.float32)
-    for k in range(0, D, BK):
+    """x[rows] router[experts]', over the SPAN columns from `first` on."""
+    acc = tl.zeros((rows.shape[0], experts.shape[0]), tl.float32)
+    for offset in range(0, SPAN, BK):
+        k = first + offset
         weights = load_transposed(router, experts, experts < E, k, BK, D, PRECISION)
-        logits = dot(load_block(x, rows, kept, k + tl.arange(0, BK), D), weights, logits, PRECISION)
-    return tl.where((experts < E)[None, :], logits, float("-inf"))
+        acc = dot(load_block(x, rows, kept, k + tl.arange(0, BK), D), weights, acc, PRECISION)
+    return acc
+
+
+@triton.jit(do_not_specialize=["tokens"])
+def router_logits(
+    x: tl.tensor,
+    router: tl.tensor,
+    mask: tl.tensor,
+    partials: tl.tensor,
+    tokens: tl.tensor,
+    D: tl.constexpr,
+    E: tl.constexpr,
+    SPLITS: tl.constexpr,
+    PRECISION: tl.constexpr,
+    BM: tl.constexpr,
+    BE: tl.constexpr,
+    BK: tl.constexpr,
+) -> None:
+    """sum_s partials[s] = x router'. One program owns tokens x experts over one of SPLITS ranges
+    of d, so that even one token's router is read by many."""
+    STRIPS: tl.constexpr = (E + BE - 1) // BE
+    SPAN: tl.constexpr = (D + SPLITS * BK - 1) // (SPLITS * BK) * BK
+    program = tl.program_id(0)
+    rows, inside, kept = _tokens_of(program // (STRIPS * SPLITS), mask, tokens, BM)
+    experts, split = program // SPLITS % STRIPS * BE + tl.arange(0, BE), program % SPLITS
+    acc = _product(x, router, rows, kept, experts, split * SPAN, SPAN, D, E, PRECISION, BK)
+    store_block(partials, split.to(tl.int64) * tokens + rows, inside, experts, E, acc)
+
+
+@triton.jit
+def _logits(
+    held: tl.tensor,
+    partials: tl.tensor,
+    rows: tl.tensor,
+    tokens: tl.tensor,
+    first: tl.tensor,
+    E: tl.constexpr,
+    SPLITS: tl.constexpr,
+) -> tl.tensor:
+    """Those of a block of experts, and -inf past the last. One block of all stays in registers."""
+    experts = first + tl.arange(0, held.shape[1])
+    if held.shape[1] < E:
+        held = _add_partials(partials, rows, rows < tokens, tokens, experts, E, SPLITS)
+    return tl.where((experts < E)[None, :], held, float("-inf"))
+
+
+@triton.jit
+def _add_partials(
+    partials: tl.tensor,
+    rows: tl.tensor,
+    ok: tl.tensor,
+    tokens: tl.tensor,
+    experts: tl.tensor,
+    E: tl.constexpr,
+    SPLITS: tl.constexpr,
+) -> tl.tensor:
+    """The sum over s of partials[s, rows, experts]."""
+    total = tl.zeros((rows.shape[0], experts.shape[0]), tl.float32)
+    for split in tl.static_range(SPLITS):
+        total += load_block(partials, split * tokens.to(tl.int64) + rows, ok, experts, E)
+    return total
 
 
 @triton.jit
@@ -47,15 +124,20 @@ def _scores(
 def route(
     x: tl.tensor,
     router: tl.tensor,
+    partials: tl.tensor,
     mask: tl.tensor,
     bias: tl.tensor,
     probs: tl.tensor,
     index: tl.tensor,
     histogram: tl.tensor,
+    counts: tl.tensor,
+    order: tl.tensor,
     tokens: tl.tensor,
     D: tl.constexpr,
     E: tl.constexpr,
     K: tl.constexpr,
+    SPLITS: tl.constexpr,
+    SLOTS: tl.constexpr,
     SIGMOID: tl.constexpr,
     PRECISION: tl.constexpr,
     BM: tl.constexpr,
@@ -63,30 +145,27 @@ def route(
     BK: tl.constexpr,
 ) -> None:
     """probs = softmax or sigmoid(x router'), and index = the K largest of probs + bias, a tie
-    going to the lowest.
+    going to the lowest. More than BE experts need `router_logits`' partials.
 
-    One program owns a block of BM tokens. At K = 1 those are a block of slots too, so it does
-    `sorting.count`'s job. With more than BE experts, each pass over the logits recomputes them.
+    One program owns a block of BM tokens. At K = 1 those are a block of slots too, so it can fill
+    `sorting.count`'s histogram. Given `order`, it is the only program, and sorts its own slots.
     """
-    rows = tl.program_id(0).to(tl.int64) * BM + tl.arange(0, BM)
-    inside = rows < tokens
-    kept = inside
-    if mask is not None:
-        kept = tl.load(mask + rows, inside, other=0) != 0
+    rows, inside, kept = _tokens_of(tl.program_id(0), mask, tokens, BM)
+    if partials is None:
+        held = _product(x, router, rows, kept, tl.arange(0, BE), 0, D, D, E, PRECISION, BK)
+    else:
+        held = _add_partials(partials, rows, rows < tokens, tokens, tl.arange(0, BE), E, SPLITS)
 
     top, total = tl.full((BM,), float("-inf"), tl.float32), tl.zeros((BM,), tl.float32)
-    logits = tl.zeros((BM, BE), tl.float32)
     if not SIGMOID:
         for first in range(0, E, BE):
-            logits = _logits(x, router, rows, kept, first + tl.arange(0, BE), D, E, PRECISION, BK)
+            logits = _logits(held, partials, rows, tokens, first, E, SPLITS)
             new_top = tl.maximum(top, tl.max(logits, 1))
             total = total * tl.exp(top - new_top) + tl.sum(tl.exp(logits - new_top[:, None]), 1)
             top = new_top
     for first in range(0, E, BE):
+        p = _scores(_logits(held, partials, rows, tokens, first, E, SPLITS), top, total, SIGMOID)
         experts = first + tl.arange(0, BE)
-        if E > BE or SIGMOID:
-            logits = _logits(x, router, rows, kept, experts, D, E, PRECISION, BK)
-        p = _scores(logits, top, total, SIGMOID)
         store_block(probs, rows, inside, experts, E, tl.where(kept[:, None], p, 0.0))
 
     last, last_expert = tl.full((BM,), float("inf"), tl.float32), tl.full((BM,), -1, tl.int32)
@@ -94,8 +173,7 @@ def route(
         rank, best = tl.full((BM,), float("-inf"), tl.float32), tl.full((BM,), E, tl.int32)
         for first in range(0, E, BE):
             experts = first + tl.arange(0, BE)
-            if E > BE:
-                logits = _logits(x, router, rows, kept, experts, D, E, PRECISION, BK)
+            logits = _logits(held, partials, rows, tokens, first, E, SPLITS)
             ranks = logits  # they still differ where scores round to a tie
             if bias is not None:
                 ranks = _scores(logits, top, total, SIGMOID)
@@ -105,8 +183,11 @@ def route(
             rank, best = tl.where(better, local, rank), tl.where(better, lowest, best)
         tl.store(index + rows * K + j, tl.where(kept, best, -1), inside)
         last, last_expert = rank, best
-    if K == 1:
+    if histogram is not None:
         store_histogram(histogram, tl.where(kept, last_expert, E), inside, E, BE)
+    if order is not None:
+        tl.debug_barrier()  # other warps wrote parts of the index
+        sort_block(index, counts, order, tokens * K, E, SLOTS)
 
 
 @triton.jit
@@ -122,35 +203,41 @@ def _next_best(
 
 
 @triton.jit
-def _gate_gradient(
+def _chosen_gradients(
     scores: tl.tensor,
-    dprobs: tl.tensor,
+    probs: tl.tensor,
     index: tl.tensor,
     rows: tl.tensor,
     ok: tl.tensor,
-    experts: tl.tensor,
-    shift: tl.tensor,
-    divisor: tl.tensor,
     tokens: tl.tensor,
     E: tl.constexpr,
     K: tl.constexpr,
     SPLITS: tl.constexpr,
-    SCALED: tl.constexpr,
-) -> tl.tensor:
-    total = tl.zeros((rows.shape[0], experts.shape[0]), tl.float32)
-    scored = ok[:, None] & (experts < E)[None, :]
-    if SCALED:  # only the chosen experts have scores
-        chosen = tl.zeros(total.shape, tl.int1)
-        for j in range(K):
-            chosen |= experts[None, :] == tl.load(index + rows * K + j, ok, other=-1)[:, None]
-        scored &= chosen
-    for split in tl.static_range(SPLITS):
-        at = (split * tokens.to(tl.int64) + rows)[:, None] * E + experts[None, :]
-        total += tl.load(scores + at, scored, other=0.0)
-    if SCALED:
-        total = tl.where(scored, (total - shift[:, None]) / divisor[:, None], 0.0)
-    if dprobs is not None:
-        total += load_block(dprobs, rows, ok, experts, E)
+    NORMALIZE: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:
+    """Each token's experts, and the gradients of their probabilities, from scores [s, slot]."""
+    js = tl.arange(0, triton.next_power_of_2(K))[None, :]
+    slots = rows[:, None] * K + js
+    chosen, filled = slot_expert(index, slots, ok[:, None] & (js < K), E)
+    total = tl.zeros(slots.shape, tl.float32)
+    for split in range(SPLITS):
+        total += tl.load(scores + split * K * tokens.to(tl.int64) + slots, filled, other=0.0)
+    if NORMALIZE:  # w = t / sum(t) turns scores s into (s - <w, s>) / sum(t)
+        t = tl.load(probs + rows[:, None] * E + chosen, filled, other=0.0)
+        divisor = tl.where(ok, tl.sum(t, 1), 1.0)[:, None]
+        total = (total - tl.sum(tl.div_rn(t, divisor) * total, 1)[:, None]) / divisor
+    return chosen.to(tl.int32), total
+
+
+@triton.jit
+def _spread(chosen: tl.tensor, values: tl.tensor, experts: tl.tensor, K: tl.constexpr) -> tl.tensor:
+    """Each token's values in the columns of its chosen experts, and 0 in the others."""
+    js = tl.arange(0, chosen.shape[1])[None, :]
+    total = tl.zeros((chosen.shape[0], experts.shape[0]), tl.float32)
+    for j in range(K):
+        expert = tl.sum(tl.where(js == j, chosen, 0), 1)[:, None]
+        value = tl.sum(tl.where(js == j, values, 0.0), 1)[:, None]
+        total = tl.where(experts[None, :] == expert, value, total)
     return total
 
 
@@ -178,36 +265,21 @@ def logit_gradients(
     """
     rows = tl.program_id(0).to(tl.int64) * BM + tl.arange(0, BM)
     ok = tl.load(index + rows * K, rows < tokens, other=-1) >= 0
-    shift, divisor = tl.zeros((BM,), tl.float32), tl.full((BM,), 1.0, tl.float32)
-    if SCALED and NORMALIZE:  # w = t / sum(t) turns scores s into (s - <w, s>) / sum(t)
-        divisor = chosen_probability(probs, index, rows, ok, E, K)
-        for j in range(K):
-            expert, filled = slot_expert(index, rows * K + j, ok, E)
-            at, score = rows * E + expert, tl.zeros((BM,), tl.float32)
-            for split in tl.static_range(SPLITS):
-                score += tl.load(scores + split * tokens.to(tl.int64) * E + at, filled, other=0.0)
-            shift += tl.div_rn(tl.load(probs + at, filled, other=0.0), divisor) * score
-
+    if SCALED:  # only the chosen experts have scores
+        chosen, values = _chosen_gradients(
+            scores, probs, index, rows, ok, tokens, E, K, SPLITS, NORMALIZE
+        )
     mean = tl.zeros((BM,), tl.float32)
     for writing in tl.static_range(1 if SIGMOID else 0, 2):
         for first in range(0, E, BE):
             experts = first + tl.arange(0, BE)
             p = load_block(probs, rows, ok, experts, E)
-            g = _gate_gradient(
-                scores,
-                dprobs,
-                index,
-                rows,
-                ok,
-                experts,
-                shift,
-                divisor,
-                tokens,
-                E,
-                K,
-                SPLITS,
-                SCALED,
-            )
+            if SCALED:
+                g = _spread(chosen, values, experts, K)
+            else:
+                g = _add_partials(scores, rows, ok, tokens, experts, E, SPLITS)
+            if dprobs is not None:
+                g += load_block(dprobs, rows, ok, experts, E)
             if writing:
                 shared = p * g if SIGMOID else mean[:, None]
                 store_block(dlogits, rows, rows < tokens, experts, E, p * (g - shared))

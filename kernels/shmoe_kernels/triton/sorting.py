@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from shmoe_kernels.triton.gates import slot_expert
+from shmoe_kernels.triton.slots import slot_expert
 
 
 @triton.jit
@@ -86,3 +86,42 @@ def place(
     neighbours = (group[None, :] == group[:, None]) & (lanes[None, :] < lanes[:, None])
     at += tl.sum(neighbours.to(tl.int32), 1)
     tl.store(order + at, slots.to(tl.int32), slots < n)
+
+
+@triton.jit
+def sort_block(
+    index: tl.tensor,
+    counts: tl.tensor,
+    order: tl.tensor,
+    n: tl.tensor,
+    E: tl.constexpr,
+    SLOTS: tl.constexpr,
+) -> None:
+    """The whole sort in one program, for n <= SLOTS: a place counts the slots that come before."""
+    STEP: tl.constexpr = 32  # columns of comparisons at a time
+    slots = tl.arange(0, SLOTS)
+    group = _groups(index, slots, n, E)
+    at = tl.zeros((SLOTS,), tl.int32)
+    for first in range(0, SLOTS, STEP):
+        others = first + tl.arange(0, STEP)
+        theirs = _groups(index, others, n, E)[None, :]
+        tied = (theirs == group[:, None]) & (others[None, :] < slots[:, None])
+        at += tl.sum(((theirs < group[:, None]) | tied).to(tl.int32), 1)
+    tl.store(order + at, slots, slots < n)
+    for first in range(0, E, STEP):
+        experts = first + tl.arange(0, STEP)
+        sizes = tl.sum((experts[:, None] == group[None, :]).to(tl.int32), 1)
+        tl.store(counts + experts, sizes, experts < E)
+
+
+@triton.jit(do_not_specialize=["n"])
+def sort_few(
+    index: tl.tensor,
+    counts: tl.tensor,
+    order: tl.tensor,
+    n: tl.tensor,
+    E: tl.constexpr,
+    SLOTS: tl.constexpr,
+) -> None:
+    """`sort_block` as a launch of one program, for a caller who routes."""
+    sort_block(index, counts, order, n, E, SLOTS)

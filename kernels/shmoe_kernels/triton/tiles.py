@@ -1,7 +1,7 @@
-"""Tile sizes by type, widths and shared memory. N only chooses between two classes of them, for
-few tokens and for many, so it recompiles a kernel once at most.
+"""The hand-set tiles, by type, widths, shared memory and class of tokens.
 
-benchmarks/gpu_audit.py checks every choice made here against the compiler's report.
+benchmarks/gpu_audit.py checks every choice made here against the compiler's report. Tiles that were
+measured on a card take their place: see `tuned`.
 """
 
 from __future__ import annotations
@@ -10,10 +10,15 @@ from typing import NamedTuple
 
 import torch
 
-from shmoe_kernels.triton.launch import Target, next_power_of_2
+from shmoe_kernels._activation import NAMED, Activation
+from shmoe_kernels.triton.launch import ALL_REGISTERS, Target, cdiv, next_power_of_2
 
 KIB = 1024
-FEW_ROWS = 16  # the least that a dot takes. A call has few tokens up to this many slots an expert
+# The classes of tokens, by the rows of their tiles. A dot takes 16 at least.
+LONE, FEW_ROWS, MANY = 1, (16, 32, 64), 128
+BLOCK_TOKENS, BLOCK_SLOTS = 16, 128  # the most that one program routes and sorts
+DOT_EXPERTS = 16  # from so many on, the router's backward pass is dots
+SPLIT_ROUTER, TERMS_A_SPLIT = 2**15, 256  # the values of the least that is split, and a part's d
 
 
 class Tile(NamedTuple):
@@ -24,7 +29,8 @@ class Tile(NamedTuple):
     k: int
     warps: int
     stages: int
-    roomy: bool = False  # whether it needs a `RoomyLaunch`
+    registers: int | None = None  # see `Launch`
+    band: int = 16  # see `slots.in_bands`
 
     def fit(self, m: int | None = None, n: int | None = None, k: int | None = None) -> Tile:
         """Shrinks to a smaller problem. `tl.dot` needs 16 on each side."""
@@ -41,33 +47,54 @@ class Tile(NamedTuple):
 
 
 class Tiles(NamedTuple):
-    fused: Tile | None  # tokens x hidden units, all of d at once; None where that does not fit
-    up: Tile  # tokens x hidden units, over d
-    down: Tile  # tokens x d, over hidden units
-    scores: Tile  # tokens x hidden units, over d
-    weights: Tile  # rows x columns of a weight gradient, over tokens
+    fused: Tile | None  # slots x hidden units, all of d at once; None where that does not fit
+    up: Tile  # slots x hidden units, over d
+    down: Tile  # slots x d, over hidden units
+    scores: Tile  # slots x hidden units, over d, with the pre-activations recomputed
+    kept_scores: Tile  # the same where they were kept
+    dx: Tile  # slots x d, over the pre-activations
+    weights: Tile  # rows x columns of a weight gradient, over slots
+
+    def fit(self, experts: Experts) -> Tiles:
+        d, h = experts.d, experts.h
+        return Tiles(
+            self.fused and self.fused.fit(n=h),
+            self.up.fit(n=h, k=d),
+            self.down.fit(n=d, k=h),
+            self.scores.fit(n=h, k=d),
+            self.kept_scores.fit(n=h, k=d),
+            self.dx.fit(n=d, k=h),
+            self.weights,
+        )
 
 
-# For float32, and for half types without tensor cores. Weights are transposed in registers, so a
-# second stage would only cost registers.
-SCALAR = Tiles(
-    fused=None,
-    up=Tile(64, 32, 16, 4, 1),
-    down=Tile(64, 64, 16, 4, 1),
-    scores=Tile(32, 64, 16, 8, 1),
-    weights=Tile(64, 64, 16, 4, 2),
-)
+class Experts(NamedTuple):
+    """What their tiles depend on."""
+
+    dtype: torch.dtype  # of the dots
+    d: int
+    h: int
+    activation: Activation = NAMED["swiglu"]
+    is_int8: bool = False
+    transposed: tuple[bool, bool] = (False, False)
+
+    @property
+    def width(self) -> int:
+        return max(16, next_power_of_2(self.d))
+
+    @property
+    def aligned(self) -> bool:
+        return self.d % 16 == self.h % 16 == 0
+
+    @property
+    def has_plain_units(self) -> bool:
+        """Clamps and interleaved rows take more registers."""
+        return self.activation.limit is None and not self.activation.interleaved
 
 
-ADD = Tile(m=16, n=128, k=16, warps=4, stages=2)  # tokens x d
+ADD = Tile(m=16, n=128, k=DOT_EXPERTS, warps=4, stages=2)  # tokens x d
 BIAS_GRADIENT = Tile(m=4, n=256, k=16, warps=1, stages=2)  # one warp needs no shared memory
-ROUTER_GRADIENT = Tile(m=16, n=64, k=16, warps=4, stages=2)  # experts x d, over tokens
-
-
-def for_router(experts: int, d: int) -> Tile:
-    """Tokens x experts, over d. It holds all the logits of up to 128 experts, for fewer tokens."""
-    tile = Tile(m=64, n=128, k=32, warps=4, stages=1).fit(n=experts, k=d)
-    return tile.fit(m=2048 // tile.n)
+SORT = Tile(m=64, n=32, k=16, warps=4, stages=2)  # slots x experts
 
 
 def precision(target: Target, dtype: torch.dtype) -> str:
@@ -77,86 +104,180 @@ def precision(target: Target, dtype: torch.dtype) -> str:
     return "tf32" if target.tf32 else "exact" if target.architecture[:4] == "gfx9" else "scalar"
 
 
-def _unaligned(width: int, is_tf32: bool) -> Tiles:
-    """Each element of a tile needs an address of its own."""
-    stages = 1 if is_tf32 else 2
+def class_of(tokens: int, k: int, experts: int) -> int:
+    """The rows of a tile that holds an even share of the slots. LONE slots seldom share an
+    expert, so each is a tile."""
+    if tokens * k <= min(BLOCK_SLOTS, most_lone_slots(k, experts)):
+        return LONE
+    return next((rows for rows in FEW_ROWS if tokens * k <= rows * experts), MANY)
+
+
+def most_lone_slots(k: int, experts: int) -> int:
+    return max(k, min(BLOCK_TOKENS, experts // 8))
+
+
+def _stages(target: Target) -> int:
+    return 3 if target.shared >= 99 * KIB else 2
+
+
+def _scalar(target: Target, e: Experts) -> Tiles:
+    """For float32, and for half types without tensor cores."""
+    fuses = e.width <= 64 and e.d % 4 == e.h % 4 == 0
+    down = Tile(128, 64, 16, 8, 2)
     return Tiles(
-        fused=Tile(64, 16, width, 8, stages, roomy=True) if width <= 64 else None,
-        up=Tile(64, 32, 32, 8, stages, roomy=True),
-        down=Tile(64, 64, 32, 8, stages, roomy=True),
-        scores=Tile(32 if is_tf32 else 64, 32, 32, 8, stages, roomy=True),
-        weights=Tile(64, 64, 32, 8, stages, roomy=True),
+        fused=Tile(32, 16, e.width, 8, 2) if fuses else None,
+        up=Tile(64, 32, 16, 4, 2),
+        down=down,
+        scores=Tile(32, 64, 16, 8, 2),
+        kept_scores=down,
+        dx=down,
+        weights=Tile(64, 64, 16, 8 if _is_rdna(target) else 4, 2),  # there, four warps spill
     )
 
 
-def _tf32(target: Target, width: int) -> Tiles:
-    """Operands pass through registers to be rounded. Those that are transposed there get one stage,
-    since a second would hold them in shared memory in the wrong order. So would sm_100's `up`."""
+def _is_rdna(target: Target) -> bool:
+    """Its cores hold each operand twice."""
+    return target.architecture.startswith("gfx1")
+
+
+def _unaligned(e: Experts, is_tf32: bool) -> Tiles:
+    """Each element of a tile needs an address of its own. In TF32 a stage would hold them in the
+    wrong order."""
+
+    def tile(m: int, n: int, k: int = 32) -> Tile:
+        return Tile(m, n, k, 8, 1 if is_tf32 else 2, ALL_REGISTERS)
+
     return Tiles(
-        fused=Tile(64, 32 if width < 128 else 16, width, 8, 2) if width <= 128 else None,
-        up=Tile(128, 32, 32, 8, 1 if target.has_tensor_memory else 2),
-        down=Tile(128, 64, 32, 8, 1),
-        scores=Tile(64, 32, 32, 8, 1),
-        weights=Tile(128, 64, 32, 8, 1),
+        fused=tile(64, 16, e.width) if e.width <= 64 else None,
+        up=tile(64, 32),
+        down=tile(64, 64),
+        scores=tile(32 if is_tf32 else 64, 32),
+        kept_scores=tile(64, 32),
+        dx=tile(64, 64),
+        weights=tile(64, 64),
     )
 
 
-def _half(target: Target, width: int, gelu: bool) -> Tiles:
-    stages = 3 if target.shared >= 99 * KIB else 2
-    fused = None
+def _tf32(target: Target, e: Experts) -> Tiles:
+    """Operands pass through registers to be rounded, and those whose terms do not lie side by side
+    are transposed there. Such a block must give each thread just four values, or threads collide
+    in the banks as they read it from its stage."""
+    is_async = target.architecture == "sm_90" or target.has_tensor_memory  # its dots, of 64 rows
+    turned = Tile(128, 64, 16, 8, 3, 128 if is_async else ALL_REGISTERS)
+    straight = turned if target.has_tensor_memory else turned._replace(k=32)
+    in_transposed, out_transposed = e.transposed
+    registers = None if is_async else ALL_REGISTERS
+    fused = Tile(64, 32 if e.width < 128 else 16, e.width, 8, 2, registers)
+    return Tiles(
+        fused=fused if e.width <= 128 and not any(e.transposed) else None,
+        up=(turned if in_transposed else straight)._replace(n=32),
+        down=turned if out_transposed else straight,
+        scores=Tile(64 if is_async else 32, 64, 16, 8, 2, ALL_REGISTERS),
+        kept_scores=straight if out_transposed else turned,
+        dx=straight if in_transposed else turned,
+        weights=turned,
+    )
+
+
+def _half(target: Target, e: Experts) -> Tiles:
+    stages, width, fused = _stages(target), e.width, None
     if width <= 128:
         tight = width == 128 and target.shared == 99 * KIB  # four warps spill on sm_120
-        fused = Tile(64, 32, width, 8 if tight else 4, stages, roomy=tight and gelu)
+        registers = ALL_REGISTERS if tight and not e.activation.gated else None
+        fused = Tile(64, 32, width, 8 if tight else 4, stages, registers)
     elif width == 256 and target.shared >= 99 * KIB:
         fused = Tile(64, 32 if target.shared > 99 * KIB else 16, width, 8, 2)
+    scores = Tile(64, 32, width, 4, 2) if width <= 128 else Tile(128, 32, 32, 8, stages)
+    if target.architecture == "sm_80" and width > 256:
+        scores = scores._replace(registers=ALL_REGISTERS)
+    if target.architecture.startswith("gfx9"):  # 128 rows spill
+        scores = scores.fit(m=64)
+    down = Tile(128, 128, 64, 8, stages)
     return Tiles(
         fused=fused,
         up=Tile(128, 64, 64, 8, stages),
-        down=Tile(128, 128, 64, 8, stages),
-        scores=Tile(64, 32, width, 4, 2) if width <= 128 else Tile(128, 32, 32, 8, stages),
+        down=down,
+        scores=scores,
+        kept_scores=down,
+        dx=down,
         weights=Tile(128, 128, 32, 4, stages),
     )
 
 
-def choose(target: Target, dtype: torch.dtype, d: int, h: int, gelu: bool = False) -> Tiles:
-    width, is_tf32 = max(16, next_power_of_2(d)), precision(target, dtype) == "tf32"
-    is_rdna = target.architecture.startswith("gfx1")  # its cores hold each operand twice
-    if (dtype == torch.float32 and not is_tf32) or not target.half_cores:
-        fuses = width <= 64 and d % 4 == h % 4 == 0
-        tiles = SCALAR._replace(fused=Tile(32, 16, width, 8, 1) if fuses else None)
-        if is_rdna:  # four warps spill
-            tiles = tiles._replace(weights=tiles.weights._replace(warps=8))
-    elif d % 16 or h % 16 or is_rdna:
-        tiles = _unaligned(width, is_tf32)
+def _hopper(tiles: Tiles, e: Experts) -> Tiles:
+    """A processor has registers for 128 x 256 sums: in one program, or in two that hide each
+    other's starts and ends. The backward pass's long ends and short loops take two."""
+    one, two = Tile(128, 256, 64, 8, 4), Tile(128, 128, 64, 8, 3, registers=128)
+    kept_scores = two if e.has_plain_units else one._replace(n=128)
+    tiles = tiles._replace(kept_scores=kept_scores, weights=two)
+    if e.width <= 256:
+        return tiles._replace(down=two)
+    up = one._replace(n=128) if e.activation.gated else one
+    return tiles._replace(up=up, down=one, dx=one, scores=Tile(128, 64, 64, 8, 3))
+
+
+def _for_int8(tiles: Tiles, target: Target, e: Experts) -> Tiles:
+    """Each block of weights is converted in registers, which a fused kernel has none left for."""
+
+    def changed(name: str, tile: Tile) -> Tile:
+        if name.endswith("scores"):
+            tile = tile._replace(registers=ALL_REGISTERS)
+        elif target.architecture == "sm_90" and e.aligned and e.dtype != torch.float32:
+            tile = tile._replace(registers=128)  # one program converts while the other multiplies
+        return never_tf32(tile, target) if precision(target, e.dtype) == "scalar" else tile
+
+    names = "up", "down", "scores", "kept_scores", "dx"
+    return tiles._replace(fused=None, **{n: changed(n, getattr(tiles, n)) for n in names})
+
+
+def for_many_tokens(target: Target, e: Experts) -> Tiles:
+    is_tf32 = precision(target, e.dtype) == "tf32"
+    if (e.dtype == torch.float32 and not is_tf32) or not target.half_cores:
+        tiles = _scalar(target, e)
+    elif not e.aligned or _is_rdna(target):
+        tiles = _unaligned(e, is_tf32)
+    elif is_tf32:
+        tiles = _tf32(target, e)
     else:
-        tiles = _tf32(target, width) if is_tf32 else _half(target, width, gelu)
-        if target.architecture == "sm_80" and width > 256:
-            tiles = tiles._replace(scores=tiles.scores._replace(roomy=True))
-        if target.architecture.startswith("gfx9"):  # 128 rows spill
-            tiles = tiles._replace(scores=tiles.scores.fit(m=64))
-    return Tiles(
-        tiles.fused and tiles.fused.fit(n=h),
-        tiles.up.fit(n=h, k=d),
-        tiles.down.fit(n=d, k=h),
-        tiles.scores.fit(n=h, k=d),
-        tiles.weights,
-    )
+        tiles = _half(target, e)
+        if target.architecture == "sm_90" and not e.is_int8:
+            tiles = _hopper(tiles, e)
+    return (_for_int8(tiles, target, e) if e.is_int8 else tiles).fit(e)
 
 
-def with_long_steps(tile: Tile, dtype: torch.dtype, terms: int) -> Tile:
+def _with_long_steps(tile: Tile, dtype: torch.dtype, terms: int) -> Tile:
     """Few tokens wait on the weights, and a longer step keeps more of them on their way. Only
     aligned rows have the wide loads for it."""
     return tile if terms % 16 else tile._replace(k=256 // dtype.itemsize).fit(k=terms)
 
 
-def for_few_tokens(tiles: Tiles, dtype: torch.dtype, d: int, h: int) -> Tiles:
-    """Short tiles for the two forward projections, in strips narrow enough to fill the device."""
+def for_few_tokens(tiles: Tiles, target: Target, e: Experts, rows: int) -> Tiles:
+    """Short tiles, in strips narrow enough to fill the device."""
+    m, has_wide_loads = max(rows, FEW_ROWS[0]), e.aligned and not _is_rdna(target)
 
-    def short(tile: Tile, terms: int) -> Tile:
-        tile = tile._replace(m=FEW_ROWS, warps=4).fit(n=32)
-        return tile if tile.roomy else with_long_steps(tile, dtype, terms)
+    def short(tile: Tile, outputs: int, terms: int) -> Tile:
+        if tile.m <= m:
+            return tile
+        if precision(target, e.dtype) != "exact":  # a block must keep its size: see `_tf32`
+            square = Tile(m, 32, 32, 8, 4).fit(k=terms)
+            return square if m == 16 and has_wide_loads else tile._replace(m=m)
+        registers = tile.registers if tile.registers == ALL_REGISTERS else None
+        tile = tile._replace(m=m, warps=4, registers=registers).fit(n=outputs)
+        return _with_long_steps(tile, e.dtype, terms) if m == 16 and has_wide_loads else tile
 
-    return tiles._replace(up=short(tiles.up, d), down=short(tiles.down, h))
+    tiles = tiles._replace(
+        up=short(tiles.up, max(32, m), e.d),
+        down=short(tiles.down, 2 * m, e.h),
+        kept_scores=short(tiles.kept_scores, 2 * m, e.d),
+        dx=short(tiles.dx, 2 * m, e.h),
+    )
+    return tiles._replace(down=_for_lone_rows(e)) if rows == LONE else tiles
+
+
+def _for_lone_rows(e: Experts) -> Tile:
+    """`project_and_add`'s: the narrowest strip whose loads are still whole sectors."""
+    tile = Tile(1, 32, 128, 4, 4) if e.transposed[1] else Tile(1, 8, 256, 4, 4)
+    return tile.fit(k=e.h if e.aligned else 64)
 
 
 def never_tf32(tile: Tile, target: Target) -> Tile:
@@ -165,15 +286,38 @@ def never_tf32(tile: Tile, target: Target) -> Tile:
     return tile.fit(m=32) if target.has_tensor_memory else tile
 
 
-def for_int8(tiles: Tiles, target: Target, dtype: torch.dtype) -> Tiles:
-    """Each block of weights is converted in registers, which a fused kernel has none left for."""
-    up, down, scores = tiles.up, tiles.down, tiles.scores._replace(roomy=True)
-    if precision(target, dtype) == "scalar":
-        up, down, scores = (never_tf32(tile, target) for tile in (up, down, scores))
-    return tiles._replace(fused=None, up=up, down=down, scores=scores)
+def for_gates(target: Target, experts: int, d: int) -> Tile:
+    """Tokens x experts, over d. It holds all the logits of up to 128 experts, for fewer tokens."""
+    tile = Tile(m=64, n=128, k=32, warps=4, stages=2).fit(n=experts, k=d)
+    return never_tf32(tile.fit(m=2048 // tile.n), target)
 
 
-def for_transposed_tf32(tiles: Tiles) -> Tiles:
-    """Then the forward pass's weights too are transposed in registers: see `_tf32`."""
-    fused = tiles.fused and tiles.fused._replace(stages=1)
-    return tiles._replace(fused=fused, up=tiles.up._replace(stages=1))
+def for_router(target: Target, dtype: torch.dtype, experts: int, d: int, few: bool) -> Tile:
+    """`for_gates`, for the logits' matmul in `dtype`. Each program reads the whole router, so many
+    tokens take tall tiles, and few take long steps."""
+    tile = for_gates(target, experts, d)
+    if precision(target._replace(tf32=False), dtype) == "scalar":  # see `_tf32` on the banks
+        tile = never_tf32(Tile(64, 64, 16, 8, 2).fit(n=experts), target) if experts > 16 else tile
+        return tile.fit(m=16) if few else tile
+    if dtype == torch.float32 or d % 16 or _is_rdna(target):
+        return tile.fit(m=16) if few else tile
+    if few:
+        return _with_long_steps(tile._replace(m=16, stages=_stages(target)), dtype, d)
+    return tile._replace(m=64, k=64, stages=_stages(target)).fit(k=d)
+
+
+def router_splits(experts: int, d: int) -> int:
+    """Of d, for one block of tokens; 0 where the router is too small for a launch of its own."""
+    return min(16, cdiv(d, TERMS_A_SPLIT)) if experts * d >= SPLIT_ROUTER else 0
+
+
+def for_router_gradients(target: Target, dtype: torch.dtype, experts: int) -> tuple[Tile, Tile]:
+    """For logits' gradients in `dtype`: the tile of its share of dx, and of the router's own."""
+    if experts < DOT_EXPERTS:
+        return ADD, Tile(m=16, n=64, k=16, warps=4, stages=2)
+    if dtype == torch.float32:
+        tile = never_tf32(Tile(m=64, n=64, k=16, warps=4, stages=2), target)
+        return tile.fit(m=32), tile
+    stages = _stages(target)
+    steps = min(64, next_power_of_2(experts + 1) // 2)  # no more than there are experts
+    return Tile(32, 64, steps, 4, stages), Tile(64, 64, 64, 4, stages)
