@@ -1,24 +1,20 @@
 """Runs the Triton backend over a stub driver, and checks each kernel that its launches compile.
 
-No kernel runs, so a GPU's time is only estimated. The exit status is 1 if a kernel fails to
-compile, exceeds the target's shared memory, has a bank conflict above 4-way or uses TF32 unasked,
-or if a half-type or TF32 matmul spills, lacks the target's tensor cores or has two dots into one
-accumulator.
+No kernel runs, so a GPU's time is only estimated. The exit status is 1 if it finds a fault:
+docs/gpu.md lists them.
 """
 
 from __future__ import annotations
 
 import argparse
-import contextlib
-import functools
 import os
 import sys
 import timeit
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
-from unittest import mock
+from typing import Any
 
 os.environ.pop("TRITON_INTERPRET", None)
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -26,11 +22,11 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import torch
 import triton
 
-from benchmarks.audit import compiler, costs, steps
+from benchmarks.audit import compiler, control, costs, floors, steps
 from benchmarks.stub import GPUS, programs_run, stub_gpu
 from shmoe_kernels.interface import CompileError
-from shmoe_kernels.triton import driver, program, tiles
-from shmoe_kernels.triton.launch import Launch
+from shmoe_kernels.triton import driver
+from shmoe_kernels.triton.launch import Launch, Target
 
 # d: h. One pair for each row of the tile table; every d above 256 takes the tiles of 4096.
 WIDTHS = {32: 64, 33: 47, 64: 128, 100: 200, 128: 512, 256: 768, 4096: 14336}
@@ -56,6 +52,16 @@ def _costs(step: steps.Step, launches: list[Launch], timed: bool) -> str:
     return ", ".join(parts)
 
 
+def _audit_kernel(launch: Launch, kernel: Any, target: Target, step: steps.Step) -> tuple[str, int]:
+    report, asks_tf32 = compiler.read(kernel), launch.arguments.get("PRECISION") == "tf32"
+    faults = report.faults(target.half_cores, asks_tf32)
+    line = f"    {kernel.name:<17}programs {launch.programs:<8}{report}"
+    if target.is_nvidia:
+        use = floors.use_of(launch, report, target)
+        line, faults = f"{line}  {use}", faults + floors.faults(launch, report, use, target, step)
+    return line + (f"  FAULT: {', '.join(faults)}" if faults else ""), bool(faults)
+
+
 def _audit_step(title: str, step: steps.Step, gpu: int) -> tuple[list[str], set[str], int]:
     try:
         with programs_run() as programs:
@@ -63,26 +69,15 @@ def _audit_step(title: str, step: steps.Step, gpu: int) -> tuple[list[str], set[
     except CompileError as error:
         return [f"{title}: FAULT: {error}"], set(), 1
     (plan,), target = programs, driver.target_of(gpu, False)
-    faults = int(len(plan.launches) > step.most_launches)
-    summary = _costs(step, plan.launches, timed=target.is_nvidia)
-    lines = [f"{title}: {summary}{'  FAULT: too many launches' * faults}"]
-    for launch, kernel in zip(plan.launches, plan.compiled, strict=True):
-        report = compiler.read(kernel)
-        found = report.faults(target.half_cores, launch.arguments.get("PRECISION") == "tf32")
-        verdict = f"  FAULT: {', '.join(found)}" if found else ""
-        lines.append(f"    {kernel.name:<17}programs {launch.programs:<7}{report}{verdict}")
-        faults += bool(found)
-    return lines, {kernel.hash for kernel in plan.compiled}, faults
-
-
-@contextlib.contextmanager
-def _without_the_few_token_plan() -> Iterator[None]:
-    uncached = functools.cache(program.program_for.__wrapped__)
-    with (
-        mock.patch.object(tiles, "FEW_ROWS", 0),
-        mock.patch.object(program, "program_for", uncached),
-    ):
-        yield
+    line = f"{title}: {_costs(step, plan.launches, timed=target.is_nvidia)}"
+    if gathers := costs.gathers_of_dy(plan.launches):
+        line += f", dy gathered {gathers} times"
+    found = [(f"{line}  FAULT: too many launches", 1)]
+    if len(plan.launches) <= step.most_launches:
+        found = [(line, 0)]
+    pairs = zip(plan.launches, plan.compiled, strict=True)
+    lines, faults = zip(*found, *(_audit_kernel(*p, target, step) for p in pairs), strict=True)
+    return list(lines), {kernel.hash for kernel in plan.compiled}, sum(faults)
 
 
 def audit(case: Case) -> list[tuple[list[str], set[str], int]]:
@@ -93,21 +88,23 @@ def audit(case: Case) -> list[tuple[list[str], set[str], int]]:
     if d is None:
         found = steps.rollout_steps(dtype) + steps.likelihood_steps() * (name == "float32")
     else:
-        h = (WIDTHS | GENERATION).get(d, 3 * d)
+        known = steps.CHECKPOINTS.get(variant)
+        h = known.h if known else (WIDTHS | GENERATION).get(d, 3 * d)
         title, found = f"{title} d={d} h={h} {variant}", steps.layer_steps(dtype, d, h, variant)
-    is_comparison = variant == "generation-large-tiles"
-    plans = _without_the_few_token_plan() if is_comparison else contextlib.nullcontext()
-    with stub_gpu(gpu) as stub, plans:
+        found = [step._replace(is_aligned=d % 16 == h % 16 == 0) for step in found]
+    with stub_gpu(gpu) as stub:
         return [_audit_step(f"{title} {step.name}", step, stub.device) for step in found]
 
 
-def _widths(gpu: str, variant: str) -> Iterable[int]:
+def _widths(gpu: str, variant: str, given: list[int] | None) -> Iterable[int]:
+    if variant in steps.CHECKPOINTS:
+        return [steps.CHECKPOINTS[variant].d]
+    if given is not None:
+        return given
     if variant == "default":
         return WIDTHS
     if variant == "generation":
         return GENERATION
-    if variant == "generation-large-tiles":
-        return [2048] if gpu == "sm_90" else []
     return VARIED_WIDTHS if gpu in VARIED_GPUS else []
 
 
@@ -121,7 +118,8 @@ def _cases(args: argparse.Namespace) -> list[Case]:
         (*pair, d, variant)
         for variant in args.variants
         for pair in pairs
-        for d in (_widths(pair[0], variant) if args.widths is None else args.widths)
+        for d in _widths(pair[0], variant, args.widths)
+        if variant not in steps.CHECKPOINTS or pair[1].endswith("16") or pair[0] == "sm_90"
     ]
     return decoders + layers
 
@@ -145,6 +143,9 @@ def main() -> int:
     print(f"Triton {triton.__version__}, N={steps.TOKENS}, E={steps.EXPERTS}. No GPU was timed.")
     kernels, faults = set(), 0
     with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
+        if "sm_90" in args.targets:
+            line, faults = pool.submit(control.verdict).result()
+            print(line, flush=True)
         for results in pool.map(audit, _cases(args)):
             for lines, compiled, found in results:
                 print(*lines, sep="\n", flush=True)

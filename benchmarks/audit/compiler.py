@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import os
 import re
 import subprocess
 import tempfile
@@ -9,6 +11,7 @@ from typing import Any, NamedTuple
 
 import triton
 
+from benchmarks.audit import hazards, loops
 from benchmarks.audit.banks import worst_conflict
 
 MOST_WAYS = 4  # of a bank conflict
@@ -23,6 +26,9 @@ class Report(NamedTuple):
     chained_dots: bool
     conflict: int | None  # the worst one's ways, read from PTX and so unknown on AMD
     tf32: bool = False  # whether it has TF32 instructions
+    ahead: int | None = None  # see `loops.steps_ahead`
+    waits: bool = False  # see `loops.waits_for_each_dot`
+    hazards: tuple[str, ...] = ()  # in what ptxas made
 
     def faults(self, has_cores: bool, may_use_tf32: bool = False) -> list[str]:
         strict = self.wants_cores and has_cores
@@ -33,13 +39,14 @@ class Report(NamedTuple):
             "has two dots into one accumulator": strict and self.chained_dots,
             "has bank conflicts": (self.conflict or 1) > MOST_WAYS,
         }
-        return [fault for fault, found in checks.items() if found]
+        return [*(fault for fault, found in checks.items() if found), *self.hazards]
 
     def __str__(self) -> str:
         return (
             f"shared {self.shared / 1024:5.1f} KiB  registers {self.registers:3}  "
             f"spilled {self.spilled:4} B  tensor cores {'yes' if self.tensor_cores else 'no '}"
             + (f"  banks {self.conflict}-way" if self.conflict else "")
+            + ("" if self.ahead is None else f"  loads {self.ahead} ahead")
         )
 
 
@@ -54,24 +61,38 @@ def has_tf32(assembly: str) -> bool:
     return bool(re.search(r"mma\S*[.:]tf32|v_mfma\S*xf32", assembly))
 
 
+def _dump(cubin: bytes, option: str) -> str:
+    tools = triton.knobs.nvidia
+    environment = {"PATH": os.path.dirname(tools.nvdisasm.path)}
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(cubin)
+        file.flush()
+        command = [tools.cuobjdump.path, option, file.name]
+        options = {"capture_output": True, "text": True, "check": True, "env": environment}
+        return subprocess.run(command, **options).stdout
+
+
+def hazards_of(kernel: Any) -> tuple[str, ...]:
+    if "wgmma.mma" not in kernel.asm.get("ptx", ""):
+        return ()
+    return hazards.find(_dump(kernel.asm["cubin"], "-sass"))
+
+
 def _resources(assembly: dict[str, Any]) -> tuple[int, int]:
     """Registers a thread, and spilled bytes."""
     if "amdgcn" in assembly:
         text, patterns = assembly["amdgcn"], (r"\.vgpr_count:\s+(\d+)", r"ScratchSize: (\d+)")
     else:
-        with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-            file.write(assembly["cubin"])
-            file.flush()
-            command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
-            text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-        patterns = (r"REG:(\d+)", r"STACK:(\d+)")
+        text, patterns = _dump(assembly["cubin"], "-res-usage"), (r"REG:(\d+)", r"STACK:(\d+)")
     registers, spilled = (int(re.findall(pattern, text)[0]) for pattern in patterns)
     return registers, spilled
 
 
+@functools.cache
 def read(kernel: Any) -> Report:
     ttir, ptx = kernel.asm["ttir"], kernel.asm.get("ptx")
     cores = r"mma\.sync|wgmma\.mma|tcgen05\.mma|v_mfma|v_wmma"
+    can_load_ahead = ptx and kernel.metadata.target.arch >= 80  # AMD's loops are not read
     return Report(
         kernel.metadata.shared,
         *_resources(kernel.asm),
@@ -80,4 +101,7 @@ def read(kernel: Any) -> Report:
         chained_dots=has_chained_dots(ttir),
         conflict=ptx and worst_conflict(ptx),
         tf32=has_tf32(ptx or kernel.asm["amdgcn"]),
+        ahead=loops.steps_ahead(kernel.asm["ttgir"]) if can_load_ahead else None,
+        waits=loops.waits_for_each_dot(kernel.asm["ttgir"]),
+        hazards=hazards_of(kernel),
     )

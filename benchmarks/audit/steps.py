@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from benchmarks.cases import MIXTRAL, QWEN3, Shape
+from benchmarks.gpu.models import token_counts
 from shmoe import Activation, SwitchHurdleConfig
 from shmoe.ops.expert_arguments import KEEP_FROM
 from shmoe_kernels import Grouped, Needs, Options, Routed
@@ -28,9 +30,11 @@ VARIANTS = {
     "gemma": "the same with gated tanh-GELU",
     "int8": "grouped_experts with 8 of 128, on int8 weights",
     "unaligned": "the default, with weights that are views into a flat buffer",
-    "generation": "8 of 128 experts on 1 and 16 tokens, forward",
-    "generation-large-tiles": "the same without the few-token plan, to compare",
+    "generation": "8 of 256 experts on 1 and 16 tokens, forward",
+    "Qwen3": "its experts on 8,192 tokens, and on each smaller class of tokens",
+    "Mixtral": "the same for Mixtral's",
 }
+CHECKPOINTS = {"Qwen3": QWEN3, "Mixtral": MIXTRAL}
 
 FORMULAS = {  # of the variants that run `grouped_experts`
     "experts": Activation(),
@@ -46,6 +50,8 @@ class Step(NamedTuple):
     most_launches: int
     least_flops: int = 0
     least_bytes: int = 0
+    is_large: bool = False  # a checkpoint's pass over many tokens, which `floors` holds to more
+    is_aligned: bool = True  # whether d and h are multiples of 16
 
 
 def _new(*shape: int, dtype: torch.dtype = torch.float32, offset: int = 0) -> Tensor:
@@ -56,17 +62,33 @@ def _size(*tensors: Tensor) -> int:
     return sum(tensor.nbytes for tensor in tensors)
 
 
-def _generation_step(dtype: torch.dtype, d: int, h: int, tokens: int) -> Step:
-    k, experts = 8, 128
-    shapes = (tokens, d), (experts, d), (experts, 2 * h, d), (experts, d, h)
-    inputs = [_new(*shape, dtype=dtype) for shape in shapes]
-    run = partial(kernels.moe_forward, *inputs, None, True, Options(k, True, dtype))
-    return Step(f"N={tokens}", run, 7, 2 * tokens * d * (3 * h * k + experts))
+def _switch_steps(dtype: torch.dtype, shape: Shape) -> list[Step]:
+    """Inference, and the two passes of training."""
+    n, d, h, experts, k = shape
+    shapes = (n, d), (experts, d), (experts, 2 * h, d), (experts, d, h)
+    inputs = x, *_ = [_new(*shape, dtype=dtype) for shape in shapes]
+    inferring = Options(k, True, dtype)
+    training = inferring._replace(kept=_new(n * k, 2 * h, dtype=dtype))
+    grouped = _new(experts, dtype=torch.int64), _new(n * k, dtype=torch.int32)
+    routed = Routed(_new(n, experts), _new(n * k, dtype=torch.int64), *grouped)
+    forward, most = partial(kernels.moe_forward, *inputs, None, True), 4 if n == 1 else 8
+    backward = x, routed.probs, *inputs, routed, True, Needs(True, True, True, True), training
+    flops = 2 * n * d * (3 * h * k + experts)
+    return [
+        Step(f"N={n} inference", partial(forward, inferring), most, flops),
+        Step(f"N={n} forward", partial(forward, training), most, flops),
+        Step(f"N={n} backward", partial(kernels.moe_backward, *backward), 9, 2 * flops),
+    ]
 
 
 def layer_steps(dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
-    if variant.startswith("generation"):
-        return [_generation_step(dtype, d, h, tokens) for tokens in (1, 16)]
+    if variant == "generation":
+        return [_switch_steps(dtype, Shape(tokens, d, h, 256, 8))[0] for tokens in (1, 16)]
+    if shape := CHECKPOINTS.get(variant):
+        most, one, *between = token_counts(shape)
+        large = [step._replace(is_large=True) for step in _switch_steps(dtype, shape)]
+        few = [step for n in between for step in _switch_steps(dtype, shape._replace(n=n))[1:]]
+        return [*large, *few, *_switch_steps(dtype, shape._replace(n=one))[:2]]
     other, exact = variant == "other", variant in ("default", "top-k", "unaligned")
     alone = variant in FORMULAS
     renormalized = variant in ("top-k-switch", "sigmoid")
@@ -97,7 +119,7 @@ def layer_steps(dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
         backward = kernels.experts_backward, dy, *inputs, grouped, needs, options
     else:
         inputs = x, _new(experts, d, dtype=outer, offset=offset), *weights
-        mask, most = _new(TOKENS, dtype=torch.bool) if other else None, (5, 7) if k == 1 else (7, 9)
+        mask, most = _new(TOKENS, dtype=torch.bool) if other else None, (5, 7) if k == 1 else (8, 9)
         routed = Routed(probs, index.flatten(), *grouped)
         forward = kernels.moe_forward, *inputs, mask, not exact, options
         backward = kernels.moe_backward, dy, probs, *inputs, routed, not exact, needs, options
