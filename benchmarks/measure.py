@@ -102,10 +102,10 @@ def peak_bytes(run: Callable[[], Any]) -> int:
     return most
 
 
-def replayed(contenders: list[Contender]) -> list[Contender]:
-    """Each as a CUDA graph of all its turns. They have run before."""
-    pool = cuda.new_pool()
-    return [c._replace(run=cuda.captured(c.run, c.turns, pool), calls=c.turns) for c in contenders]
+def replayed(contender: Contender, pool: Any) -> Contender:
+    """As a CUDA graph of all its turns. It has run before."""
+    graph = cuda.captured(contender.run, contender.turns, pool)
+    return contender._replace(run=graph, calls=contender.turns)
 
 
 def fastest(ways: list[Contender]) -> Contender:
@@ -207,7 +207,8 @@ def races(contenders: list[Contender]) -> list[Race]:
     ours, waiting = contenders[0], [c for c in contenders if cuda.waits_for_the_device(c.run)]
     if ours in waiting:
         return [Race(contenders)]
-    first = Race(replayed([c for c in contenders if c not in waiting]))
+    pool = cuda.new_pool()
+    first = Race([replayed(c, pool) for c in contenders if c not in waiting])
     if not waiting:
         return [first]
     return [first, Race([c._replace(name=c.name + NO_GRAPH) for c in (ours, *waiting)])]

@@ -1,5 +1,6 @@
 """Checks or tunes the current GPU within nine minutes. It needs no install and no C++ core."""
 
+# ruff: noqa: E402
 from __future__ import annotations
 
 import argparse
@@ -17,11 +18,13 @@ os.environ.pop("TRITON_INTERPRET", None)
 if "--rehearse" in sys.argv:
     os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
-import torch  # noqa: E402
+import torch
 
-from benchmarks.gpu import card, parity, sales, sanitizers, summary, timings, training  # noqa: E402
-from benchmarks.gpu.models import MODELS  # noqa: E402
-from benchmarks.gpu.stages import GOOD, Run, Stage, run_all  # noqa: E402
+from benchmarks.cases import Shape
+from benchmarks.gpu import card, parity, sales, sanitizers, summary, timings, training, tuning
+from benchmarks.gpu.models import MODELS, Model, token_counts
+from benchmarks.gpu.stages import GOOD, Run, Stage, run_all
+from shmoe_kernels.triton import tuned
 
 MINUTES, REHEARSAL_MINUTES = 8.9, 60
 PLANTED = [
@@ -49,6 +52,30 @@ def check_stages() -> list[Stage]:
     ]
 
 
+def tune_stages(models: list[Model], rehearse: bool) -> list[Stage]:
+    """One for each model and class of tokens. Many tokens come first, and then one."""
+    ranked = []
+    for model in models:
+        counts = token_counts(shape := model.sized(rehearse))
+        for rank, tokens in enumerate(counts[:1] if shape.d <= tuned.WHOLE_WIDTH else counts):
+            name, share = (
+                f"tune-{model.name}-{tuning.class_name(shape, tokens)}",
+                25 if rank else 90,
+            )
+            ranked.append((rank, Stage(name, share, partial(tuning.tune, model, tokens))))
+    return [stage for _, stage in sorted(ranked, key=lambda pair: pair[0])]
+
+
+def _own_model(text: str) -> Model:
+    sizes = [int(size) for size in text.split(",") if size.strip().isdecimal()]
+    if len(sizes) != 4 or text.count(",") != 3 or min(sizes) < 1 or sizes[3] > sizes[2]:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like 2048,768,128,8, with k up to E")
+    if sizes[0] % 16 or sizes[1] % 16:
+        raise argparse.ArgumentTypeError(f"{text!r}: only multiples of 16 are tuned as d and h")
+    many = 65 * sizes[2] // sizes[3] + 1  # the fewest tokens that are of the last class
+    return Model("own", Shape(max(8192, many), *sizes), "switch", Shape(many, *sizes))
+
+
 def _parser() -> argparse.ArgumentParser:
     shared = argparse.ArgumentParser(add_help=False)
     add = shared.add_argument
@@ -64,6 +91,14 @@ def _parser() -> argparse.ArgumentParser:
     new = partial(commands.add_parser, parents=[shared], allow_abbrev=False)
     check = new("check", help="parity, sanitizers, training on sales, and timings")
     check.add_argument("--data", type=Path, help="M5's folder (default: made-up sales)")
+    tune = new("tune", help="search the tiles of each kernel, and write them to tiles.json")
+    tune.add_argument(
+        "--shape",
+        type=_own_model,
+        metavar="d,h,E,k",
+        help="of your own experts (default: Qwen3's, Mixtral's and the paper's)",
+    )
+    tune.set_defaults(data=None)
     return parser
 
 
@@ -75,7 +110,10 @@ def _stages(args: argparse.Namespace) -> list[Stage]:
         raise ValueError(f"--minutes is {args.minutes}, but must be above 0 and below 10,000")
     if args.data and not sales.find_m5(args.data):
         raise ValueError(f"--data is {args.data}, but neither it nor its m5/ has {sales.PATTERN}")
-    stages = check_stages()
+    if args.command == "check":
+        stages = check_stages()
+    else:
+        stages = tune_stages([args.shape] if args.shape else MODELS, args.rehearse)
     for start in args.only or ():
         if not any(stage.name.startswith(start) for stage in stages):
             names = ", ".join(stage.name for stage in stages)

@@ -11,16 +11,16 @@ class Model(NamedTuple):
     name: str
     shape: Shape
     gate: str
-    small: Shape  # a rehearsal's, which takes the same kernels and tiles
+    small: Shape  # a rehearsal's, which takes the same kernels
 
     def sized(self, rehearse: bool) -> Shape:
         return self.small if rehearse else self.shape
 
 
 MODELS = [
-    Model("Qwen3", QWEN3, "switch", Shape(300, 320, 256, 16, 4)),
-    Model("Mixtral", MIXTRAL, "switch", Shape(140, 320, 256, 4, 2)),
-    Model("paper", PAPER, "ste", Shape(150, 128, 64, 4)),
+    Model("Qwen3", QWEN3, "switch", Shape(130, 272, 144, 4, 2)),
+    Model("Mixtral", MIXTRAL, "switch", Shape(70, 272, 48, 2, 2)),
+    Model("paper", PAPER, "ste", Shape(270, 128, 64, 4)),
 ]
 
 

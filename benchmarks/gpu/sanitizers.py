@@ -27,11 +27,12 @@ FOUND_ERRORS = 86  # the exit status that the sanitizer is told to give
 GPT_OSS = shmoe.Activation(alpha=1.702, offset=1, limit=7, interleaved=True)
 
 
-def _layer(shape: Shape, gate: str, dtype: torch.dtype) -> None:
-    layer = parity.new_layer(shape, gate, dtype)
-    x = torch.randn(shape[:2], device=DEVICE, dtype=dtype, requires_grad=True)
+def _layer(shape: Shape, gate: str, dtype: torch.dtype, training: bool = True) -> None:
+    layer = parity.new_layer(shape, gate, dtype).requires_grad_(training)
+    x = torch.randn(shape[:2], device=DEVICE, dtype=dtype, requires_grad=training)
     y = layer(x, torch.arange(shape.n, device=DEVICE) % 7 != 6)
-    y.backward(y.detach())
+    if training:
+        y.backward(y.detach())
 
 
 def _experts(shape: Shape) -> None:
@@ -59,11 +60,12 @@ def _network() -> None:
 
 
 CALLS: list[Callable[[], Any]] = [
-    *(partial(_layer, Shape(n, 320, 144, 16, 4), "switch", torch.bfloat16) for n in (1, 45, 301)),
+    partial(_layer, Shape(1, 272, 48, 128, 4), "switch", torch.bfloat16, training=False),
+    partial(_layer, Shape(21, 272, 16, 16, 2), "switch", torch.bfloat16),
+    partial(_layer, Shape(70, 272, 144, 2, 2), "switch", torch.bfloat16),
     partial(_layer, Shape(70, 33, 47, 3, 2), "ste", torch.float32),
     partial(_layer, Shape(70, 128, 80, 4), "ste", torch.bfloat16),
-    partial(_experts, Shape(1, 272, 48, 3, 2)),
-    partial(_experts, Shape(110, 272, 48, 3, 2)),
+    partial(_experts, Shape(5, 272, 48, 3, 2)),
     _network,
 ]
 

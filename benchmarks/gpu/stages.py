@@ -23,21 +23,27 @@ class Run(NamedTuple):
     stamp: Row  # the start, the card and the versions, which each row repeats
 
     @property
+    def results(self) -> Path:
+        return self.out / "results.jsonl"
+
+    @property
     def log(self) -> Path:
         return self.out / "log.txt"
 
     def write(self, stage: str, row: Row) -> None:
-        with (self.out / "results.jsonl").open("a", encoding="utf-8") as file:
+        with self.results.open("a", encoding="utf-8") as file:
             print(json.dumps({"stage": stage, **row, "run": self.stamp}), file=file, flush=True)
             os.fsync(file.fileno())
 
     def rows(self) -> list[Row]:
-        """This run's, among those of earlier runs and any line that a killed stage cut short."""
-        path, rows = self.out / "results.jsonl", []
-        for line in path.read_text(encoding="utf-8").splitlines() if path.exists() else ():
-            with contextlib.suppress(json.JSONDecodeError):
-                rows.append(json.loads(line))
+        """This run's, among those of earlier runs."""
+        rows = map(json.loads, self.results.read_bytes().splitlines())
         return [row for row in rows if row["run"] == self.stamp]
+
+    def drop_a_part_row(self) -> None:
+        """A stage that was killed as it wrote may have left one."""
+        self.results.touch()
+        os.truncate(self.results, self.results.read_bytes().rfind(b"\n") + 1)
 
 
 class Stage(NamedTuple):
@@ -77,12 +83,14 @@ def run_all(
 ) -> Iterator[Row]:
     """Each stage's last row. A stage gets its share of the time, and all that earlier ones left."""
     deadline, shares = time.monotonic(), sum(stage.share for stage in stages)
+    run.drop_a_part_row()
     for stage in stages:
         start, deadline = time.monotonic(), deadline + seconds * stage.share / shares
         with run.log.open("a") as log:
             print(f"\n== {stage.name}", file=log)
         allowed = min(deadline - start, stage.most_seconds)
         exit_status = _exit_status(command(stage), allowed, run.log)
+        run.drop_a_part_row()
         rows = [row for row in run.rows() if row["stage"] == stage.name]
         end = {"verdict": _verdict(exit_status, rows), "exit_status": exit_status}
         run.write(stage.name, end := end | {"took": time.monotonic() - start})

@@ -16,6 +16,8 @@ def _findings(rows: list[Row]) -> Iterator[str]:
     if errors := [e / row["bound"] for row in rows for e in row.get("errors", {}).values()]:
         worst = max(errors, key=lambda share: (share != share, share))  # a NaN is the worst
         yield f"{sum('errors' in row for row in rows)} cases, at most {worst:.2f} of the bound"
+    if searches := [row for row in rows if "winner" in row]:
+        yield f"better tiles for {sum(bool(r['winner']) for r in searches)} of {len(searches)}"
     if failed := [row for row in rows if row.get("ok") is False]:
         yield f"{len(failed)} FAILED"
     for row in rows:
@@ -68,7 +70,28 @@ def _timings(rows: list[Row]) -> str | None:
     return markdown(header, lines) if lines else None
 
 
+def _tuned(rows: list[Row]) -> str | None:
+    def described(tile: list[int]) -> str:
+        m, n, k, warps, stages, registers, band = tile
+        cap = f", {registers} registers" if registers else ""
+        return f"{m} × {n} × {k}, {warps} warps, {stages} stages, bands of {band}{cap}"
+
+    lines = [
+        [
+            f"{row['model']}, {row['tokens']:,}",
+            row["kernel"],
+            str(len(row["ratios"])),
+            described(row["winner"]),
+            f"{row['gain']:.1%}",
+        ]
+        for row in rows
+        if row.get("winner")
+    ]
+    header = ["bfloat16, tokens", "Kernel", "Tried", "Better tile", "Of its pass's time"]
+    return markdown(header, lines) if lines else None
+
+
 def tables(stamp: Row, rows: list[Row]) -> str:
     versions = ", ".join(f"{name} {version}" for name, version in stamp["versions"].items())
     parts = [REHEARSAL if stamp["rehearsal"] else None, f"{stamp['card']}; {versions}."]
-    return "\n\n".join(filter(None, [*parts, _stages(rows), _timings(rows)]))
+    return "\n\n".join(filter(None, [*parts, _stages(rows), _timings(rows), _tuned(rows)]))

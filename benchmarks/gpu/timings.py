@@ -81,7 +81,8 @@ def _calls(model: Model, rehearse: bool) -> list[Call]:
     most, one, *between = token_counts(model.sized(rehearse))
     calls = [Call(most, False), Call(most, True)]
     if model.gate == "switch":  # a checkpoint, which also generates
-        calls += [Call(one, False), *(Call(n, False, compiled=False) for n in between[::2])]
+        between = between[:1] if rehearse else between[::2]
+        calls += [Call(one, False), *(Call(n, False, compiled=False) for n in between)]
     return calls
 
 

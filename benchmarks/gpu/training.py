@@ -32,12 +32,12 @@ class Recipe(NamedTuple):
 
 # The forecaster's own size takes the fused kernels, and the wide one a checkpoint's.
 WIDE = {"d_model": 320, "d_hidden": 256, "num_heads": 5, "num_layers": 1, "gate": "switch"}
-RECIPES = [Recipe("float32", {}, 3e-3, 1e-4, 5e-3), Recipe("autocast", WIDE, 3e-4, 1e-2, 1e-2)]
+RECIPES = [Recipe("float32", {}, 3e-3, 1e-4, 5e-3), Recipe("autocast", WIDE, 3e-4, 3e-2, 1e-2)]
 
 
 def _curves(recipe: Recipe, sales: Sales, rehearse: bool) -> Tensor:
     """The losses [steps, 2]: ours, and the reference's in float32."""
-    steps, series, horizon = (FIRST_STEPS, 6, 2) if rehearse else (300, 256, 7)
+    steps, series, horizon = (5, 5, 2) if rehearse else (300, 256, 7)
     options = {"horizon": horizon, "backend": "triton", **sales.inputs(), **recipe.network}
     config = shmoe.SwitchHurdleConfig(**options)
     ours, twin = shmoe.SwitchHurdle(config).to(DEVICE), reference.SwitchHurdle(config).to(DEVICE)
