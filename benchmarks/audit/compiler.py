@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import functools
-import os
 import re
-import subprocess
-import tempfile
 from typing import Any, NamedTuple
 
-import triton
-
-from benchmarks.audit import hazards, loops
+from benchmarks.audit import loops
 from benchmarks.audit.banks import worst_conflict
+from shmoe_kernels.triton import hazards
 
 MOST_WAYS = 4  # of a bank conflict
 
@@ -61,29 +57,15 @@ def has_tf32(assembly: str) -> bool:
     return bool(re.search(r"mma\S*[.:]tf32|v_mfma\S*xf32", assembly))
 
 
-def _dump(cubin: bytes, option: str) -> str:
-    tools = triton.knobs.nvidia
-    environment = {"PATH": os.path.dirname(tools.nvdisasm.path)}
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(cubin)
-        file.flush()
-        command = [tools.cuobjdump.path, option, file.name]
-        options = {"capture_output": True, "text": True, "check": True, "env": environment}
-        return subprocess.run(command, **options).stdout
-
-
-def hazards_of(kernel: Any) -> tuple[str, ...]:
-    if "wgmma.mma" not in kernel.asm.get("ptx", ""):
-        return ()
-    return hazards.find(_dump(kernel.asm["cubin"], "-sass"))
-
-
 def _resources(assembly: dict[str, Any]) -> tuple[int, int]:
     """Registers a thread, and spilled bytes."""
     if "amdgcn" in assembly:
         text, patterns = assembly["amdgcn"], (r"\.vgpr_count:\s+(\d+)", r"ScratchSize: (\d+)")
     else:
-        text, patterns = _dump(assembly["cubin"], "-res-usage"), (r"REG:(\d+)", r"STACK:(\d+)")
+        text, patterns = (
+            hazards.dump(assembly["cubin"], "-res-usage"),
+            (r"REG:(\d+)", r"STACK:(\d+)"),
+        )
     registers, spilled = (int(re.findall(pattern, text)[0]) for pattern in patterns)
     return registers, spilled
 
@@ -103,5 +85,5 @@ def read(kernel: Any) -> Report:
         tf32=has_tf32(ptx or kernel.asm["amdgcn"]),
         ahead=loops.steps_ahead(kernel.asm["ttgir"]) if can_load_ahead else None,
         waits=loops.waits_for_each_dot(kernel.asm["ttgir"]),
-        hazards=hazards_of(kernel),
+        hazards=hazards.of(kernel),
     )

@@ -6,10 +6,8 @@ import torch
 import triton
 import triton.language as tl
 
-from benchmarks.audit import compiler, hazards
 from benchmarks.stub import stub_gpu
-
-FAULTY_PTXAS = "12.8"
+from shmoe_kernels.triton import hazards
 
 
 @triton.jit
@@ -39,8 +37,8 @@ def verdict() -> tuple[str, int]:
         pointers = [torch.bfloat16] * 7
         kernels = [_chained_dots.warmup(*pointers, terms, grid=(1,)) for terms in (1, 2, 3)]
     version = triton.knobs.nvidia.ptxas.version
-    if any(hazards.UNWRITTEN in compiler.hazards_of(kernel) for kernel in kernels):
+    if any(hazards.UNWRITTEN in hazards.of(kernel) for kernel in kernels):
         return f"The control shows the fault of ptxas {version}, so the checks can see it.", 0
-    if version == FAULTY_PTXAS:
+    if version == hazards.FAULTY_PTXAS:
         return f"FAULT: the checks miss the known fault of ptxas {version} in the control.", 1
     return f"The control does not show that fault with ptxas {version}.", 0

@@ -8,6 +8,7 @@ import datetime
 import faulthandler
 import json
 import os
+import signal
 import sys
 import time
 from functools import partial
@@ -142,6 +143,7 @@ def main() -> int:
         _run_one(next(stage for stage in stages if stage.name == name), new_run(json.loads(stamp)))
         return 0
 
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # which ends the stage
     started = datetime.datetime.now(datetime.timezone.utc).isoformat()
     run = new_run({"command": args.command, "started": started, **card.describe(args.rehearse)})
     label = "rehearsal, " if args.rehearse else ""

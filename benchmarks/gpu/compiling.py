@@ -18,7 +18,7 @@ from unittest import mock
 import triton
 from triton.runtime.cache import triton_key
 
-from shmoe_kernels.triton import driver
+from shmoe_kernels.triton import driver, hazards
 from shmoe_kernels.triton.launch import Buffer, Launch
 from shmoe_kernels.triton.program import Program
 
@@ -80,7 +80,8 @@ def _compile(launch: Launch) -> None:
         return tensor
 
     values = (stand_in(v) if type(v) is Buffer else v for v in launch.arguments.values())
-    launch.kernel.run(*values, grid=(1,), warmup=True, **launch.options)
+    compiled = launch.kernel.run(*values, grid=(1,), warmup=True, **launch.options)
+    hazards.refuse_if_miscompiled(compiled)
 
 
 def ahead_of(calls: Iterable[Callable[[], Any]]) -> list[bool]:

@@ -20,7 +20,7 @@ class Model(NamedTuple):
 MODELS = [
     Model("Qwen3", QWEN3, "switch", Shape(130, 272, 144, 4, 2)),
     Model("Mixtral", MIXTRAL, "switch", Shape(70, 272, 48, 2, 2)),
-    Model("paper", PAPER, "ste", Shape(270, 128, 64, 4)),
+    Model("paper", PAPER, "ste", Shape(130, 128, 64, 2)),
 ]
 
 

@@ -98,7 +98,7 @@ def checked(layer: shmoe.SwitchMoE, precision: str, x: Tensor, dy: Tensor) -> Ro
 def layer(model: Model, precisions: list[str], run: Run) -> Iterator[Row]:
     """The first precision runs every class of tokens, and the others the most tokens and one."""
     shape, cases, layers = model.sized(run.rehearse), [], {}
-    for precision in precisions:
+    for precision in precisions[:2] if run.rehearse else precisions:
         dtype = PRECISIONS[precision].dtype
         own = layers[dtype] = layers.get(dtype) or new_layer(shape, model.gate, dtype)
         counts = [(shape.n, True), (1, False)]

@@ -19,6 +19,7 @@ import torch
 
 from benchmarks import cuda, measure
 from benchmarks.stub.operations import DeviceOperations
+from shmoe_kernels.triton import plan
 from tests.emulator.gpu import Gpu, running_gpu
 
 
@@ -80,6 +81,7 @@ def standing_in(architecture: str) -> Iterator[None]:
         with (
             mock.patch.multiple(cuda, runtime=stand_ins, MATMUL_WIDTH=64, COPY_BYTES=2**16),
             mock.patch.multiple(measure, ON_GPU=True, SHORT=1e-4, MOST_ROUNDS=3),
+            mock.patch.object(plan, "MOST_TOKEN_SPLITS", 2),  # there is no device to fill
             mock.patch.object(torch, "compile", partial(torch.compile, backend="aot_eager")),
             mock.patch.object(torch.Tensor, "is_cpu", property(lambda _: False)),  # for dynamo
         ):

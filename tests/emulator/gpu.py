@@ -11,6 +11,7 @@ from triton import knobs
 from triton.backends.nvidia.compiler import CUDABackend
 
 from benchmarks.stub import stub_gpu
+from shmoe_kernels.triton import hazards
 from shmoe_kernels.triton.program import Program
 from tests.emulator.buffers import Buffers, check_scratch
 from tests.emulator.ptx import Kernel
@@ -79,6 +80,7 @@ def running_gpu(name, **options):
         mock.patch.dict(os.environ, TRITON_CACHE_DIR=CACHE),
         stub_gpu(name) as stub,
         mock.patch.object(CUDABackend, "make_cubin", return_value=b"not assembled"),
+        mock.patch.object(hazards, "of", return_value=()),
         mock.patch.object(knobs.runtime, "kernel_load_end_hook", _note_load),
         gpu.watching("run_ordinarily"),
         gpu.watching("run_directly"),

@@ -10,10 +10,11 @@ from shmoe_kernels import Needs
 
 pytest.importorskip("triton", "3.6")
 
-from benchmarks.audit import costs, floors, hazards, loops
+from benchmarks.audit import costs, floors, loops
 from benchmarks.audit.banks import worst_conflict
 from benchmarks.audit.compiler import Report, has_chained_dots, has_tf32
 from benchmarks.audit.steps import Step
+from shmoe_kernels.triton import hazards
 from tests.gpu.test_plans import HOPPER, MIXTRAL, named, plans
 
 

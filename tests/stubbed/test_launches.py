@@ -1,3 +1,4 @@
+import contextlib
 import warnings
 from unittest import mock
 
@@ -6,9 +7,12 @@ import torch
 import triton
 
 import shmoe
-from benchmarks.stub import MACHINE
+from benchmarks.audit.steps import layer_steps
+from benchmarks.stub import MACHINE, stub_gpu
 from shmoe.ops import backends
-from shmoe_kernels.triton import driver, program, routing
+from shmoe_kernels.interface import CompileError
+from shmoe_kernels.triton import driver, hazards, program, routing, tuned
+from shmoe_kernels.triton.tiles import Tile
 from tests.parity import assert_close, shifted
 
 
@@ -232,3 +236,18 @@ def test_a_repeated_step_copies_what_is_no_longer_aligned_or_contiguous(layer, l
         seen = launches_of(lambda moved=moved: step(layer, moved))[1]
         assert functions(seen) == functions(before)
         assert not any(moved.data_ptr() in launch.pointers for launch in seen)
+
+
+def test_no_kernel_that_ptxas_miscompiled_is_launched(monkeypatch):
+    """Where Triton's ptxas is the faulty one, this tile of the int8 scores shows the fault."""
+    tile = Tile(64, 32, 128, 4, 2, 255)
+    monkeypatch.setattr(tuned, "applied", lambda tiles, *_: tiles._replace(scores=tile))
+    monkeypatch.setattr(program, "program_for", program.program_for.__wrapped__)
+    _, backward = layer_steps(torch.bfloat16, 128, 512, "int8")
+    is_faulty = triton.knobs.nvidia.ptxas.version == hazards.FAULTY_PTXAS
+    refusal = pytest.raises(CompileError, match=r"expert_scores.*miscompiled.*TRITON_PTXAS_PATH")
+    with stub_gpu("sm_90") as stub:
+        before = stub.launches
+        with refusal if is_faulty else contextlib.nullcontext():
+            backward.run()
+        assert (stub.launches == before) == is_faulty

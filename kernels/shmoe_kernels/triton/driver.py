@@ -12,6 +12,7 @@ import torch
 import triton
 from triton import knobs
 
+from shmoe_kernels.triton import hazards
 from shmoe_kernels.triton.launch import INTERPRETED, Buffer, CompileError, Launch, Target
 
 # On these, tests/stubbed shows that a direct launch hands the driver what an ordinary one does.
@@ -108,6 +109,7 @@ def compile_launch(launch: Launch, gpu: int | None, arguments: list[Any]) -> Any
     with _setting_up(launch.kernel.__name__):
         compiled = launch.kernel.run(*arguments, grid=(1,), warmup=True, **launch.options)
         if not INTERPRETED:
+            hazards.refuse_if_miscompiled(compiled)
             compiled[1, 1, 1]  # loads it
             if not is_observed():
                 _compiled[key_of(launch, gpu)] = compiled

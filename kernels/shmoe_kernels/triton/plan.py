@@ -100,7 +100,8 @@ class Plan:
             self.shared | sizes | {"BAND": tile.band, "STAGES": tile.stages} | own
         )
         arguments = {name: known[name] for name in kernel.arg_names}
-        warps = tile.warps_at(arguments.get("PRECISION", "exact"))
+        interleaved = "w_in" in arguments and arguments["ACT"].interleaved
+        warps = tile.warps_at(arguments.get("PRECISION", "exact"), interleaved)
         registers = tile.registers if self.target.is_nvidia else None
         self.launches.append(Launch(kernel, programs, arguments, warps, tile.stages, registers))
 

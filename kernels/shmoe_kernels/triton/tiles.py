@@ -40,10 +40,11 @@ class Tile(NamedTuple):
         )
         return self._replace(m=m, n=n, k=k)
 
-    def warps_at(self, precision: str) -> int:
+    def warps_at(self, precision: str, interleaved: bool = False) -> int:
         """An n x k block that is transposed in registers must give each thread four values, or
-        threads collide in the banks as they exchange them."""
-        return self.warps if precision == "exact" else min(self.warps, self.n * self.k // (4 * 32))
+        threads collide in the banks as they exchange them. Interleaved rows make it 2n x k."""
+        values = self.n * self.k * (2 if interleaved else 1)
+        return self.warps if precision == "exact" else min(self.warps, values // (4 * 32))
 
 
 class Tiles(NamedTuple):
@@ -128,7 +129,7 @@ def _scalar(target: Target, e: Experts) -> Tiles:
         fused=Tile(32, 16, e.width, 8, 2) if fuses else None,
         up=Tile(64, 32, 16, 4, 2),
         down=down,
-        scores=Tile(32, 64, 16, 8, 2),
+        scores=Tile(32, 32 if e.activation.interleaved and not e.transposed[0] else 64, 16, 8, 2),
         kept_scores=down,
         dx=down,
         weights=Tile(64, 64, 16, 8 if _is_rdna(target) else 4, 2),  # there, four warps spill
@@ -163,16 +164,18 @@ def _tf32(target: Target, e: Experts) -> Tiles:
     are transposed there. Such a block must give each thread just four values, or threads collide
     in the banks as they read it from its stage."""
     is_async = target.architecture == "sm_90" or target.has_tensor_memory  # its dots, of 64 rows
-    turned = Tile(128, 64, 16, 8, 3, 128 if is_async else ALL_REGISTERS)
+    turned = Tile(128, 64, 16, 8, 3, 128 if is_async and e.has_plain_units else ALL_REGISTERS)
     straight = turned if target.has_tensor_memory else turned._replace(k=32)
     in_transposed, out_transposed = e.transposed
-    registers = None if is_async else ALL_REGISTERS
-    fused = Tile(64, 32 if e.width < 128 else 16, e.width, 8, 2, registers)
+    units = 32 if e.activation.interleaved and in_transposed else 64
+    fused = Tile(64, 32, e.width, 8, 2)
+    if e.width == 128:  # more would spill
+        fused = fused._replace(m=64 if is_async else 32, n=16)
     return Tiles(
         fused=fused if e.width <= 128 and not any(e.transposed) else None,
         up=(turned if in_transposed else straight)._replace(n=32),
         down=turned if out_transposed else straight,
-        scores=Tile(64 if is_async else 32, 64, 16, 8, 2, ALL_REGISTERS),
+        scores=Tile(64 if is_async else 32, units, 16, 8, 2, ALL_REGISTERS),
         kept_scores=straight if out_transposed else turned,
         dx=straight if in_transposed else turned,
         weights=turned,
@@ -222,6 +225,8 @@ def _for_int8(tiles: Tiles, target: Target, e: Experts) -> Tiles:
     def changed(name: str, tile: Tile) -> Tile:
         if name.endswith("scores"):
             tile = tile._replace(registers=ALL_REGISTERS)
+            if name == "scores" and target.architecture == "sm_90":  # see `hazards`
+                tile = tile.fit(k=32)
         elif target.architecture == "sm_90" and e.aligned and e.dtype != torch.float32:
             tile = tile._replace(registers=128)  # one program converts while the other multiplies
         return never_tf32(tile, target) if precision(target, e.dtype) == "scalar" else tile

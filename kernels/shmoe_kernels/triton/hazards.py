@@ -1,14 +1,22 @@
-"""Two faults of ptxas around Hopper's wgmma, which the emulator cannot see as it runs the PTX.
+"""Reads a kernel's machine code for two faults of ptxas around Hopper's wgmma.
 
-ptxas 12.8 can build a descriptor from a uniform register that nothing wrote (triton#11366). And a
-register that a wgmma reads must stay as it is until the wait for that wgmma.
+ptxas 12.8, which Triton 3.6 and 3.7 ship, can build a descriptor from a uniform register that
+nothing wrote (triton#11366). Whether it does changes with the tile and the widths, so no table of
+tiles can rule it out. And a register that a wgmma reads must stay as it is until its wait.
 """
 
 from __future__ import annotations
 
+import os
 import re
-from typing import NamedTuple
+import subprocess
+import tempfile
+from typing import Any, NamedTuple
 
+from triton import knobs
+from triton.runtime.cache import get_cache_manager
+
+FAULTY_PTXAS = "12.8"
 LINE = re.compile(r"/\*([0-9a-f]{4,})\*/\s+(@!?U?P\w+\s+)?(\S+?)(?:\s+(.*?))?\s*;")
 WRITE_UNIFORMS = ("U", "R2UR", "S2UR", "VOTEU", "REDUX")
 WRITE_NO_REGISTER = ("ST", "LDGSTS", "BAR", "R2UR", "R2P", "RED", "HGMMA", "WARPSYNC")
@@ -88,7 +96,8 @@ def _successors(code: list[Instruction]) -> list[list[int]]:
 def _reads_an_unwritten_uniform(code: list[Instruction], successors: list[list[int]]) -> bool:
     """On any path to the instruction."""
     results = [instruction.uniforms_written for instruction in code]
-    written, work = {0: frozenset()}, [0]
+    written: dict[int, frozenset[int]] = {0: frozenset()}
+    work = [0]
     while work:
         i = work.pop()
         after = written[i] | results[i]
@@ -130,3 +139,34 @@ def find(sass: str) -> tuple[str, ...]:
         OVERWRITTEN: any(_overwrites_a_factor(code, successors, i) for i in from_registers),
     }
     return tuple(hazard for hazard, found in checks.items() if found)
+
+
+def dump(cubin: bytes, option: str) -> str:
+    """What Triton's own cuobjdump prints of it."""
+    environment = os.environ | {"PATH": os.path.dirname(knobs.nvidia.nvdisasm.path)}
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(cubin)
+        file.flush()
+        command = [knobs.nvidia.cuobjdump.path, option, file.name]
+        done = subprocess.run(command, capture_output=True, text=True, check=True, env=environment)
+    return done.stdout
+
+
+def of(compiled: Any) -> tuple[str, ...]:
+    """Reading takes a good part of a second, so the answer is kept beside the kernel."""
+    if "wgmma.mma" not in compiled.asm.get("ptx", ""):
+        return ()
+    cache, name = get_cache_manager(compiled.hash), "hazards.txt"
+    if not (path := cache.get_file(name)):
+        path = cache.put("\n".join(find(dump(compiled.asm["cubin"], "-sass"))), name)
+    with open(path) as file:
+        return tuple(file.read().splitlines())
+
+
+def refuse_if_miscompiled(compiled: Any) -> None:
+    is_hoppers = compiled.metadata.target.arch == 90
+    if is_hoppers and knobs.nvidia.ptxas.version == FAULTY_PTXAS and UNWRITTEN in of(compiled):
+        raise RuntimeError(
+            f"ptxas {FAULTY_PTXAS} miscompiled it: it {UNWRITTEN}. "
+            "Set TRITON_PTXAS_PATH to a later ptxas"
+        )
