@@ -22,7 +22,6 @@ SECONDS_A_CASE, LEAST_ROUNDS, MOST_ROUNDS = 7, 5, 40
 LONG = 30  # seconds, for a slow case in which the rivals are close
 OUT_OF_REACH = 1.4  # a rival that takes this many times the best one's time is not timed further
 SHORT = 0.005  # seconds; a shorter call is repeated
-WARMING = 0.5  # seconds; a first call that takes longer is near its usual time
 NO_GRAPH = ", no graph"
 Row = dict[str, Any]
 
@@ -109,18 +108,12 @@ def replayed(contender: Contender, pool: Any) -> Contender:
 
 
 def fastest(ways: list[Contender]) -> Contender:
-    """By the best of three turns. Ways that are out of reach drop out after the second, and from a
-    slow call's first unless that compiled."""
-    best = {way: seconds(way.run) for way in ways}
-    for turn in range(2):
-        reach = OUT_OF_REACH * min(best.values())
-        if not turn:
-            reach = max(reach, WARMING)
-        ways = [way for way, time in best.items() if time <= reach or (way.compiles and not turn)]
-        if len(ways) == 1:
-            return ways[0]
-        best = {way: min(best[way], seconds(way.run)) for way in ways}
-    return min(best, key=best.__getitem__)
+    """A first turn also compiles and warms up. Those in reach after a second get a third."""
+    best = {way: min(seconds(way.run), seconds(way.run)) for way in ways}
+    close = [way for way in ways if best[way] <= OUT_OF_REACH * min(best.values())]
+    if len(close) == 1:
+        return close[0]
+    return min(close, key=lambda way: min(best[way], seconds(way.run)))
 
 
 class Race:

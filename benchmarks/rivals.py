@@ -8,6 +8,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -198,7 +199,7 @@ def loop(
         return rows[0] if weights is None else weights.to(rows[0].dtype) @ torch.cat(rows)
 
     def experts(tokens: Tensor, ends: Tensor) -> Tensor:
-        groups = enumerate(tokens.split(ends.diff(prepend=ends.new_zeros(1)).tolist()))
+        groups = enumerate(tokens.split([b - a for a, b in pairwise([0, *ends.tolist()])]))
         return torch.cat([expert(group, ups[e], downs[e]) for e, group in groups if len(group)])
 
     return _sorted(gate, x, router, experts)

@@ -109,8 +109,8 @@ def _stages(args: argparse.Namespace) -> list[Stage]:
         raise ValueError("torch finds no GPU. --rehearse runs every stage without one")
     if args.minutes is not None and not 0 < args.minutes < 1e4:
         raise ValueError(f"--minutes is {args.minutes}, but must be above 0 and below 10,000")
-    if args.data and not sales.find_m5(args.data):
-        raise ValueError(f"--data is {args.data}, but neither it nor its m5/ has {sales.PATTERN}")
+    if args.data and not args.stage:
+        sales.Sales(args.data)  # a bad file must not cost the minutes before its stage
     if args.command == "check":
         stages = check_stages()
     else:

@@ -12,27 +12,39 @@ import shmoe
 from shmoe.forecast.synthetic import make_store
 
 PATTERN = "sales_train_*.csv*"
-DAYS = 365  # the last of the file, which are all that is read
+LEAST_DAYS, DAYS = 84, 365  # a window, and the last of the file, which are all that is read
 
 
-def find_m5(folder: Path) -> Path | None:
-    """In the folder itself, or in its m5/."""
-    return min((*folder.glob(PATTERN), *folder.glob(f"m5/{PATTERN}")), default=None)
+def _read_m5(folder: Path) -> pd.DataFrame:
+    """A column for each day, and a row for each series, whose index is its department."""
+    paths = sorted((*folder.glob(PATTERN), *folder.glob(f"m5/{PATTERN}")))
+    if not paths:
+        raise ValueError(f"neither {folder} nor its m5/ has a file {PATTERN}")
+    try:
+        days = pd.read_csv(paths[0], nrows=0).filter(regex=r"^d_\d+$").columns[-DAYS:]
+        table = pd.read_csv(paths[0], usecols=["dept_id", *days], index_col="dept_id")
+        table = table.astype("float32")
+    except ValueError as error:
+        raise ValueError(f"{paths[0]} is not as Kaggle's M5 has it: {error}") from error
+    if len(days) < LEAST_DAYS or table.empty:
+        raise ValueError(f"{paths[0]} needs a row of {LEAST_DAYS} days, as columns d_1, d_2, ...")
+    if not ((table >= 0) & (table % 1 == 0)).all(axis=None) or table.index.hasnans:
+        raise ValueError(f"{paths[0]} has an empty cell, or sales that are no count")
+    return table
 
 
 class Sales:
+    """M5's from a folder, or without one made-up sales. Raises ValueError on a bad file."""
+
     def __init__(self, folder: Path | None) -> None:
         if folder is None:
             self.source, store = "made-up sales", make_store(days=DAYS)
             table = store.pivot(index=["unique_id", "department"], columns="ds", values="y")
-            departments = table.index.get_level_values("department")
+            table = table.droplevel("unique_id")
         else:
-            self.source, path = "M5 sales", find_m5(folder)
-            days = pd.read_csv(path, nrows=0).filter(regex=r"^d_\d+$").columns[-DAYS:]
-            table = pd.read_csv(path, usecols=["dept_id", *days], index_col="dept_id")
-            departments = table.index
+            self.source, table = "M5 sales", _read_m5(folder)
         self.sales = torch.tensor(table.to_numpy("float32"))
-        self.department = torch.tensor(pd.factorize(departments)[0])
+        self.department = torch.tensor(pd.factorize(table.index)[0])
 
     def inputs(self) -> dict[str, object]:
         """Of `SwitchHurdleConfig`: the weekday, and the department."""

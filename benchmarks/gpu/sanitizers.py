@@ -93,9 +93,10 @@ def check(tool: str, run: Run) -> Iterator[Row]:
     if run.rehearse:
         command.append("--rehearse")
     else:
-        ours_alone = [word for name in names for word in ("--kernel-name", f"kne={name}")]
+        ours_alone = [word for name in names for word in ("--kernel-name", f"kns={name}")]
         options = "--tool", tool, "--error-exitcode", str(FOUND_ERRORS), *ours_alone
-        command = [sanitizer, *options, *command]
+        patient = "--launch-timeout", "0"  # importing torch can outlast its default
+        command = [sanitizer, *options, *patient, *command]
     # torch's allocator would hide an overrun inside one of its large blocks.
     environment = os.environ | {"PYTORCH_NO_CUDA_MEMORY_CACHING": "1"}
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}

@@ -155,3 +155,15 @@ def test_a_run_that_cannot_start_says_why(arguments, message, tmp_path):
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert (result.returncode, message in result.stderr) == (2, True), result.stderr
     assert not (tmp_path / "a").exists()
+
+
+@pytest.mark.parametrize(
+    ("days", "cell", "cause"),
+    [(83, "1", "84 days"), *((90, cell, "no count") for cell in ("", "inf", "-1", "0.5"))],
+)
+def test_a_bad_file_of_sales_is_refused_by_name(days, cell, cause, tmp_path):
+    header = ",".join(f"d_{day + 1}" for day in range(days))
+    text = f"dept_id,{header}\nFOODS_1,{'0,' * (days - 1)}{cell}\n"
+    (tmp_path / "sales_train_evaluation.csv").write_text(text)
+    with pytest.raises(ValueError, match=f"sales_train_evaluation.csv .*{cause}"):
+        Sales(tmp_path)
