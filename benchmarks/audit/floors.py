@@ -40,7 +40,8 @@ def faults(launch: Launch, report: Report, use: Use, target: Target, step: Step)
     """Only aligned rows can be copied ahead. The other checks are of a half-type matmul in a
     checkpoint's large pass."""
     a, chip = launch.arguments, costs.CHIPS[target.architecture]
-    if report.ahead == 0 and step.is_aligned:
+    shares_tokens = target.has_tensor_memory and "w_in" in a and a["PRECISION"] == "tf32"
+    if report.ahead == 0 and step.is_aligned and not shares_tokens:  # see `tiles._tf32`
         return ["loads nothing ahead"]
     if not (step.is_large and use.grid and a["PRECISION"] == "exact"):
         return []

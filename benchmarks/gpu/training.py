@@ -35,8 +35,9 @@ WIDE = {"d_model": 320, "d_hidden": 256, "num_heads": 5, "num_layers": 1, "gate"
 RECIPES = [Recipe("float32", {}, 3e-3, 1e-4, 5e-3), Recipe("autocast", WIDE, 3e-4, 3e-2, 1e-2)]
 
 
-def _curves(recipe: Recipe, sales: Sales, rehearse: bool) -> Tensor:
-    """The losses [steps, 2]: ours, and the reference's in float32."""
+def _curves(recipe: Recipe, sales: Sales, rehearse: bool) -> tuple[Tensor, float]:
+    """The losses [steps, 2], ours and the reference's in float32, and by how much ours has fallen
+    on the first batch."""
     steps, series, horizon = (5, 5, 2) if rehearse else (300, 256, 7)
     options = {"horizon": horizon, "backend": "triton", **sales.inputs(), **recipe.network}
     config = shmoe.SwitchHurdleConfig(**options)
@@ -64,7 +65,7 @@ def _curves(recipe: Recipe, sales: Sales, rehearse: bool) -> Tensor:
         both.sum().backward()
         optimizer.step()
         losses.append(both.detach())
-    return torch.stack(losses).cpu()
+    return torch.stack(losses).cpu(), float(losses[0][0] - our_loss(batches[0]).detach())
 
 
 def _largest_gap(losses: Tensor) -> float:
@@ -75,10 +76,9 @@ def train(run: Run) -> Iterator[Row]:
     sales = Sales(run.data)
     for recipe in RECIPES:
         start = time.perf_counter()
-        losses = _curves(recipe, sales, run.rehearse)
+        losses, fall = _curves(recipe, sales, run.rehearse)
         means = torch.stack([block.mean(0) for block in losses.split(BLOCK)])
         first, later = _largest_gap(losses[:FIRST_STEPS]), _largest_gap(means)
-        has_learned = len(means) == 1 or bool(means[-1, 0] < means[0, 0])
         yield {
             "sales": sales.source,
             "precision": recipe.precision,
@@ -86,7 +86,8 @@ def train(run: Run) -> Iterator[Row]:
             "took": time.perf_counter() - start,
             "first_losses": losses[:FIRST_STEPS].tolist(),
             "mean_losses": means.tolist(),
+            "fall": fall,
             "first_gap": first,
             "later_gap": later,
-            "ok": first <= recipe.first_gap and later <= recipe.later_gap and has_learned,
+            "ok": first <= recipe.first_gap and later <= recipe.later_gap and fall > 0,
         }

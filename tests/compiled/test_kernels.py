@@ -157,5 +157,11 @@ def test_the_router_stays_exact_beside_a_narrow_input(gpu, narrow):
 
 @pytest.mark.subset
 @pytest.mark.parametrize("target", ["sm_100"])
+def test_no_step_overwrites_tokens_that_the_ups_dot_still_reads(gpu):
+    checks.inference(gpu, "tf32", 272, 48, 1, 70)
+
+
+@pytest.mark.subset
+@pytest.mark.parametrize("target", ["sm_100"])
 def test_no_pass_of_the_scores_clears_sums_that_are_still_read(gpu):
     checks.layer(gpu, "bfloat16", 256, 64, 2, n=70)

@@ -171,11 +171,17 @@ def _tf32(target: Target, e: Experts) -> Tiles:
     fused = Tile(64, 32, e.width, 8, 2)
     if e.width == 128:  # more would spill
         fused = fused._replace(m=64 if is_async else 32, n=16)
+    up = (turned if in_transposed else straight)._replace(n=32)
+    scores = Tile(64 if is_async else 32, units, 16, 8, 2, ALL_REGISTERS)
+    if target.has_tensor_memory:
+        # Gate and up share the rounded tokens. Given stages, Triton stores the next step's over
+        # them once the gate's dot is done, while the up's may still be reading.
+        up, scores = Tile(128, 32, 32, 8, 1), Tile(64, 32, 32, 8, 1)
     return Tiles(
         fused=fused if e.width <= 128 and not any(e.transposed) else None,
-        up=(turned if in_transposed else straight)._replace(n=32),
+        up=up,
         down=turned if out_transposed else straight,
-        scores=Tile(64 if is_async else 32, units, 16, 8, 2, ALL_REGISTERS),
+        scores=scores,
         kept_scores=straight if out_transposed else turned,
         dx=straight if in_transposed else turned,
         weights=turned,
