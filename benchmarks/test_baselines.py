@@ -1,12 +1,21 @@
 """Throughput against a dense FFN of one expert's size, and against soft gating of all experts."""
 
+import functools
+
 import pytest
 import torch
 
-from benchmarks import rivals
 from benchmarks.cases import PAPER, Case
-from benchmarks.measure import ON_GPU, compare
+from benchmarks.measure import ON_GPU, Contender, compare, fastest
 from benchmarks.test_layer import WIDE
+
+
+@functools.cache
+def has_fast_bfloat16():
+    """Without it, nobody would run the rivals in that type, and each call takes seconds."""
+    factors = torch.randn(768, 768), torch.randn(768, 768).bfloat16()
+    ways = [Contender(str(a.dtype), lambda a=a: a @ a.T) for a in factors]
+    return fastest(ways) is ways[1]
 
 
 @pytest.fixture(params=["float32", "tf32", "bfloat16"] if ON_GPU else ["float32", "bfloat16"])
@@ -20,9 +29,9 @@ def precision(request):
 @pytest.mark.parametrize("training", [False, True], ids=["inference", "training"])
 def test_against_dense_and_soft(benchmark, precision, training, shape):
     dtype = getattr(torch, precision, torch.float32)
+    if benchmark.enabled and not ON_GPU and dtype == torch.bfloat16 and not has_fast_bfloat16():
+        pytest.skip("torch's matmul is slower in bfloat16 than in float32 on this processor")
     case = Case(shape, timed=benchmark.enabled, gate="ste", training=training, dtype=dtype)
-    if case.timed and not ON_GPU and dtype != torch.float32 and not rivals.has_onednn(case.dy):
-        pytest.skip("torch has no fast bfloat16 matmul on this processor")
     contenders = [case.ours(), *(case.gpu_baselines() if ON_GPU else case.cpu_baselines())]
     title = f"{case.kind}, {shape}, {precision}"
     compare(benchmark, title, case.shape.n, contenders, None, 3, least_rounds=3, baselines=True)
