@@ -75,8 +75,9 @@ def test_one_token_takes_four_launches_at_any_shape():
     draw = random.Random(0)
     for _ in range(200):
         d, h = (draw.choice([1, 33, 64, 256, 300, 2880]) for _ in range(2))
-        experts = draw.choice([1, 2, 8, 60, 128])
-        k, dtype = draw.randint(1, experts), draw.choice([torch.bfloat16, torch.float32])
+        experts = draw.choice([1, 2, 8, 60, 65, 128, 384])
+        k = draw.choice([1, draw.randint(1, min(experts, 128))])
+        dtype = draw.choice([torch.bfloat16, torch.float32])
         x, _, *weights = layer_of(1, d, h, experts, dtype)
         routing = Buffer((1, k), torch.int64), Buffer((1, k), torch.float32)
         alone, _ = grouped._plan_forward(HOPPER, x, *routing, *weights, None, (None, None))

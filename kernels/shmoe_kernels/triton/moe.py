@@ -159,10 +159,8 @@ def _plan_backward(
     plan.shared |= {"probs": probs, "index": index, "counts": counts, "order": order}
     dx, job = None, None
     if scores := _scores(plan, needs):
-        dlogits, tile = (
-            Buffer(probs.shape, _logits_type(plan)),
-            tiles.for_gates(target, plan.e, plan.d),
-        )
+        dlogits = Buffer(probs.shape, _logits_type(plan))
+        tile = tiles.for_gates(target, plan.e, plan.d)
         own = {"scores": scores, "dprobs": dprobs, "dlogits": dlogits, "SPLITS": scores.shape[0]}
         plan.add(routing.logit_gradients, cdiv(plan.tokens, tile.m), tile, **own)
 

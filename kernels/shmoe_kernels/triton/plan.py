@@ -95,10 +95,8 @@ class Plan:
 
     def add(self, kernel: Any, programs: int, tile: Tile, **own: Any) -> None:
         """Queues `kernel`. What it takes and is not given here comes from the tile or `shared`."""
-        sizes = {"BM": tile.m, "BN": tile.n, "BE": tile.n, "BK": tile.k}
-        known: dict[str, Any] = (
-            self.shared | sizes | {"BAND": tile.band, "STAGES": tile.stages} | own
-        )
+        sizes: dict[str, Any] = {"BM": tile.m, "BN": tile.n, "BE": tile.n, "BK": tile.k}
+        known = {**self.shared, **sizes, "BAND": tile.band, "STAGES": tile.stages, **own}
         arguments = {name: known[name] for name in kernel.arg_names}
         interleaved = "w_in" in arguments and arguments["ACT"].interleaved
         warps = tile.warps_at(arguments.get("PRECISION", "exact"), interleaved)
@@ -123,8 +121,8 @@ class Plan:
         """The size of the block in which one program sorts all the slots, or 0 if none does."""
         if self.rows == tiles.LONE:
             return next_power_of_2(tiles.most_lone_slots(self.k, self.e))
-        if self.k == 1 and self.tiles.fused:  # it has four launches at any N, and so one class
-            return 0
+        if self.k == 1 and self.tiles.fused and self.e <= tiles.SMALL_ROUTER:
+            return 0  # it has four launches at any N, so N need never recompile it
         most = min(tiles.BLOCK_SLOTS, tiles.BLOCK_TOKENS * self.k)
         return next_power_of_2(most) if self.n <= most else 0
 
@@ -191,9 +189,6 @@ class Plan:
             self._add_slots(parts, y, RouterTerm())
         return y
 
-    def _new_scores(self, splits: int, each: int) -> Buffer:
-        return self.new(splits, each, dtype=torch.float32)
-
     @property
     def unit_splits(self) -> int:
         return min(MOST_UNIT_SPLITS, cdiv(self.h, UNITS_A_SPLIT))
@@ -210,7 +205,7 @@ class Plan:
             splits = cdiv(self.h, tile.n)
         else:
             kernel, tile, splits = scores.expert_scores, self.tiles.scores, self.unit_splits
-        parts = self._new_scores(splits, self.n * visits) if scored else None
+        parts = self.new(splits, self.n * visits, dtype=torch.float32) if scored else None
         programs = self.slot_tiles(tile) * visits * splits
         self.add(kernel, programs, tile, scores=parts, VISITS=visits, SPLITS=splits)
         return parts
@@ -219,7 +214,7 @@ class Plan:
         """The parts of each token's score on each expert. A tile of slots would score a token k
         times over, so these tiles are runs of tokens."""
         tile, splits = self.tiles.scores, self.unit_splits
-        parts = self._new_scores(splits, self.tokens * self.e)
+        parts = self.new(splits, self.tokens * self.e, dtype=torch.float32)
         own = {"scores": parts, "n": self.tokens, "K": 1, "VISITS": self.e, "SPLITS": splits}
         unused = dict.fromkeys(("order", "hidden", "dpre"))
         programs = cdiv(self.tokens, tile.m) * self.e * splits

@@ -17,8 +17,10 @@ KIB = 1024
 # The classes of tokens, by the rows of their tiles. A dot takes 16 at least.
 LONE, FEW_ROWS, MANY = 1, (16, 32, 64), 128
 BLOCK_TOKENS, BLOCK_SLOTS = 16, 128  # the most that one program routes and sorts
+SMALL_ROUTER = 64  # experts, whose logits one tile holds in any type
 DOT_EXPERTS = 16  # from so many on, the router's backward pass is dots
-SPLIT_ROUTER, TERMS_A_SPLIT = 2**15, 256  # the values of the least that is split, and a part's d
+SPLIT_ROUTER = 2**15  # from so many weights on, one block of tokens splits the router's matmul
+TERMS_A_SPLIT = 256
 
 
 class Tile(NamedTuple):
@@ -227,18 +229,16 @@ def _hopper(tiles: Tiles, e: Experts) -> Tiles:
 
 def _for_int8(tiles: Tiles, target: Target, e: Experts) -> Tiles:
     """Each block of weights is converted in registers, which a fused kernel has none left for."""
-
-    def changed(name: str, tile: Tile) -> Tile:
-        if name.endswith("scores"):
-            tile = tile._replace(registers=ALL_REGISTERS)
-            if name == "scores" and target.architecture == "sm_90":  # see `hazards`
-                tile = tile.fit(k=32)
-        elif target.architecture == "sm_90" and e.aligned and e.dtype != torch.float32:
-            tile = tile._replace(registers=128)  # one program converts while the other multiplies
-        return never_tf32(tile, target) if precision(target, e.dtype) == "scalar" else tile
-
-    names = "up", "down", "scores", "kept_scores", "dx"
-    return tiles._replace(fused=None, **{n: changed(n, getattr(tiles, n)) for n in names})
+    up, down, dx = tiles.up, tiles.down, tiles.dx
+    scores, kept = (t._replace(registers=ALL_REGISTERS) for t in (tiles.scores, tiles.kept_scores))
+    if target.architecture == "sm_90":
+        scores = scores.fit(k=32)  # ptxas miscompiles longer steps: see `hazards`
+        if e.dtype != torch.float32 and e.aligned and e.has_plain_units:
+            # Then one program converts while another multiplies.
+            up, down, dx = (tile._replace(registers=128) for tile in (up, down, dx))
+    if precision(target, e.dtype) == "scalar":
+        up, down, scores, kept, dx = (never_tf32(t, target) for t in (up, down, scores, kept, dx))
+    return Tiles(None, up, down, scores, kept, dx, tiles.weights)
 
 
 def for_many_tokens(target: Target, e: Experts) -> Tiles:
@@ -308,7 +308,8 @@ def for_router(target: Target, dtype: torch.dtype, experts: int, d: int, few: bo
     tokens take tall tiles, and few take long steps."""
     tile = for_gates(target, experts, d)
     if precision(target._replace(tf32=False), dtype) == "scalar":  # see `_tf32` on the banks
-        tile = never_tf32(Tile(64, 64, 16, 8, 2).fit(n=experts), target) if experts > 16 else tile
+        if experts > 16:
+            tile = never_tf32(Tile(64, SMALL_ROUTER, 16, 8, 2).fit(n=experts), target)
         return tile.fit(m=16) if few else tile
     if dtype == torch.float32 or d % 16 or _is_rdna(target):
         return tile.fit(m=16) if few else tile
