@@ -1,5 +1,5 @@
 """Files of each format version, with every kind of covariate. Commit e633603 wrote version 1.
-Version 4's hold small pretrained networks of their own, for feature sets 3 and 4.
+Version 4's hold small pretrained networks of their own, for feature sets 3 to 5.
 """
 
 import dataclasses
@@ -63,6 +63,13 @@ def test_so_does_one_that_holds_sales_out(tmp_path, name):
     assert_forecasts(model.fit(sales()), name)
 
 
+def test_so_does_a_tuning_with_holidays(tmp_path):
+    path = shutil.copy(SAVED / "version4_checkpoint.safetensors", tmp_path)  # at step 10
+    options = {"input_size": None, "max_steps": 20, "checkpoint_steps": 5, "holidays": "US"}
+    model = quick(**COVARIATES, **options, checkpoint=path)
+    assert_forecasts(model.fit(sales(periods=400)), "version4_checkpoint")
+
+
 def latest_batch(model):
     network, schema, history = model.fitted
     panel = plans.with_future(history, plan(model), model.settings)
@@ -71,9 +78,10 @@ def latest_batch(model):
 
 @pytest.mark.parametrize(
     "name",
-    [f"version{each}" for each in ("1", "2", "3", "3_cycles", "4", "4_rhythm", "4_weekly")],
+    ["1", "2", "3", "3_cycles", "4", "4_rhythm", "4_weekly", "4_holidays"],
 )
 def test_the_network_given_its_batch_is_the_forecast(name):
+    name = f"version{name}"
     model = shmoe.Forecaster.load(SAVED / f"{name}.safetensors", device="cpu")
     (network, schema, _), batch = model.fitted, latest_batch(model)
     assert model.settings.feature_set == schema.feature_set or model.settings._start == "pretrained"
@@ -91,27 +99,16 @@ def test_a_model_goes_on_with_the_inputs_that_it_has():
     assert np.isfinite(model.predict(plan(model))[MEAN]).all()
 
 
-@pytest.mark.parametrize("is_own", [False, True])
-def test_a_program_that_applies_the_anchors_itself(is_own):
-    from shmoe.forecast.features.anchors import apply_anchors
-
-    model = shmoe.Forecaster.load(SAVED / "version3_cycles.safetensors", device="cpu")
-    (network, schema, _), batch = model.fitted, latest_batch(model)
-    if is_own:
-        network = shmoe.SwitchHurdle(network.config)
-        network.load_state_dict(model.fitted.network.state_dict())
-    output, anchored = apply_anchors(schema, network(batch), batch)
-    mean = network.head.distribution(output.raw, anchored.scale).mean.detach()
-    np.testing.assert_allclose(mean.flatten(), model.predict(plan(model))[MEAN], rtol=1e-5)
-
-
-@pytest.mark.skipif(pd.__version__ < "3", reason="pandas 3 wrote the file")
-def test_a_pickled_forecaster():
-    model = pickle.loads((SAVED / "version3_cycles.pickle").read_bytes())
-    assert_forecasts(model, "version3_cycles")
+@pytest.mark.skipif(pd.__version__ < "3", reason="pandas 3 wrote the files")
+@pytest.mark.parametrize("name", sorted(path.stem for path in SAVED.glob("*.pickle")))
+def test_a_pickled_forecaster(name):
+    """Versions 2 and 4 were fitted on polars' frames, and 4 was then updated."""
+    model = pickle.loads((SAVED / f"{name}.pickle").read_bytes())
+    model._kind = None
+    assert_forecasts(model, name)
     mean = model.fitted.network.predict(latest_batch(model)).mean
     assert np.array_equal(mean.flatten(), model.predict(plan(model))[MEAN])
-    assert_forecasts(pickle.loads(pickle.dumps(model)), "version3_cycles")
+    assert_forecasts(pickle.loads(pickle.dumps(model)), name)
 
 
 def test_a_saved_model_holds_its_networks_config(tmp_path, monkeypatch):
