@@ -6,7 +6,7 @@ LIBRARIES := .venv/libraries
 NATIVE := kernels/shmoe_kernels/native
 PACKAGES := 'import sysconfig; print(sysconfig.get_path("purelib"))'
 # Reinstalling is also what rebuilds the C++ core.
-BUILT_FROM := pyproject.toml setup.py constraints.txt $(NATIVE)/_builds.py $(wildcard $(NATIVE)/csrc/*)
+BUILT_FROM := pyproject.toml setup.py constraints.txt $(NATIVE)/builds.py $(wildcard $(NATIVE)/csrc/*)
 PARALLEL := --numprocesses auto --maxprocesses 8 --dist worksteal
 QUICK := tests/layer tests/likelihood tests/model tests/core/test_bfloat16.py \
 	$(addprefix tests/integration/test_,convert.py refusals.py released.py) \

@@ -11,7 +11,7 @@ from setuptools.errors import CCompilerError
 
 SOURCES = "kernels/shmoe_kernels/native/csrc"
 FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden"]
-BUILDS = runpy.run_path("kernels/shmoe_kernels/native/_builds.py")["BUILDS"]
+BUILDS = runpy.run_path("kernels/shmoe_kernels/native/builds.py")["BUILDS"]
 TARGETS = {
     name: build.flags.split()
     for name, build in BUILDS.items()

@@ -16,9 +16,9 @@ from shmoe.forecast.files.sales import read_sales
 from statsforecast.models import TSB, CrostonClassic
 
 from shmoe.forecast._data.frames import to_panel
-from shmoe.forecast._files.long_form import ReadOptions
+from shmoe.forecast._files.options import ReadOptions
 from shmoe.forecast._scoring.backtest import Backtest, point_scores
-from shmoe.forecast.forecaster import run_backtest
+from shmoe.forecast._scoring.rolling import run_backtest
 from shmoe.forecast.settings import Settings
 
 # Sales, covariate files, horizon and windows.

@@ -19,7 +19,7 @@ from benchmarks.m5.scale import long_frame
 from shmoe.forecast import metrics
 from shmoe.forecast._data.frames import to_panel
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._files.long_form import ReadOptions
+from shmoe.forecast._files.options import ReadOptions
 from shmoe.forecast._m5.data import HIERARCHY, load_m5
 from shmoe.forecast._model import prediction
 from shmoe.forecast._model.dependence import INDEPENDENT, quarter

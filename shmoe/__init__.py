@@ -2,9 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from shmoe import _released
 from shmoe.errors import BackendError, InputError, TrainingDiverged
-from shmoe.nn._bias import update_routing_bias
 from shmoe.nn.balance import balance_loss
 from shmoe.nn.collect import collect_routing
 from shmoe.nn.config import Batch, SwitchHurdleConfig
@@ -12,19 +10,19 @@ from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.nn.head import HurdleHead
 from shmoe.nn.model import SwitchHurdle
 from shmoe.nn.moe import Routing, SwitchMoE
-from shmoe.ops import _flops
+from shmoe.nn.routing_bias import update_routing_bias
+from shmoe.ops import flops
 from shmoe.ops import moe as _  # noqa: F401  (registers the ops that older exported programs name)
-from shmoe.ops._plain import decompositions
 from shmoe.ops.counts import hurdle_nb_counts
 from shmoe.ops.experts import grouped_experts
 from shmoe.ops.hurdle import hurdle_nb_nll, hurdle_nb_nll_from_raw
+from shmoe.ops.plain import decompositions
 from shmoe_kernels._activation import Activation
 
 if TYPE_CHECKING:
     from shmoe.forecast.forecaster import Forecaster
 
-_flops.register()
-_released.install()
+flops.register()
 
 __version__ = "0.1.0"
 

@@ -14,10 +14,10 @@ from typing import Any
 import torch
 
 from shmoe import __version__
-from shmoe.commands import _asking, _pretrain, common, demo, doctor, forecast, m5
+from shmoe.commands import asking, common, demo, doctor, forecast, m5, pretrain
 from shmoe.errors import BackendError, InputError, TrainingDiverged
 
-COMMANDS = {"demo": demo, "forecast": forecast, "m5": m5, "pretrain": _pretrain, "doctor": doctor}
+COMMANDS = {"demo": demo, "forecast": forecast, "m5": m5, "pretrain": pretrain, "doctor": doctor}
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -54,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, BackendError, TrainingDiverged, OSError) as error:
         print(f"shmoe: error: {error}", file=sys.stderr)
         if flags := getattr(error, "flags", ()):
-            line = _asking.command_line(args, flags)
+            line = asking.command_line(args, flags)
             print(f"To take the likeliest reading, run:\n  {line}", file=sys.stderr)
         return 1
     except (MemoryError, RuntimeError) as error:

@@ -6,9 +6,6 @@ Shapes: N tokens, d model width, h expert width, E experts, k experts a token. S
 token n's j-th expert and its weight.
 """
 
-from shmoe_kernels import _released
 from shmoe_kernels.interface import Backend, Grouped, Needs, Options, Routed
-
-_released.install()
 
 __all__ = ["Backend", "Grouped", "Needs", "Options", "Routed"]

@@ -228,7 +228,7 @@ def accumulator(*tensors: Tensor) -> torch.dtype:
     return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
 
 
-def _in_float64(tensor: Tensor) -> Tensor:
+def in_float64(tensor: Tensor) -> Tensor:
     """On the CPU, unless its own device is known to have the type. Apple's GPUs do not."""
     has_it = tensor.device.type in ("cpu", "cuda", "meta")
     return (tensor if has_it else tensor.cpu()).double()

@@ -11,20 +11,20 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from shmoe.commands import _asking, _figures, _stock, common, reading, totals
+from shmoe.commands import asking, common, figures, reading, stock, totals
 from shmoe.errors import InputError
 from shmoe.forecast import plots
 from shmoe.forecast._data import frames, labels, plans
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._files.atomic import descriptor_of, replacing
 from shmoe.forecast._files.output import check_output, write_table
-from shmoe.forecast._files.sales import Whole, read_future
+from shmoe.forecast._files.sales import Reading, read_future
 from shmoe.forecast._model import distributed, saving
 from shmoe.forecast._model.holidays import Holidays
 from shmoe.forecast._model.prediction import check_levels
 from shmoe.forecast._model.saving import Fitted
-from shmoe.forecast._paths import stock
 from shmoe.forecast._paths.joint import PATHS, check_paths
+from shmoe.forecast._paths.stock import orders
 from shmoe.forecast._scoring.backtest import Backtest, defeats
 from shmoe.forecast._scoring.rolling import run_backtest
 from shmoe.forecast.forecaster import Forecaster
@@ -80,9 +80,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--future", metavar="FILE", help="the next H periods of the --futr-exog covariates")
     add("--holidays", metavar="COUNTRY", help="public holidays, such as US or DE-BY")
 
-    _stock.add_arguments(parser)
+    stock.add_arguments(parser)
     totals.add_arguments(parser)
-    _figures.add_arguments(parser)
+    figures.add_arguments(parser)
     reading.add_arguments(parser)
     add = common.add_training_arguments(parser).add_argument
     add(
@@ -126,7 +126,7 @@ def _check_arguments(args: argparse.Namespace, files: list[str]) -> None:
     others = [path for path in _outputs(args) if path is not args.save]
     common.check_outputs([*others, args.checkpoint], [args.sales, args.model, args.future, *files])
     common.check_outputs([args.save], [args.sales, args.future, args.checkpoint, *others, *files])
-    _figures.check_arguments(args)
+    figures.check_arguments(args)
 
 
 def _open_model(
@@ -156,7 +156,7 @@ def _check_results(args: argparse.Namespace, panel: Panel, settings: Settings) -
     for path, rows in ((args.out, settings.h), (args.errors, 1)):
         if path:
             check_output(path, len(panel.ids) * rows, panel.ids)
-    _figures.chosen(args.plot_items, panel)
+    figures.chosen(args.plot_items, panel)
     if settings.holidays and not args.model:
         Holidays.fit(settings.holidays, panel.grid)
 
@@ -168,14 +168,14 @@ class _Job(NamedTuple):
     kept: Settings
     fitted: Panel  # what a new model trains on
     panel: Panel  # the same with the items' names, and those that only the plan has
-    sales: Whole | None
+    sales: Reading | None
     futr_df: pd.DataFrame | None
     asked: totals.Asked
-    ordered: _stock.Asked
+    ordered: stock.Asked
     levels: list[float]
 
 
-def _with_names(panel: Panel, sales: Whole | None) -> Panel:
+def _with_names(panel: Panel, sales: Reading | None) -> Panel:
     """They come after the fit, which would take an item's name or price for a group."""
     if sales is None or (table := sales.described) is None:
         return panel
@@ -186,7 +186,7 @@ def _with_names(panel: Panel, sales: Whole | None) -> Panel:
 def _read(args: argparse.Namespace) -> _Job:
     pairs = {role: list(map(common.name_and_file, getattr(args, f"{role}_exog"))) for role in ROLES}
     files = {name: file for items in pairs.values() for name, file in items if file}
-    asked, ordered = totals.Asked.of(args), _stock.Asked.of(args)
+    asked, ordered = totals.Asked.of(args), stock.Asked.of(args)
     asked = asked._replace(files=asked.files | ordered.files)
     _check_arguments(args, [*files.values(), *asked.files.values()])
     levels = check_levels(args.level)
@@ -247,19 +247,19 @@ class _Results(NamedTuple):
 
 
 def _forecast_figure(args: argparse.Namespace, job: _Job, results: _Results) -> bytes:
-    forecast, ids = results.forecast, _figures.chosen(args.plot_items, job.panel)
+    forecast, ids = results.forecast, figures.chosen(args.plot_items, job.panel)
     if results.backtest and (args.plot_worst or forecast is None):
         forecast = results.backtest.to_frame(job.levels)
-        ids = _figures.worst(results.backtest) if args.plot_worst else ids
+        ids = figures.worst(results.backtest) if args.plot_worst else ids
     figure = plots.plot_forecast(frames.history_frame(job.panel), forecast, ids)
-    return _figures.image(figure, args.plot)
+    return figures.image(figure, args.plot)
 
 
 def _write(args: argparse.Namespace, job: _Job, results: _Results) -> None:
     """Figures are drawn first, and replace their files last."""
     images = {args.plot: _forecast_figure(args, job, results)} if args.plot else {}
     if path := args.plot_totals:
-        images[path] = _figures.image(plots.plot_cumulative(results.cumulative), path)
+        images[path] = figures.image(plots.plot_cumulative(results.cumulative), path)
     with contextlib.ExitStack() as drafts:
         for path, image in images.items():
             drafts.enter_context(replacing(path)).write_bytes(image)
@@ -268,7 +268,7 @@ def _write(args: argparse.Namespace, job: _Job, results: _Results) -> None:
         if args.out:
             write_table(results.forecast, args.out)
         if results.orders is not None:
-            _stock.write(results.orders, args.stock)
+            stock.write(results.orders, args.stock)
         if results.totals is not None:
             keys = list(results.totals).index(job.model.settings.time_col)
             write_table(results.totals, args.totals, keys)
@@ -289,20 +289,19 @@ def _forecast(
     return _Results(
         forecast,
         backtest,
-        None if policy is None else stock.orders(paths, policy, settings),
+        None if policy is None else orders(paths, policy, settings),
         asked.table(paths, settings, levels) if args.totals else None,
         asked.cumulative(paths, settings, levels) if args.plot_totals else None,
     )
 
 
 def run(args: argparse.Namespace) -> None:
-    args = reading.with_defaults(args, add_arguments)
     if (args.errors or args.plot_worst) and args.backtest is None:
         args.backtest = 1
     # A result that goes to the standard output has that to itself.
     is_piped = any(descriptor_of(path) == 1 for path in _outputs(args))
     with contextlib.redirect_stdout(sys.stderr if is_piped else sys.stdout):
-        _run(*_asking.settled(args, add_arguments, _read, _check_sense))
+        _run(*asking.settled(args, add_arguments, _read, _check_sense))
 
 
 def _check_sense(job: _Job) -> None:

@@ -11,7 +11,7 @@ from shmoe.commands import common
 from shmoe.errors import InputError
 from shmoe.forecast import metrics
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._files.long_form import ReadOptions
+from shmoe.forecast._files.options import ReadOptions
 from shmoe.forecast._files.output import check_output, write_table
 from shmoe.forecast._m5 import alignment, quantiles, recipe, scoring, submission
 from shmoe.forecast._m5.data import DAY_COLUMNS, HIERARCHY, HORIZON, M5Data, files_in, load_m5

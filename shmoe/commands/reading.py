@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 
 import pandas as pd
@@ -49,14 +48,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--outliers", choices=CHOICES["outliers"], help="sales that look mistyped (default: cap)")
 
 
-def with_defaults(
-    args: argparse.Namespace, add: Callable[[argparse.ArgumentParser], None]
-) -> argparse.Namespace:
-    """For a caller that built `args` itself, with fewer flags."""
-    add(parser := argparse.ArgumentParser())
-    return argparse.Namespace(**{**vars(parser.parse_args([])), **vars(args)})
-
-
 def options_of(args: argparse.Namespace, settings: Settings) -> ReadOptions:
     alike = {k: v for k, v in vars(args).items() if k in ReadOptions.__dataclass_fields__}
     columns = args.ids or (), args.time, args.target
@@ -76,7 +67,7 @@ def _preview(panel: Panel) -> str:
     return str(rows.head(SHOWN_PERIODS).astype({"y": int}).to_string(index=False))
 
 
-def _to_panel(reading: sales.Whole, model: Forecaster, as_fitted: bool, joins: bool) -> Panel:
+def _to_panel(reading: sales.Reading, model: Forecaster, as_fitted: bool, joins: bool) -> Panel:
     """Under the file's own headers, so that an error names them."""
     df, settings = reading.sales.df, model.settings
     taken = {*df, *settings.stat_exog_list}
@@ -98,7 +89,7 @@ def read(
 
 def take(
     args: argparse.Namespace, model: Forecaster, options: ReadOptions, files: dict[str, str]
-) -> tuple[Panel, sales.Whole]:
+) -> tuple[Panel, sales.Reading]:
     period = like = None
     known: list[str] = []
     if args.model:
@@ -108,11 +99,11 @@ def take(
         known = list(map(label, history.ids))
     others = model.settings, files, period, like, known
     try:
-        reading = sales.read_whole(args.sales, options, *others)
+        reading = sales.read(args.sales, options, *others)
     except Unsettled as unsettled:
         if not (answers := remembering.answers(unsettled.questions, options)):
             raise
-        reading = sales.read_whole(args.sales, replace(options, **answers), *others)
+        reading = sales.read(args.sales, replace(options, **answers), *others)
     notes = reading.sales.notes
     if args.ends is None:
         complete = model.settings.gaps != "zero" or review.writes_zeros(reading.sales.df)

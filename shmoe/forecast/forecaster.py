@@ -14,8 +14,7 @@ import pandas as pd
 from shmoe.errors import InputError
 from shmoe.forecast._data import frames, kinds, suspects
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._intake import Frame, Intake, opened
-from shmoe.forecast._model import prediction, routing, saving
+from shmoe.forecast._model import pickling, prediction, routing, saving
 from shmoe.forecast._model.dependence import Dependence
 from shmoe.forecast._model.saving import Fitted
 from shmoe.forecast._paths import learning, request, stock, tables
@@ -24,9 +23,10 @@ from shmoe.forecast._paths.policy import Terms
 from shmoe.forecast._paths.request import By, ByItem, Periods
 from shmoe.forecast._scoring import calibration, stock_play
 from shmoe.forecast._scoring.backtest import defeats
-from shmoe.forecast._scoring.rolling import run_backtest as run_backtest
+from shmoe.forecast._scoring.rolling import run_backtest
 from shmoe.forecast._training.loop import Start, Trainer
 from shmoe.forecast._training.tuning import Tuner, new_run
+from shmoe.forecast.intake import Frame, Intake, opened
 from shmoe.forecast.settings import Settings
 from shmoe.nn.distribution import HurdleNegativeBinomial
 
@@ -74,7 +74,10 @@ class Forecaster(Intake):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds what was learned, and no run."""
-        return {**vars(self), "dependence": self.dependence, "_unexamined": None}
+        return pickling.encode({**vars(self), "dependence": self.dependence, "_unexamined": None})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(pickling.decode(state))
 
     def fit(self, df: Frame, static_df: Frame = None, **options: Any) -> Forecaster:
         """Trains on a long frame. `options` change settings, such as `val_size` or `id_col`."""
@@ -319,7 +322,7 @@ class Forecaster(Intake):
     def load(
         cls, path: str | Path, *, device: str | None = None, backend: str = "auto"
     ) -> Forecaster:
-        settings, fitted, dependence = saving.load_whole(path, device=device, backend=backend)
+        settings, fitted, dependence = saving.load(path, device=device, backend=backend)
         model = cls.from_settings(settings)
         model._fitted, model.dependence = fitted, dependence
         return model

@@ -102,6 +102,9 @@ class Settings:
         except ValueError as error:
             raise InputError(str(error)) from None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(VERSION_1 | state)
+
     def _check(self) -> None:
         for name, allowed in CHOICES.items():
             check_choice(name, getattr(self, name), allowed)

@@ -24,7 +24,7 @@ try:
     from transformers.integrations.finegrained_fp8 import ALL_FP8_EXPERTS_FUNCTIONS, FP8Experts
     from transformers.integrations.moe import ALL_EXPERTS_FUNCTIONS
 
-    from shmoe.integrations._gates import activation_of
+    from shmoe.integrations.gates import activation_of
 except ImportError as error:
     raise ImportError(
         f"shmoe.integrations.transformers needs shmoe's `transformers` extra ({error})"

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from shmoe_kernels._activation import Activation
-from shmoe_kernels.torch import _activations
+from shmoe_kernels.torch import activations
 
 
 class SharedExpert(nn.Module):
@@ -31,5 +31,5 @@ class SharedExpert(nn.Module):
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
         if mask is not None:  # every activation is 0 at 0
             x = torch.where(mask[..., None], x, 0)
-        y = self.w_out(_activations.apply(self.w_in(x), self.activation))
+        y = self.w_out(activations.apply(self.w_in(x), self.activation))
         return y if self.gate is None else y * self.gate(x).sigmoid()

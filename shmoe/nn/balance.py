@@ -7,9 +7,7 @@ import threading
 import torch
 from torch import Tensor, nn
 
-from shmoe.nn.record import NO_GRAPH as NO_GRAPH
-from shmoe.nn.record import SPENT as SPENT
-from shmoe.nn.record import Record, now
+from shmoe.nn.record import NO_GRAPH, SPENT, Record, now
 
 # torch 2.6 lacks it. There, an export either runs without dynamo or replays none of its writes.
 _is_exporting = getattr(

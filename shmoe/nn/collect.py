@@ -108,7 +108,7 @@ def add_call(record: Record, x: Tensor, router: Tensor, expert: Tensor) -> None:
     call.previous, chain.last = chain.last, call
 
 
-def _unpadded_counts() -> Tensor:
+def unpadded_counts() -> Tensor:
     """The counts of the call that was just added, without the padding that a block names."""
     chain = _this_thread.chain
     assert isinstance(chain.last, _Call)

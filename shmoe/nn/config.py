@@ -8,9 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from shmoe.nn.moe import ACTIVATIONS, GATES
+from shmoe.nn.moe import GATES
 from shmoe.ops import backends
 from shmoe.ops.checks import check_choice, check_size
+from shmoe.ops.expert_arguments import ACTIVATIONS
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from shmoe.nn._layers import is_hooked, is_plain, project
 from shmoe.nn.config import Batch, SwitchHurdleConfig
 from shmoe.nn.distribution import hurdle_mean
 from shmoe.nn.features import Features
 from shmoe.nn.head import HurdleHead, hurdle_parameters
-from shmoe.ops import _plain
+from shmoe.nn.layers import is_hooked, is_plain, project
+from shmoe.ops import plain
 from shmoe.ops.attention import attention
 from shmoe.ops.rollout import rollout
 from shmoe_kernels.interface import accumulator
@@ -75,7 +75,7 @@ class Decoder(nn.Module):
             weights += [tensor for layer in biased for tensor in (layer.weight, layer.bias)]
             wide, sizes = accumulator(known), (config.num_heads, self.ff_in.out_features)
             series = [t if t is None else t.to(wide) for t in (batch.last, batch.scale, forced)]
-            loop = _plain.rollout if _plain.is_wanted() else rollout
+            loop = plain.rollout if plain.is_wanted() else rollout
             previous, raw = loop(known, kv, mask, *series, weights, *sizes, config.backend)
             return previous, raw.to(kv.dtype)
 

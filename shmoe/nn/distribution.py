@@ -12,7 +12,7 @@ from torch.distributions import Distribution, constraints
 from shmoe.nn.entropy import truncated_entropy
 from shmoe.ops.counts import hurdle_nb_counts
 from shmoe.ops.hurdle import elementwise_nll
-from shmoe_kernels.interface import _in_float64, accumulator
+from shmoe_kernels.interface import accumulator, in_float64
 from shmoe_kernels.torch.hurdle import FLOOR as FLOORS
 from shmoe_kernels.torch.hurdle import truncated_mean, truncated_nll
 
@@ -74,7 +74,7 @@ class HurdleNegativeBinomial(Distribution):
     @property
     def variance(self) -> Tensor:
         # Within and between the two parts. In float64, as 1 + mu + alpha mu - size cancels.
-        logits, mu, alpha = map(_in_float64, (self.logits, self.mu, self.alpha))
+        logits, mu, alpha = map(in_float64, (self.logits, self.mu, self.alpha))
         size = truncated_mean(mu, alpha)
         within = (size * (1 + alpha * mu - (size - mu))).clamp(min=0)
         return self._narrow(logits.sigmoid() * (within + (-logits).sigmoid() * size**2))
@@ -96,8 +96,8 @@ class HurdleNegativeBinomial(Distribution):
         return self._narrow(total)
 
     def _wide(self) -> tuple[Tensor, Tensor, Tensor]:
-        mu, alpha = (_in_float64(t).clamp(min=FLOOR) for t in (self.mu, self.alpha))
-        return _in_float64(self.logits), mu, alpha
+        mu, alpha = (in_float64(t).clamp(min=FLOOR) for t in (self.mu, self.alpha))
+        return in_float64(self.logits), mu, alpha
 
     def _narrow(self, wide: Tensor) -> Tensor:
         return wide.to(self.mu.dtype).to(self.mu.device)

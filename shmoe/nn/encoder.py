@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from shmoe.nn._layers import project
 from shmoe.nn.config import Batch, SwitchHurdleConfig
 from shmoe.nn.features import Features
+from shmoe.nn.layers import project
 from shmoe.nn.moe import Routing, SwitchMoE
-from shmoe.ops.attention import _self_attention
+from shmoe.ops.attention import self_attention
 
 
 class EncoderBlock(nn.Module):
@@ -36,7 +36,7 @@ class EncoderBlock(nn.Module):
         config = self.config
         if config.self_attention:
             qkv = project(self.qkv, x, config.backend, norm=self.attention_norm)
-            attended = _self_attention(qkv, mask, config.num_heads, config.backend)
+            attended = self_attention(qkv, mask, config.num_heads, config.backend)
             x = project(self.out, attended, config.backend, residual=x)
         if not routed:
             return x + self.moe(self.moe_norm(x), mask), None

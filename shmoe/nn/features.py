@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from shmoe.ops._linear import Parameters, linear
+from shmoe.ops.linear import Parameters, linear
 
 
 class Features(nn.Module):

@@ -21,10 +21,12 @@ def _split(raw: Tensor, scale: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
 def hurdle_parameters(raw: Tensor, scale: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     """logits, mu and alpha from the head's raw outputs [..., 3]."""
     logits, raw_mu, raw_alpha = _split(raw, scale)
-    return logits, *_sizes(raw_mu, raw_alpha, scale)
+    return logits, *size_parameters(raw_mu, raw_alpha, scale)
 
 
-def _sizes(raw_mu: Tensor, raw_alpha: Tensor, scale: Tensor | None) -> tuple[Tensor, Tensor]:
+def size_parameters(
+    raw_mu: Tensor, raw_alpha: Tensor, scale: Tensor | None
+) -> tuple[Tensor, Tensor]:
     mu = F.softplus(raw_mu)
     return mu if scale is None else mu * scale.to(mu.dtype), F.softplus(raw_alpha)
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from shmoe.nn._layers import project
 from shmoe.nn.config import Batch, SwitchHurdleConfig
 from shmoe.nn.decoder import Decoder
 from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.nn.encoder import Encoder
 from shmoe.nn.features import Features
 from shmoe.nn.head import HurdleHead
+from shmoe.nn.layers import project
 from shmoe.nn.moe import Routing
 
 

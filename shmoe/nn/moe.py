@@ -9,19 +9,17 @@ from typing import Any, Literal, overload
 import torch
 from torch import Tensor, nn
 
-from shmoe.nn import _bias, _blocks, collect, convert
+from shmoe.nn import collect, dense_blocks, routing_bias, sparse_blocks
 from shmoe.nn._shared import SharedExpert
 from shmoe.nn.balance import LastForward, kl_to_uniform
-from shmoe.nn.record import Routing as Routing
-from shmoe.nn.record import _shares
+from shmoe.nn.record import Routing, shares
 from shmoe.ops import backends, prepared
 from shmoe.ops.checks import check_choice, check_size, check_tensor
-from shmoe.ops.expert_arguments import ACTIVATIONS as ACTIVATIONS
 from shmoe.ops.expert_arguments import compute_type
 from shmoe.ops.mixture import run_mixture
 from shmoe_kernels._activation import Activation, named
 from shmoe_kernels.interface import accumulator
-from shmoe_kernels.torch import _activations
+from shmoe_kernels.torch import activations
 from shmoe_kernels.torch.moe import best_experts
 
 GATES = ("ste", "switch", "soft")
@@ -144,7 +142,7 @@ class SwitchMoE(nn.Module):
             nn.init.uniform_(weight, -bound, bound)
         if self.routing_bias is not None:
             nn.init.zeros_(self.routing_bias)
-            self._load = _bias.new_load(self.num_experts, self.routing_bias.device)
+            self._load = routing_bias.new_load(self.num_experts, self.routing_bias.device)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(_DEFAULTS | state)
@@ -195,7 +193,7 @@ class SwitchMoE(nn.Module):
             y, probs, counts = results
             self._last_forward.remember(probs, counts, trainable, k, mode, sigmoid)
             if bias is not None and self.training and self.bias_rate:
-                _bias.add_load(self, counts)
+                routing_bias.add_load(self, counts)
             return self._complete(y, x, mask)
 
         if x.dim() == 0 or x.shape[-1] != self.d_model:
@@ -221,12 +219,12 @@ class SwitchMoE(nn.Module):
             if collecting:
                 collect.add_call(record, x, router, expert)
             if bias is not None and self.training and self.bias_rate:
-                _bias.add_load(self, collect._unpadded_counts() if collecting else counts)
+                routing_bias.add_load(self, collect.unpadded_counts() if collecting else counts)
 
         y = self._complete(y if x.dim() == 2 else y.view(x.shape), x, mask)
         if not return_routing:
             return y
-        probs = _shares(probs) if sigmoid else probs
+        probs = shares(probs) if sigmoid else probs
         shape, loss = x.shape[:-1], kl_to_uniform(probs, counts, k)
         expert = expert.view(shape if k == 1 else (*shape, k))
         return y, Routing(expert, probs.view(*shape, self.num_experts), counts, loss)
@@ -250,7 +248,7 @@ class SwitchMoE(nn.Module):
     ) -> SwitchMoE:
         """Starts every expert from down(silu(gate(x)) * up(x)), so the output stays the same."""
         check_size("num_experts", num_experts)
-        gate_up, down_proj = convert.dense_weights(gate, up, down)
+        gate_up, down_proj = dense_blocks.read(gate, up, down)
         one = {"gate_up_proj": gate_up, "down_proj": down_proj}
         state = {name: w.expand(num_experts, *w.shape) for name, w in one.items()}
         return cls._from_state(state, top_k=top_k, backend=backend)
@@ -268,7 +266,7 @@ class SwitchMoE(nn.Module):
 
         `force_top1` keeps the weights but sends each token to one expert, which changes the output.
         """
-        options, state = _blocks.read(block, force_top1)
+        options, state = sparse_blocks.read(block, force_top1)
         layer = cls._from_state(state, bias_rate=bias_rate, backend=backend, **options)
         return layer.train(block.training)
 
@@ -299,7 +297,7 @@ def _soft_mixture(
     with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
         probs = (x.to(wide) @ router.to(wide).T).softmax(-1) * kept
         pre = (x.to(w_in.dtype) @ w_in.flatten(0, 1).T).unflatten(1, w_in.shape[:2])
-        hidden = _activations.apply(pre, activation)
+        hidden = activations.apply(pre, activation)
         y = (hidden * probs[..., None]).to(pre.dtype).flatten(1) @ w_out.mT.flatten(0, 1)
     expert = torch.where(kept, best_experts(probs, top_k), -1).flatten()
     return y, probs, expert, (expert[:, None] == torch.arange(experts, device=x.device)).sum(0)

@@ -39,7 +39,7 @@ class Routing(NamedTuple):
         return experts * (self.counts * mean).sum() / slots
 
 
-def _shares(scores: Tensor) -> Tensor:
+def shares(scores: Tensor) -> Tensor:
     """Sigmoid scores [N, E] as probabilities. Padding's stay 0."""
     total = scores.sum(1, keepdim=True)
     return scores / total.masked_fill(total == 0, 1)
@@ -70,7 +70,7 @@ class Record:
             self.probs.grad_fn.register_hook(lambda *_: _release(reference()))
 
     def probabilities(self) -> Tensor:
-        return _shares(self.probs) if self.is_sigmoid else self.probs
+        return shares(self.probs) if self.is_sigmoid else self.probs
 
     def mode_differs(self, training: bool) -> bool:
         if self.mode is None:

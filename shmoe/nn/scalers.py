@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from shmoe.nn.head import _sizes
-from shmoe.ops.hurdle import _NotACountError, hurdle_nb_nll_from_raw
+from shmoe.nn.head import size_parameters
+from shmoe.ops.hurdle import NotACountError, hurdle_nb_nll_from_raw
 from shmoe_kernels.interface import accumulator
 
 LEAST_LEVEL = 0.01  # a history of zeros may have a scale of 1e-10
@@ -23,14 +23,14 @@ class Unscaled(NamedTuple):
 
     def parameters(self) -> tuple[Tensor, Tensor, Tensor]:
         """logits, mu and alpha."""
-        return self.logits, *_sizes(self.raw_mu, self.raw_alpha, self.scale)
+        return self.logits, *size_parameters(self.raw_mu, self.raw_alpha, self.scale)
 
     def nll(self, target: Tensor, mask: Tensor | None, backend: str, advice: str) -> Tensor:
         """Each element's loss. `advice` says what in the library can make a count fractional."""
         options: Any = {"scale": self.scale, "mask": mask, "reduction": "none", "backend": backend}
         try:
             return hurdle_nb_nll_from_raw(*self[:3], target, **options)
-        except _NotACountError as error:
+        except NotACountError as error:
             raise ValueError(
                 f"the target holds {error.value:g}, but the hurdle likelihood needs whole numbers "
                 f"from 0 up. {advice}"

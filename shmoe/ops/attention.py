@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from shmoe.ops import _plain, backends
+from shmoe.ops import backends, plain
 from shmoe.ops.checks import check_rank, check_tensor, refuse_forward_mode, refuse_second_derivative
 from shmoe.ops.dispatch import as_function, is_watched
 from shmoe_kernels import native
-from shmoe_kernels.native.attention import _packed_backward, _packed_forward, _parts
+from shmoe_kernels.native.attention import packed_backward, packed_forward, split_packed
 
 CPU, FLOAT32 = torch.device("cpu"), (torch.float32,)
 MAX_NATIVE_KEYS = 256  # past this, the weights leave the cache and torch's blocked kernel suits
@@ -77,24 +77,24 @@ native_attention_backward.register_autograd(refuse_second_derivative)
 
 
 def _forward_packed(ctx: Any, qkv: Tensor, mask: Tensor, heads: int) -> Tensor:
-    check_attention(*_parts(qkv), mask, heads)
+    check_attention(*split_packed(qkv), mask, heads)
     qkv, mask, ctx.heads = qkv.contiguous(), mask.contiguous(), heads
     ctx.save_for_backward(qkv, mask)
-    return _packed_forward(qkv, mask, heads)
+    return packed_forward(qkv, mask, heads)
 
 
 def _backward_packed(ctx: Any, dout: Tensor) -> tuple[Any, ...]:
     if torch.is_grad_enabled():
         refuse_second_derivative()
     qkv, mask = ctx.saved_tensors
-    return _packed_backward(dout.contiguous(), qkv, mask, ctx.heads), None, None
+    return packed_backward(dout.contiguous(), qkv, mask, ctx.heads), None, None
 
 
 _packed = as_function("SelfAttention", _forward_packed, _backward_packed)
 
 
 def _suits(kv: Tensor, backend: str) -> bool:
-    is_native = not _plain.is_wanted() and backends.is_native(backend, kv.device, kv.dtype)
+    is_native = not plain.is_wanted() and backends.is_native(backend, kv.device, kv.dtype)
     return is_native and kv.shape[1] <= MAX_NATIVE_KEYS
 
 
@@ -103,12 +103,12 @@ def attention(q: Tensor, kv: Tensor, mask: Tensor, heads: int, backend: str) -> 
     if q.dtype == kv.dtype and _suits(kv, backend):
         refuse_forward_mode(q, kv)
         return native_attention(q, kv, mask, heads)
-    return _plain.attention(q, kv, mask, heads)
+    return plain.attention(q, kv, mask, heads)
 
 
-def _self_attention(qkv: Tensor, mask: Tensor, heads: int, backend: str) -> Tensor:
+def self_attention(qkv: Tensor, mask: Tensor, heads: int, backend: str) -> Tensor:
     """`attention` on the parts of qkv [B, L, 3d]. Unless a trace needs the op, none is copied."""
     if is_watched((qkv, mask)) or not _suits(qkv, backend):
-        return attention(*_parts(qkv), mask, heads, backend)
+        return attention(*split_packed(qkv), mask, heads, backend)
     refuse_forward_mode(qkv)
     return _packed(qkv, mask, heads)

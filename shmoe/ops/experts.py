@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from shmoe.ops import _int8, _plain, backends
+from shmoe.ops import _int8, backends, plain
 from shmoe.ops.checks import (
     FLOATS,
     Flags,
@@ -379,7 +379,7 @@ def grouped_experts(
         )
         return _run(tensors, options, backend, activation.text)[0]
     op, keep = experts if watched else _recorded, training and d >= KEEP_FROM
-    if watched and _plain.is_wanted():
-        op = _plain.experts
+    if watched and plain.is_wanted():
+        op = plain.experts
     further = gate_up_bias, down_bias, *scales, may_round_tokens
     return op(*tensors, dtype, keep, backend, activation.text, *further)[0]

@@ -20,10 +20,10 @@ from shmoe.ops.checks import (
 from shmoe.ops.dispatch import is_watched, needs_gradient, with_autograd
 from shmoe.ops.elementwise import broadcast_shape, flatten, memory_order, warn_of_pairing
 from shmoe_kernels.interface import accumulator
-from shmoe_kernels.torch.hurdle import _softplus, is_count
+from shmoe_kernels.torch.hurdle import is_count, softplus_terms
 
 
-class _NotACountError(ValueError):
+class NotACountError(ValueError):
     value: float
 
 
@@ -31,7 +31,7 @@ def _refuse_non_counts(target: Tensor, mask: Tensor | None) -> None:
     bad = ~is_count(target) if mask is None else mask & ~is_count(target)
     if bad.any():
         index = int(bad.nonzero()[0])
-        error = _NotACountError(
+        error = NotACountError(
             f"target holds {target[index].item():g} at flat index {index}, but must be a whole "
             "number from 0 up; mask the elements that are unknown"
         )
@@ -112,7 +112,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> N
 
 def _scale_gradient(draw_mu: Tensor, raw_mu: Tensor, scale: Tensor) -> Tensor:
     """Both reach the loss through log mu = log scale + log softplus(raw_mu)."""
-    _, _, log_slope = _softplus(raw_mu)
+    _, _, log_slope = softplus_terms(raw_mu)
     return torch.where(draw_mu == 0, 0, draw_mu / (log_slope * scale))  # masked ones may be NaN
 
 
@@ -173,7 +173,7 @@ def _nll(
     op: Any = hurdle_nll if watched else _recorded if needs_gradient(tensors) else _hurdle_nll
     try:
         nll, _ = op(*inputs, kept, flat(scale, dtype), needs_gradient(differentiable), backend)
-    except _NotACountError:  # again, with the index along the caller's own dimensions
+    except NotACountError:  # again, with the index along the caller's own dimensions
         _refuse_non_counts(flatten(shape, None, target, dtype), flatten(shape, None, mask))
         raise
     if weight is not None:

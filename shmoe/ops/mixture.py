@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from shmoe.ops import _plain, _repeats, backends
+from shmoe.ops import _repeats, backends, plain
 from shmoe.ops.checks import (
     Flags,
     Tensors,
@@ -316,7 +316,7 @@ def run_mixture(
     keep = training and scaled and layer[3].shape[1] >= KEEP_FROM
     settings = scaled, top_k, renormalize, dtype, keep, backend, activation, sigmoid
     if watched:
-        op: Any = _plain.mixture if _plain.is_wanted() else mixture
+        op: Any = plain.mixture if plain.is_wanted() else mixture
         y, *fields, _ = op(*layer, mask, *settings, bias)
         return y, Routed(*fields)
     if training:

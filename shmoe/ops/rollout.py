@@ -78,6 +78,3 @@ def _rollout_fake(
     _check(known, kv, mask, last, scale, forced, weights, heads, hidden)
     shape, dtype = known.shape[:2], accumulator(known)
     return known.new_empty(shape, dtype=dtype), known.new_empty(*shape, 3, dtype=dtype)
-
-
-native_rollout = rollout  # a released name

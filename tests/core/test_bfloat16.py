@@ -7,7 +7,7 @@ import torch
 
 import shmoe
 from shmoe_kernels.native import loader
-from shmoe_kernels.native._builds import BUILDS
+from shmoe_kernels.native.builds import BUILDS
 from tests.core.compilers import MODEL, build_core
 from tests.layer.test_grouped_experts import NATIVE, Problem
 from tests.parity import BOUNDS, assert_close, assert_parity, inputs, run_layer, run_reference

@@ -9,7 +9,7 @@ import torch
 
 import shmoe
 from shmoe_kernels.native import loader
-from shmoe_kernels.native._builds import BUILDS, Feature, runnable
+from shmoe_kernels.native.builds import BUILDS, Feature, runnable
 from tests.core.compilers import HERE, MODEL, RELEASE, SOURCES, WIDE, build, build_core, needs
 from tests.parity import assert_parity, inputs
 

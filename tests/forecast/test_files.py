@@ -11,7 +11,7 @@ from shmoe.forecast.files.sales import read_sales
 
 from shmoe import InputError
 from shmoe.forecast._files import text
-from shmoe.forecast._files.long_form import ReadOptions
+from shmoe.forecast._files.options import ReadOptions
 from shmoe.forecast._files.output import write_table
 from shmoe.forecast.settings import Settings
 

@@ -18,7 +18,8 @@ from babel.dates import format_date, format_skeleton
 from shmoe import InputError
 from shmoe.cli import main
 from shmoe.forecast._files import dates, text, words
-from shmoe.forecast._files.long_form import ReadOptions, open_table, to_long
+from shmoe.forecast._files.long_form import open_table, to_long
+from shmoe.forecast._files.options import ReadOptions
 from shmoe.forecast._files.output import write_table
 from tests.forecast.helpers import read_file
 from tests.forecast.test_commands import run as run

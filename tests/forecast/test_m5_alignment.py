@@ -15,6 +15,10 @@ DAYS = 1500
 DECEMBER, JULY = 1415, 1240  # cutoffs whose windows hold the two events
 
 
+def group_forecast(data, cutoff):
+    return alignment.regress(data, *alignment.group_totals(data, cutoff))[0]
+
+
 def rates():
     """Weekends, SNAP in one state, a season, growth, a holiday with its eve, and a closed day."""
     days = calendar(DAYS)
@@ -35,7 +39,7 @@ def whole():
 
 @pytest.mark.parametrize("cutoff", [JULY, DECEMBER])
 def test_the_calendars_effects_are_found(whole, cutoff):
-    groups, totals, _ = alignment.group_forecast(whole, cutoff)
+    groups, totals, _ = group_forecast(whole, cutoff)
     truth = pd.DataFrame(rates()[:, cutoff : cutoff + 28]).groupby(groups).sum().to_numpy()
     assert (truth == 0).any() == (cutoff == DECEMBER)
     np.testing.assert_allclose(totals, truth, rtol=0.1)
@@ -59,7 +63,7 @@ def test_the_paths_sums_err_together_as_the_regression_did(whole):
 def test_earlier_totals_stand_in_for_the_full_files_and_later_days_are_not_read(tmp_path):
     full, cut = load_m5(write_m5(tmp_path)), load_m5(write_m5(tmp_path, after_cutoff=9, cut=40))
     assert (cut.first_day, alignment.history_days(cut, 72), cut.notes) == (41, 72, [])
-    np.testing.assert_allclose(*(alignment.group_forecast(data, 72)[1] for data in (cut, full)))
+    np.testing.assert_allclose(*(group_forecast(data, 72)[1] for data in (cut, full)))
 
 
 def test_earlier_totals_that_do_not_fit_the_sales(tmp_path):

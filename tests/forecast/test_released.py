@@ -3,10 +3,14 @@ Version 4's hold small pretrained networks of their own, for feature sets 3 to 5
 """
 
 import dataclasses
+import datetime
+import io
 import pickle
 import shutil
+from functools import partial
 from pathlib import Path
 
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,6 +113,45 @@ def test_a_pickled_forecaster(name):
     mean = model.fitted.network.predict(latest_batch(model)).mean
     assert np.array_equal(mean.flatten(), model.predict(plan(model))[MEAN])
     assert_forecasts(pickle.loads(pickle.dumps(model)), name)
+
+
+def pickled_again(value):
+    """And the classes of ours that the pickle names."""
+    named = set()
+
+    class Noting(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith("shmoe"):
+                named.add(name)
+            return super().find_class(module, name)
+
+    return Noting(io.BytesIO(pickle.dumps(value))).load(), named
+
+
+@pytest.mark.parametrize("start", ["pretrained", "scratch"])
+def test_a_new_pickle_names_only_the_forecaster_and_loses_nothing(start):
+    """A file would refuse these ids and this time zone."""
+    ids, zone = [datetime.date(2020, 1, day) for day in (1, 2, 3)], dateutil.tz.tzoffset("x", 900)
+    df = sales(ids, periods=90).assign(opened=pd.Timestamp("2019-05-01"))
+    df["ds"], df.loc[70, "y"] = df["ds"].dt.tz_localize(zone), 50_000
+    model = quick(**COVARIATES, holidays="US", input_size=None, start=start)
+    assert pickled_again(model)[0].settings == model.settings
+    with pytest.warns(UserWarning, match="mistyped"):
+        model.fit(df)
+    model.note = "a user's own"
+    copy, named = pickled_again(model)
+    assert named == {"Forecaster"}
+    for name in ("settings", "summary", "dependence", "note"):
+        assert getattr(copy, name) == getattr(model, name)
+    assert (str(copy.summary), copy.suspects.equals(model.suspects)) == (str(model.summary), True)
+    for ask in (shmoe.Forecaster.predict, partial(shmoe.Forecaster.predict_totals, by="opened")):
+        pd.testing.assert_frame_equal(ask(copy, plan(copy)), ask(model, plan(model)))
+
+
+def test_a_pickle_answers_in_the_frames_that_it_was_fitted_on():
+    polars = pytest.importorskip("polars")
+    copy, named = pickled_again(quick().fit(polars.from_pandas(sales())))
+    assert (type(copy.predict()), named) == (polars.DataFrame, {"Forecaster"})
 
 
 def test_a_saved_model_holds_its_networks_config(tmp_path, monkeypatch):

@@ -13,7 +13,7 @@ from shmoe.ops.experts import experts, experts_backward
 from shmoe.ops.hurdle import hurdle_nll
 from shmoe.ops.mixture import mixture, mixture_backward
 from shmoe.ops.moe import moe, moe_backward
-from shmoe.ops.rollout import native_rollout
+from shmoe.ops.rollout import rollout
 from shmoe_kernels.native.rollout import weight_shapes
 from tests.layer.test_formulas import GPT_OSS
 from tests.model.helpers import make_batch, make_model
@@ -259,5 +259,5 @@ def test_opcheck_attention_and_the_rollout():
     q, kv, mask = torch.randn(2, 3, 8), torch.randn(2, 5, 16), torch.rand(2, 5) < 0.7
     torch.library.opcheck(native_attention_backward, (q + 1, q, kv, mask, 2))
     weights = [0.1 * torch.randn(shape) for shape in weight_shapes(8, 6).values()]
-    torch.library.opcheck(native_rollout, (q, kv, mask, *torch.rand(2, 2), None, weights, 2, 6))
+    torch.library.opcheck(rollout, (q, kv, mask, *torch.rand(2, 2), None, weights, 2, 6))
     torch.library.opcheck(native_attention, (q.requires_grad_(), kv.requires_grad_(), mask, 2))

@@ -23,7 +23,7 @@ assert_close = partial(parity.assert_close, bound=1e-10)
 
 
 @pytest.fixture(autouse=True)
-def _in_float64(request):
+def in_float64(request):
     """A router that is nearly balanced has a loss of few digits in float32."""
     torch.set_default_dtype(torch.float32 if "backend" in request.fixturenames else torch.float64)
     yield

@@ -5,13 +5,13 @@ import torch
 
 import shmoe
 from shmoe_kernels import torch as portable
-from shmoe_kernels.native import _amx, loader
-from shmoe_kernels.native._builds import Feature
+from shmoe_kernels.native import amx, loader
+from shmoe_kernels.native.builds import Feature
 from tests.layer.test_grouped_experts import NATIVE, Problem
 from tests.parity import BOUNDS, assert_close, assert_parity, inputs, run_layer, run_reference
 
-D, H, EXPERTS = _amx.LEAST_WIDTH, _amx.LEAST_WIDTH + 3, 2
-TOKENS = _amx.LEAST_GROUP * EXPERTS
+D, H, EXPERTS = amx.LEAST_WIDTH, amx.LEAST_WIDTH + 3, 2
+TOKENS = amx.LEAST_GROUP * EXPERTS
 
 
 @pytest.fixture

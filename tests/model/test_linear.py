@@ -6,7 +6,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from shmoe.ops._linear import Parameters, linear
+from shmoe.ops.linear import Parameters, linear
 from tests.parity import assert_close
 
 pytestmark = pytest.mark.usefixtures("poisoned_memory")

@@ -40,22 +40,24 @@ def attention_backward(
     return dq, dkv
 
 
-def _parts(qkv: Tensor) -> tuple[Tensor, Tensor]:
+def split_packed(qkv: Tensor) -> tuple[Tensor, Tensor]:
     d = qkv.shape[-1] // 3
     return qkv[..., :d], qkv[..., d:]
 
 
-def _packed_forward(qkv: Tensor, mask: Tensor, heads: int) -> Tensor:
+def packed_forward(qkv: Tensor, mask: Tensor, heads: int) -> Tensor:
     """Self-attention on qkv [B, L, 3d], which is read where it lies."""
-    q, kv = _parts(qkv)
+    q, kv = split_packed(qkv)
     arguments, scratch = _prepare(q, kv, mask, heads, is_packed=True)
     out = floats(*q.shape)
     core().shmoe_attention_forward(byref(arguments), pointer(out), pointer(scratch))
     return out
 
 
-def _packed_backward(dout: Tensor, qkv: Tensor, mask: Tensor, heads: int) -> Tensor:
-    arguments, scratch = _prepare(*_parts(qkv), mask, heads, is_packed=True)
+def packed_backward(dout: Tensor, qkv: Tensor, mask: Tensor, heads: int) -> Tensor:
+    arguments, scratch = _prepare(*split_packed(qkv), mask, heads, is_packed=True)
     dqkv = floats(*qkv.shape)
-    core().shmoe_attention_backward(byref(arguments), *map(pointer, (dout, *_parts(dqkv), scratch)))
+    core().shmoe_attention_backward(
+        byref(arguments), *map(pointer, (dout, *split_packed(dqkv), scratch))
+    )
     return dqkv

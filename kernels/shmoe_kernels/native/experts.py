@@ -22,7 +22,7 @@ from shmoe_kernels.interface import (
     is_transposed,
     typed_like,
 )
-from shmoe_kernels.native import _amx
+from shmoe_kernels.native import amx
 from shmoe_kernels.native.loader import FORMATS, core, floats, packer, pointer
 
 pack_experts = packer(sizes="d h ungated format threads", pointers="w_in w_out kept")
@@ -112,8 +112,8 @@ def experts_forward(
     x: Tensor, index: Tensor, weights: Tensor, w_in: Tensor, w_out: Tensor, options: Options
 ) -> tuple[Tensor, Grouped]:
     (n, k), library, dtype = index.shape, core(), options.dtype or w_in.dtype
-    if w_in.is_floating_point() and _amx.takes(n * k, w_out, dtype):
-        with _amx.settled_types():
+    if w_in.is_floating_point() and amx.takes(n * k, w_out, dtype):
+        with amx.settled_types():
             return portable.experts_forward(x, index, weights, w_in, w_out, options)
     grouped = Grouped(index.new_empty(w_in.shape[0]), index.new_empty(n * k, dtype=torch.int32))
     options = _with_float32_biases(options)
@@ -139,8 +139,8 @@ def experts_backward(
     inputs, (n, k), library = (x, weights, w_in, w_out), index.shape, core()
     slots = describe_slots(n, k, index, weights, *grouped)
     check_slots(slots, n)
-    if w_in.is_floating_point() and _amx.takes(n * k, w_out, dy.dtype):
-        with _amx.settled_types():
+    if w_in.is_floating_point() and amx.takes(n * k, w_out, dy.dtype):
+        with amx.settled_types():
             return portable.experts_backward(
                 dy, x, index, weights, w_in, w_out, grouped, needs, options, whole_groups=True
             )

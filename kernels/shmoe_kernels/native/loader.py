@@ -14,9 +14,8 @@ from struct import Struct
 import torch  # loaded before the core, so that the core binds to torch's OpenMP runtime
 from torch import Tensor
 
-from shmoe_kernels.native._builds import BUILDS, Feature, runnable
+from shmoe_kernels.native.builds import Feature, runnable
 
-INSTRUCTION_SETS = tuple(BUILDS)
 FORMATS = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2, torch.int8: 3}  # as in formats.h
 SOFT_PAUSE = 1  # omp_pause_soft, which keeps the thread count
 
@@ -103,7 +102,7 @@ def instruction_set() -> str:
     return name
 
 
-def _may_use_amx() -> bool:
+def may_use_amx() -> bool:
     """A build that was asked for by name runs every call itself."""
     return _forced is None and not os.environ.get("SHMOE_ISA") and Feature.AMX in _features()
 

@@ -18,7 +18,7 @@ from shmoe_kernels.interface import (
     normalizes,
     typed_like,
 )
-from shmoe_kernels.native import _amx
+from shmoe_kernels.native import amx
 from shmoe_kernels.native.experts import (
     _describe_settings,
     check_slots,
@@ -88,8 +88,8 @@ def moe_forward(
 ) -> tuple[Tensor, Routed]:
     n, experts, library = x.shape[0], router.shape[0], core()
     dtype = options.dtype or w_in.dtype
-    if _amx.takes(n * options.top_k, w_out, dtype):
-        with _amx.settled_types():
+    if amx.takes(n * options.top_k, w_out, dtype):
+        with amx.settled_types():
             return portable.moe_forward(x, router, w_in, w_out, mask, scaled, options)
     routed = Routed(
         floats(n, experts),
@@ -166,8 +166,8 @@ def moe_backward(
     inputs, library = (x, router, w_in, w_out), core()
     layer = _describe(x, dy, router, w_in, w_out, routed, scaled, options)
     check_slots(layer[2], len(x))
-    if _amx.takes(len(x) * options.top_k, w_out, dy.dtype):
-        with _amx.settled_types():
+    if amx.takes(len(x) * options.top_k, w_out, dy.dtype):
+        with amx.settled_types():
             return portable.moe_backward(
                 dy, dprobs, *inputs, routed, scaled, needs, options, whole_groups=True
             )

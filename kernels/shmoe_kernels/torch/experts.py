@@ -9,7 +9,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from shmoe_kernels._activation import NAMED
 from shmoe_kernels.interface import (
     Gradients,
     Grouped,
@@ -19,7 +18,7 @@ from shmoe_kernels.interface import (
     is_transposed,
     typed_like,
 )
-from shmoe_kernels.torch import _activations
+from shmoe_kernels.torch import activations
 
 
 def group(index: Tensor, experts: int) -> Grouped:
@@ -40,10 +39,6 @@ def tiles(
             run = slice(first, min(first + size, start + count))
             yield e, run, order[run]
         start += count
-
-
-def activate(pre: Tensor, gelu: bool) -> Tensor:
-    return _activations.apply(pre, NAMED["gelu" if gelu else "swiglu"])
 
 
 def _parameters(
@@ -86,7 +81,7 @@ def run_experts(
         pre = F.linear(x[slots // k].to(dtype), *first)
         if options.kept is not None:
             options.kept[run] = pre
-        hidden = _activations.apply(pre, activation)
+        hidden = activations.apply(pre, activation)
         rows[slots] = F.linear(hidden, *second).mul_(weights[slots])
     return _add_slots(rows, index)
 
@@ -120,7 +115,7 @@ def wide_gradients(
         x_tile, dy_tile = x[slots // k].to(dtype), dy[slots // k]
         (up, b_in), (down, b_out) = _parameters(w_in, w_out, options, e, dtype)
         pre = F.linear(x_tile, up, b_in) if options.kept is None else options.kept[run].to(dtype)
-        act, back = _activations.apply(pre, activation), dy_tile @ down
+        act, back = activations.apply(pre, activation), dy_tile @ down
         weight = weights.view(-1, 1)[slots]
         if dweights is not None:
             scores = (back.to(wide) * act).sum(1)
@@ -132,7 +127,7 @@ def wide_gradients(
         if dw_out is not None:
             dw_out[e].addmm_(dy_tile.T.to(summed), (act * weight).to(summed))
         if needs.x or needs.w_in or db_in is not None:
-            dpre = _activations.backward(back.mul_(weight), pre, activation)
+            dpre = activations.backward(back.mul_(weight), pre, activation)
         if db_in is not None:
             db_in[e] += dpre.sum(0, dtype=wide)
         if dw_in is not None:

@@ -101,7 +101,7 @@ def truncated_nll(y: Tensor, mu: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor,
     )
 
 
-def _softplus(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def softplus_terms(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """softplus(x), its log, and the derivative of that log."""
     value, tiny = F.softplus(x, threshold=40), x < -40
     return value, torch.where(tiny, x, value.log()), torch.where(tiny, 1, x.sigmoid() / value)
@@ -126,7 +126,7 @@ def hurdle_nll(
         mu_slope = 1 / torch.where(y > 1, mu, mu.clamp(min=floor))
         alpha_slope = 1 / alpha.clamp(min=floor)
     else:
-        (mu, log_mu, mu_slope), (alpha, _, alpha_slope) = _softplus(mu), _softplus(alpha)
+        (mu, log_mu, mu_slope), (alpha, _, alpha_slope) = softplus_terms(mu), softplus_terms(alpha)
         mu, log_mu = scale * mu, log_mu + scale.log()
     size, dlog_mu, dlog_alpha = truncated_nll(y, mu.clamp(min=floor), alpha.clamp(min=floor))
     size = size + torch.where((mu < floor) & (y > 1), (y - 1) * (math.log(floor) - log_mu), 0)

@@ -18,7 +18,7 @@ from shmoe_kernels.interface import (
     normalizes,
     typed_like,
 )
-from shmoe_kernels.torch import _activations
+from shmoe_kernels.torch import activations
 from shmoe_kernels.torch.experts import group, run_experts, tiles, wide_gradients
 
 
@@ -76,7 +76,7 @@ def _unchosen_scores(
     for e, _, slots in tiles(group(others, experts), w_in):
         rows = slots // experts
         pre = x[rows].to(dy.dtype) @ w_in[e].to(dy.dtype).T
-        values = _activations.apply(pre, activation).to(scores.dtype)
+        values = activations.apply(pre, activation).to(scores.dtype)
         scores[rows, e] = values.mul_(dy[rows] @ w_out[e].to(dy.dtype)).sum(1)
     return scores
 

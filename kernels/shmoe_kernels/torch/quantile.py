@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from shmoe_kernels.interface import _in_float64
+from shmoe_kernels.interface import in_float64
 from shmoe_kernels.torch.hurdle import FLOOR, truncated_nll
 
 WALKED = 32  # counts that are added up one by one, before a search takes over
@@ -80,7 +80,7 @@ def _sizes(wanted: Tensor, mu: Tensor, alpha: Tensor) -> Tensor:
 
 
 def hurdle_counts(logits: Tensor, mu: Tensor, alpha: Tensor, draws: Tensor, normal: bool) -> Tensor:
-    logits, mu, alpha, wide = map(_in_float64, (logits, mu, alpha, draws))
+    logits, mu, alpha, wide = map(in_float64, (logits, mu, alpha, draws))
     rest = torch.special.ndtr(-wide) if normal else 1 - wide
     wanted = rest / logits.sigmoid()
     is_valid = (rest >= 0) & (rest <= 1) & (mu >= 0) & (alpha >= 0) & (mu + alpha < math.inf)

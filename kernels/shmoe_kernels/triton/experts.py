@@ -3,7 +3,6 @@
 import triton
 import triton.language as tl
 
-from shmoe_kernels.triton._units import activate, new_sums, pre_activations, project_in, store_units
 from shmoe_kernels.triton.blocks import (
     dot,
     in_parts,
@@ -16,6 +15,7 @@ from shmoe_kernels.triton.blocks import (
 )
 from shmoe_kernels.triton.gates import nan_if_unknown, slot_weights
 from shmoe_kernels.triton.slots import find_tile, lone_slot, slot_expert, token_of
+from shmoe_kernels.triton.units import activate, new_sums, pre_activations, project_in, store_units
 
 
 @triton.jit(do_not_specialize=["n"])

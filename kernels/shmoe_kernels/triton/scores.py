@@ -4,14 +4,6 @@ of x and of the weights are made from."""
 import triton
 import triton.language as tl
 
-from shmoe_kernels.triton._units import (
-    activate,
-    load_units,
-    new_sums,
-    pre_activations,
-    project_in,
-    store_units,
-)
 from shmoe_kernels.triton.blocks import (
     dot,
     in_parts,
@@ -23,6 +15,14 @@ from shmoe_kernels.triton.blocks import (
 )
 from shmoe_kernels.triton.gates import nan_if_unknown, slot_weights
 from shmoe_kernels.triton.slots import find_tile, slot_expert, token_of
+from shmoe_kernels.triton.units import (
+    activate,
+    load_units,
+    new_sums,
+    pre_activations,
+    project_in,
+    store_units,
+)
 
 
 @triton.jit

@@ -24,9 +24,8 @@ from shmoe.forecast._files import (
     wide,
     words,
 )
-from shmoe.forecast._files.ids import ONLY_SERIES as ONLY_SERIES
 from shmoe.forecast._files.ids import group_columns, read_ids, refuse_dated_groups, with_groups
-from shmoe.forecast._files.options import ReadOptions as ReadOptions
+from shmoe.forecast._files.options import ReadOptions
 from shmoe.forecast._files.records import Records, read_sold, value_columns
 from shmoe.forecast._files.report import Caution, asking_once
 from shmoe.forecast._files.tables import Table, read_table

@@ -40,13 +40,6 @@ class Sales(NamedTuple):
 class Reading(NamedTuple):
     sales: Sales
     headers: dict[str, str]  # the file's own words for ds and y
-
-
-class Whole(NamedTuple):
-    """A `Reading`, and what else the file told."""
-
-    sales: Sales
-    headers: dict[str, str]
     described: pd.DataFrame | None  # each item's name and price
     how: dict[str, Any]  # for `ReadOptions.remembered`
 
@@ -115,19 +108,8 @@ def read(
     files: Mapping[str, str],
     period: Frequency | None = None,
     like: pd.Timestamp | None = None,
-) -> Reading:
-    return Reading(*read_whole(path, options, settings, files, period, like)[:2])
-
-
-def read_whole(
-    path: str,
-    options: ReadOptions,
-    settings: Wanted,
-    files: Mapping[str, str],
-    period: Frequency | None = None,
-    like: pd.Timestamp | None = None,
     known: Iterable[str] = (),
-) -> Whole:
+) -> Reading:
     """`files` maps a covariate to the file that holds it, if the sales file does not. `period`,
     `like` and `known` are a saved model's frequency, one of its stamps, and its ids."""
     table, freq = remembering.opened(path, options), period or settings.freq
@@ -186,4 +168,4 @@ def read_whole(
         static_df = part if static_df is None else static_df.merge(part, on="unique_id")
     plan = futr_df if futr_df is not None and len(futr_df) else None
     sales = Sales(df, static_df, plan, list(dict.fromkeys(notes)))
-    return Whole(sales, records.headers, table.described, remembering.of(table, own_options))
+    return Reading(sales, records.headers, table.described, remembering.of(table, own_options))

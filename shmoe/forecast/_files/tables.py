@@ -17,7 +17,7 @@ import pandas as pd
 from shmoe.errors import InputError
 from shmoe.forecast._data.cells import label
 from shmoe.forecast._files import headers, parquet, sheets, text, words
-from shmoe.forecast._files.headers import plain as plain
+from shmoe.forecast._files.headers import plain
 
 MAX_SHEET_BYTES = 2**29  # of unpacked XML
 SHOWN_COLUMNS = 24

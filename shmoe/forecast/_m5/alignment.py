@@ -64,10 +64,6 @@ def regress(
     return Groups(codes, forecast, errors), factors
 
 
-def group_forecast(data: M5Data, cutoff: int) -> Groups:
-    return regress(data, *group_totals(data, cutoff))[0]
-
-
 def aligned(
     mean: np.ndarray, groups: np.ndarray, totals: np.ndarray, shares: tuple[float, float] = SHARES
 ) -> np.ndarray:

@@ -13,8 +13,8 @@ import pandas as pd
 from shmoe.errors import InputError
 from shmoe.forecast._data import cells
 from shmoe.forecast._files.dates import read_dates
-from shmoe.forecast._files.long_form import ReadOptions
 from shmoe.forecast._files.numbers import NumberReader
+from shmoe.forecast._files.options import ReadOptions
 from shmoe.forecast._files.tables import Table, about, read_table
 
 HORIZON = 28

@@ -3,6 +3,7 @@ series' static columns and the end of its history."""
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from shmoe.errors import InputError
 from shmoe.forecast._data import cells, labels, suspects
@@ -96,67 +98,90 @@ def _label_from_json(saved: dict[str, Any]) -> pd.Series:
     return labels.from_codes(np.array(saved["codes"]), _index_from_json(saved["values"]))
 
 
+class Contents(NamedTuple):
+    """A model in the terms of the format: JSON, tensors, and three of pandas' objects, which a file
+    holds as JSON too."""
+
+    fields: dict[str, Any]
+    tensors: dict[str, Tensor]
+    ids: pd.Index
+    first: pd.Index  # the grid's first period
+    labels: dict[str, pd.Series]
+
+    @classmethod
+    def of(cls, settings: Settings, fitted: Fitted, dependence: Dependence | None) -> Contents:
+        network, schema, panel = fitted
+        columns = {f"{role}/{k}": c for role in ROLES for k, c in getattr(panel, role).items()}
+        arrays = {"y": panel.y, "stop": panel.stop} | {k: c.values for k, c in columns.items()}
+        fields = {
+            "settings": settings.portable(),
+            "schema": schema.to_json(),
+            "network": storage.config_to_json(network.config),
+            "periods": len(panel.grid),
+            "categories": {name: column.categories for name, column in columns.items()},
+            "mistyped": panel.mistyped and [part.tolist() for part in panel.mistyped],
+            "dependence": dependence and dependence.to_json(),
+        }
+        tensors = storage.with_prefix("weights", network.state_dict())
+        tensors |= {name: torch.tensor(array) for name, array in arrays.items()}
+        fields = json.loads(json.dumps(fields))  # as a file gives them back
+        return cls(fields, tensors, panel.ids, panel.grid[:1], dict(labels.of(panel).items()))
+
+    def _history(self, schema: Schema) -> Panel:
+        fields, tensors = self.fields, self.tensors
+        future, past, static = (
+            {
+                k: Column(tensors[f"{role}/{k}"].numpy(), fields["categories"][f"{role}/{k}"])
+                for k in getattr(schema, role)
+            }
+            for role in ROLES
+        )
+        grid = schema.frequency.grid(self.first, fields["periods"])
+        y, stop = tensors["y"].numpy(), tensors["stop"].numpy()
+        table = pd.DataFrame(self.labels, range(len(self.ids)))
+        panel = Panel(self.ids, schema.frequency, grid, stop, y, future, past, static, labels=table)
+        if mistyped := fields.get("mistyped"):
+            return replace(panel, mistyped=Mistyped(*map(np.array, mistyped)))
+        return panel
+
+    def model(self, **local: Any) -> tuple[Settings, Fitted, Dependence | None]:
+        """Format versions 1 and 2 have no dependence, and no labels but the static covariates. The
+        network's config came with version 4."""
+        fields, schema = self.fields, Schema.from_json(self.fields["schema"])
+        settings = schema.described(Settings(**VERSION_1 | fields["settings"] | local))
+        panel = self._history(schema)
+        if "network" in fields:
+            config = storage.config_from_json(fields["network"], settings.backend)
+        else:
+            config = settings.network(**Windows(panel, schema).input_sizes())
+        network = storage.network_of(config, storage.under_prefix("weights", self.tensors))
+        network.to(distributed.pick_device(settings.device))
+        dependence = fields.get("dependence") and Dependence.from_json(fields["dependence"])
+        return settings, Fitted(network, schema, panel), dependence
+
+
 def save(
     path: str | Path, settings: Settings, fitted: Fitted, dependence: Dependence | None = None
 ) -> None:
     """Under `torchrun`, only rank 0 writes."""
-    network, schema, panel = fitted
-    columns = {f"{role}/{k}": c for role in ROLES for k, c in getattr(panel, role).items()}
-    arrays = {"y": panel.y, "stop": panel.stop} | {k: c.values for k, c in columns.items()}
-    fields = {
-        "settings": settings.portable(),
-        "schema": schema.to_json(),
-        "network": storage.config_to_json(network.config),
-        "ids": _index_to_json(panel.ids),
-        "first": _first_to_json(panel.grid),
-        "periods": len(panel.grid),
-        "categories": {name: column.categories for name, column in columns.items()},
-        "labels": {name: _label_to_json(column) for name, column in labels.of(panel).items()},
-        "mistyped": panel.mistyped and [part.tolist() for part in panel.mistyped],
-        "dependence": dependence and dependence.to_json(),
+    contents = Contents.of(settings, fitted, dependence)
+    fields = contents.fields | {
+        "ids": _index_to_json(contents.ids),
+        "first": _first_to_json(contents.first),
+        "labels": {name: _label_to_json(column) for name, column in contents.labels.items()},
     }
-    tensors = storage.with_prefix("weights", network.state_dict())
-    tensors |= {name: torch.tensor(array) for name, array in arrays.items()}
 
-    def contents() -> Iterator[object]:
-        yield from (fields, *(tensor.cpu().numpy() for tensor in tensors.values()))
+    def parts() -> Iterator[object]:
+        yield from (fields, *(tensor.cpu().numpy() for tensor in contents.tensors.values()))
 
-    distributed.write(path, lambda: storage.write(path, "model", fields, tensors), contents)
+    distributed.write(path, lambda: storage.write(path, "model", fields, contents.tensors), parts)
 
 
-def load(path: str | Path, **local: Any) -> tuple[Settings, Fitted]:
-    return load_whole(path, **local)[:2]
-
-
-def load_whole(path: str | Path, **local: Any) -> tuple[Settings, Fitted, Dependence | None]:
-    """Format versions 1 and 2 have no dependence, and no labels but the static covariates. The
-    network's config came with version 4."""
+def load(path: str | Path, **local: Any) -> tuple[Settings, Fitted, Dependence | None]:
     distributed.await_write(path)
     fields, tensors = storage.read(path, "model")
     if fields["schema"].get("peers") and "effects" not in fields["schema"]:
         raise InputError(f"{path} has an unreleased draft of the pretrained inputs; fit it again")
-    schema = Schema.from_json(fields["schema"])
-    settings = schema.described(Settings(**VERSION_1 | fields["settings"], **local))
-    future, past, static = (
-        {
-            name: Column(tensors[f"{role}/{name}"].numpy(), fields["categories"][f"{role}/{name}"])
-            for name in getattr(schema, role)
-        }
-        for role in ROLES
-    )
-    ids, y, stop = _index_from_json(fields["ids"]), tensors["y"].numpy(), tensors["stop"].numpy()
-    grid = schema.frequency.grid(_first_from_json(fields["first"]), fields["periods"])
+    ids, first = _index_from_json(fields["ids"]), _first_from_json(fields["first"])
     columns = {name: _label_from_json(saved) for name, saved in fields.get("labels", {}).items()}
-    table = pd.DataFrame(columns, range(len(ids)))
-    panel = Panel(ids, schema.frequency, grid, stop, y, future, past, static, labels=table)
-    if mistyped := fields.get("mistyped"):
-        panel = replace(panel, mistyped=Mistyped(*map(np.array, mistyped)))
-
-    if "network" in fields:
-        config = storage.config_from_json(fields["network"], settings.backend)
-    else:
-        config = settings.network(**Windows(panel, schema).input_sizes())
-    network = storage.network_of(config, storage.under_prefix("weights", tensors))
-    network.to(distributed.pick_device(settings.device))
-    dependence = fields.get("dependence") and Dependence.from_json(fields["dependence"])
-    return settings, Fitted(network, schema, panel), dependence
+    return Contents(fields, tensors, ids, first, columns).model(**local)

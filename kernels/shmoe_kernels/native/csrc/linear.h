@@ -5,7 +5,7 @@
 #include "matmul.h"
 #include "workers.h"
 
-// Mirrors `_Linear` in _linear.py. x is [n, inputs], and weight [outputs, inputs].
+// Mirrors `_Linear` in linear.py. x is [n, inputs], and weight [outputs, inputs].
 struct Linear {
   i64 n, inputs, outputs, rectifies, threads;
   const float *x, *weight;

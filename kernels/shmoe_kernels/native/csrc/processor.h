@@ -9,7 +9,7 @@
 #include <sys/auxv.h>
 #endif
 
-// Mirrors `Feature` in _builds.py.
+// Mirrors `Feature` in builds.py.
 enum Feature : i64 {
   HAS_AVX2 = 1,
   HAS_AVX512 = 2,

@@ -16,12 +16,6 @@ from shmoe.nn.model import Output, SwitchHurdle
 LINEAR_BELOW = -20  # where softplus is exp, so that a factor on it is a shift of its argument
 
 
-class AnchoredOutput(Output):
-    """Its anchors have been applied."""
-
-    __slots__ = ()
-
-
 def anchored(raw: Tensor, future_real: Tensor, places: Places) -> tuple[Tensor, Tensor]:
     """The head's raw outputs [B, T, 3], and the scale [B, T] that they go with."""
     offsets, log_scale, shares = (
@@ -48,7 +42,7 @@ class AnchoredNetwork(PlacedNetwork):
         if not anchors:
             return output
         raw, scale = anchored(corrections, batch.future_real, self.places["future"])
-        return AnchoredOutput(_rescaled(raw, scale / batch.scale[:, None]), routings)
+        return Output(_rescaled(raw, scale / batch.scale[:, None]), routings)
 
     @torch.no_grad()
     def predict(self, batch: Batch) -> HurdleNegativeBinomial:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor, nn
 
-from shmoe.ops._linear import Parameters, linear
+from shmoe.ops.linear import Parameters, linear
 
 KERNELS_EPS = 1e-5  # LayerNorm's default
 

@@ -16,8 +16,8 @@ from torch.autograd import forward_ad
 from shmoe.ops import backends
 from shmoe.ops.checks import contiguous, refuse_second_derivative
 from shmoe.ops.dispatch import as_function, is_watched
-from shmoe_kernels.native import _linear as kernel
-from shmoe_kernels.native._linear import Parameters
+from shmoe_kernels.native import linear as kernel
+from shmoe_kernels.native.linear import Parameters
 
 MOST_WEIGHTS = 2**16  # beyond them they leave the cache, and torch's blocked matmul suits
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import torch
 
+from shmoe.ops.import_hook import after_import
 from shmoe_kernels import Needs
-from shmoe_kernels._imports import after_import
 
 
 def _experts(call: Any, slots: int) -> int:

@@ -15,7 +15,7 @@ LEAST_WIDTH = 256  # of d and h; narrower experts are bound by the passes betwee
 
 
 def is_usable() -> bool:
-    return loader._may_use_amx() and torch.backends.mkldnn.is_available()
+    return loader.may_use_amx() and torch.backends.mkldnn.is_available()
 
 
 def takes(slots: int, w_out: Tensor, dtype: torch.dtype) -> bool:

@@ -18,7 +18,7 @@ from shmoe.ops.expert_arguments import new_kept
 from shmoe_kernels import Options, Routed
 from shmoe_kernels._activation import from_text
 from shmoe_kernels.interface import Biases, Scales, activation_of
-from shmoe_kernels.torch import _activations
+from shmoe_kernels.torch import activations
 from shmoe_kernels.torch.experts import _parameters
 from shmoe_kernels.torch.hurdle import hurdle_nll as portable_nll
 from shmoe_kernels.torch.moe import _scores_and_ranks, _slots
@@ -40,7 +40,7 @@ def _run_experts(
         slots.append((index == e).nonzero())  # each one's token, and which of its k it is
         first, second = _parameters(w_in, w_out, options, e, dtype)
         tokens = x.index_select(0, slots[-1][:, 0]).to(dtype)
-        outputs.append(F.linear(_activations.apply(F.linear(tokens, *first), activation), *second))
+        outputs.append(F.linear(activations.apply(F.linear(tokens, *first), activation), *second))
     rows = x.new_zeros(x.shape[0], index.shape[1], x.shape[1], dtype=dtype)
     rows = rows.index_put(torch.cat(slots).unbind(1), torch.cat(outputs))
     weights = weights.masked_fill((index == -1) | (index == count), 0)

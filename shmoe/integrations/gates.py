@@ -22,7 +22,7 @@ from transformers import activations
 from transformers.integrations.moe import _default_apply_gate
 
 from shmoe_kernels._activation import Activation
-from shmoe_kernels.torch import _activations
+from shmoe_kernels.torch import activations as formulas
 
 LIMITS, ALPHAS = ("limit", "swiglu_limit"), ("alpha", "swiglu_alpha")  # the modules' names for them
 Numbers = tuple[float | str | None, ...]  # their values, in that order
@@ -83,14 +83,14 @@ def _match(
         (k, v) for k, v in zip(LIMITS + ALPHAS, numbers, strict=True) if v != OTHER
     )
     if function:
-        vars(stand_in)["act_fn"] = _activations.CURVES[function][0]
+        vars(stand_in)["act_fn"] = formulas.CURVES[function][0]
     try:
         theirs = _with_gradient(functools.partial(kind._apply_gate, stand_in))
     except Exception:  # it needs more than the stand-in has
         return None
     errors = {}
     for candidate in set(_candidates(function, numbers, interleaved)):
-        ours = _with_gradient(functools.partial(_activations.apply, a=candidate))
+        ours = _with_gradient(functools.partial(formulas.apply, a=candidate))
         if ours.shape == theirs.shape:
             errors[candidate] = float(((theirs - ours).abs() / (ours.abs() + 1e-3)).max())
     # Some gates compute in float32, whatever they are given.
