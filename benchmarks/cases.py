@@ -17,7 +17,7 @@ from torch.nn import Parameter
 import shmoe
 from benchmarks import cuda, libraries, rivals
 from benchmarks.measure import DEVICE, Contender, bfloat16_peak_flops, fastest, peak_flops
-from shmoe.ops.expert_arguments import KEEP_FROM
+from shmoe.ops.mixture import KEEP_FROM
 from shmoe_kernels.native import loader
 
 # With timing off, a case only checks that everything runs and agrees.

@@ -12,11 +12,10 @@ from shmoe.nn.model import SwitchHurdle
 from shmoe.nn.moe import Routing, SwitchMoE
 from shmoe.nn.routing_bias import update_routing_bias
 from shmoe.ops import flops
-from shmoe.ops import moe as _  # noqa: F401  (registers the ops that older exported programs name)
 from shmoe.ops.counts import hurdle_nb_counts
 from shmoe.ops.experts import grouped_experts
+from shmoe.ops.exported import decompositions
 from shmoe.ops.hurdle import hurdle_nb_nll, hurdle_nb_nll_from_raw
-from shmoe.ops.plain import decompositions
 from shmoe_kernels._activation import Activation
 
 if TYPE_CHECKING:

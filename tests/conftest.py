@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from shmoe.ops.backends import HAS_NATIVE
-from shmoe_kernels.native import loader
+from shmoe_kernels.native import loader, moe
 from tests.interpreter import patch_once_a_launch
 
 STUBBED = "SHMOE_TEST_STUB" in os.environ  # then a real driver must not be loaded
@@ -69,8 +69,9 @@ def _seeded():
 
 
 @pytest.fixture
-def poisoned_memory():
+def poisoned_memory(monkeypatch):
     """Fresh tensors hold NaN or the largest integer, so reading what nobody wrote shows."""
+    monkeypatch.setattr(moe, "MOST_SPARE_FLOATS", 0)
     torch.use_deterministic_algorithms(True, warn_only=True)
     yield
     torch.use_deterministic_algorithms(False)

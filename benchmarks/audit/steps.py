@@ -13,10 +13,11 @@ from torch import Tensor
 from benchmarks.cases import MIXTRAL, QWEN3, Shape
 from benchmarks.gpu.models import token_counts
 from shmoe import Activation, SwitchHurdleConfig
-from shmoe.ops.expert_arguments import KEEP_FROM
-from shmoe_kernels import Grouped, Needs, Options, Routed
+from shmoe.ops.mixture import kept_for_training
 from shmoe_kernels import triton as kernels
-from shmoe_kernels.interface import Biases, Scales, weight_shapes
+from shmoe_kernels.call import Backward, Call, Choices, Gate, Keep, Needs, Router
+from shmoe_kernels.formats import FLOAT, INT8, Matrices
+from shmoe_kernels.interface import result_kinds, weight_shapes
 
 TOKENS, EXPERTS = 14336, 4
 VARIANTS = {
@@ -36,10 +37,17 @@ VARIANTS = {
 }
 CHECKPOINTS = {"Qwen3": QWEN3, "Mixtral": MIXTRAL}
 
-FORMULAS = {  # of the variants that run `grouped_experts`
-    "experts": Activation(),
+GATES = {  # the other variants run `grouped_experts`
+    "default": Gate(),
+    "other": Gate("switch"),
+    "top-k": Gate(top_k=2),
+    "top-k-switch": Gate("switch", 8, renormalize=True),
+    "sigmoid": Gate("switch", 8, "sigmoid", renormalize=True),
+    "unaligned": Gate(),
+}
+FORMULAS = {  # those that are not SwiGLU
+    "other": Activation("gelu", gated=False),
     "gpt-oss": Activation(alpha=1.702, offset=1, limit=7, interleaved=True),
-    "int8": Activation(),
     "gemma": Activation("gelu_tanh"),
 }
 
@@ -62,23 +70,56 @@ def _size(*tensors: Tensor) -> int:
     return sum(tensor.nbytes for tensor in tensors)
 
 
+def _forward(call: Call, keep: Keep) -> Callable[[], Any]:
+    return partial(kernels.prepare_forward(call, keep), call.flatten()[0])
+
+
+def _backward(call: Call, needs: Needs) -> Callable[[], Any]:
+    kinds = result_kinds(call, kept_for_training(call))
+    y, probs, *saved = (kind and _new(*kind[0], dtype=kind[1]) for kind in kinds)
+    back = Backward(y, probs, probs, *saved)
+    return partial(kernels.prepare_backward(call, needs), (*call.flatten()[0], *back))
+
+
 def _switch_steps(dtype: torch.dtype, shape: Shape) -> list[Step]:
     """Inference, and the two passes of training."""
     n, d, h, experts, k = shape
-    shapes = (n, d), (experts, d), (experts, 2 * h, d), (experts, d, h)
-    inputs = x, *_ = [_new(*shape, dtype=dtype) for shape in shapes]
-    inferring = Options(k, True, dtype)
-    training = inferring._replace(kept=_new(n * k, 2 * h, dtype=dtype))
-    grouped = _new(experts, dtype=torch.int64), _new(n * k, dtype=torch.int32)
-    routed = Routed(_new(n, experts), _new(n * k, dtype=torch.int64), *grouped)
-    forward, most = partial(kernels.moe_forward, *inputs, None, True), 4 if n == 1 else 8
-    backward = x, routed.probs, *inputs, routed, True, Needs(True, True, True, True), training
-    flops = 2 * n * d * (3 * h * k + experts)
+    router = Router(_new(experts, d, dtype=dtype), Gate("switch", k, renormalize=True))
+    matrices = (Matrices(_new(experts, *s, dtype=dtype), FLOAT) for s in ((2 * h, d), (d, h)))
+    call = Call(_new(n, d, dtype=dtype), router, *matrices, Activation(), dtype)
+    most, flops = 4 if n == 1 else 8, 2 * n * d * (3 * h * k + experts)
     return [
-        Step(f"N={n} inference", partial(forward, inferring), most, flops),
-        Step(f"N={n} forward", partial(forward, training), most, flops),
-        Step(f"N={n} backward", partial(kernels.moe_backward, *backward), 9, 2 * flops),
+        Step(f"N={n} inference", _forward(call, "nothing"), most, flops),
+        Step(f"N={n} forward", _forward(call, kept_for_training(call)), most, flops),
+        Step(f"N={n} backward", _backward(call, Needs(True, True, True, True)), 9, 2 * flops),
     ]
+
+
+def _matrices(variant: str, dtype: torch.dtype, *shape: int) -> Matrices:
+    experts, outputs, inputs = shape
+    if variant == "gpt-oss":
+        bias = _new(experts, outputs, dtype=dtype)
+        return Matrices(
+            _new(experts, inputs, outputs, dtype=dtype), FLOAT, bias=bias, transposed=True
+        )
+    if variant == "int8":
+        return Matrices(_new(*shape, dtype=torch.int8), INT8, _new(experts, outputs, 1))
+    return Matrices(_new(*shape, dtype=dtype, offset=int(variant == "unaligned")), FLOAT)
+
+
+def _variant_call(dtype: torch.dtype, d: int, h: int, variant: str) -> Call:
+    gate, outer = GATES.get(variant), torch.float32 if variant == "other" else dtype
+    activation = FORMULAS.get(variant, Activation())
+    experts = 128 if gate is None or gate.top_k == 8 else EXPERTS
+    routing: Router | Choices = Choices(_new(TOKENS, 8), _new(TOKENS, 8, dtype=torch.int64))
+    if gate:
+        weight = _new(experts, d, dtype=outer, offset=int(variant == "unaligned"))
+        bias = _new(experts) if gate.score == "sigmoid" else None
+        mask = _new(TOKENS, dtype=torch.bool) if variant == "other" else None
+        routing = Router(weight, gate, bias, mask)
+    w_in = _matrices(variant, dtype, experts, activation.rows(h), d)
+    w_out = _matrices(variant, dtype, experts, d, h)
+    return Call(_new(TOKENS, d, dtype=outer), routing, w_in, w_out, activation, dtype)
 
 
 def layer_steps(dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
@@ -89,60 +130,30 @@ def layer_steps(dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
         large = [step._replace(is_large=True) for step in _switch_steps(dtype, shape)]
         few = [step for n in between for step in _switch_steps(dtype, shape._replace(n=n))[1:]]
         return [*large, *few, *_switch_steps(dtype, shape._replace(n=one))[:2]]
-    other, exact = variant == "other", variant in ("default", "top-k", "unaligned")
-    alone = variant in FORMULAS
-    renormalized = variant in ("top-k-switch", "sigmoid")
-    k, experts = (8, 128) if alone or renormalized else (1 + (variant == "top-k"), EXPERTS)
-    outer, rows = (torch.float32, h) if other else (dtype, 2 * h)
-    offset, slots, needs = int(variant == "unaligned"), TOKENS * k, Needs(True, True, True, True)
-    x, dy = _new(TOKENS, d, dtype=outer), _new(TOKENS, d, dtype=dtype)
-    weights = [_new(experts, *s, dtype=dtype, offset=offset) for s in ((rows, d), (d, h))]
-    kept = _new(slots, rows, dtype=dtype) if d >= KEEP_FROM and not exact else None
-    options = Options(k, renormalized, dtype, kept, FORMULAS.get(variant))
-    if variant == "sigmoid":
-        options = options._replace(sigmoid=True, routing_bias=_new(experts))
-    if variant == "gpt-oss":
-        weights = [_new(*w.mT.shape, dtype=dtype).mT for w in weights]
-        biases, wide = (
-            Biases(*(_new(*w.shape[:2], dtype=t) for w in weights)) for t in (dtype, torch.float32)
-        )
-        options = options._replace(biases=biases, bias_gradients=wide)
-    if variant == "int8":
-        weights = [_new(*w.shape, dtype=torch.int8) for w in weights]
-        options = options._replace(scales=Scales(*(_new(*w.shape[:2], 1) for w in weights)))
-        needs = Needs(True, True, False, False)
-    grouped = Grouped(_new(experts, dtype=torch.int64), _new(slots, dtype=torch.int32))
-    index, probs = _new(TOKENS, k, dtype=torch.int64), _new(TOKENS, experts)
-    if alone:
-        inputs, most = (x, index, _new(TOKENS, k), *weights), (6, 9 if variant == "gpt-oss" else 7)
-        forward = kernels.experts_forward, *inputs, options
-        backward = kernels.experts_backward, dy, *inputs, grouped, needs, options
-    else:
-        inputs = x, _new(experts, d, dtype=outer, offset=offset), *weights
-        mask, most = _new(TOKENS, dtype=torch.bool) if other else None, (5, 7) if k == 1 else (8, 9)
-        routed = Routed(probs, index.flatten(), *grouped)
-        forward = kernels.moe_forward, *inputs, mask, not exact, options
-        backward = kernels.moe_backward, dy, probs, *inputs, routed, not exact, needs, options
-
-    one_pass, moved = 2 * TOKENS * d * (rows + h), _size(*inputs, dy)
+    call = _variant_call(dtype, d, h, variant)
+    (experts, rows, _), k, gate = call.w_in.shape, call.top_k, call.gate
+    learns, has_biases = not call.w_in.format.is_quantized, call.w_in.bias is not None
+    needs = Needs(True, True, learns, learns, has_biases, has_biases)
+    most = (6, 7 + 2 * has_biases) if gate is None else (5, 7) if k == 1 else (8, 9)
+    inputs = _size(call.x, call.routing[0], call.w_in.data, call.w_out.data)
+    one_pass, moved = 2 * TOKENS * d * (rows + h), inputs + TOKENS * d * dtype.itemsize
     # The least keeps the activations: two passes for a chosen expert, and one for any other.
-    passes = experts + k if exact else 2 * k
+    passes = experts + k if gate and gate.is_exact else 2 * k
     return [
-        Step("forward", partial(*forward), most[0], k * one_pass, moved),
-        Step("backward", partial(*backward), most[1], passes * one_pass, moved + _size(*inputs)),
+        Step("forward", _forward(call, kept_for_training(call)), most[0], k * one_pass, moved),
+        Step("backward", _backward(call, needs), most[1], passes * one_pass, moved + inputs),
     ]
 
 
 def likelihood_steps() -> list[Step]:
     n, head = 853_720, _new(853_720, 3).unbind(1)
     values, mask, draws = _new(n), _new(n, dtype=torch.bool), _new(10, n)
+    nll, of_draws = kernels.prepare_nll(with_grads=True), (values, values, values, draws)
     return [
-        Step("likelihood", partial(kernels.hurdle_nll, *[values] * 4, None, None, True), 1),
-        Step(
-            "head's likelihood", partial(kernels.hurdle_nll, *head, values, mask, values, True), 1
-        ),
-        Step("counts of uniforms", partial(kernels.hurdle_counts, *[values] * 3, draws, False), 1),
-        Step("counts of normals", partial(kernels.hurdle_counts, *[values] * 3, draws, True), 1),
+        Step("likelihood", partial(nll, (*[values] * 4, None, None)), 1),
+        Step("head's likelihood", partial(nll, (*head, values, mask, values)), 1),
+        Step("counts of uniforms", partial(kernels.prepare_counts(normal=False), of_draws), 1),
+        Step("counts of normals", partial(kernels.prepare_counts(normal=True), of_draws), 1),
     ]
 
 
@@ -157,6 +168,7 @@ def rollout_steps(dtype: torch.dtype) -> list[Step]:
         mask = _new(batch, config.input_size, dtype=torch.bool)
         series = _new(batch), _new(batch), _new(batch, config.horizon) if forcing else None
         weights = [_new(*shape) for shape in weight_shapes(d, hidden).values()]
-        run = partial(kernels.rollout, known, kv, mask, *series, weights, config.num_heads, hidden)
+        kernel = kernels.prepare_rollout(config.num_heads, hidden)
+        run = partial(kernel, (known, kv, mask, *series, *weights))
         steps.append(Step(f"rollout d={d}", run, 1))
     return steps

@@ -22,12 +22,12 @@ from benchmarks.gpu import candidates, compiling, exact, parity
 from benchmarks.gpu.models import Model
 from benchmarks.gpu.stages import Row, Run
 from benchmarks.measure import Contender, Race
-from shmoe.ops import _repeats
-from shmoe.ops.expert_arguments import KEEP_FROM
-from shmoe_kernels import Needs, Options
+from shmoe.ops import operation
+from shmoe.ops.mixture import kept_for_training
 from shmoe_kernels import triton as kernels
+from shmoe_kernels.call import Backward, Call, Needs
 from shmoe_kernels.interface import CompileError
-from shmoe_kernels.triton import driver, program, tiles, tuned
+from shmoe_kernels.triton import driver, tiles, tuned
 from shmoe_kernels.triton.launch import Target
 from shmoe_kernels.triton.plan import choose_tiles
 from shmoe_kernels.triton.tiles import Tile
@@ -58,32 +58,27 @@ def _trying(entries: tuned.Table) -> Iterator[None]:
     """The planner reads them as it would from a file."""
     with (
         mock.patch.object(tuned, "table", return_value=tuned.table() | entries),
-        mock.patch.object(_repeats, "known", {}),
+        mock.patch.object(operation, "_kernels", {}),
     ):
-        program.program_for.cache_clear()
-        try:
-            yield
-        finally:
-            program.program_for.cache_clear()
+        yield
+
+
+def _calls(case: Case) -> list[Call]:
+    """On the case's inputs and weights in turn."""
+    return [layer._call(x, None) for x, layer in zip(case.xs, itertools.cycle(case.layers))]
 
 
 def _pass(case: Case, kernel: str) -> Callable[[], Any]:
-    """The backend's own, on the case's inputs and weights in turn."""
-    (n, d, h, _, k), scaled = case.shape, case.gate.scaled
-    options = Options(k, k > 1, torch.bfloat16)
-    calls = []
-    for x, layer in zip(case.xs, itertools.cycle(case.layers)):
-        inputs = x, *(weight.detach() for weight in layer.parameters())
-        if kernel in NEEDS:
-            keeps = scaled and d >= KEEP_FROM
-            own = options._replace(kept=x.new_empty(n * k, 2 * h) if keeps else None)
-            _, routed = kernels.moe_forward(*inputs, None, scaled, own)
-            arguments = case.dy, None, *inputs, routed, scaled, NEEDS[kernel], own
-            calls.append(partial(kernels.moe_backward, *arguments))
-        else:
-            calls.append(partial(kernels.moe_forward, *inputs, None, scaled, options))
-    turns = itertools.cycle(calls)
-    return lambda: next(turns)()
+    """The backend's own. It is planned at each run, with the tiles that are then being tried."""
+    calls = _calls(case)
+    inputs = [call.flatten()[0] for call in calls]
+    prepare = partial(kernels.prepare_forward, calls[0], "nothing")
+    if kernel in NEEDS:
+        forward = kernels.prepare_forward(calls[0], kept_for_training(calls[0]))
+        inputs = [(*own, *Backward(case.dy, None, *forward(own)[1:])) for own in inputs]
+        prepare = partial(kernels.prepare_backward, calls[0], NEEDS[kernel])
+    turns = itertools.cycle(inputs)
+    return lambda: prepare()(next(turns))
 
 
 def _with(entries: tuned.Table, call: Callable[[], Any]) -> None:
@@ -147,7 +142,8 @@ def _present_tiles(case: Case, target: Target) -> dict[tuned.Key, Tile]:
     rows, present = choose_tiles(target, tiles.Experts(torch.bfloat16, d, h), n, k, experts)
     names = ["fused"] if present.fused else ["up", "down"]
     if rows == tiles.MANY:
-        names += ["kept_scores" if case.gate.scaled and d >= KEEP_FROM else "scores"]
+        keeps = kept_for_training(_calls(case)[0]) == "pre-activations"
+        names += ["kept_scores" if keeps else "scores"]
         names += ["dx", "weights"]
     key = partial(tuned.Key, target.architecture, d, h, rows)
     return {key(name): getattr(present, name) for name in names}

@@ -12,7 +12,7 @@ import functools
 import os
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -22,7 +22,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia.driver import CudaDriver, CudaLauncher
 
-from shmoe.ops import _repeats, backends, prepared
+from shmoe.ops import backends, operation
 from shmoe_kernels.triton import driver, program
 
 # KiB of shared memory that one block may use, and the processors of a typical card.
@@ -98,8 +98,7 @@ def stub_gpu(name: str = "sm_80") -> Iterator[StubDriver]:
         mock.patch.object(torch.Tensor, "is_cpu", False),
         mock.patch.object(backends, "triton_devices", lambda: ("cpu",)),  # noqa: PT008 (timed)
         mock.patch.object(backends, "HAS_NATIVE", False),
-        mock.patch.object(prepared, "_prepared", {}),
-        mock.patch.object(_repeats, "known", {}),
+        mock.patch.object(operation, "_kernels", {}),
         mock.patch.dict(backends.FASTEST, cpu="triton"),
     ):
         yield stub
@@ -107,13 +106,18 @@ def stub_gpu(name: str = "sm_80") -> Iterator[StubDriver]:
 
 @contextlib.contextmanager
 def programs_run() -> Iterator[list[program.Program]]:
-    """The programs that the block looks up, in order."""
-    found, program_for = [], program.program_for
+    """The programs that the block runs, in order."""
+    found = []
 
-    def noting(*key: Any) -> Any:
-        result = program_for(*key)
-        found.append(result[0])
-        return result
+    def noting(run: Callable[..., Any]) -> Callable[..., Any]:
+        def noted(own: program.Program, *arguments: Any) -> Any:
+            found.append(own)
+            return run(own, *arguments)
 
-    with mock.patch.object(program, "program_for", noting):
+        return noted
+
+    ways = {
+        way: noting(getattr(program.Program, way)) for way in ("run_directly", "run_ordinarily")
+    }
+    with mock.patch.multiple(program.Program, **ways):
         yield found

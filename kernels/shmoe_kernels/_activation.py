@@ -6,8 +6,11 @@ import functools
 import json
 import math
 from dataclasses import KW_ONLY, dataclass, field
+from typing import Literal, get_args
 
-FUNCTIONS = ("silu", "gelu", "gelu_tanh", "relu2")  # mirrors Function in activations.h
+Function = Literal["silu", "gelu", "gelu_tanh", "relu2"]  # mirrors Function in activations.h
+ActivationName = Literal["swiglu", "geglu", "geglu_tanh", "reglu2", Function]
+FUNCTIONS: tuple[Function, ...] = get_args(Function)
 _GATED_ONLY = {"offset": 0.0, "interleaved": False}  # with their defaults
 
 
@@ -21,7 +24,7 @@ class Activation:
     interleaved: the rows of gate_up_proj are gate, up, gate, up, and not all the gates first.
     """
 
-    function: str = "silu"
+    function: Function = "silu"
     _: KW_ONLY
     gated: bool = True
     alpha: float = 1.0
@@ -40,7 +43,7 @@ class Activation:
                 raise TypeError(f"{name} is {value!r}, but must be True or False")
         for name in ("alpha", "offset") if self.limit is None else ("alpha", "offset", "limit"):
             value = getattr(self, name)
-            if isinstance(value, bool | str) or not hasattr(value, "__float__"):
+            if isinstance(value, (bool, str)) or not hasattr(value, "__float__"):
                 raise TypeError(f"{name} is {value!r}, but must be a number")
             if not math.isfinite(value) or (name != "offset" and value <= 0):
                 kind = "finite" if name == "offset" else "finite and above 0"
@@ -71,7 +74,7 @@ class Activation:
         return 2 * h if self.gated else h
 
 
-NAMED = {
+NAMED: dict[ActivationName, Activation] = {
     "swiglu": Activation("silu"),
     "geglu": Activation("gelu"),
     "geglu_tanh": Activation("gelu_tanh"),
@@ -80,7 +83,7 @@ NAMED = {
 }
 
 
-def named(activation: str | Activation) -> Activation:
+def named(activation: ActivationName | Activation) -> Activation:
     if isinstance(activation, Activation):
         return activation
     if not isinstance(activation, str) or activation not in NAMED:
@@ -92,6 +95,5 @@ def named(activation: str | Activation) -> Activation:
 
 
 @functools.lru_cache(1024)
-def from_text(text: str) -> Activation | None:
-    """An op that was called without one has the empty text."""
-    return Activation(**json.loads(text)) if text else None
+def from_text(text: str) -> Activation:
+    return Activation(**json.loads(text))

@@ -16,6 +16,7 @@ import shmoe
 from shmoe.commands import speed
 from shmoe.forecast._model.distributed import pick_device
 from shmoe.ops import backends
+from shmoe.ops.backends import BackendName
 from shmoe_kernels.native import loader
 
 BOUNDS = {torch.float32: 2e-5, torch.float16: 4e-3, torch.bfloat16: 3e-2}
@@ -71,14 +72,14 @@ def _error_of(layer: shmoe.SwitchMoE) -> float:
 
 
 @_matmuls(tf32=False)
-def layer_error(backend: str, device: torch.device, dtype: torch.dtype, d: int) -> float:
+def layer_error(backend: BackendName, device: torch.device, dtype: torch.dtype, d: int) -> float:
     torch.manual_seed(0)
     layers = [shmoe.SwitchMoE(d, 80, 3, top_k=k, backend=backend) for k in (1, 2)]
     errors = [_error_of(layer.to(device, dtype)) for layer in layers]
     return float(torch.tensor(errors).max())  # unlike Python's, this passes on a NaN
 
 
-def likelihood_error(backend: str, device: torch.device) -> float:
+def likelihood_error(backend: BackendName, device: torch.device) -> float:
     torch.manual_seed(0)
     raw, y = 2 * torch.randn(3, 1000), torch.poisson(4 * torch.rand(1000))
     ours, wide = raw.to(device, copy=True).requires_grad_(), raw.double().requires_grad_()
@@ -96,7 +97,7 @@ def likelihood_error(backend: str, device: torch.device) -> float:
     )
 
 
-def _check(backend: str, device: torch.device) -> bool:
+def _check(backend: BackendName, device: torch.device) -> bool:
     passed = True
     # Triton has one kernel for narrow layers and two for wide ones.
     cases = [(dtype, d) for dtype in BOUNDS for d in (48, 272)]
@@ -114,7 +115,9 @@ def _check(backend: str, device: torch.device) -> bool:
     return passed
 
 
-def _benchmark_row(device: torch.device, backend: str, precision: str, tokens: int) -> list[str]:
+def _benchmark_row(
+    device: torch.device, backend: BackendName, precision: str, tokens: int
+) -> list[str]:
     torch.manual_seed(0)
     dtype = torch.bfloat16 if precision == "bfloat16" else torch.float32
     layer = shmoe.SwitchMoE(*TIMED_SIZES, backend=backend).to(device, dtype)
@@ -160,7 +163,7 @@ def _version(package: str) -> str:
 def run(args: argparse.Namespace) -> int:
     print(f"shmoe {shmoe.__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(f"torch {torch.__version__}, triton {_version('triton')}")
-    if getattr(args, "benchmark", False):
+    if args.benchmark:
         return 0 if _benchmark(pick_device(args.device)) else 1
     names = ["cpu", *(f"cuda:{i}" for i in range(torch.cuda.device_count()))]
     passed = True

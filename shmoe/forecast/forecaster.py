@@ -29,6 +29,7 @@ from shmoe.forecast._training.tuning import Tuner, new_run
 from shmoe.forecast.intake import Frame, Intake, opened
 from shmoe.forecast.settings import Settings
 from shmoe.nn.distribution import HurdleNegativeBinomial
+from shmoe.ops.backends import BackendName
 
 Levels = Sequence[float] | float | None
 NO_DEPENDENCE = (
@@ -320,7 +321,7 @@ class Forecaster(Intake):
 
     @classmethod
     def load(
-        cls, path: str | Path, *, device: str | None = None, backend: str = "auto"
+        cls, path: str | Path, *, device: str | None = None, backend: BackendName = "auto"
     ) -> Forecaster:
         settings, fitted, dependence = saving.load(path, device=device, backend=backend)
         model = cls.from_settings(settings)

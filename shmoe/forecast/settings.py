@@ -7,31 +7,41 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 from shmoe.errors import InputError
 from shmoe.nn.config import SwitchHurdleConfig
-from shmoe.ops.checks import check_choice, check_size
+from shmoe.ops.backends import BackendName
+from shmoe_kernels._activation import ActivationName
+from shmoe_kernels.call import GateKind
+from shmoe_kernels.checks import check_choice, check_size
 
 MAX_WINDOW = 2000  # for h and input_size; attention is quadratic in them
 FEATURE_SETS = (1, 2)
 # The settings that format version 1 lacked, at the values that give its results.
 VERSION_1: dict[str, Any] = {"outliers": "keep", "holidays": None, "feature_set": 1}
 LISTS = ("futr_exog_list", "hist_exog_list", "stat_exog_list", "cat_exog_list")
-_STARTS = ("scratch", "pretrained", "current")
 _OF_THE_NETWORK = (
     *("input_size", "long_range", "feature_set", "d_model", "d_hidden", "d_decoder"),
     *("num_heads", "num_layers", "num_experts", "self_attention", "gate", "activation"),
     "objective",
 )
+Gaps = Literal["zero", "mask", "error"]
+Ends = Literal["series", "shared"]
+Duplicates = Literal["error", "sum"]
+Negative = Literal["error", "clip"]
+Fractional = Literal["error", "round"]
+Outliers = Literal["cap", "keep", "mask"]
+Objective = Literal["probabilistic", "hybrid"]
+StartName = Literal["scratch", "pretrained", "current"]
 CHOICES = {
-    "gaps": ("zero", "mask", "error"),
-    "ends": ("series", "shared"),
-    "duplicates": ("error", "sum"),
-    "negative": ("error", "clip"),
-    "fractional": ("error", "round"),
-    "outliers": ("cap", "keep", "mask"),
-    "objective": ("probabilistic", "hybrid"),
+    "gaps": get_args(Gaps),
+    "ends": get_args(Ends),
+    "duplicates": get_args(Duplicates),
+    "negative": get_args(Negative),
+    "fractional": get_args(Fractional),
+    "outliers": get_args(Outliers),
+    "objective": get_args(Objective),
 }
 
 
@@ -51,11 +61,11 @@ class Settings:
     time_col: str = "ds"
     target_col: str = "y"
     mask_col: str | None = None
-    gaps: str = "zero"
-    ends: str = "series"
-    duplicates: str = "error"
-    negative: str = "error"
-    fractional: str = "error"
+    gaps: Gaps = "zero"
+    ends: Ends = "series"
+    duplicates: Duplicates = "error"
+    negative: Negative = "error"
+    fractional: Fractional = "error"
     long_range: bool = True
 
     d_model: int = SwitchHurdleConfig.d_model
@@ -65,10 +75,10 @@ class Settings:
     num_layers: int = SwitchHurdleConfig.num_layers
     num_experts: int = SwitchHurdleConfig.num_experts
     self_attention: bool = SwitchHurdleConfig.self_attention
-    gate: str = SwitchHurdleConfig.gate
-    activation: str = SwitchHurdleConfig.activation
+    gate: GateKind = SwitchHurdleConfig.gate
+    activation: ActivationName = SwitchHurdleConfig.activation
 
-    objective: str = "probabilistic"
+    objective: Objective = "probabilistic"
     balance_weight: float = 0.01
     epoch_steps: int = 200
     batch_size: int = 128
@@ -82,16 +92,16 @@ class Settings:
     val_check_steps: int = 100
     early_stop_patience_steps: int = 3
 
-    backend: str = "auto"
+    backend: BackendName = "auto"
     device: str | None = None
     progress: bool = True
     checkpoint: str | None = None
     checkpoint_steps: int = 200
 
-    outliers: str = "cap"
+    outliers: Outliers = "cap"
     holidays: str | None = None
     feature_set: int = FEATURE_SETS[-1]
-    start: str | None = None
+    start: StartName | None = None
     open_col: str | None = None
 
     def __post_init__(self) -> None:
@@ -133,7 +143,7 @@ class Settings:
 
     def _check_start(self) -> None:
         if self.start is not None:
-            check_choice("start", self.start, _STARTS)
+            check_choice("start", self.start, get_args(StartName))
         if self.start == "scratch" and self.max_steps == 0:
             raise ValueError("max_steps is 0, but start='scratch' needs training")
         if (own := self._own_network) and self._start == "pretrained":

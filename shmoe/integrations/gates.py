@@ -21,7 +21,7 @@ from torch.fx.experimental.symbolic_shapes import guard_scalar
 from transformers import activations
 from transformers.integrations.moe import _default_apply_gate
 
-from shmoe_kernels._activation import Activation
+from shmoe_kernels._activation import Activation, Function
 from shmoe_kernels.torch import activations as formulas
 
 LIMITS, ALPHAS = ("limit", "swiglu_limit"), ("alpha", "swiglu_alpha")  # the modules' names for them
@@ -29,7 +29,7 @@ Numbers = tuple[float | str | None, ...]  # their values, in that order
 OTHER = "other"  # stands for one that is missing, or is no plain number
 
 # Subclasses do not count: they may compute anything.
-_CLASSES = {
+_CLASSES: dict[type, Function] = {
     nn.SiLU: "silu",
     activations.SiLUActivation: "silu",
     activations.GELUActivation: "gelu",
@@ -44,7 +44,7 @@ class _StandIn:
         raise LookupError(name)  # an AttributeError would let a gate take a default in silence
 
 
-def _function_name(function: Any) -> str | None:
+def _function_name(function: Any) -> Function | None:
     if type(function) is nn.GELU:
         return "gelu" if function.approximate == "none" else "gelu_tanh"
     if function is F.silu or function is F.gelu:
@@ -52,7 +52,9 @@ def _function_name(function: Any) -> str | None:
     return _CLASSES.get(type(function))
 
 
-def _candidates(function: str | None, numbers: Numbers, interleaved: bool) -> Iterator[Activation]:
+def _candidates(
+    function: Function | None, numbers: Numbers, interleaved: bool
+) -> Iterator[Activation]:
     limits, alphas = numbers[: len(LIMITS)], numbers[len(LIMITS) :]
     for name, limit, after, alpha, offset in itertools.product(
         (function or "silu", "silu"), (None, *limits), (False, True), (1, *alphas), (0, 1)
@@ -76,7 +78,7 @@ def _with_gradient(gate: Callable[[Tensor], Tensor]) -> Tensor:
 
 
 def _match(
-    kind: Any, function: str | None, numbers: Numbers, interleaved: bool
+    kind: Any, function: Function | None, numbers: Numbers, interleaved: bool
 ) -> Activation | None:
     stand_in = _StandIn()
     vars(stand_in).update(
@@ -100,7 +102,7 @@ def _match(
 
 @functools.cache
 def _known(
-    kind: Any, gate: Any, function: str | None, numbers: Numbers, interleaved: bool
+    kind: Any, gate: Any, function: Function | None, numbers: Numbers, interleaved: bool
 ) -> Activation | None:
     """`gate` is in the key, since a class's may be replaced."""
     if gate is None or (gate is _default_apply_gate and not interleaved):
@@ -110,7 +112,7 @@ def _known(
 
 
 def _recognise(
-    kind: Any, gated: bool, function: str | None, numbers: Numbers, interleaved: bool
+    kind: Any, gated: bool, function: Function | None, numbers: Numbers, interleaved: bool
 ) -> Activation | None:
     return _known(kind, kind._apply_gate if gated else None, function, numbers, interleaved)
 

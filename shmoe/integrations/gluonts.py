@@ -7,7 +7,8 @@ from torch import Tensor
 from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.nn.scalers import unscale
 from shmoe.ops import backends
-from shmoe.ops.checks import check_choice
+from shmoe.ops.backends import BackendName
+from shmoe_kernels.checks import check_choice
 
 try:
     from gluonts.core.component import validated
@@ -30,7 +31,7 @@ class HurdleNBOutput(DistributionOutput):
     distr_cls = HurdleNegativeBinomial
 
     @validated()
-    def __init__(self, backend: str = "auto") -> None:
+    def __init__(self, backend: BackendName = "auto") -> None:
         check_choice("backend", backend, backends.NAMES)
         super().__init__()
         self.backend = backend

@@ -10,8 +10,9 @@ from torch import Tensor
 from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.nn.scalers import Unscaled, unscale
 from shmoe.ops import backends
-from shmoe.ops.checks import check_choice
+from shmoe.ops.backends import BackendName
 from shmoe.ops.hurdle import hurdle_nb_nll
+from shmoe_kernels.checks import check_choice
 
 try:
     from neuralforecast import register_loss
@@ -50,7 +51,7 @@ class HurdleNBLoss(DistributionLoss):
         num_samples: int = 1000,
         return_params: bool = False,
         horizon_weight: Any = None,
-        backend: str = "auto",
+        backend: BackendName = "auto",
     ) -> None:
         check_choice("backend", backend, backends.NAMES)
         super().__init__("NegativeBinomial", level, quantiles, num_samples, False, horizon_weight)

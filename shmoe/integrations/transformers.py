@@ -8,16 +8,16 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from shmoe.nn.moe import SwitchMoE
-from shmoe.ops import _int8
-from shmoe.ops.checks import FLOATS
 from shmoe.ops.experts import grouped_experts
+from shmoe_kernels import formats
 from shmoe_kernels._activation import Activation
+from shmoe_kernels.formats import Matrices
 
 try:
     from transformers import PreTrainedModel
@@ -36,15 +36,16 @@ DEFAULT = "auto" if "auto" in ALL_EXPERTS_FUNCTIONS else "grouped_mm"  # of tran
 _warned: set[tuple[str, str]] = set()
 
 
-def _unknown_storage(*weights: Tensor) -> str | None:
-    if any(map(_int8.is_quantised, weights)):
-        return _int8.unknown_format(*weights)
+def _stored(module: Any) -> tuple[Matrices, Matrices] | str:
+    """The projections, or what they have that the kernels lack."""
+    weights = module.gate_up_proj if module.has_gate else module.up_proj, module.down_proj
     for weight in weights:
-        if hasattr(weight, "__tensor_flatten__"):  # sharded, or quantised by another library
-            return f"{type(weight).__name__} weights"
-        if weight.dtype not in FLOATS:
-            return f"{weight.dtype} weights"
-    return None
+        if hasattr(weight, "__tensor_flatten__") and not hasattr(weight, "tensor_data_names"):
+            return f"{type(weight).__name__} weights"  # sharded, or of a library other than torchao
+    found = formats.read(*weights)
+    if isinstance(found, str) or not getattr(module, "is_transposed", False):
+        return found
+    return found[0].mT, found[1].mT
 
 
 def _eager_forward(module: nn.Module) -> Callable[..., Tensor]:
@@ -87,17 +88,13 @@ def _fall_back(module: Any, x: Tensor, index: Tensor, weights: Tensor) -> Tensor
 def _on_kernels(
     module: Any,
     activation: Activation,
-    w_in: Any,
-    w_out: Any,
+    w_in: Matrices,
+    w_out: Matrices,
     x: Tensor,
     index: Tensor,
     weights: Tensor,
 ) -> Tensor:
     experts = w_out.shape[0]
-    if _int8.is_quantised(w_in):  # which has no transposed view of its own
-        w_in, w_out = _int8.unpack(w_in), _int8.unpack(w_out)
-    if getattr(module, "is_transposed", False):
-        w_in, w_out = w_in.mT, w_out.mT
     options: dict[str, Any] = {"activation": activation}
     if getattr(module, "has_bias", False):
         b_in = module.gate_up_proj_bias if module.has_gate else module.up_proj_bias
@@ -121,14 +118,12 @@ def experts_forward(
 
     It keeps no weights: LoRA and expert parallelism swap them between calls.
     """
-    slots, found = (hidden_states, top_k_index, top_k_weights), activation_of(module)
-    if isinstance(found, Activation):
-        weights = module.gate_up_proj if module.has_gate else module.up_proj, module.down_proj
-        found = _unknown_storage(*weights) or found
+    slots, activation = (hidden_states, top_k_index, top_k_weights), activation_of(module)
+    found = activation if isinstance(activation, str) else _stored(module)
     if isinstance(found, str):
         _warn_once(type(module).__name__, found)
         return _fall_back(module, *slots)
-    y = _on_kernels(module, found, *weights, *slots)
+    y = _on_kernels(module, cast(Activation, activation), *found, *slots)
     return y.to(hidden_states.dtype)  # as transformers' own do under autocast
 
 

@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from shmoe.nn.record import NO_GRAPH, SPENT, Record, now
+from shmoe_kernels.call import Results, Router
 
+_CAN_LEAVE_CHECKPOINTS = torch.__version__ >= "2.13"
 # torch 2.6 lacks it. There, an export either runs without dynamo or replays none of its writes.
 _is_exporting = getattr(
     torch.compiler, "is_exporting", lambda: not torch.compiler.is_dynamo_compiling()
 )
 
 
-def kl_to_uniform(probs: Tensor, counts: Tensor, top_k: int = 1) -> Tensor:
-    """sum_e p_e log(p_e E), with p the mean of `probs` [N, E] over the tokens that were counted."""
-    tokens = counts.sum() if top_k == 1 else counts.sum() // top_k
+def kl_to_uniform(probs: Tensor, counts: Tensor | None, top_k: int = 1) -> Tensor:
+    """sum_e p_e log(p_e E), with p the mean of `probs` [N, E] over the unmasked tokens."""
+    if counts is None:  # an inference does not keep them
+        tokens = probs.any(1).sum()
+    else:
+        tokens = counts.sum() if top_k == 1 else counts.sum() // top_k
     mean = probs.sum(0) / tokens.clamp(min=1)
     # The clamp keeps the gradient finite for an expert whose probability underflows to 0.
     return (mean * torch.log(mean.clamp(min=1e-30) * probs.shape[1])).sum()
@@ -42,28 +49,32 @@ class LastForward(threading.local):
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return LastForward, ()
 
-    def remember(
-        self,
-        probs: Tensor,
-        counts: Tensor,
-        trainable: bool,
-        top_k: int = 1,
-        mode: tuple[bool, Tensor, bool] | None = None,
-        is_sigmoid: bool = False,
-    ) -> Record | None:
+    def remember(self, found: Results, router: Router, training: bool) -> Record | None:
         """Gives None for a call that does not count: an export, or a checkpoint's recomputing."""
         compiling, slot, gap = torch.compiler.is_compiling(), self.slot, None
         if _is_exporting() if compiling else torch._C._current_graph_task_id() != -1:
             return None
+        probs, weight = found.probs, router.weight
         if torch.is_grad_enabled():
             slot.had_graph = probs.requires_grad
-        elif trainable or slot.had_graph:  # a frozen router still passes a gradient to x
+        elif training or weight.requires_grad or slot.had_graph:  # x may have had a gradient
             gap = NO_GRAPH
-        slot.record = record = Record(probs, counts, top_k, gap)
-        record.mode, record.is_sigmoid = mode, is_sigmoid
+        mode = training, weight, weight.requires_grad
+        slot.record = record = Record(probs, found.counts, router.gate, mode, gap)
         if not compiling:
             record.start()
         return record
+
+
+def outside_checkpoints(function: Callable[..., None], *arguments: Any) -> None:
+    """For torch.compile, which allows no side effect in a checkpoint unless it is told that the
+    recomputing may leave it out. Before 2.13 the graph breaks there instead."""
+    if _CAN_LEAVE_CHECKPOINTS:
+        torch._dynamo.utils._disable_side_effect_safety_checks_for_current_subtracer(
+            function, *arguments
+        )
+    else:
+        function(*arguments)
 
 
 def _of_this_step(last: list[tuple[Record, bool]], reader: int) -> list[Record]:
@@ -108,5 +119,5 @@ def balance_loss(model: nn.Module) -> Tensor:
     records = _of_this_step_compiled(last) if compiling else _of_this_step(last, id(model))
     for record, _ in last:
         record.was_read = True
-    losses = [r.guarded(kl_to_uniform(r.probabilities(), r.counts, r.top_k)) for r in records]
+    losses = [r.guarded(kl_to_uniform(r.probabilities(), r.counts, r.gate.top_k)) for r in records]
     return mean_of(losses)

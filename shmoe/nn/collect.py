@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from shmoe.nn.balance import kl_to_uniform, mean_of
-from shmoe.nn.record import Record, Routing
-from shmoe.ops.checks import check_types
+from shmoe.nn.record import Record, Routing, switch_loss
+from shmoe_kernels.checks import check_types
 from shmoe_kernels.interface import accumulator
 
 
@@ -45,7 +45,7 @@ class _Call(_Link):
 
     def _experts(self, mask: Tensor | None) -> Tensor:
         """[N, k], with -1 for padding."""
-        expert = self.expert.view(-1, self.record.top_k)
+        expert = self.expert.view(-1, self.record.gate.top_k)
         if mask is None:
             return expert
         flattened = len(self.shape) == 1 and mask.numel() == self.shape[0]
@@ -64,7 +64,7 @@ class _Call(_Link):
 
     def routing(self, mask: Tensor | None) -> Routing:
         record, expert = self.record, self._experts(mask)
-        probs, counts, k = record.probabilities(), self.counts(mask), record.top_k
+        probs, counts, k = record.probabilities(), self.counts(mask), record.gate.top_k
         if mask is not None:
             probs = torch.where(expert[:, :1] >= 0, probs, 0)
         loss = record.guarded(kl_to_uniform(probs, counts, k))
@@ -176,7 +176,7 @@ class RoutingCalls:
     @property
     def switch_loss(self) -> Tensor:
         """The mean over calls of `Routing.switch_loss`. Unlike the KL, it sees a collapse."""
-        return self._mean(lambda call: call.record.guarded(call.routing(self._mask).switch_loss))
+        return self._mean(lambda call: call.record.guarded(switch_loss(call.routing(self._mask))))
 
     @property
     def z_loss(self) -> Tensor:

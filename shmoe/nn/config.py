@@ -8,10 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from shmoe.nn.moe import GATES
 from shmoe.ops import backends
-from shmoe.ops.checks import check_choice, check_size
-from shmoe.ops.expert_arguments import ACTIVATIONS
+from shmoe.ops.backends import BackendName
+from shmoe.ops.call_checks import GATES
+from shmoe_kernels._activation import NAMED, ActivationName
+from shmoe_kernels.call import GateKind
+from shmoe_kernels.checks import check_choice, check_size
 
 
 @dataclass(frozen=True)
@@ -33,9 +35,9 @@ class SwitchHurdleConfig:
     num_layers: int = 2
     num_experts: int = 4
     self_attention: bool = True
-    gate: str = "ste"
-    activation: str = "swiglu"
-    backend: str = "auto"
+    gate: GateKind = "ste"
+    activation: ActivationName = "swiglu"
+    backend: BackendName = "auto"
 
     def __post_init__(self) -> None:
         for name in ("input_size", "horizon", "d_model", "d_hidden", "d_decoder"):
@@ -45,7 +47,7 @@ class SwitchHurdleConfig:
         if self.d_model % self.num_heads:
             raise ValueError(f"d_model={self.d_model} is no multiple of num_heads={self.num_heads}")
         check_choice("gate", self.gate, GATES)
-        check_choice("activation", self.activation, ACTIVATIONS)
+        check_choice("activation", self.activation, NAMED)
         check_choice("backend", self.backend, backends.NAMES)
 
 

@@ -10,7 +10,6 @@ from shmoe.nn.distribution import hurdle_mean
 from shmoe.nn.features import Features
 from shmoe.nn.head import HurdleHead, hurdle_parameters
 from shmoe.nn.layers import is_hooked, is_plain, project
-from shmoe.ops import plain
 from shmoe.ops.attention import attention
 from shmoe.ops.rollout import rollout
 from shmoe_kernels.interface import accumulator
@@ -75,8 +74,7 @@ class Decoder(nn.Module):
             weights += [tensor for layer in biased for tensor in (layer.weight, layer.bias)]
             wide, sizes = accumulator(known), (config.num_heads, self.ff_in.out_features)
             series = [t if t is None else t.to(wide) for t in (batch.last, batch.scale, forced)]
-            loop = plain.rollout if plain.is_wanted() else rollout
-            previous, raw = loop(known, kv, mask, *series, weights, *sizes, config.backend)
+            previous, raw = rollout((known, kv, mask, *series), weights, *sizes, config.backend)
             return previous, raw.to(kv.dtype)
 
         fed, raws, known, kv = [batch.last[:, None]], [], known.detach(), kv.detach()

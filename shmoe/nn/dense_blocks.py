@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from shmoe.ops.checks import check_rank, check_tensor
+from shmoe_kernels.checks import check_rank, check_tensor
 
 
 def _weight(name: str, source: nn.Linear | Tensor) -> Tensor:

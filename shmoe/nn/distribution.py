@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from shmoe.nn.entropy import truncated_entropy
+from shmoe.ops.backends import BackendName
 from shmoe.ops.counts import hurdle_nb_counts
 from shmoe.ops.hurdle import elementwise_nll
 from shmoe_kernels.interface import accumulator, in_float64
@@ -26,7 +27,7 @@ def hurdle_mean(logits: Tensor, mu: Tensor, alpha: Tensor) -> Tensor:
 def _parameters(*given: Tensor | float) -> tuple[Tensor, ...]:
     """Broadcast, in float32 or float64. A number never passes through a tensor's narrower type."""
     tensors = [t for t in given if isinstance(t, Tensor)] or [torch.zeros(())]
-    device = next((t.device for t in tensors if not t.is_cpu), tensors[0].device)
+    device = ([t for t in tensors if not t.is_cpu] or tensors)[0].device
     dtype = accumulator(*tensors)
     return torch.broadcast_tensors(*(torch.as_tensor(t, dtype=dtype, device=device) for t in given))
 
@@ -52,7 +53,7 @@ class HurdleNegativeBinomial(Distribution):
         alpha: Tensor | float,
         validate_args: bool | None = None,
         *,
-        backend: str = "auto",
+        backend: BackendName = "auto",
     ) -> None:
         self.logits, self.mu, self.alpha = _parameters(logits, mu, alpha)
         self.backend = backend

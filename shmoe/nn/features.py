@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from shmoe.ops.backends import BackendName
 from shmoe.ops.linear import Parameters, linear
 
 
@@ -17,7 +18,7 @@ class Features(nn.Module):
     backend = "auto"  # for one that was pickled without it
 
     def __init__(
-        self, reals: int, cardinalities: tuple[int, ...], d: int, backend: str = "auto"
+        self, reals: int, cardinalities: tuple[int, ...], d: int, backend: BackendName = "auto"
     ) -> None:
         super().__init__()
         self.backend = backend

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.ops import backends
-from shmoe.ops.checks import check_choice, check_size
-from shmoe.ops.hurdle import hurdle_nb_nll_from_raw
+from shmoe.ops.backends import BackendName
+from shmoe.ops.hurdle import Reduction, hurdle_nb_nll_from_raw
+from shmoe_kernels.checks import check_choice, check_size
 from shmoe_kernels.interface import accumulator
 
 
@@ -42,7 +43,7 @@ class HurdleHead(nn.Module):
         self,
         d_model: int,
         *,
-        backend: str = "auto",
+        backend: BackendName = "auto",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -63,7 +64,7 @@ class HurdleHead(nn.Module):
         *,
         mask: Tensor | None = None,
         weight: Tensor | None = None,
-        reduction: str = "mean",
+        reduction: Reduction = "mean",
     ) -> Tensor:
         """-log P(target), with softplus and scaling inside the likelihood's kernel."""
         if mask is not None and mask.dtype == torch.bool and mask.shape == h.shape[:-1]:
@@ -83,7 +84,7 @@ class HurdleHead(nn.Module):
         *,
         mask: Tensor | None = None,
         weight: Tensor | None = None,
-        reduction: str = "mean",
+        reduction: Reduction = "mean",
     ) -> Tensor:
         """`loss`, from the output of `proj`."""
         if mask is not None and scale is not None and scale.requires_grad:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal, overload
 
@@ -11,19 +12,17 @@ from torch import Tensor, nn
 
 from shmoe.nn import collect, dense_blocks, routing_bias, sparse_blocks
 from shmoe.nn._shared import SharedExpert
-from shmoe.nn.balance import LastForward, kl_to_uniform
+from shmoe.nn.balance import LastForward, kl_to_uniform, outside_checkpoints
 from shmoe.nn.record import Routing, shares
-from shmoe.ops import backends, prepared
-from shmoe.ops.checks import check_choice, check_size, check_tensor
-from shmoe.ops.expert_arguments import compute_type
-from shmoe.ops.mixture import run_mixture
-from shmoe_kernels._activation import Activation, named
-from shmoe_kernels.interface import accumulator
-from shmoe_kernels.torch import activations
-from shmoe_kernels.torch.moe import best_experts
+from shmoe.ops import backends, mixture, soft
+from shmoe.ops.backends import BackendName
+from shmoe.ops.call_checks import GATES, SCORES, result_type
+from shmoe_kernels._activation import Activation, ActivationName, named
+from shmoe_kernels.call import Call, Gate, GateKind, Keep, Results, Router, Score
+from shmoe_kernels.checks import check_choice, check_size
+from shmoe_kernels.formats import FLOAT, Matrices
 
-GATES = ("ste", "switch", "soft")
-_SCORES = ("softmax", "sigmoid")
+FEW_EXPERTS = 8  # with more, whoever gets the exact gate by default is told of its cost
 # The options that a layer may have been pickled without, and that its repr leaves out at these.
 _DEFAULTS = {
     "top_k": 1,
@@ -36,9 +35,20 @@ _DEFAULTS = {
 }
 
 
+def _default_gate(experts: int, top_k: int, score: Score) -> GateKind:
+    """With sigmoid scores it is refused, which needs no warning."""
+    if experts > FEW_EXPERTS and experts > 2 * top_k and score == "softmax":
+        warnings.warn(
+            f"the default gate's backward pass runs all {experts} experts for each token. "
+            f'gate="switch" runs only the {top_k} chosen. Pass gate="ste" to keep this one',
+            stacklevel=3,
+        )
+    return "ste"
+
+
 def _check_routing(gate: str, score: str, route_scale: float, bias_rate: float) -> None:
     check_choice("gate", gate, GATES)
-    check_choice("score", score, _SCORES)
+    check_choice("score", score, SCORES)
     for name, value in {"route_scale": route_scale, "bias_rate": bias_rate}.items():
         if isinstance(value, bool | str) or not hasattr(value, "__float__"):
             raise TypeError(f"{name} is {value!r}, but must be a number")
@@ -54,14 +64,24 @@ def _check_routing(gate: str, score: str, route_scale: float, bias_rate: float) 
         raise ValueError("bias_rate steers the choice of experts, but gate='soft' runs them all")
 
 
+def _routing(found: Results, k: int, score: Score) -> Routing:
+    probs = shares(found.probs) if score == "sigmoid" else found.probs
+    shape = found.y.shape[:-1]
+    expert, loss = (
+        found.expert.view(shape if k == 1 else (*shape, k)),
+        kl_to_uniform(probs, found.counts, k),
+    )
+    return Routing(expert, probs.view(*shape, probs.shape[1]), found.counts, loss)
+
+
 class SwitchMoE(nn.Module):
     """Sends each token to its `top_k` likeliest of `num_experts` feed-forward experts. No token is
     dropped.
 
-    gate: "ste" weighs the chosen experts by their shares of the chosen probability, which is
-        exactly 1 for a lone one, and the router learns from every expert's output. "switch" weighs
-        them by their probabilities, or with `renormalize` by those shares; it costs the same at
-        any number of experts. "soft" runs and mixes all experts, in plain PyTorch.
+    gate: "ste", the default, weighs the chosen experts by their shares of the chosen probability,
+        which is exactly 1 for a lone one, and the router learns from every expert's output.
+        "switch" weighs them by their probabilities, or with `renormalize` by those shares; it costs
+        the same at any number of experts. "soft" runs and mixes all experts, in plain PyTorch.
     activation: a name such as "swiglu" or "gelu", or an `Activation`. A gated one's first
         projection is `gate_up_proj`, and any other's is `up_proj`.
     score: "softmax", or for the switch gate "sigmoid", of the router's logits.
@@ -73,7 +93,6 @@ class SwitchMoE(nn.Module):
     backend: "auto", "triton", "native" or "torch".
     """
 
-    top_k, renormalize = 1, False
     routing_bias: Tensor | None
 
     def __init__(
@@ -84,14 +103,14 @@ class SwitchMoE(nn.Module):
         *,
         top_k: int = 1,
         renormalize: bool = False,
-        gate: str = "ste",
-        activation: str | Activation = "swiglu",
-        score: str = "softmax",
+        gate: GateKind | None = None,
+        activation: ActivationName | Activation = "swiglu",
+        score: Score = "softmax",
         route_scale: float = 1.0,
         bias_rate: float = 0.0,
         d_shared: int = 0,
         shared_gate: bool = False,
-        backend: str = "auto",
+        backend: BackendName = "auto",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -102,6 +121,7 @@ class SwitchMoE(nn.Module):
         check_size("top_k", top_k)
         if top_k > num_experts:
             raise ValueError(f"top_k is {top_k}, but there are only {num_experts} experts")
+        gate = _default_gate(num_experts, top_k, score) if gate is None else gate
         _check_routing(gate, score, route_scale, bias_rate)
         check_size("d_shared", d_shared, least=0)
         if shared_gate and not d_shared:
@@ -176,64 +196,43 @@ class SwitchMoE(nn.Module):
         self, x: Tensor, mask: Tensor | None = None, *, return_routing: bool = False
     ) -> Tensor | tuple[Tensor, Routing]:
         """[..., d] -> [..., d]. Where `mask` [...] is False, y is 0 and nothing is counted."""
-        router, bias = self.router_weight, self._buffers["routing_bias"]
-        sigmoid = self.score == "sigmoid"
-        if bias is not None and bias.dtype != torch.float32:
-            bias = bias.float()
-        w_out: Tensor = self.down_proj
-        activation = named(self.activation)
-        w_in: Tensor = self.gate_up_proj if activation.gated else self.up_proj
-        layer, k, key = (x, router, w_in, w_out), self.top_k, None
-        mode = self.training, router, router.requires_grad
-        trainable, collecting = self.training or router.requires_grad, collect.is_collecting()
-        if not (return_routing or collecting or torch.is_grad_enabled()):
-            settings = self.gate, k, self.renormalize, self.backend, activation.text, sigmoid
-            key = prepared.signature(layer, mask, *settings, bias=bias)
-        if key is not None and (results := prepared.run(key, layer, mask, bias)):
-            y, probs, counts = results
-            self._last_forward.remember(probs, counts, trainable, k, mode, sigmoid)
-            if bias is not None and self.training and self.bias_rate:
-                routing_bias.add_load(self, counts)
-            return self._complete(y, x, mask)
-
-        if x.dim() == 0 or x.shape[-1] != self.d_model:
-            found = f"last dimension {x.shape[-1]}" if x.dim() else "no dimensions"
-            raise ValueError(f"x has {found}, but this SwitchMoE has d_model={self.d_model}")
-        dtype = compute_type(x, w_out, "this SwitchMoE")
-        if mask is not None:
-            check_tensor("mask", mask, x.shape[:-1], (torch.bool,), x.device)
-        tokens = x if x.dim() == 2 else x.reshape(-1, self.d_model)
-        kept = None if mask is None else mask.reshape(-1)
-
-        if self.gate == "soft":
-            weights = router, w_in.to(dtype), w_out.to(dtype)
-            y, probs, expert, counts = _soft_mixture(tokens, *weights, kept, k, activation)
+        call, collecting = self._call(x, mask), collect.is_collecting()
+        is_counted = collecting or (self.training and self._buffers["routing_bias"] is not None)
+        keep: Keep = "slots" if return_routing or is_counted else "nothing"
+        found = soft.run(call) if self.gate == "soft" else mixture.run(call, self.backend, keep)
+        if torch.compiler.is_dynamo_compiling():
+            outside_checkpoints(self._remember, call, found, collecting)
         else:
-            gate = self.gate == "switch", k, self.renormalize
-            flat, options = (tokens, router, w_in, w_out), (self.backend, activation.text, sigmoid)
-            y, (probs, expert, counts, _) = run_mixture(flat, kept, *gate, dtype, *options, bias)
-            if key is not None:
-                prepared.prepare(key, layer, *gate, self.backend, activation, sigmoid)
-        record = self._last_forward.remember(probs, counts, trainable, k, mode, sigmoid)
-        if record is not None:
-            if collecting:
-                collect.add_call(record, x, router, expert)
-            if bias is not None and self.training and self.bias_rate:
-                routing_bias.add_load(self, collect.unpadded_counts() if collecting else counts)
+            self._remember(call, found, collecting)
 
-        y = self._complete(y if x.dim() == 2 else y.view(x.shape), x, mask)
-        if not return_routing:
-            return y
-        probs = shares(probs) if sigmoid else probs
-        shape, loss = x.shape[:-1], kl_to_uniform(probs, counts, k)
-        expert = expert.view(shape if k == 1 else (*shape, k))
-        return y, Routing(expert, probs.view(*shape, self.num_experts), counts, loss)
-
-    def _complete(self, y: Tensor, x: Tensor, mask: Tensor | None) -> Tensor:
-        """Scales the routed experts' sum, and adds the shared expert."""
+        y = found.y
         if self.route_scale != 1:  # not `add`'s alpha, which Inductor drops when it fuses a matmul
             y = y * self.route_scale
-        return y if self.shared is None else y + self.shared(x, mask)
+        if self.shared is not None:
+            y = y + self.shared(x, mask)
+        return (y, _routing(found, self.top_k, self.score)) if return_routing else y
+
+    def _call(self, x: Tensor, mask: Tensor | None) -> Call:
+        """It is made anew each time, since adapters and FSDP swap the weights between calls."""
+        activation, bias = named(self.activation), self._buffers["routing_bias"]
+        first = "gate_up_proj" if activation.gated else "up_proj"
+        own: Any = self._parameters  # where `getattr` takes ten times as long to find them
+        if not ("router_weight" in own and first in own and "down_proj" in own):
+            own = {name: getattr(self, name) for name in ("router_weight", first, "down_proj")}
+        gate = Gate(self.gate, self.top_k, self.score, self.renormalize)
+        router = Router(own["router_weight"], gate, None if bias is None else bias.float(), mask)
+        w_in, w_out = Matrices(own[first], FLOAT), Matrices(own["down_proj"], FLOAT)
+        return Call(x, router, w_in, w_out, activation, result_type(x, w_out))
+
+    def _remember(self, call: Call, found: Results, collecting: bool) -> None:
+        """For the router's losses and the routing bias."""
+        router: Any = call.routing
+        if (record := self._last_forward.remember(found, router, self.training)) is None:
+            return
+        if collecting:
+            collect.add_call(record, call.x, router.weight, found.expert)
+        if router.bias is not None and self.training and self.bias_rate:
+            routing_bias.add_load(self, collect.unpadded_counts() if collecting else found.counts)
 
     @classmethod
     def from_dense(
@@ -244,7 +243,7 @@ class SwitchMoE(nn.Module):
         num_experts: int,
         *,
         top_k: int = 1,
-        backend: str = "auto",
+        backend: BackendName = "auto",
     ) -> SwitchMoE:
         """Starts every expert from down(silu(gate(x)) * up(x)), so the output stays the same."""
         check_size("num_experts", num_experts)
@@ -260,7 +259,7 @@ class SwitchMoE(nn.Module):
         *,
         force_top1: bool = False,
         bias_rate: float = 0.0,
-        backend: str = "auto",
+        backend: BackendName = "auto",
     ) -> SwitchMoE:
         """Copies a sparse block of transformers 5, or says what it cannot express.
 
@@ -272,32 +271,13 @@ class SwitchMoE(nn.Module):
 
     @classmethod
     def _from_state(cls, state: dict[str, Tensor], **options: Any) -> SwitchMoE:
-        """What `state` lacks is new."""
+        """Each tensor is copied in its own type, and what `state` lacks is new."""
         down = state["down_proj"]
         experts, d, h = down.shape
         layer = cls(d, h, experts, device=down.device, dtype=down.dtype, **options)
-        layer.load_state_dict(layer.state_dict() | state)
+        copies = {
+            name: t.detach().clone(memory_format=torch.contiguous_format)
+            for name, t in state.items()
+        }
+        layer.load_state_dict(layer.state_dict() | copies, assign=True)
         return layer
-
-
-def _soft_mixture(
-    x: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    mask: Tensor | None,
-    top_k: int,
-    activation: Activation,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """y = sum_e p_e f_e(x), with probs, expert and counts as the sparse op gives them."""
-    (experts, d, h), wide = w_out.shape, accumulator(x)
-    check_tensor("w_in", w_in, (experts, activation.rows(h), d), (w_out.dtype,), x.device)
-    kept = torch.ones_like(x[:, :1], dtype=torch.bool) if mask is None else mask[:, None]
-    x = torch.where(kept, x, 0)
-    with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
-        probs = (x.to(wide) @ router.to(wide).T).softmax(-1) * kept
-        pre = (x.to(w_in.dtype) @ w_in.flatten(0, 1).T).unflatten(1, w_in.shape[:2])
-        hidden = activations.apply(pre, activation)
-        y = (hidden * probs[..., None]).to(pre.dtype).flatten(1) @ w_out.mT.flatten(0, 1)
-    expert = torch.where(kept, best_experts(probs, top_k), -1).flatten()
-    return y, probs, expert, (expert[:, None] == torch.arange(experts, device=x.device)).sum(0)

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
+from shmoe.ops.mixture import after_backward
+from shmoe_kernels.call import Gate
+
 NO_GRAPH = (
     "a SwitchMoE's last forward ran without gradients, so its balance loss has none. Take the loss "
     "before an evaluation, or use shmoe.collect_routing around the training forward alone. Under "
@@ -20,6 +23,9 @@ SPENT = (
     "backward has already passed through a SwitchMoE's last forward. Add its balance loss to the "
     "loss before calling backward, and open one shmoe.collect_routing block for each backward"
 )
+
+# The layer's at a call: whether it was training, its router, and whether that learned.
+Mode = tuple[bool, Tensor, bool]
 
 now = itertools.count().__next__  # orders forwards, backwards and reads
 
@@ -33,10 +39,16 @@ class Routing(NamedTuple):
     @property
     def switch_loss(self) -> Tensor:
         """E sum_e (the share of the slots on e) (the mean probability of e). It is 1 when even."""
-        experts, slots = self.probs.shape[-1], self.counts.sum().clamp(min=1)
-        top_k = self.expert.shape[-1] if self.expert.dim() == self.probs.dim() else 1
-        mean = self.probs.reshape(-1, experts).sum(0) * top_k / slots
-        return experts * (self.counts * mean).sum() / slots
+        return switch_loss(self)
+
+
+def switch_loss(routing: Routing) -> Tensor:
+    """For compiled code: torch 2.6 cannot trace a named tuple's property."""
+    expert, probs, counts, _ = routing
+    experts, slots = probs.shape[-1], counts.sum().clamp(min=1)
+    top_k = expert.shape[-1] if expert.dim() == probs.dim() else 1
+    mean = probs.reshape(-1, experts).sum(0) * top_k / slots
+    return experts * (counts * mean).sum() / slots
 
 
 def shares(scores: Tensor) -> Tensor:
@@ -51,13 +63,12 @@ class Record:
     began: int | None = None  # compiled code cannot tell the time
     spent_at: float = math.inf
     was_read = False
-    is_sigmoid = False  # `probs` then holds scores that do not add up to 1
     is_evaluation = False
-    # The layer's mode at the call: whether it was training, its router, and whether that learned.
-    mode: tuple[bool, Tensor, bool] | None = None
 
-    def __init__(self, probs: Tensor, counts: Tensor, top_k: int, gap: str | None) -> None:
-        self.probs, self.counts, self.top_k = probs, counts, top_k
+    def __init__(
+        self, probs: Tensor, counts: Any, gate: Gate, mode: Mode | None, gap: str | None
+    ) -> None:
+        self.probs, self.counts, self.gate, self.mode = probs, counts, gate, mode
         self.gap = gap  # why it has no graph, when it ought to have one
         self.read_at: dict[int, int] = {}  # by the id of the model that was asked
 
@@ -65,12 +76,12 @@ class Record:
         self.began = now()
         if self.gap:  # a reentrant checkpoint differs from no_grad in turning off forward mode too
             self.is_evaluation = torch._C._is_fwd_grad_enabled() or self.probs.is_inference()
-        elif self.probs.grad_fn is not None:
+        elif (node := self.probs.grad_fn) is not None:
             reference = weakref.ref(self)
-            self.probs.grad_fn.register_hook(lambda *_: _release(reference()))
+            after_backward(node, lambda: _release(reference()))
 
     def probabilities(self) -> Tensor:
-        return shares(self.probs) if self.is_sigmoid else self.probs
+        return shares(self.probs) if self.gate.score == "sigmoid" else self.probs
 
     def mode_differs(self, training: bool) -> bool:
         if self.mode is None:

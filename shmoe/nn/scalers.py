@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from shmoe.nn.head import size_parameters
+from shmoe.ops.backends import BackendName
 from shmoe.ops.hurdle import NotACountError, hurdle_nb_nll_from_raw
 from shmoe_kernels.interface import accumulator
 
@@ -25,7 +26,7 @@ class Unscaled(NamedTuple):
         """logits, mu and alpha."""
         return self.logits, *size_parameters(self.raw_mu, self.raw_alpha, self.scale)
 
-    def nll(self, target: Tensor, mask: Tensor | None, backend: str, advice: str) -> Tensor:
+    def nll(self, target: Tensor, mask: Tensor | None, backend: BackendName, advice: str) -> Tensor:
         """Each element's loss. `advice` says what in the library can make a count fractional."""
         options: Any = {"scale": self.scale, "mask": mask, "reduction": "none", "backend": backend}
         try:

@@ -12,17 +12,15 @@ from torch import Tensor
 # Blocks are known by name. Others with the same parameters route in other ways, and would load
 # without complaint but compute wrongly.
 SOFTMAX_BLOCKS = (
+    "GraniteMoeMoE",
+    "GraniteMoeHybridMoE",
+    "GraniteMoeSharedMoE",
     "MixtralSparseMoeBlock",
     "OlmoeSparseMoeBlock",
     "Qwen2MoeSparseMoeBlock",
     "Qwen3MoeSparseMoeBlock",
 )
 SIGMOID_BLOCKS = ("DeepseekV3MoE", "Glm4MoeMoE", "Glm4MoeLiteMoE")
-ROUTED = {
-    "router_weight": "gate.weight",
-    "gate_up_proj": "experts.gate_up_proj",
-    "down_proj": "experts.down_proj",
-}
 
 
 def _is_one_of(block: Any, kinds: tuple[str, ...]) -> bool:
@@ -35,15 +33,12 @@ def _check_silu(kind: str, part: Any) -> None:
         raise ValueError(f"this {kind} uses {part.act_fn}, but SwiGLU needs SiLU")
 
 
-def renormalizes(block: Any) -> bool:
-    return bool(getattr(block.gate, "norm_topk_prob", True))  # Mixtral always does
-
-
-def _gate_options(block: Any, force_top1: bool) -> dict[str, Any]:
-    gate, top_k = block.gate, 1 if force_top1 else block.gate.top_k
-    options = {"top_k": top_k, "gate": "switch", "renormalize": renormalizes(block)}
+def _gate_options(block: Any, gate: Any, force_top1: bool) -> dict[str, Any]:
+    top_k = 1 if force_top1 else gate.top_k
+    renormalize = bool(getattr(gate, "norm_topk_prob", True))  # Mixtral and Granite always do
+    options = {"top_k": top_k, "gate": "switch", "renormalize": renormalize}
     if not _is_one_of(block, SIGMOID_BLOCKS):
-        if top_k == 1 and renormalizes(block):  # the weight is exactly 1
+        if top_k == 1 and renormalize:  # the weight is exactly 1
             return {"top_k": 1, "gate": "ste", "renormalize": False}
         return options
     if gate.topk_group < gate.num_group:
@@ -67,11 +62,13 @@ def read(block: Any, force_top1: bool) -> tuple[dict[str, Any], dict[str, Tensor
             raise ValueError(f"this {kind} lacks {name}, which it has in transformers 5")
         return unread.pop(name)
 
-    state = {ours: take(theirs) for ours, theirs in ROUTED.items()}
+    router = "router" if hasattr(block, "router") else "gate"
+    state = {name: take(f"experts.{name}") for name in ("gate_up_proj", "down_proj")}
+    state["router_weight"] = take(f"{router}.weight")
     _check_silu(kind, block.experts)
-    options = _gate_options(block, force_top1)
+    options = _gate_options(block, getattr(block, router), force_top1)
     if _is_one_of(block, SIGMOID_BLOCKS):
-        state["routing_bias"] = block.gate.e_score_correction_bias
+        state["routing_bias"] = block.gate.e_score_correction_bias.float()
 
     for name in {"shared_expert", "shared_experts"} & dict(block.named_children()).keys():
         gate, up, down = (take(f"{name}.{part}_proj.weight") for part in ("gate", "up", "down"))

@@ -7,10 +7,18 @@ import torch
 from torch import Tensor
 
 from shmoe.ops import backends, plain
-from shmoe.ops.checks import check_rank, check_tensor, refuse_forward_mode, refuse_second_derivative
-from shmoe.ops.dispatch import as_function, is_watched
-from shmoe_kernels import native
-from shmoe_kernels.native.attention import packed_backward, packed_forward, split_packed
+from shmoe.ops.dispatch import (
+    as_function,
+    is_watched,
+    may_skip_backward_op,
+    refuse_forward_mode,
+    refuse_second_derivative,
+    with_autograd,
+)
+from shmoe.ops.operation import readable
+from shmoe_kernels.checks import check_rank, check_tensor
+from shmoe_kernels.native import attention as native
+from shmoe_kernels.native.attention import split_packed
 
 CPU, FLOAT32 = torch.device("cpu"), (torch.float32,)
 MAX_NATIVE_KEYS = 256  # past this, the weights leave the cache and torch's blocked kernel suits
@@ -34,20 +42,25 @@ def check_attention(
     check_tensor("mask", mask, (batch, keys), (torch.bool,), device)
 
 
-@torch.library.custom_op("shmoe::attention", mutates_args=())
-def native_attention(q: Tensor, kv: Tensor, mask: Tensor, heads: int) -> Tensor:
+def _attention(q: Tensor, kv: Tensor, mask: Tensor, heads: int) -> Tensor:
     check_attention(q, kv, mask, heads)
-    return native.attention_forward(q.contiguous(), kv.contiguous(), mask.contiguous(), heads)
+    q, kv, mask = readable(("q", "kv", "mask"), (q, kv, mask))
+    return native.attention_forward(q, kv, mask, heads)
 
 
-@torch.library.custom_op("shmoe::attention_backward", mutates_args=())
-def native_attention_backward(
+def _attention_backward(
     dout: Tensor, q: Tensor, kv: Tensor, mask: Tensor, heads: int
 ) -> tuple[Tensor, Tensor]:
     check_attention(q, kv, mask, heads)
     check_tensor("dout", dout, q.shape, FLOAT32, CPU)
-    dout, q, kv, mask = (t.contiguous() for t in (dout, q, kv, mask))
+    dout, q, kv, mask = readable(("dout", "q", "kv", "mask"), (dout, q, kv, mask))
     return native.attention_backward(dout, q, kv, mask, heads)
+
+
+native_attention = torch.library.custom_op("shmoe::attention", _attention, mutates_args=())
+native_attention_backward = torch.library.custom_op(
+    "shmoe::attention_backward", _attention_backward, mutates_args=()
+)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -56,7 +69,11 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 
 def _backward(ctx: Any, dout: Tensor) -> tuple[Any, ...]:
-    return *native_attention_backward(dout, *ctx.saved_tensors, ctx.heads), None, None
+    saved = ctx.saved_tensors
+    op: Any = (
+        _attention_backward if may_skip_backward_op([dout], saved) else native_attention_backward
+    )
+    return *op(dout, *saved, ctx.heads), None, None
 
 
 @native_attention.register_fake
@@ -69,25 +86,27 @@ def _attention_fake(q: Tensor, kv: Tensor, mask: Tensor, heads: int) -> Tensor:
 def _attention_backward_fake(
     dout: Tensor, q: Tensor, kv: Tensor, mask: Tensor, heads: int
 ) -> tuple[Tensor, Tensor]:
+    check_tensor("dout", dout, q.shape, FLOAT32, CPU)
     return _attention_fake(q, kv, mask, heads), kv.new_empty(kv.shape)
 
 
 native_attention.register_autograd(_backward, setup_context=_save)
 native_attention_backward.register_autograd(refuse_second_derivative)
+_recorded = with_autograd("Attention", _attention, _save, _backward)
 
 
 def _forward_packed(ctx: Any, qkv: Tensor, mask: Tensor, heads: int) -> Tensor:
     check_attention(*split_packed(qkv), mask, heads)
-    qkv, mask, ctx.heads = qkv.contiguous(), mask.contiguous(), heads
+    (qkv, mask), ctx.heads = readable(("qkv", "mask"), (qkv, mask)), heads
     ctx.save_for_backward(qkv, mask)
-    return packed_forward(qkv, mask, heads)
+    return native.packed_forward(qkv, mask, heads)
 
 
 def _backward_packed(ctx: Any, dout: Tensor) -> tuple[Any, ...]:
     if torch.is_grad_enabled():
         refuse_second_derivative()
-    qkv, mask = ctx.saved_tensors
-    return packed_backward(dout.contiguous(), qkv, mask, ctx.heads), None, None
+    dout, qkv, mask = readable(("dout", "qkv", "mask"), (dout, *ctx.saved_tensors))
+    return native.packed_backward(dout, qkv, mask, ctx.heads), None, None
 
 
 _packed = as_function("SelfAttention", _forward_packed, _backward_packed)
@@ -101,8 +120,8 @@ def _suits(kv: Tensor, backend: str) -> bool:
 def attention(q: Tensor, kv: Tensor, mask: Tensor, heads: int, backend: str) -> Tensor:
     """q: [B, queries, d]. kv: [B, keys, 2d], keys first. A series with no key in `mask` gives 0."""
     if q.dtype == kv.dtype and _suits(kv, backend):
-        refuse_forward_mode(q, kv)
-        return native_attention(q, kv, mask, heads)
+        refuse_forward_mode((q, kv))
+        return (native_attention if is_watched((q, kv, mask)) else _recorded)(q, kv, mask, heads)
     return plain.attention(q, kv, mask, heads)
 
 
@@ -110,5 +129,5 @@ def self_attention(qkv: Tensor, mask: Tensor, heads: int, backend: str) -> Tenso
     """`attention` on the parts of qkv [B, L, 3d]. Unless a trace needs the op, none is copied."""
     if is_watched((qkv, mask)) or not _suits(qkv, backend):
         return attention(*split_packed(qkv), mask, heads, backend)
-    refuse_forward_mode(qkv)
+    refuse_forward_mode((qkv,))
     return _packed(qkv, mask, heads)

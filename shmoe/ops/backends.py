@@ -9,21 +9,21 @@ import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Any, Literal, cast, get_args
 
 import torch
 
 from shmoe.errors import BackendError
-from shmoe_kernels import Backend
-from shmoe_kernels.interface import CompileError
+from shmoe_kernels.checks import check_choice
+from shmoe_kernels.interface import Backend, CompileError, Kernel, UnknownFormatError
 from shmoe_kernels.native import loader
 
-T = TypeVar("T")
-NAMES = ("auto", "triton", "native", "torch")
+BackendName = Literal["auto", "triton", "native", "torch"]
+NAMES = get_args(BackendName)
 FASTEST = {"cpu": "native", "cuda": "triton"}
 
 _warned: set[str] = set()
-_triton_failed: set[torch.device] = set()
+_failed: set[torch.device] = set()
 
 
 @functools.cache
@@ -63,41 +63,47 @@ def obstacle(name: str, device: torch.device, dtype: torch.dtype = torch.float32
     return None if runs else "it needs CUDA tensors, or TRITON_INTERPRET=1"
 
 
-def _fall_back(name: str, reason: str) -> str:
-    if name not in _warned:
-        _warned.add(name)
-        message = f"shmoe takes its slower portable path, as the {name} backend fails: {reason}"
+def _fall_back(name: str, reason: str) -> BackendName:
+    message = f"shmoe takes its slower portable path, as the {name} backend fails: {reason}"
+    if message not in _warned:
+        _warned.add(message)
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return "torch"
 
 
-def resolve(name: str, device: torch.device, dtype: torch.dtype = torch.float32) -> str:
+def resolve(name: Any, device: torch.device, dtype: torch.dtype = torch.float32) -> BackendName:
     """The backend that runs such tensors when `name` is asked for."""
     if name != "auto":
         if reason := obstacle(name, device, dtype):
             raise BackendError(f"backend={name!r} cannot run {dtype} on {device}: {reason}")
         return name
     name = FASTEST.get(device.type, "torch")
-    if dtype == torch.float64 or (_triton_failed and device in _triton_failed):
+    if dtype == torch.float64 or device in _failed:
         return "torch"
-    reason = _missing(name) if name == "native" else obstacle(name, device, dtype)
+    reason = obstacle(name, device, dtype)
     return _fall_back(name, reason) if reason else name
 
 
-def run(name: str, device: torch.device, dtype: torch.dtype, call: Callable[[Backend], T]) -> T:
+def prepared(
+    name: str, device: torch.device, dtype: torch.dtype, prepare: Callable[[Backend], Kernel]
+) -> Kernel:
+    """`prepare` on the backend that runs such tensors when `name` is asked for."""
+    check_choice("backend", name, NAMES)
     chosen = resolve(name, device, dtype)
-    if chosen == "triton":
-        try:
-            return call(_module(chosen))
-        except CompileError as error:
-            if name != "auto":
-                raise BackendError(str(error)) from error
-            _triton_failed.add(device)
-            chosen = _fall_back(chosen, str(error))
-    if chosen == "torch" and torch.amp.is_autocast_available(device.type):
-        with torch.autocast(device.type, enabled=False):  # the caller has settled the types
-            return call(_module(chosen))
-    return call(_module(chosen))
+    try:
+        return prepare(_module(chosen))
+    except UnknownFormatError as error:
+        if name != "auto":
+            raise BackendError(f"backend={name!r} cannot run these experts: {error}") from error
+        return prepare(_module(_fall_back(chosen, str(error))))
+
+
+def give_up(name: str, device: torch.device, error: CompileError) -> None:
+    """From now on "auto" takes the portable path on a device whose kernels do not compile."""
+    if name != "auto":
+        raise BackendError(str(error)) from error
+    _failed.add(device)
+    _fall_back(FASTEST[device.type], str(error))
 
 
 HAS_NATIVE = _missing("native") is None  # a constant, so that torch.compile can trace `is_native`

@@ -1,45 +1,50 @@
 """The hurdle negative binomial's inverse CDF as one op. It has no gradient."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from shmoe.ops import backends
-from shmoe.ops.checks import FLOATS, check_choice, check_rank, check_tensor, check_types
+from shmoe.ops.backends import BackendName
+from shmoe.ops.dispatch import is_watched
 from shmoe.ops.elementwise import broadcast_shape
+from shmoe.ops.operation import Operation
+from shmoe_kernels.checks import FLOATS, check_rank, check_tensor, check_types
 from shmoe_kernels.interface import accumulator
 
 
-def _check(logits: Tensor, mu: Tensor, alpha: Tensor, draws: Tensor, backend: str) -> None:
-    check_choice("backend", backend, backends.NAMES)
+def _check(tensors: Sequence[Tensor], _normal: bool) -> None:
+    *parameters, draws = tensors
     check_rank("draws", draws, "PN")
     dtype, device = accumulator(draws), draws.device
     check_tensor("draws", draws, draws.shape, (dtype,), device)
-    for name, tensor in {"logits": logits, "mu": mu, "alpha": alpha}.items():
+    for name, tensor in zip(_counts_of.names, parameters, strict=False):
         check_tensor(name, tensor, draws.shape[1:], (dtype,), device)
 
 
-@torch.library.custom_op("shmoe::hurdle_counts", mutates_args=())
-def counts(
+_counts_of = Operation(
+    ("logits", "mu", "alpha", "draws"),
+    _check,
+    lambda kernels, _, normal: kernels.prepare_counts(normal),
+)
+
+
+def _counts(
     logits: Tensor, mu: Tensor, alpha: Tensor, draws: Tensor, normal: bool, backend: str
 ) -> Tensor:
-    """See `shmoe_kernels.Backend.hurdle_counts`."""
-    _check(logits, mu, alpha, draws, backend)
-    logits, mu, alpha, draws = (t.contiguous() for t in (logits, mu, alpha, draws))
-    return backends.run(
-        backend,
-        draws.device,
-        draws.dtype,
-        lambda kernels: kernels.hurdle_counts(logits, mu, alpha, draws, normal),
-    )
+    return _counts_of.run((logits, mu, alpha, draws), normal, backend)[0]
+
+
+counts = torch.library.custom_op("shmoe::hurdle_counts", _counts, mutates_args=())
 
 
 @counts.register_fake
 def _counts_fake(
     logits: Tensor, mu: Tensor, alpha: Tensor, draws: Tensor, normal: bool, backend: str
 ) -> Tensor:
-    _check(logits, mu, alpha, draws, backend)
+    _check((logits, mu, alpha, draws), normal)
     return draws.new_empty(draws.shape)
 
 
@@ -50,7 +55,7 @@ def hurdle_nb_counts(
     draws: Tensor,
     *,
     normal: bool = False,
-    backend: str = "auto",
+    backend: BackendName = "auto",
 ) -> Tensor:
     """The least counts whose CDF reaches `draws`: uniforms, or with `normal` standard normals.
 
@@ -67,4 +72,5 @@ def hurdle_nb_counts(
     flat = [t.detach().to(dtype).expand(own).reshape(-1) for t in (logits, mu, alpha)]
     rows = math.prod(shape[: len(shape) - len(own)])
     table = draws.detach().to(dtype).expand(shape).reshape(rows, math.prod(own))
-    return counts(flat[0], flat[1], flat[2], table, normal, backend).view(shape)
+    op: Any = counts if is_watched([*flat, table]) else _counts
+    return op(*flat, table, normal, backend).view(shape)

@@ -1,26 +1,28 @@
 """The hurdle negative binomial's likelihood. One kernel gives the value and all three gradients."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
 
-from shmoe.ops import backends
-from shmoe.ops.checks import (
-    FLOATS,
-    check_choice,
-    check_rank,
-    check_tensor,
-    check_types,
+from shmoe.ops.backends import BackendName
+from shmoe.ops.dispatch import (
+    is_watched,
+    needs_gradient,
     refuse_forward_mode,
     refuse_second_derivative,
-    remembering,
+    with_autograd,
 )
-from shmoe.ops.dispatch import is_watched, needs_gradient, with_autograd
 from shmoe.ops.elementwise import broadcast_shape, flatten, memory_order, warn_of_pairing
+from shmoe.ops.operation import Operation
+from shmoe_kernels.checks import FLOATS, check_choice, check_rank, check_tensor, check_types
 from shmoe_kernels.interface import accumulator
 from shmoe_kernels.torch.hurdle import is_count, softplus_terms
+
+Reduction = Literal["mean", "sum", "none"]
+REDUCTIONS = get_args(Reduction)
 
 
 class NotACountError(ValueError):
@@ -39,25 +41,20 @@ def _refuse_non_counts(target: Tensor, mask: Tensor | None) -> None:
         raise error from None
 
 
-def _check(
-    logits: Tensor,
-    mu: Tensor,
-    alpha: Tensor,
-    target: Tensor,
-    mask: Tensor | None,
-    scale: Tensor | None,
-    backend: str,
-) -> None:
-    check_choice("backend", backend, backends.NAMES)
+def _check(tensors: Sequence[Any], _with_grads: bool) -> None:
+    logits = tensors[0]
     check_rank("logits", logits, "N")
-    shape, dtype, device = logits.shape, accumulator(logits), logits.device
-    named = {"logits": logits, "mu": mu, "alpha": alpha, "target": target, "scale": scale}
-    for name, tensor in named.items():
-        check_tensor(name, tensor, shape, (dtype,), device)
-    check_tensor("mask", mask, shape, (torch.bool,), device)
+    for name, tensor in zip(_nll_of.names, tensors, strict=True):
+        dtype = torch.bool if name == "mask" else accumulator(logits)
+        check_tensor(name, tensor, logits.shape, (dtype,), logits.device)
 
 
-_check_once = remembering(_check)
+_nll_of = Operation(
+    ("logits", "mu", "alpha", "target", "mask", "scale"),
+    _check,
+    lambda kernels, _, with_grads: kernels.prepare_nll(with_grads),
+    any_strides=True,
+)
 
 
 def _hurdle_nll(
@@ -70,14 +67,8 @@ def _hurdle_nll(
     with_grads: bool,
     backend: str,
 ) -> tuple[Tensor, Tensor]:
-    """`shmoe_kernels.Backend.hurdle_nll` on flat float32 or float64 tensors."""
-    _check_once((logits, mu, alpha, target, mask, scale), backend)
-    nll, grads = backends.run(
-        backend,
-        logits.device,
-        logits.dtype,
-        lambda kernels: kernels.hurdle_nll(logits, mu, alpha, target, mask, scale, with_grads),
-    )
+    """`Backend.prepare_nll`'s kernel, on flat float32 or float64 tensors."""
+    nll, grads = _nll_of.run((logits, mu, alpha, target, mask, scale), with_grads, backend)
     if nll.is_cpu and nll.sum().isnan():  # on a GPU this look would be a sync, so NaN stays
         _refuse_non_counts(target, mask)
     return nll, grads
@@ -97,7 +88,7 @@ def _hurdle_nll_fake(
     with_grads: bool,
     backend: str,
 ) -> tuple[Tensor, Tensor]:
-    _check(logits, mu, alpha, target, mask, scale, backend)
+    _check((logits, mu, alpha, target, mask, scale), with_grads)
     n = logits.shape[0]
     return logits.new_empty(n), logits.new_empty(3 if with_grads else 0, n)
 
@@ -147,12 +138,12 @@ def _nll(
     target: Tensor,
     mask: Tensor | None,
     scale: Tensor | None,
-    reduction: str,
+    reduction: Reduction,
     backend: str,
     weight: Tensor | None = None,
     tabulates: bool = False,
 ) -> Tensor:
-    check_choice("reduction", reduction, ("mean", "sum", "none"))
+    check_choice("reduction", reduction, REDUCTIONS)
     given = {**params, "target": target, "mask": mask, "scale": scale, "weight": weight}
     named = {name: t for name, t in given.items() if t is not None}
     check_types(**named)
@@ -161,7 +152,7 @@ def _nll(
             raise TypeError(f"{name} has type {tensor.dtype}, but needs a real float type")
     tensors = list(named.values())
     differentiable = tensors[:3] if scale is None else [*tensors[:3], scale]
-    refuse_forward_mode(*differentiable)
+    refuse_forward_mode(differentiable)
 
     shape, dtype, watched = broadcast_shape(named), accumulator(*tensors[:3]), is_watched(tensors)
     order = memory_order(tensors[:3], shape)
@@ -209,8 +200,8 @@ def hurdle_nb_nll(
     *,
     mask: Tensor | None = None,
     weight: Tensor | None = None,
-    reduction: str = "mean",
-    backend: str = "auto",
+    reduction: Reduction = "mean",
+    backend: BackendName = "auto",
 ) -> Tensor:
     """-log P(target), where P(0) = 1 - p, P(y) = p NB(y) / (1 - NB(0)) and p = sigmoid(logits).
 
@@ -233,8 +224,8 @@ def hurdle_nb_nll_from_raw(
     scale: Tensor | None = None,
     mask: Tensor | None = None,
     weight: Tensor | None = None,
-    reduction: str = "mean",
-    backend: str = "auto",
+    reduction: Reduction = "mean",
+    backend: BackendName = "auto",
 ) -> Tensor:
     """`hurdle_nb_nll` with mu = scale * softplus(raw_mu) and alpha = softplus(raw_alpha).
 

@@ -14,11 +14,12 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from shmoe.ops import backends
-from shmoe.ops.checks import contiguous, refuse_second_derivative
-from shmoe.ops.dispatch import as_function, is_watched
+from shmoe.ops.dispatch import as_function, is_watched, refuse_second_derivative
+from shmoe.ops.operation import readable
 from shmoe_kernels.native import linear as kernel
 from shmoe_kernels.native.linear import Parameters
 
+NAMES = ("x", *Parameters._fields)
 MOST_WEIGHTS = 2**16  # beyond them they leave the cache, and torch's blocked matmul suits
 
 
@@ -27,19 +28,16 @@ def _forward(
 ) -> Tensor:
     ctx.rectifies = rectifies
     ctx.save_for_backward(x, *parameters)
-    packed = Parameters._make(map(contiguous, parameters))
-    return kernel.forward(x.contiguous(), packed, rectifies, contiguous(residual))
+    residual, x, *packed = readable(("residual", *NAMES), (residual, x, *parameters))
+    return kernel.forward(x, Parameters._make(packed), rectifies, residual)
 
 
 def _backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
     if torch.is_grad_enabled():
         refuse_second_derivative()
-    x, *parameters = map(contiguous, ctx.saved_tensors)
-    assert x is not None
+    dy, x, *parameters = readable(("dy", *NAMES), (dy, *ctx.saved_tensors))
     needs_residual, _, needs_x = ctx.needs_input_grad[:3]
-    grads = kernel.backward(
-        dy.contiguous(), x, Parameters._make(parameters), ctx.rectifies, needs_x
-    )
+    grads = kernel.backward(dy, x, Parameters._make(parameters), ctx.rectifies, needs_x)
     return dy if needs_residual else None, None, *grads
 
 
@@ -49,7 +47,7 @@ _recorded = as_function("Linear", _forward, _backward)
 def _suits(x: Tensor, parameters: Parameters, residual: Tensor | None, backend: str) -> bool:
     if not torch.is_grad_enabled() or not backends.is_native(backend, x.device, x.dtype):
         return False
-    tensors = [t for t in (x, *parameters, residual) if t is not None]
+    tensors = x, *parameters, residual
     if is_watched(tensors) or torch._C._is_any_autocast_enabled() or forward_ad._current_level >= 0:
         return False
     outputs, inputs = parameters.weight.shape
@@ -57,7 +55,7 @@ def _suits(x: Tensor, parameters: Parameters, residual: Tensor | None, backend: 
     shapes = (*rows, inputs), (outputs, inputs), (outputs,), (inputs,), (inputs,), (*rows, outputs)
     return 0 < outputs * inputs <= MOST_WEIGHTS and all(
         t is None or (t.shape == shape and t.dtype == torch.float32 and t.is_cpu)
-        for t, shape in zip((x, *parameters, residual), shapes, strict=True)
+        for t, shape in zip(tensors, shapes, strict=True)
     )
 
 

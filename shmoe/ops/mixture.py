@@ -1,326 +1,218 @@
-"""The layer as custom ops: routing and the experts. `shmoe_kernels.Backend` has the formulas."""
+"""A `Call` of the experts with its gradients: as the op `shmoe::mix`, or past the dispatcher."""
 
-import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from shmoe.ops import _repeats, backends, plain
-from shmoe.ops.checks import (
+from shmoe.ops import call_checks, plain
+from shmoe.ops.description import NAMES, Described
+from shmoe.ops.dispatch import (
     Flags,
     Tensors,
-    check_tensor,
-    contiguous,
+    as_function,
+    is_watched,
+    may_skip_backward_op,
+    needs_gradient,
     refuse_forward_mode,
     refuse_second_derivative,
-    remembering,
 )
-from shmoe.ops.dispatch import as_function, is_watched, needs_gradient, run_backward
-from shmoe.ops.expert_arguments import (
-    KEEP_FROM,
-    check_experts,
-    check_saved,
-    fake_gradients,
-    floats_beside,
-    new_kept,
-    spread,
-)
-from shmoe_kernels import Needs, Options, Routed
-from shmoe_kernels._activation import from_text
-from shmoe_kernels.interface import accumulator
+from shmoe.ops.operation import Operation
+from shmoe_kernels.call import TENSORS, Backward, Call, Keep, Needs, Results, Settings
+from shmoe_kernels.interface import Backend, Kernel, result_kinds
 
-Layer = tuple[Tensor, Tensor, Tensor, Tensor]  # x, router, w_in, w_out
-# `mixture`'s arguments from `scaled` to `sigmoid`. A plain tuple is the quickest to make and hash.
-Settings = tuple[bool, int, bool, torch.dtype, bool, str, str, bool]
+# Recomputing a pre-activation takes d multiply-adds. From this d on, a trip to memory costs less.
+KEEP_FROM = 256
+INDEX, WITH_GRADIENTS = TENSORS.index("index"), len(Needs._fields)
+SAVED = TENSORS.index("routing_bias")  # it and the mask may change before the backward pass
+UNSAVED = (None,) * (len(TENSORS) - SAVED)
 
 
-def _check(
-    x: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    mask: Tensor | None,
-    bias: Tensor | None,
-    top_k: int,
-    dtype: torch.dtype,
-    backend: str,
-    activation: str,
-) -> None:
-    check_experts(x, w_in, w_out, top_k, dtype, backend, activation)
-    experts, d, _ = w_out.shape
-    check_tensor("router", router, (experts, d), floats_beside(w_out), x.device)
-    if mask is not None:
-        check_tensor("mask", mask, x.shape[:1], (torch.bool,), x.device)
-    check_tensor("routing_bias", bias, (experts,), (torch.float32,), x.device)
-    if not 1 <= top_k <= experts:
-        raise ValueError(f"top_k is {top_k}, but must be from 1 to the {experts} experts")
+def _check_forward(tensors: Sequence[Any], kind: tuple[Settings, Keep]) -> None:
+    call_checks.check_call(Call.unflatten(tensors, kind[0]))
 
 
-_check_once = remembering(_check)
+def _prepare_forward(kernels: Backend, like: Sequence[Any], kind: tuple[Settings, Keep]) -> Kernel:
+    call = Call.unflatten(like, kind[0])
+    kernel, experts = kernels.prepare_forward(call, kind[1]), call.w_out.shape[0]
+    if call.gate or not call.x.is_cpu:  # on a GPU a look would be a sync, so the kernels give NaN
+        return kernel
+
+    def after_a_look(tensors: Sequence[Any]) -> Sequence[Any]:
+        call_checks.refuse_unknown_experts(tensors[INDEX], experts)
+        return kernel(tensors)
+
+    return after_a_look
 
 
-def _run(
-    layer: Layer, mask: Tensor | None, bias: Tensor | None, settings: Settings
-) -> tuple[Tensor, Routed, Tensor | None]:
-    """y, the routing, and the pre-activations if they are kept."""
-    scaled, top_k, renormalize, dtype, keep, backend, activation, sigmoid = settings
-    key = _repeats.key_of((*layer, mask, bias), settings)
-    if (repeat := _repeats.known.get(key)) is None:
-        _check_once((*layer, mask, bias), top_k, dtype, backend, activation)
-    kept = new_kept(layer[2], layer[0].shape[0] * top_k, dtype, keep) if keep else None
-    if repeat and (results := _repeats.run(repeat, (*layer, mask, bias, kept))):
-        return results[0], Routed(*results[1:]), kept
-
-    x, router, w_in, w_out = map(Tensor.contiguous, layer)
-    mask, bias, formula = contiguous(mask), contiguous(bias), from_text(activation)
-    options = Options(top_k, renormalize, dtype, kept, formula, sigmoid=sigmoid, routing_bias=bias)
-    y, routed = backends.run(
-        backend,
-        x.device,
-        w_in.dtype,
-        lambda kernels: kernels.moe_forward(x, router, w_in, w_out, mask, scaled, options),
-    )
-    _repeats.note(key, backend, w_in, scaled, options)
-    return y, routed, kept
-
-
-def _mixture(
-    x: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    mask: Tensor | None,
-    scaled: bool,
-    top_k: int,
-    renormalize: bool,
-    dtype: torch.dtype,
-    keep: bool,
-    backend: str,
-    activation: str = "",
-    sigmoid: bool = False,
-    bias: Tensor | None = None,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """y, the fields of `Routed`, and the kept pre-activations. y and probs have gradients.
-
-    `activation` is an `Activation`'s text. Older exported programs give none.
-    """
-    settings = scaled, top_k, renormalize, dtype, keep, backend, activation, sigmoid
-    y, routed, kept = _run((x, router, w_in, w_out), mask, bias, settings)
-    return y, *routed, new_kept(w_in, 0, dtype, keep) if kept is None else kept
-
-
-mixture = torch.library.custom_op("shmoe::mixture", _mixture, mutates_args=())
-
-
-@mixture.register_fake
-def _mixture_fake(
-    x: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    mask: Tensor | None,
-    scaled: bool,
-    top_k: int,
-    renormalize: bool,
-    dtype: torch.dtype,
-    keep: bool,
-    backend: str,
-    activation: str = "",
-    sigmoid: bool = False,
-    bias: Tensor | None = None,
-) -> tuple[Tensor, ...]:
-    _check(x, router, w_in, w_out, mask, bias, top_k, dtype, backend, activation)
-    n, experts = x.shape[0], router.shape[0]
-    return (
-        x.new_empty(x.shape, dtype=dtype),
-        x.new_empty(n, experts, dtype=accumulator(x)),
-        x.new_empty(n * top_k, dtype=torch.int64),
-        x.new_empty(experts, dtype=torch.int64),
-        x.new_empty(n * top_k, dtype=torch.int32),
-        new_kept(w_in, n * top_k, dtype, keep),
+def _check_backward(tensors: Sequence[Any], kind: tuple[Settings, Flags]) -> None:
+    call_checks.check_backward(
+        Call.unflatten(tensors, kind[0]), Backward.among(tensors), Needs(*kind[1])
     )
 
 
-def _check_backward(
-    dy: Tensor,
-    dprobs: Tensor | None,
-    x: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    probs: Tensor,
-    expert: Tensor,
-    counts: Tensor,
-    order: Tensor,
-    kept: Tensor | None,
-    scaled: bool,
-    top_k: int,
-    renormalize: bool,
-    needs: Sequence[bool],
-    backend: str,
-    activation: str = "",
-    sigmoid: bool = False,
+def _prepare_backward(
+    kernels: Backend, like: Sequence[Any], kind: tuple[Settings, Flags]
+) -> Kernel:
+    return kernels.prepare_backward(Call.unflatten(like, kind[0]), Needs(*kind[1]))
+
+
+_forward = Operation(NAMES, _check_forward, _prepare_forward)
+_backward = Operation(NAMES, _check_backward, _prepare_backward)
+
+
+def _spread(values: Sequence[Tensor], are_given: Sequence[bool]) -> list[Any]:
+    """An op cannot give None, so this puts them back."""
+    found = iter(values)
+    return [next(found) if is_given else None for is_given in are_given]
+
+
+def _results(given: Sequence[Tensor], call: Call, keep: Keep) -> Results:
+    return Results(*_spread(given, [kind is not None for kind in result_kinds(call, keep)]))
+
+
+@torch.library.custom_op("shmoe::mix", mutates_args=())
+def mix(tensors: Tensors, description: str) -> Tensors:
+    """Takes a flattened `Described`, and gives those of the `Results` that the pass has."""
+    call, keep, backend, _ = Described.unflatten(tensors, description)
+    flat, settings = call.flatten()
+    return [t for t in _forward.run(flat, (settings, keep), backend) if t is not None]
+
+
+@mix.register_fake
+def _mix_fake(tensors: Tensors, description: str) -> Tensors:
+    call, keep, _, _ = Described.unflatten(tensors, description)
+    call_checks.check_call(call)
+    kinds = filter(None, result_kinds(call, keep))
+    return [call.x.new_empty(shape, dtype=dtype) for shape, dtype in kinds]
+
+
+@mix.register_vmap
+def _mix_each(batch: Any, dims: Any, tensors: Tensors, description: str) -> tuple[Tensors, Any]:
+    """torch's own loop takes no list of tensors."""
+    pairs = list(zip(tensors, dims[0], strict=True))
+    calls = (
+        mix([t if dim is None else t.select(dim, i) for t, dim in pairs], description)
+        for i in range(batch.batch_size)
+    )
+    results = [torch.stack(each) for each in zip(*calls, strict=True)]
+    return results, [0] * len(results)
+
+
+def _opened(tensors: Tensors, description: str, needs: Flags) -> tuple[list[Any], Any, str]:
+    """The arguments of `_backward`."""
+    call, _, backend, back = Described.unflatten(tensors, description)
+    if back is None:
+        raise ValueError("the backward pass lacks dy")
+    flat, settings = call.flatten()
+    return [*flat, *back], (settings, tuple(needs)), backend
+
+
+@torch.library.custom_op("shmoe::mix_backward", mutates_args=())
+def mix_backward(tensors: Tensors, description: str, needs: Flags) -> Tensors:
+    """The gradients that `needs` marks."""
+    return [
+        grad for grad in _backward.run(*_opened(tensors, description, needs)) if grad is not None
+    ]
+
+
+@mix_backward.register_fake
+def _mix_backward_fake(tensors: Tensors, description: str, needs: Flags) -> Tensors:
+    flat, kind, _ = _opened(tensors, description, needs)
+    _check_backward(flat, kind)
+    return [t.new_empty(t.shape) for t, needed in zip(flat, needs, strict=False) if needed]
+
+
+def _save(
+    ctx: Any, tensors: Sequence[Any], results: Sequence[Any], settings: Settings, backend: str
 ) -> None:
-    _check(x, router, w_in, w_out, None, None, top_k, w_out.dtype, backend, activation)
-    n, experts, device = x.shape[0], router.shape[0], x.device
-    check_tensor("dy", dy, x.shape, floats_beside(w_out), device)
-    check_tensor("dprobs", dprobs, (n, experts), (accumulator(x),), device)
-    check_tensor("probs", probs, (n, experts), (accumulator(x),), device)
-    check_tensor("expert", expert, (n * top_k,), (torch.int64,), device)
-    check_saved(dy, w_in, n * top_k, counts, order, kept, needs)
-
-
-_check_backward_once = remembering(_check_backward)
-
-
-def _mixture_backward(
-    dy: Tensor,
-    dprobs: Tensor | None,
-    x: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    probs: Tensor,
-    expert: Tensor,
-    counts: Tensor,
-    order: Tensor,
-    kept: Tensor | None,
-    scaled: bool,
-    top_k: int,
-    renormalize: bool,
-    needs: Flags,
-    backend: str,
-    activation: str = "",
-    sigmoid: bool = False,
-) -> Tensors:
-    """The gradients of those of x, router, w_in and w_out that `needs` marks."""
-    tensors = dy, dprobs, x, router, w_in, w_out, probs, expert, counts, order, kept
-    settings = scaled, top_k, renormalize, tuple(needs), backend, activation, sigmoid
-    key = _repeats.key_of(tensors, *settings)
-    repeat = _repeats.known.get(key)
-    grads: Sequence[Tensor | None] | None = _repeats.run(repeat, tensors) if repeat else None
-    if grads is None:
-        _check_backward_once(tensors, *settings)
-        dy, x, router, w_in, w_out = map(Tensor.contiguous, (dy, x, router, w_in, w_out))
-        routed = Routed(*map(Tensor.contiguous, (probs, expert, counts, order)))
-        kept, formula = contiguous(kept), from_text(activation)
-        options = Options(top_k, renormalize, dy.dtype, kept, formula, sigmoid=sigmoid)
-        wanted = Needs(*needs)
-        grads = backends.run(
-            backend,
-            x.device,
-            w_in.dtype,
-            lambda kernels: kernels.moe_backward(
-                dy, contiguous(dprobs), x, router, w_in, w_out, routed, scaled, wanted, options
-            ),
-        )
-        _repeats.note(key, backend, w_in, scaled, options, wanted)
-    return [grad for grad in grads if grad is not None]
-
-
-mixture_backward = torch.library.custom_op(
-    "shmoe::mixture_backward", _mixture_backward, mutates_args=()
-)
-
-
-@mixture_backward.register_fake
-def _mixture_backward_fake(*arguments: Any) -> list[Tensor]:
-    _check_backward(*arguments)
-    named = inspect.signature(_mixture_backward).bind(*arguments).arguments
-    return fake_gradients([named[n] for n in ("x", "router", "w_in", "w_out")], named["needs"])
-
-
-def _save(ctx: Any, layer: Layer, routed: Routed, kept: Tensor | None, settings: Settings) -> None:
-    ctx.settings = settings
-    ctx.save_for_backward(*layer, *routed, kept)
+    ctx.call = settings, backend
+    ctx.save_for_backward(*tensors[:SAVED], *results[1:])
     ctx.set_materialize_grads(False)
 
 
 def _gradients(
-    ctx: Any, dy: Tensor | None, dprobs: Tensor | None, direct: bool
-) -> list[Tensor | None]:
-    """Of the layer's four tensors. `direct` is whether the forward pass went past the op."""
-    saved, needs = ctx.saved_tensors, list(ctx.needs_input_grad[:4])
-    scaled, top_k, renormalize, dtype, _, backend, activation, sigmoid = ctx.settings
+    ctx: Any, dy: Tensor | None, dprobs: Tensor | None, needs: tuple[bool, ...]
+) -> Sequence[Tensor | None]:
+    """They and `needs` are in the order of `Needs`."""
+    saved, (settings, backend) = ctx.saved_tensors, ctx.call
     if dy is None:
-        dy = saved[0].new_zeros(saved[0].shape, dtype=dtype)
-    arguments = dy, dprobs, *saved, scaled, top_k, renormalize, needs, backend, activation, sigmoid
-    grads = run_backward(mixture_backward, _mixture_backward, *arguments, saved_are_plain=direct)
-    return spread(grads, needs)
+        dy = torch.zeros_like(saved[0], dtype=Call.unflatten(saved + UNSAVED, settings).dtype)
+    tensors = saved[:SAVED] + UNSAVED + (dy, dprobs) + saved[SAVED:]
+    if may_skip_backward_op((dy, dprobs), saved):
+        return _backward.run(tensors, (settings, needs), backend)
+    call, back = Call.unflatten(tensors, settings), Backward.among(tensors)
+    described = Described(call, "nothing", backend, back)
+    return _spread(mix_backward(*described.flatten(), list(needs)), needs)
 
 
-def _save_op(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    x, router, w_in, w_out, _mask, scaled, top_k, renormalize, dtype, keep, *later = inputs
-    (backend, activation, sigmoid, _bias), (_y, *routed, kept) = later, output
-    settings = scaled, top_k, renormalize, dtype, keep, backend, activation, sigmoid
-    _save(ctx, (x, router, w_in, w_out), Routed(*routed), kept if keep else None, settings)
-    ctx.mark_non_differentiable(kept)
+def _save_op(ctx: Any, inputs: tuple[Tensors, str], output: Tensors) -> None:
+    call, keep, backend, _ = Described.unflatten(*inputs)
+    (tensors, settings), results = call.flatten(), _results(output, call, keep)
+    _save(ctx, tensors, results, settings, backend)
+    ctx.given = [name for name, t in zip(TENSORS, tensors, strict=True) if t is not None]
+    ctx.needs = tuple(t is not None and t.requires_grad for t in tensors[:WITH_GRADIENTS])
+    ctx.is_routed = call.gate is not None
+    if results.kept is not None:
+        ctx.mark_non_differentiable(results.kept)
 
 
-def _backward_op(ctx: Any, dy: Tensor | None, dprobs: Tensor | None, *_: Any) -> tuple[Any, ...]:
-    return *_gradients(ctx, dy, dprobs, direct=False), *(None,) * 10
+def _backward_op(ctx: Any, grads: list[Tensor | None]) -> tuple[list[Tensor | None], None]:
+    found = _gradients(ctx, grads[0], grads[1] if ctx.is_routed else None, ctx.needs)
+    return list(map(dict(zip(Needs._fields, found, strict=True)).get, ctx.given)), None
 
 
-mixture.register_autograd(_backward_op, setup_context=_save_op)
-mixture_backward.register_autograd(refuse_second_derivative)
+mix.register_autograd(_backward_op, setup_context=_save_op)
+mix_backward.register_autograd(refuse_second_derivative)
 
 
-def _forward_directly(
-    ctx: Any,
-    x: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    mask: Tensor | None,
-    bias: Tensor | None,
-    settings: Settings,
-) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
+def _forward_directly(ctx: Any, arguments: Any, *_: Tensor | None) -> tuple[Any, ...]:
     """Autograd pays for each argument and result, so those without a gradient go as one tuple."""
-    layer = x, router, w_in, w_out
-    y, routed, kept = _run(layer, mask, bias, settings)
-    _save(ctx, layer, routed, kept, settings)
-    return y, routed.probs, routed[1:]
+    tensors, (settings, _keep), backend = arguments
+    results = _forward.run(*arguments)
+    _save(ctx, tensors, results, settings, backend)
+    ctx.callbacks = []
+    return results[0], results[1], results[2:]
 
 
-def _backward_directly(
-    ctx: Any, dy: Tensor | None, dprobs: Tensor | None, _: None
-) -> tuple[Any, ...]:
-    return *_gradients(ctx, dy, dprobs, direct=True), None, None, None
+def _backward_directly(ctx: Any, dy: Tensor | None, dprobs: Tensor | None, _: None) -> Any:
+    grads = _gradients(ctx, dy, dprobs, ctx.needs_input_grad[1:])
+    for callback in ctx.callbacks:
+        callback()
+    return None, *grads
 
 
-_recorded = as_function("Mixture", _forward_directly, _backward_directly)
+_recorded = as_function("Mix", _forward_directly, _backward_directly)
 
 
-def _present(layer: Layer, mask: Tensor | None, bias: Tensor | None) -> Sequence[Tensor]:
-    return layer if mask is bias is None else [t for t in (*layer, mask, bias) if t is not None]
+def after_backward(node: Any, callback: Callable[[], None]) -> None:
+    """Of any node of autograd. A hook would add a tenth to the host's time for a training step."""
+    if hasattr(node, "callbacks"):
+        node.callbacks.append(callback)
+    else:
+        node.register_hook(lambda *_: callback())
 
 
-def run_mixture(
-    layer: Layer,
-    mask: Tensor | None,
-    scaled: bool,
-    top_k: int,
-    renormalize: bool,
-    dtype: torch.dtype,
-    backend: str,
-    activation: str = "",
-    sigmoid: bool = False,
-    bias: Tensor | None = None,
-) -> tuple[Tensor, Routed]:
-    """`mixture`, past the dispatcher where that is the same."""
-    refuse_forward_mode(*layer)
-    training, watched = needs_gradient(layer), is_watched(_present(layer, mask, bias))
-    # Most of the exact gate's backward pass is the unchosen experts, so it would gain little.
-    keep = training and scaled and layer[3].shape[1] >= KEEP_FROM
-    settings = scaled, top_k, renormalize, dtype, keep, backend, activation, sigmoid
-    if watched:
-        op: Any = plain.mixture if plain.is_wanted() else mixture
-        y, *fields, _ = op(*layer, mask, *settings, bias)
-        return y, Routed(*fields)
+def kept_for_training(call: Call) -> Keep:
+    """Most of the exact gate's backward pass is the unchosen experts, so it would gain little."""
+    is_wide = call.x.dim() > 0 and call.x.shape[-1] >= KEEP_FROM
+    is_exact = call.gate is not None and call.gate.kind == "ste"
+    return "pre-activations" if is_wide and not is_exact else "slots"
+
+
+def run(call: Call, backend: str, keep: Keep = "nothing") -> Results:
+    """It may keep more than it is asked to."""
+    tensors, settings = call.flatten()
+    refuse_forward_mode(tensors)
+    training = needs_gradient(tensors)
+    if is_watched(tensors):
+        if plain.is_wanted():
+            return plain.forward(call)
+        keep = kept_for_training(call) if training else "slots"  # the graph may yet be trained
+        return _results(mix(*Described(call, keep, backend).flatten()), call, keep)
     if training:
-        y, probs, fields = _recorded(*layer, mask, bias, settings)
-        return y, Routed(probs, *fields)
-    y, routed, _ = _run(layer, mask, bias, settings)
-    return y, routed
+        arguments = tensors, (settings, kept_for_training(call)), backend
+        y, probs, others = _recorded(arguments, *tensors[:WITH_GRADIENTS])
+        return Results(y, probs, *others)
+    return Results(*_forward.run(tensors, (settings, keep), backend))

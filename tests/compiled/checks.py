@@ -12,8 +12,8 @@ import shmoe
 import shmoe_reference as reference
 from benchmarks.stub import programs_run
 from shmoe.ops.rollout import rollout
-from shmoe_kernels import Needs
 from shmoe_kernels._activation import named
+from shmoe_kernels.call import Needs
 from shmoe_kernels.interface import weight_shapes
 from shmoe_kernels.torch.rollout import rollout as portable_rollout
 from shmoe_kernels.triton import driver
@@ -167,8 +167,8 @@ def decoder(gpu, precision, d, heads, hidden, keys, forcing):
         last, scale = torch.tensor([[2, 1e-5, 3e4, 0], [1, 1e-4, 2e4, 0.5]])[:, :batch].to(dtype)
         forced = torch.where(torch.rand(batch, steps) < 0.5, math.nan, 3).to(dtype)
         given = known.to(dtype), kv.to(dtype), mask, last, scale, forced if forcing else None
-        ours = partial(run, rollout, *given, weights, heads, hidden, "triton")
-        expected = run(portable_rollout, *widened(given), widened(weights), heads, hidden)
+        ours = partial(run, rollout, given, weights, heads, hidden, "triton")
+        expected = run(portable_rollout, widened([*given, *weights]), heads)
         assert_close(on_both_paths(gpu, ours), expected)
 
 

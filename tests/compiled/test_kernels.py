@@ -11,6 +11,7 @@ import triton
 import shmoe
 import shmoe_kernels.triton
 from shmoe_kernels.triton import plan
+from shmoe_kernels.triton.readers import READERS
 from tests.compiled import checks
 from tests.layer.test_formulas import BIASES, GPT_OSS, WEIGHTS
 from tests.parity import assert_close
@@ -20,13 +21,13 @@ RENORMALIZED = {"gate": "switch", "renormalize": True}
 
 
 def kernel_names():
-    """The backend's Triton functions that no other one calls."""
+    """The backend's Triton functions that no other one calls, by name or as READ."""
     package, sources = shmoe_kernels.triton, {}
     for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
         found = vars(importlib.import_module(module.name)).values()
         sources |= {f.__name__: f.src for f in found if isinstance(f, triton.JITFunction)}
     called = re.findall(r"(?<!def )(?<![\w.])(\w+)\(", "".join(sources.values()))
-    return set(sources) - set(called)
+    return set(sources) - set(called) - {reader.__name__ for reader in READERS.values()}
 
 
 @pytest.mark.subset

@@ -124,7 +124,7 @@ struct LayerCase {
 
   void compare_all() const {
     compare("db_in", g.db_in, want_db_in), compare("db_out", g.db_out, want_db_out);
-    require(shmoe_slots_in_range(&s), "the slots' order");
+    require(slots_in_range(s), "the slots' order");
     compare("y", y, want_y, l.y_format, 0, l.in_pairs());
     compare("dx", g.dx, want_dx, FLOAT32, 0, l.in_pairs());
     compare("dw_in", g.dw_in, want_dw_in, l.format, 0, l.in_pairs());
@@ -143,13 +143,13 @@ inline void check_experts(bool large) {
     if (s.is_expert(s.expert[slot]))
       dweights[slot] = c.add_slot(slot / s.k, s.expert[slot], s.weights[slot]);
   }
-  shmoe_experts_forward(&c.l, &s, c.x, c.y, array(shmoe_experts_forward_scratch(&c.l, &s)));
-  shmoe_experts_backward(&c.l, &s, &c.g, c.x,
-                         array(shmoe_experts_backward_scratch(&c.l, &s, &c.g)));
+  Call call{false, {}, c.l, s, c.x, nullptr, c.y};
+  call.buffer = array(shmoe_forward_scratch(&call)), shmoe_forward(&call);
+  shmoe_backward(&call, &c.g, nullptr, nullptr, array(shmoe_backward_scratch(&call, &c.g)));
   c.compare_all(), compare("dweights", c.g.dweights, dweights);
 
   // Less room gives the plans of a machine with many threads: short tiles, which workers share.
-  const i64 room = shmoe_experts_backward_scratch(&c.l, &s, &c.g) * upto(9) / 10;
+  const i64 room = shmoe_backward_scratch(&call, &c.g) * upto(9) / 10;
   c.l.threads += upto(4) - 1;
   if (c.l.format == INT8) return;
   c.g = {c.g.dy, array(s.n * c.l.d), array(s.size()), array_of(c.l.format, c.w_in.size()),
@@ -171,7 +171,8 @@ inline void check_integer_pass(bool large) {
   s.weights = filled(s.size());
   for (i64 slot = 0; slot < s.size(); ++slot)
     c.add_slot(slot / s.k, s.expert[slot] = upto(s.experts) - 1, s.weights[slot]);
-  shmoe_experts_forward(&c.l, &s, c.x, c.y, array(shmoe_experts_forward_scratch(&c.l, &s)));
+  Call call{false, {}, c.l, s, c.x, nullptr, c.y};
+  call.buffer = array(shmoe_forward_scratch(&call)), shmoe_forward(&call);
   compare("y by integers", c.y, c.want_y, BFLOAT16, 0, 8);
 }
 
@@ -186,9 +187,10 @@ inline void check_layer(bool large) {
   const bool poisoned = n && chance(8);  // then it need only stay inside its arrays
   const float poison = chance(2) ? NAN : INFINITY;
   if (poisoned) add_to({c.l.like_x(c.x).from(0, rng() % (n * d))}, &poison, 0, 1, 1);
-  shmoe_moe_forward(&r, &c.l, &s, c.x, mask, c.y, array(shmoe_moe_forward_scratch(&r, &c.l, &s)));
-  shmoe_moe_backward(&r, &c.l, &s, &c.g, c.x, poisoned ? nullptr : dprobs, drouter,
-                     array(shmoe_moe_backward_scratch(&r, &c.l, &s, &c.g)));
+  Call call{true, r, c.l, s, c.x, mask, c.y};
+  call.buffer = array(shmoe_forward_scratch(&call)), shmoe_forward(&call);
+  shmoe_backward(&call, &c.g, poisoned ? nullptr : dprobs, drouter,
+                 array(shmoe_backward_scratch(&call, &c.g)));
   if (poisoned) return;
 
   const Values router = decode(r.weight, format, E * d);

@@ -5,9 +5,9 @@ import subprocess
 import pytest
 import torch
 
+import shmoe
 from shmoe_kernels.native import loader
-from shmoe_kernels.native.experts import describe_experts, describe_gradients
-from shmoe_kernels.native.moe import pack_router, pack_slots
+from shmoe_kernels.native.structs import Description, pack_gradients
 from tests.core.compilers import HERE, MODEL, WIDE, build
 
 SHAPES = [  # N, d, h, E, k
@@ -40,17 +40,15 @@ def routings(n, experts, k):
 
 
 @pytest.mark.parametrize("threads", [1, 2, 32, 64, 256])
-def test_backwards_scratch_is_within_twice_the_gradients(shape, dtype, threads, monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-    (n, d, h, experts, k), code = shape, loader.FORMATS[dtype]
+def test_backwards_scratch_is_within_twice_the_gradients(shape, dtype, threads):
+    n, d, h, experts, k = shape
     gradients = (3 * experts * d * h + n * d) * dtype.itemsize
-    weights = [torch.empty(experts, *s, dtype=dtype, device="meta") for s in ((2 * h, d), (d, h))]
+    layer = shmoe.SwitchMoE(d, h, experts, top_k=k, gate="ste", device="meta", dtype=dtype)
+    call = layer._call(torch.empty(n, d, device="meta", dtype=dtype), None)
     for counts in routings(n, experts, k):
-        floats = loader.core().shmoe_moe_backward_scratch(
-            pack_router(d, code, True, True, threads, 0, 0),
-            describe_experts(*weights, None, dtype, dtype),
-            pack_slots(n, k, experts, 0, 0, counts.data_ptr(), 0),
-            describe_gradients(*[counts] * 5),  # only whether each is null counts
+        floats = loader.core().shmoe_backward_scratch(
+            Description(call).pack(call.flatten()[0], threads, [0, 0, counts.data_ptr(), 0, 0, 0]),
+            pack_gradients(1, 1, 1, 1, 1, 0, 0),  # only whether each is null counts
         )
         assert 4 * floats <= max(2 * gradients, LEAST_ROOM)
 
@@ -64,7 +62,7 @@ def division(tmp_path_factory):
 def test_64_threads_are_busy_three_quarters_of_the_time(division, shape, dtype):
     n, d, h, experts, k = shape
     for counts in routings(n, experts, k):
-        arguments = 64, d, h, loader.FORMATS[dtype], k, *counts.tolist()
+        arguments = 64, d, h, loader.TYPES[dtype], k, *counts.tolist()
         forward, backward = subprocess.check_output([division, *map(str, arguments)]).split()
         assert float(forward) >= 0.75
         assert float(backward) >= 0.75

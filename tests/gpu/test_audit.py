@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from benchmarks import ROOT
-from shmoe_kernels import Needs
+from shmoe_kernels.call import Needs
 
 pytest.importorskip("triton", "3.6")
 

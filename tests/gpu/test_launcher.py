@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import shmoe
+from shmoe.ops import operation
 from tests.parity import assert_close, inputs, run_layer
 
 triton = pytest.importorskip("triton", "3.6")
@@ -50,7 +51,7 @@ def test_direct_launches_give_the_ordinary_results(backend, autocast, monkeypatc
     arguments = layer, *inputs(layer, 37), torch.rand(37) < 0.8
     with torch.autocast("cpu", torch.float16, enabled=autocast):
         expected = run_layer(*arguments)
-        monkeypatch.setattr(program, "program_for", program.program_for.__wrapped__)
+        monkeypatch.setattr(operation, "_kernels", {})
         monkeypatch.setattr(program.Program, "run_ordinarily", None)
         monkeypatch.setattr(driver, "launches_directly", lambda _: True)
         monkeypatch.setattr(driver, "current_stream", lambda _: 0)

@@ -1,15 +1,18 @@
 """The Triton planners, which need neither a GPU nor a compiler."""
 
 import random
+from dataclasses import replace
 
 import pytest
 import torch
 
-from shmoe_kernels import Needs
+from shmoe import Activation
+from shmoe_kernels.call import Call, Choices, Gate, Needs, Router
+from shmoe_kernels.formats import FLOAT, Matrices
 
 pytest.importorskip("triton", "3.6")
 
-from shmoe_kernels.triton import grouped, moe, slots
+from shmoe_kernels.triton import moe, slots
 from shmoe_kernels.triton.launch import Buffer, Target
 from shmoe_kernels.triton.program import Program
 
@@ -17,19 +20,23 @@ SMALL, HOPPER = Target(99 * 1024, 80), Target(227 * 1024, 132, architecture="sm_
 QWEN3, MIXTRAL = (2048, 768, 128, 8), (4096, 14336, 8, 2)
 
 
-def layer_of(n, d, h, experts, dtype):
-    shapes = (n, d), (experts, d), (experts, 2 * h, d), (experts, d, h)
-    return [Buffer(shape, dtype) for shape in shapes]
+def call_of(n, d, h, experts, k, dtype, kind="switch"):
+    """With buffers for tensors."""
+    router = Router(Buffer((experts, d), dtype), Gate(kind, k, renormalize=True))
+    matrices = (Matrices(Buffer((experts, *shape), dtype), FLOAT) for shape in ((2 * h, d), (d, h)))
+    return Call(Buffer((n, d), dtype), router, *matrices, Activation(), dtype)
 
 
-def plans(n, d, h, experts, k, *, target=HOPPER, dtype=torch.bfloat16, scaled=True, needs=None):
+def plans(n, d, h, experts, k, *, target=HOPPER, dtype=torch.bfloat16, kind="switch", needs=None):
     """Inference, or with `needs` a training step."""
-    layer, gate = layer_of(n, d, h, experts, dtype), (k, None, scaled, True)
-    kept = Buffer((n * k, 2 * h), dtype) if needs and scaled and d >= 256 else None
-    forward, (y, *routed) = moe._plan_forward(target, *layer, None, None, kept, gate)
+    buffers, settings = call_of(n, d, h, experts, k, dtype, kind).flatten()
+    keep = (
+        "nothing" if not needs else "pre-activations" if kind == "switch" and d >= 256 else "slots"
+    )
+    forward, (y, *saved) = moe.plan_forward(target, buffers, settings, keep, dtype)
     if not needs:
         return forward
-    return forward + moe._plan_backward(target, y, None, *layer, *routed, kept, gate, needs)[0]
+    return forward + moe.plan_backward(target, (*buffers, y, None, *saved), settings, needs)[0]
 
 
 def named(launches, start):
@@ -43,7 +50,7 @@ def named(launches, start):
 )
 def test_token_counts_compile_in_few_classes(d, k, classes):
     def compiled_from(n):
-        options = {"target": SMALL, "dtype": torch.float32, "scaled": False}
+        options = {"target": SMALL, "dtype": torch.float32, "kind": "ste"}
         for launch in plans(n, d, 128, 4, k, needs=Needs(*[True] * 4), **options):
             fixed = launch.arguments.keys() - {"n", "tokens", "blocks"}
             values = (launch.arguments[name] for name in sorted(fixed))
@@ -78,15 +85,11 @@ def test_one_token_takes_four_launches_at_any_shape():
         experts = draw.choice([1, 2, 8, 60, 65, 128, 384])
         k = draw.choice([1, draw.randint(1, min(experts, 128))])
         dtype = draw.choice([torch.bfloat16, torch.float32])
-        x, _, *weights = layer_of(1, d, h, experts, dtype)
-        routing = Buffer((1, k), torch.int64), Buffer((1, k), torch.float32)
-        alone, _ = grouped._plan_forward(HOPPER, x, *routing, *weights, None, (None, None))
-        assert max(len(plans(1, d, h, experts, k, dtype=dtype)), len(alone)) <= 4, (
-            d,
-            h,
-            experts,
-            k,
-        )
+        choices = Choices(Buffer((1, k), torch.float32), Buffer((1, k), torch.int64))
+        call = call_of(1, d, h, experts, k, dtype)
+        for each in (call, replace(call, routing=choices)):
+            launches, _ = moe.plan_forward(HOPPER, *each.flatten(), "nothing", dtype)
+            assert len(launches) <= 4, (d, h, experts, k)
 
 
 def test_qwen3s_backward_pass_gathers_dy_six_times():
@@ -107,14 +110,15 @@ def test_bands_give_each_block_one_program():
 
 @pytest.mark.parametrize(("tokens", "casts"), [(1, False), (2, False), (100, True)])
 def test_autocast_casts_no_experts_for_a_few_tokens(tokens, casts):
-    layer, gate = layer_of(tokens, 2048, 768, 32, torch.float32), (8, torch.bfloat16, True, True)
-    program = Program(layer, moe._plan_forward(SMALL, *layer, None, None, None, gate), None)
+    call = replace(call_of(tokens, 2048, 768, 32, 8, torch.float32), dtype=torch.bfloat16)
+    buffers, settings = call.flatten()
+    program = Program(buffers, moe.plan_forward(SMALL, buffers, settings, "nothing", None), None)
     assert (bool(program.copies), program.results[0].dtype) == (casts, torch.bfloat16)
 
 
 def test_a_frozen_router_visits_only_the_chosen_expert():
     def visits(*needs):
-        launches = plans(100, 64, 128, 4, 1, scaled=False, needs=Needs(*needs))
+        launches = plans(100, 64, 128, 4, 1, kind="ste", needs=Needs(*needs))
         return [launch.arguments["VISITS"] for launch in named(launches, "expert_scores")]
 
     assert (visits(True, True, True, True), visits(False, False, True, True)) == ([4], [1])

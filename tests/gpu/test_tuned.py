@@ -53,7 +53,7 @@ def test_it_serves_only_experts_like_those_that_were_tuned(use):
         down(h=14336),
         down(d=2056),
         down(dtype=torch.float32),
-        down(is_int8=True),
+        down(is_quantized=True),
         down(activation=Activation(gated=False)),
         down(activation=Activation(limit=7)),
         down(transposed=(True, True)),

@@ -74,4 +74,4 @@ def kernel_calls(function):
     """The function's result, and how often it reached shmoe's experts op."""
     with torch.profiler.profile() as profile:
         result = function()
-    return result, sum(event.name == "shmoe::experts" for event in profile.events())
+    return result, sum(event.name == "shmoe::mix" for event in profile.events())

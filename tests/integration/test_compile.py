@@ -4,17 +4,19 @@ import pytest
 import torch
 from torch import nn
 from torch._dynamo.testing import CompileCounterWithBackend
-from torch.utils.checkpoint import checkpoint
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
+from torch.utils.checkpoint import create_selective_checkpoint_contexts
 
 import shmoe
+from shmoe.ops import mixture
 from shmoe.ops.attention import native_attention, native_attention_backward
 from shmoe.ops.counts import counts
-from shmoe.ops.experts import experts, experts_backward
+from shmoe.ops.description import Described
 from shmoe.ops.hurdle import hurdle_nll
-from shmoe.ops.mixture import mixture, mixture_backward
-from shmoe.ops.moe import moe, moe_backward
-from shmoe.ops.rollout import rollout
-from shmoe_kernels.native.rollout import weight_shapes
+from shmoe.ops.rollout import rollout_op
+from shmoe_kernels.call import Backward, Call, Choices
+from shmoe_kernels.formats import FLOAT, Matrices
+from shmoe_kernels.interface import weight_shapes
 from tests.layer.test_formulas import GPT_OSS
 from tests.model.helpers import make_batch, make_model
 from tests.parity import assert_close, gradients, inputs, make_layer
@@ -101,13 +103,49 @@ def test_a_compiled_layer_remembers_each_threads_own_forward():
     assert_close(shmoe.balance_loss(layer), here)
 
 
-def test_a_checkpoint_inside_a_compiled_function():
-    layer, x = shmoe.SwitchMoE(16, 24, 3, device=DEVICE), network_inputs(30)[0]
+class Block(nn.Module):
+    def __init__(self, **options):
+        super().__init__()
+        torch.manual_seed(0)
+        self.norm, self.moe = nn.LayerNorm(16), shmoe.SwitchMoE(16, 24, 4, top_k=2, **options)
 
-    def loss(x):
-        return checkpoint(layer, x, use_reentrant=False).square().mean()
+    def forward(self, x):
+        return x + self.moe(self.norm(x))
 
-    assert_close(step(layer, torch.compile(loss, backend="aot_eager"), x), step(layer, loss, x))
+
+def selective():
+    """Keeps the matmuls, as torchtitan's selective checkpointing does."""
+    return create_selective_checkpoint_contexts([torch.ops.aten.mm.default])
+
+
+@pytest.mark.parametrize(
+    ("options", "wrapping", "compiler"),
+    [
+        ({}, {}, "aot_eager"),
+        ({"gate": "soft"}, {}, "aot_eager"),
+        ({"gate": "switch", "score": "sigmoid", "bias_rate": 0.1, "d_shared": 8}, {}, "inductor"),
+        ({"gate": "switch", "bias_rate": 0.1}, {"context_fn": selective}, "aot_eager"),
+    ],
+)
+def test_a_compiled_checkpoint_is_one_graph_with_the_same_losses(options, wrapping, compiler):
+    x, counter = network_inputs(30)[0].requires_grad_(), CompileCounterWithBackend(compiler)
+    plain, inner = Block(**options).to(DEVICE), Block(**options).to(DEVICE)
+    is_whole = torch.__version__ >= "2.13"
+    wrapped = checkpoint_wrapper(inner, **wrapping)
+    compiled = torch.compile(wrapped, backend=counter, fullgraph=is_whole)
+
+    def results(block, forward):
+        first = step(block, lambda: forward(x).square().mean())
+        graphs = counter.frame_count
+        with shmoe.collect_routing() as calls:
+            second = step(block, lambda: forward(x).sum() + calls.switch_loss + calls.z_loss)
+        assert not is_whole or counter.frame_count == 2 * graphs <= 2
+        load = {"load": block.moe._load.float()} if "bias_rate" in options else {}
+        return {**first, **load}, second
+
+    expected = results(plain, plain)
+    for actual, wanted in zip(results(inner, compiled), expected, strict=True):
+        assert_close(actual, wanted)
 
 
 def test_the_whole_model_compiles():
@@ -153,54 +191,39 @@ def test_a_graph_exported_without_gradients_can_still_train(kind):
     assert_close(actual, expected)
 
 
-@one_of_each
-def test_opcheck_the_layer(backend):
-    layer = make_layer(backend, 8, 12, 2)
-    (x, dy), weights = inputs(layer, 6), list(layer.parameters())
-    torch.library.opcheck(
-        moe, (x.clone().requires_grad_(), *weights, x[:, 0] > -1, False, backend.name)
-    )
-    weights = [w.detach() for w in weights]
-    _, *routed = moe(x, *weights, None, True, backend.name)
-    needs = [True, False, True, True]
-    torch.library.opcheck(
-        moe_backward, (dy, routed[0], x, *weights, *routed, True, needs, backend.name)
-    )
+def opcheck_both_passes(call, keep, backend, needs):
+    torch.library.opcheck(mixture.mix, Described(call, keep, backend.name).flatten())
+    tensors, settings = call.flatten()
+    call = Call.unflatten([t if t is None else t.detach() for t in tensors], settings)
+    y, probs, *saved = mixture.run(call, backend.name, keep)
+    back = Backward(torch.randn_like(y), probs, probs, *saved)
+    described = Described(call, keep, backend.name, back)
+    torch.library.opcheck(mixture.mix_backward, (*described.flatten(), needs))
 
 
 @one_of_each
-def test_opcheck_top_k_and_the_experts(backend):
-    layer = make_layer(backend, 8, 12, 3)
-    (x, dy), weights = inputs(layer, 3), list(layer.parameters())
-    frozen, last = [w.detach() for w in weights], (torch.float32, True, backend.name)
-    needs = [True, True, False, True], backend.name
-    gate = x[:, 0] > -1, True, 2, True
-    torch.library.opcheck(mixture, (x, *weights, *gate, *last))
-    _, *saved = mixture(x, *frozen, *gate, *last)
-    torch.library.opcheck(mixture_backward, (dy, None, x, *frozen, *saved, *gate[1:], *needs))
-
-    slots = torch.tensor([[0, 0], [3, 1], [2, -1]], device=backend.device), x[:, :2]
-    torch.library.opcheck(experts, (x, *slots, *weights[1:], *last))
-    _, *saved = experts(x, *slots, *frozen[1:], *last)
-    torch.library.opcheck(experts_backward, (dy, x, *slots, *frozen[1:], *saved, *needs))
+@pytest.mark.parametrize(
+    ("options", "keep"), [({}, "slots"), ({"top_k": 2, "gate": "switch"}, "pre-activations")]
+)
+def test_opcheck_the_layer(backend, options, keep):
+    layer = make_layer(backend, 8, 12, 3, **options)
+    x, _ = inputs(layer, 2, 2)
+    call = layer._call(x.clone().requires_grad_(), x[..., 0] > -1)
+    opcheck_both_passes(call, keep, backend, [True, False, True, True, False, False])
 
 
 @one_of_each
 def test_opcheck_a_formula_with_biases_and_transposed_weights(backend):
     def new(*shape):
-        return torch.randn(shape, device=backend.device)
+        return torch.randn(shape, device=backend.device, requires_grad=True)
 
-    index, text = torch.tensor([[0, 0], [2, 1]], device=backend.device), GPT_OSS.text
-    tensors = new(2, 8), index, new(2, 2), new(2, 8, 12).mT, new(2, 6, 8).mT
-    biases, settings = (new(2, 12), new(2, 8)), (torch.float32, True, backend.name, text)
-    _, *saved = experts(*tensors, *settings, *biases)
-    needs = [True, False, True, True, True, False]
-    torch.library.opcheck(
-        experts_backward, (new(2, 8), *tensors, *saved, needs, backend.name, text, *biases)
+    choices = Choices(new(3, 2), torch.tensor([[0, 0], [2, 1], [1, -1]], device=backend.device))
+    w_in, w_out = (
+        Matrices(new(2, 8, 12), FLOAT, bias=new(2, 12)).mT,
+        Matrices(new(2, 6, 8), FLOAT, bias=new(2, 8)).mT,
     )
-    for tensor in (*tensors[2:], *biases):
-        tensor.requires_grad_()
-    torch.library.opcheck(experts, (*tensors, *settings, *biases))
+    call = Call(new(3, 8), choices, w_in, w_out, GPT_OSS, torch.float32)
+    opcheck_both_passes(call, "pre-activations", backend, [True, True, False, True, True, False])
 
 
 class Formulas(torch.nn.Module):
@@ -259,5 +282,5 @@ def test_opcheck_attention_and_the_rollout():
     q, kv, mask = torch.randn(2, 3, 8), torch.randn(2, 5, 16), torch.rand(2, 5) < 0.7
     torch.library.opcheck(native_attention_backward, (q + 1, q, kv, mask, 2))
     weights = [0.1 * torch.randn(shape) for shape in weight_shapes(8, 6).values()]
-    torch.library.opcheck(rollout, (q, kv, mask, *torch.rand(2, 2), None, weights, 2, 6))
+    torch.library.opcheck(rollout_op, (q, kv, mask, *torch.rand(2, 2), None, weights, 2, 6))
     torch.library.opcheck(native_attention, (q.requires_grad_(), kv.requires_grad_(), mask, 2))

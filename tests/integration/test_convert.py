@@ -4,7 +4,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from shmoe import SwitchMoE
-from tests.parity import assert_close
+from tests.parity import BOUNDS, assert_close
 
 
 def dense(bias=False):
@@ -26,13 +26,17 @@ def test_from_dense_refuses_what_it_cannot_hold():
         SwitchMoE.from_dense(*dense()[:2], dense()[0], 4)
 
 
+GRANITES = ("GraniteMoe", "GraniteMoeShared", "GraniteMoeHybrid")
 WITH_SIGMOIDS = ("DeepseekV3", "Glm4Moe", "Glm4MoeLite")
 SIGMOID = {"first_k_dense_replace": 0, "n_group": 1, "topk_group": 1, "routed_scaling_factor": 2.5}
 
 
 def tiny(family, top_k=1, **options):
     transformers = pytest.importorskip("transformers")
-    names = {"Mixtral": "num_local_experts", **dict.fromkeys(WITH_SIGMOIDS, "n_routed_experts")}
+    names = {
+        **dict.fromkeys(("Mixtral", *GRANITES), "num_local_experts"),
+        **dict.fromkeys(WITH_SIGMOIDS, "n_routed_experts"),
+    }
     experts = {names.get(family, "num_experts"): 4}
     config = getattr(transformers, f"{family}Config")(
         vocab_size=20,
@@ -122,6 +126,30 @@ def test_shared_experts_and_sigmoid_routers_are_copied(family, top_k, options):
         assert_close(*(torch.autograd.grad(f(x), x, dy)[0] for f in (layer, block)))
     half = SwitchMoE.from_transformers(block.bfloat16(), bias_rate=0.01)
     assert (half.down_proj.dtype, half.routing_bias.dtype) == (torch.bfloat16, torch.float32)
+
+
+@pytest.mark.parametrize("family", WITH_SIGMOIDS[:2])
+def test_a_float32_router_among_bfloat16_experts_keeps_its_type(family):
+    block = tiny(family, 2, **SIGMOID).layers[0].mlp
+    block.experts.bfloat16(), block.shared_experts.bfloat16()
+    layer, x = SwitchMoE.from_transformers(block), torch.randn(1, 2000, 16).bfloat16()
+    assert torch.equal(layer.router_weight, block.gate.weight)
+    assert layer.router_weight.data_ptr() != block.gate.weight.data_ptr()
+    y, routing = layer(x, return_routing=True)
+    assert torch.equal(routing.expert[0].sort().values, block.gate(x)[2].sort().values)
+    assert_close(y, block(x), BOUNDS[torch.bfloat16])
+    y.sum().backward()
+    assert [p.grad.dtype for p in layer.parameters()] == [torch.float32] + [torch.bfloat16] * 4
+
+
+@pytest.mark.parametrize("top_k", [1, 3])
+@pytest.mark.parametrize("family", GRANITES)
+def test_granite_is_copied(family, top_k):
+    options = {"layer_types": ["attention"], "mamba_n_heads": 2} if "Hybrid" in family else {}
+    model, tokens = tiny(family, top_k, **options), torch.randint(20, (3, 9))
+    expected, (block,) = model(tokens, use_cache=False).last_hidden_state, model.layers
+    block.block_sparse_moe = SwitchMoE.from_transformers(block.block_sparse_moe)
+    assert_close(model(tokens, use_cache=False).last_hidden_state, expected)
 
 
 def test_a_part_that_the_layer_lacks_is_named():

@@ -154,6 +154,7 @@ def test_only_the_chosen_experts_run():
     assert counter.get_total_flops() == 2 * 16 * (50 * 4 + int(mask.sum()) * 2 * 3 * 24)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch 2.13 wrote the files")
 @pytest.mark.parametrize("name", ["version1_program", "version3_program"])
 def test_released_programs_decompose(name):
     program = torch.export.load(Path(__file__).parent / "saved" / f"{name}.pt2")

@@ -63,5 +63,5 @@ def test_the_networks_kernels_count_as_its_layers_do():
     "order", ["shmoe, torch.utils.flop_counter", "torch.utils.flop_counter, shmoe"]
 )
 def test_either_may_be_imported_first(order):
-    check = "assert torch.ops.shmoe.mixture in torch.utils.flop_counter.flop_registry"
+    check = "assert torch.ops.shmoe.mix in torch.utils.flop_counter.flop_registry"
     assert subprocess.run([sys.executable, "-c", f"import {order}; {check}"]).returncode == 0

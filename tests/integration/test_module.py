@@ -5,6 +5,7 @@ import gc
 import pickle
 import subprocess
 import sys
+import warnings
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -17,8 +18,8 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
 import shmoe
-from shmoe_kernels import Needs
-from shmoe_kernels import torch as portable
+from shmoe_kernels.call import Backward, Needs
+from shmoe_kernels.torch import moe as portable
 from tests.model.helpers import make_batch, make_model
 from tests.parity import BOUNDS, assert_close, gradients, inputs, make_layer, run_layer
 
@@ -113,14 +114,15 @@ def test_copies_after_a_forward_pass(layer, clone):
 
 
 def test_frozen_parts_save_their_work(layer):
-    (x, dy), weights = inputs(layer, 100), [w.detach() for w in layer.parameters()]
-    _, routed = portable.moe_forward(x, *weights, None, False)
+    x, dy = inputs(layer, 100)
+    call = layer.requires_grad_(False)._call(x, None)
+    back = Backward(dy, None, *portable.forward(call, "slots")[1:])
 
     in_place = {torch.ops.aten.addmm_: lambda _, a, b, **__: 2 * a[0] * a[1] * b[1]}
 
     def units(*needs):
         with FlopCounterMode(display=False, custom_mapping=in_place) as counter:
-            portable.moe_backward(dy, None, x, *weights, routed, False, Needs(*needs))
+            portable.backward(call, back, Needs(*needs), whole_groups=False)
         return counter.get_total_flops() // (2 * 100 * 16 * 24)
 
     assert units(True, True, True, True) == 3 * 3 + 5
@@ -242,3 +244,21 @@ def test_other_derivatives_are_refused(layer, what):
         function(forward_ad.make_dual(x.detach(), torch.ones(5, 16)))
     with pytest.raises(NotImplementedError, match="no forward-mode"):
         torch.func.jvp(function, (x.detach(),), (torch.ones(5, 16),))
+
+
+def test_the_default_gate_warns_once_of_its_cost_with_many_experts():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        for _ in range(3):
+            shmoe.SwitchMoE(8, 8, 64, top_k=8)(torch.randn(5, 8)).sum().backward()
+        for experts, options in ((8, {}), (64, {"gate": "ste"}), (64, {"gate": "switch"})):
+            shmoe.SwitchMoE(8, 8, experts, **options)
+    assert [('gate="switch"' in str(w.message), w.filename) for w in caught] == [(True, __file__)]
+
+
+@pytest.mark.parametrize("gate", ["ste", "switch", "soft"])
+@pytest.mark.parametrize("shape", [(), (5,), (2, 3)])
+def test_the_output_is_no_view(backend, gate, shape):
+    """FSDP2's hook on a view would be lost to an operation in place."""
+    layer = make_layer(backend, 8, 8, 3, gate=gate, top_k=1 + (gate == "switch"))
+    assert not layer(torch.randn(*shape, 8, device=backend.device))._is_view()

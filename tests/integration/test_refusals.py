@@ -3,82 +3,144 @@
 import sys
 import types
 import warnings
+from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 import shmoe
-from shmoe.ops import backends
+from shmoe.ops import backends, mixture, operation
+from shmoe.ops.description import Described
+from shmoe_kernels.call import Backward, Choices
+from shmoe_kernels.formats import INT8, Matrices
+from shmoe_kernels.interface import weight_shapes
 from shmoe_kernels.native import loader
-from shmoe_kernels.native.rollout import weight_shapes
+from tests.model.helpers import make_batch, make_model
 from tests.parity import assert_close
 
 OPS = torch.ops.shmoe
 
 
+def both_passes(call):
+    """The arguments of `mix` and of `mix_backward`."""
+    y, probs, *saved = mixture.run(call, "native", "pre-activations")
+    described = Described(call, "pre-activations", "native")
+    backward = described._replace(back=Backward(y, probs, probs, *saved))
+    return list(described.flatten()), [*backward.flatten(), [True] * 2 + [False] * 4]
+
+
+@torch.no_grad()
 def valid_calls():
-    x, weights = torch.randn(6, 8), [w.detach() for w in shmoe.SwitchMoE(8, 5, 3).parameters()]
-    mask = torch.ones(6, dtype=torch.bool)
-    _, *routed = OPS.moe(x, *weights, mask, False, "native")
+    x, mask = torch.randn(6, 8), torch.ones(6, dtype=torch.bool)
+    layer = shmoe.SwitchMoE(8, 5, 3, top_k=2, gate="switch", score="sigmoid").requires_grad_(False)
+    routed, weights = layer._call(x, mask), list(layer.parameters())
+    index, slots = torch.randint(3, (6, 2)), torch.rand(6, 2)
+    w_in, w_out = (
+        Matrices(w.to(torch.int8), INT8, w[..., :1].clone(), w[..., 0].clone()) for w in weights[1:]
+    )
+    chosen = replace(routed, routing=Choices(slots, index), w_in=w_in, w_out=w_out)
     attention = [torch.randn(2, 3, 8), torch.randn(2, 5, 16), torch.ones(2, 5, dtype=torch.bool)]
     decoder = [torch.randn(shape) for shape in weight_shapes(8, 6).values()]
-    slots = [torch.randint(3, (6, 2)), torch.rand(6, 2), *weights[1:]]
-    _, *grouped = OPS.experts(x, *slots, torch.float32, True, "native")
-    settings = [True, 2, True, torch.float32, True, "native"]
-    _, *mixed = OPS.mixture(x, *weights, mask, *settings)
     return {
-        "experts": [x, *slots, torch.float32, True, "native"],
-        "experts_backward": [x, x, *slots, *grouped, [True] * 4, "native"],
-        "mixture": [x, *weights, mask, *settings],
-        "mixture_backward": [x, mixed[0], x, *weights, *mixed, *settings[:3], [True] * 4, "native"],
+        **dict(zip(("mix routed", "mix_backward routed"), both_passes(routed), strict=True)),
+        **dict(zip(("mix chosen", "mix_backward chosen"), both_passes(chosen), strict=True)),
+        "experts": [x, index, slots, *weights[1:], torch.float32, True, "native"],
+        "mixture": [x, *weights, mask, True, 2, True, torch.float32, True, "native"],
         "moe": [x, *weights, mask, False, "native"],
-        "moe_backward": [x, routed[0], x, *weights, *routed, False, [True] * 4, "native"],
         "hurdle_nll": [*torch.ones(4, 6), mask, torch.ones(6), True, "native"],
+        "hurdle_counts": [*torch.ones(3, 6), torch.rand(2, 6), False, "native"],
         "attention": [*attention, 2],
         "attention_backward": [attention[0], *attention, 2],
         "rollout": [*attention, *torch.ones(2, 2), torch.ones(2, 3), decoder, 2, 6],
     }
 
 
-@pytest.mark.parametrize("op", list(valid_calls()))
+def with_each_tensor(op, spoil):
+    """Calls of the op with one tensor spoilt, after one that is not."""
+    function, (leaves, tree) = getattr(OPS, op.split()[0]), tree_flatten(valid_calls()[op])
+    function(*tree_unflatten(leaves, tree))
+    for i, leaf in enumerate(leaves):
+        if isinstance(leaf, torch.Tensor):
+            yield partial(
+                function, *tree_unflatten([*leaves[:i], spoil(leaf), *leaves[i + 1 :]], tree)
+            )
+
+
+each_op = pytest.mark.parametrize("op", list(valid_calls()))
+
+
+@each_op
 @pytest.mark.parametrize(
     "spoil",
     [lambda t: t[..., :-1], lambda t: t[:-1], lambda t: t[None], lambda t: t.to(torch.int16)],
     ids=["narrower", "shorter", "rank", "type"],
 )
 def test_each_tensor_of_each_op_is_checked(op, spoil):
-    arguments = valid_calls()[op]
-    getattr(OPS, op)(*arguments)
-    for i, value in enumerate(arguments):
-        if isinstance(value, torch.Tensor):
-            with pytest.raises((ValueError, TypeError), match=r"has (shape|type)|multiple of"):
-                getattr(OPS, op)(*arguments[:i], spoil(value), *arguments[i + 1 :])
+    for i, call in enumerate(with_each_tensor(op, spoil)):
+        if (op, i, spoil(torch.ones(2, 2)).shape) == ("hurdle_counts", 3, (1, 2)):
+            continue  # any number of draws will do
+        with pytest.raises((ValueError, TypeError), match=r"has (shape|type|last)|multiple of"):
+            call()
 
 
-@pytest.mark.parametrize("op", list(valid_calls()))
+@each_op
 def test_an_op_refuses_mixed_devices(op):
-    first, second, *rest = valid_calls()[op]
-    with pytest.raises(ValueError, match="is on"):
-        getattr(OPS, op)(first, second.to("meta"), *rest)
+    for call in with_each_tensor(op, lambda t: t.to("meta")):
+        with pytest.raises(ValueError, match="is on"):
+            call()
 
 
-@pytest.mark.parametrize(
-    ("op", "counts_at", "slots"),
-    [("moe_backward", 8, 6), ("mixture_backward", 8, 12), ("experts_backward", 6, 12)],
-)
+def with_storage(tensor, missing, strided=False):
+    """A copy whose storage has lost so many bytes, or all."""
+    wide = torch.stack([tensor] * (1 + strided), -1)
+    copy = torch.cat([wide, wide])[len(wide) :][..., -1]  # it ends where its storage does
+    storage = copy.untyped_storage()
+    storage.resize_(storage.nbytes() - missing if missing else 0)
+    return copy
+
+
+@each_op
+@pytest.mark.parametrize(("missing", "strided"), [(None, False), (1, False), (1, True)])
+def test_no_freed_or_short_storage_reaches_a_kernel(op, missing, strided):
+    for call in with_each_tensor(op, partial(with_storage, missing=missing, strided=strided)):
+        with pytest.raises(
+            RuntimeError, match=r"bytes of storage, but has|out of bounds for storage"
+        ):
+            call()
+
+
+@pytest.mark.parametrize("before", ["forward", "backward"])
+def test_nor_do_the_networks_freed_weights(before):
+    for name, _ in make_model().named_parameters():
+        if not name.endswith(("proj", "router_weight", "query.weight", "ff_in.weight")):
+            continue
+        model = make_model()
+        batch, free = make_batch(model.config), model.get_parameter(name).untyped_storage().resize_
+        loss = model(batch).raw.sum()
+        free(0)
+        with pytest.raises(RuntimeError, match="bytes of storage, but has 0"):
+            model(batch) if before == "forward" else loss.backward()
+
+
+@pytest.mark.parametrize("op", ["mix_backward routed", "mix_backward chosen"])
 @pytest.mark.parametrize("forgery", ["count", "negative count", "slot", "negative slot"])
-def test_a_forged_routing_is_refused(op, counts_at, slots, forgery):
+def test_a_forged_routing_is_refused(op, forgery):
     arguments = valid_calls()[op]
-    too_large = slots + 1 if forgery == "count" else slots
-    arguments[counts_at + ("slot" in forgery)][0] = -1 if "negative" in forgery else too_large
+    back = Described.unflatten(*arguments[:2]).back
+    too_large = 13 if forgery == "count" else 12
+    (back.order if "slot" in forgery else back.counts)[0] = (
+        -1 if "negative" in forgery else too_large
+    )
     with pytest.raises(ValueError, match="do not describe 6 tokens"):
-        getattr(OPS, op)(*arguments)
+        OPS.mix_backward(*arguments)
 
 
 @pytest.mark.parametrize(
     ("x", "mask", "message"),
     [
-        (torch.ones(4, 96), None, "x has last dimension 96, but this SwitchMoE has d_model=8"),
+        (torch.ones(4, 96), None, "x has last dimension 96, but the experts have d_model=8"),
         (torch.ones(()), None, "x has no dimensions"),
         (torch.ones(4, 8).double(), None, "x has type torch.float64"),
         (torch.ones(4, 8, device="meta"), None, "x is on meta"),
@@ -115,7 +177,8 @@ def test_a_named_backend_never_falls_back():
 @pytest.fixture
 def forgetful(monkeypatch):
     monkeypatch.setattr(backends, "_warned", set())
-    monkeypatch.setattr(backends, "_triton_failed", set())
+    monkeypatch.setattr(backends, "_failed", set())
+    monkeypatch.setattr(operation, "_kernels", {})
     backends._missing.cache_clear()
     yield
     backends._missing.cache_clear()

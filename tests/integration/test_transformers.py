@@ -2,6 +2,7 @@
 
 import copy
 import sys
+import types
 import warnings
 
 import pytest
@@ -197,9 +198,16 @@ def test_an_own_gate_and_a_fallback_compile_and_export(family, options, how):
 
 
 def test_quantised_weights_are_not_read_as_numbers():
-    assert hook._unknown_storage(torch.ones(2), torch.ones(2, dtype=torch.float8_e4m3fn))
-    assert hook._unknown_storage(torch.ones(2, dtype=torch.uint8))
-    assert not hook._unknown_storage(torch.nn.Parameter(torch.ones(2).half()))
+    def stored(first, second):
+        weights = {
+            "up_proj": torch.ones(2, 2, 2, dtype=first),
+            "down_proj": torch.ones(2, 2, 2, dtype=second),
+        }
+        return hook._stored(types.SimpleNamespace(has_gate=False, **weights))
+
+    assert stored(torch.float32, torch.float8_e4m3fn) == "torch.float8_e4m3fn weights"
+    assert stored(torch.uint8, torch.uint8) == "torch.uint8 weights"
+    assert [matrices.format.name for matrices in stored(torch.half, torch.half)] == ["float"] * 2
 
 
 def test_experts_split_over_two_ranks(tmp_path):

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import shmoe
-from shmoe_kernels import torch as portable
 from shmoe_kernels.native import amx, loader
 from shmoe_kernels.native.builds import Feature
+from shmoe_kernels.torch import moe as portable
 from tests.layer.test_grouped_experts import NATIVE, Problem
 from tests.parity import BOUNDS, assert_close, assert_parity, inputs, run_layer, run_reference
 
@@ -24,7 +24,7 @@ def handed_over(monkeypatch):
     def noting(function):
         return lambda *a, **k: calls.append(function.__name__) or function(*a, **k)
 
-    for name in ("experts_forward", "experts_backward", "moe_forward", "moe_backward"):
+    for name in ("forward", "backward"):
         monkeypatch.setattr(portable, name, noting(getattr(portable, name)))
     return calls
 
@@ -37,12 +37,12 @@ def make(d=D, h=H, dtype=torch.bfloat16, **options):
 def test_the_layer(handed_over, options):
     layer = make(**options)
     assert_parity(layer, *inputs(layer, TOKENS), torch.rand(TOKENS) < 0.9)
-    assert handed_over == ["moe_forward", "moe_backward"]
+    assert handed_over == ["forward", "backward"]
 
 
 def test_the_experts_alone(handed_over):
     Problem(NATIVE, TOKENS // 2, D, H, EXPERTS, 2, torch.bfloat16).check()
-    assert handed_over == ["experts_forward", "experts_backward"]
+    assert handed_over == ["forward", "backward"]
 
 
 def test_the_router_stays_exact_under_autocast(handed_over):
@@ -50,7 +50,7 @@ def test_the_router_stays_exact_under_autocast(handed_over):
     x, dy = inputs(layer, TOKENS)
     with torch.autocast("cpu", torch.bfloat16):
         actual, probs = run_layer(layer, x, dy), layer(x, return_routing=True)[1].probs
-    assert handed_over == ["moe_forward", "moe_backward", "moe_forward"]
+    assert handed_over == ["forward", "backward", "forward"]
     assert_close(probs, (x.double() @ layer.router_weight.double().T).softmax(-1))
     assert_close(actual, run_reference(layer, x, dy), BOUNDS[torch.bfloat16])
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import shmoe
-from shmoe.ops.moe import moe
+from shmoe.ops import mixture
 from tests.parity import (
     assert_close,
     assert_parity,
@@ -40,7 +40,7 @@ def test_a_tie_goes_to_the_lowest_index(backend):
 def test_routing_and_stable_grouping(backend):
     layer = make_layer(backend, 8, 8, 5)
     x, mask = inputs(layer, 300)[0], (torch.rand(300) < 0.7).to(backend.device)
-    _, probs, expert, counts, order = moe(x, *layer.parameters(), mask, False, backend.name)
+    _, probs, counts, expert, order, _ = mixture.run(layer._call(x, mask), backend.name, "slots")
     expected = (x.double() @ layer.router_weight.double().T).softmax(-1)
     assert_close(probs, expected * mask[:, None])
     assert torch.equal(expert, torch.where(mask, expected.argmax(-1), -1))

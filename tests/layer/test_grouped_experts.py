@@ -8,8 +8,10 @@ import torch
 
 import shmoe
 import shmoe_reference as reference
-from shmoe_kernels import Needs, Options, native
+from shmoe_kernels import native
 from shmoe_kernels._activation import named
+from shmoe_kernels.call import Backward, Call, Choices, Needs
+from shmoe_kernels.formats import FLOAT, Matrices
 from tests.conftest import NATIVE_BUILDS, Where
 from tests.parity import BOUNDS, assert_close, needs_cuda
 
@@ -17,6 +19,18 @@ pytestmark = pytest.mark.usefixtures("poisoned_memory")
 
 NAMES = ("x", "weights", "w_in", "w_out")
 NATIVE = Where("native", "cpu")
+
+
+def plain_call(x, index, weights, w_in, w_out):
+    experts = Matrices(w_in, FLOAT), Matrices(w_out, FLOAT), named("swiglu")
+    return Call(x, Choices(weights, index), *experts, x.dtype)
+
+
+def both_passes(kernels, call, dy, needs):
+    """y and the gradients, from a backend's own kernels, with no check."""
+    tensors, _ = call.flatten()
+    y, *saved = kernels.prepare_forward(call, "slots")(tensors)
+    return y, kernels.prepare_backward(call, needs)((*tensors, *Backward(dy, None, *saved)))
 
 
 class Problem:
@@ -141,11 +155,8 @@ def test_the_gpu_backends_give_an_unknown_expert_nan(backend, d, k):
     problem, bad = Problem(backend, 6, d, 8, 3, k), torch.tensor([0, 1, 0, 0, 1, 1]).bool()
     problem.index[bad, -1] = torch.tensor([-2, 4, 2**32], device=backend.device)
     kernels = importlib.import_module(f"shmoe_kernels.{backend.name}")
-    tensors = problem.x, problem.index, problem.weights, problem.w_in, problem.w_out
-    y, grouped = kernels.experts_forward(*tensors, Options())
-    dx, dweights, *others = kernels.experts_backward(
-        problem.dy, *tensors, grouped, Needs(*[True] * 4), Options()
-    )
+    call = plain_call(problem.x, problem.index, problem.weights, problem.w_in, problem.w_out)
+    y, (dx, dweights, *others, _, _) = both_passes(kernels, call, problem.dy, Needs(*[True] * 4))
     for rows in (y, dx, dweights[:, -1:]):
         assert torch.equal(rows.isnan().cpu(), bad[:, None].expand_as(rows))
     assert all(grad.isfinite().all() for grad in others)
@@ -205,14 +216,16 @@ def test_native_widens_and_rounds_every_half_value_as_torch_does(backend, dtype)
     x, w_in = torch.zeros(1, len(values)), torch.zeros(1, 2, len(values), dtype=dtype)
     x[0, 0], w_in[0, :, 0] = 1, torch.tensor([32, 1 / 32])
     slots = torch.zeros(1, 1).long(), torch.ones(1, 1)
-    tensors, options = (x, *slots, w_in, values.view(1, -1, 1)), Options(dtype=torch.float32)
-    y, grouped = native.experts_forward(*tensors, options)
+    call, needs = (
+        plain_call(x, *slots, w_in, values.view(1, -1, 1)),
+        Needs(False, False, False, True),
+    )
+    y, _ = both_passes(native, call, x, needs)
     torch.testing.assert_close(y[0], values.float(), rtol=0, atol=0, equal_nan=True)
 
     halfway = (values.float() + values.float().roll(1)) / 2
     for dy in (halfway, halfway * (1 + 2**-20), halfway * (1 - 2**-20), 1.01 * values.float()):
-        needs = Needs(False, False, False, True)
-        dw_out = native.experts_backward(dy[None], *tensors, grouped, needs, options)[3]
+        dw_out = both_passes(native, call, dy[None], needs)[1][3]
         torch.testing.assert_close(dw_out.flatten(), dy.to(dtype), rtol=0, atol=0, equal_nan=True)
 
 
@@ -237,8 +250,8 @@ def test_native_copies_no_weights(dtype, cast):
         ({"index": [[0, 1]] * 6}, "index is a list"),
         ({"weights": torch.ones(6, 3)}, r"weights has shape \[6, 3\]"),
         ({"weights": torch.ones(6, 2).long()}, "weights has type torch.int64"),
-        ({"x": torch.ones(6, 9)}, r"x has shape \[6, 9\]"),
-        ({"x": torch.ones(6, 8).half()}, "x has type torch.float16, but down_proj has"),
+        ({"x": torch.ones(6, 9)}, "x has last dimension 9"),
+        ({"x": torch.ones(6, 8).half()}, "x has type torch.float16, but the experts have"),
         ({"w_in": torch.ones(3, 4, 8)}, r"gate_up_proj has shape \[3, 4, 8\], .* \[3, 8, 8\]"),
         ({"activation": "gelu"}, r"gate_up_proj has shape \[3, 8, 8\], .* \[3, 4, 8\]"),
         ({"activation": "relu"}, "activation is 'relu'"),

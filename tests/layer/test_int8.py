@@ -6,8 +6,10 @@ import pytest
 import torch
 
 import shmoe
-from shmoe.ops import _int8
-from shmoe.ops.experts import experts
+from shmoe.ops.description import Described
+from shmoe.ops.mixture import mix
+from shmoe_kernels.call import Call, Choices
+from shmoe_kernels.formats import INT8
 from tests.conftest import BUILDS
 from tests.int8 import ao, int8_config, quantised
 from tests.layer.test_formulas import BIASES, random_activation
@@ -30,7 +32,7 @@ class Int8Problem(Problem):
             stored = quantised(weights.mT.contiguous() if transposed else weights, config)
             values = stored.dequantize(torch.float32)
             setattr(self, name, values.mT if transposed else values)
-            self.stored.append(_int8.unpack(stored).mT if transposed else stored)
+            self.stored.append(INT8.unpack(stored).mT if transposed else stored)
         return self
 
     def _results(self, function, move, needs, **options):
@@ -125,16 +127,11 @@ def test_a_zero_or_non_finite_token_stays_in_its_row(backend, n):
 
 def test_opcheck():
     problem = Int8Problem(NATIVE, 4, 8, 12, 2, 2).quantise(transposed=True)
-    first, second = problem.stored
-    tensors = (
-        problem.x.requires_grad_(),
-        problem.index,
-        problem.weights,
-        first.values,
-        second.values,
+    choices = Choices(problem.weights, problem.index)
+    call = Call(
+        problem.x.requires_grad_(), choices, *problem.stored, shmoe.Activation(), torch.float32
     )
-    settings = torch.float32, True, "native", shmoe.Activation().text, None, None
-    torch.library.opcheck(experts, (*tensors, *settings, first.scales, second.scales, False))
+    torch.library.opcheck(mix, Described(call, "pre-activations", "native").flatten())
 
 
 def test_the_weights_are_not_widened():

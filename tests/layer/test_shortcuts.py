@@ -8,7 +8,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 import shmoe
-from shmoe.ops import prepared
+from shmoe.ops import operation
 from tests.parity import assert_close, inputs, make_layer, run_layer
 
 
@@ -19,7 +19,7 @@ def through_the_op(function):
 
 @pytest.fixture(autouse=True)
 def _nothing_prepared(monkeypatch):
-    monkeypatch.setattr(prepared, "_prepared", {})
+    monkeypatch.setattr(operation, "_kernels", {})
 
 
 def test_a_prepared_call_follows_every_change(set_threads):
@@ -44,7 +44,7 @@ def test_a_prepared_call_follows_every_change(set_threads):
                 y, balance = layer(x, mask), shmoe.balance_loss(layer)
                 assert_close(y, through_the_op(partial(layer, x, mask)), 0)
                 assert (y.dtype, balance) == (x.dtype, shmoe.balance_loss(layer))
-    assert len(prepared._prepared) > 10
+    assert len(operation._kernels) > 10
 
 
 @torch.no_grad()
@@ -57,7 +57,7 @@ def test_a_prepared_call_on_each_backend(backend, masked, poisoned_memory):
     for _ in range(2):
         assert_close(layer(x, mask), expected, 0)
         assert shmoe.balance_loss(layer) == routing.balance_loss
-    assert len(prepared._prepared) == (backend.name != "torch")
+    assert len(operation._kernels) == 2  # with the slots and without
 
 
 @pytest.mark.parametrize("needs", [(True, True, True), (False, True, False), (False,) * 3])

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import shmoe
-from shmoe.ops.mixture import mixture
+from shmoe.ops import mixture
 from tests.parity import assert_close, assert_parity, inputs, make_layer, run_layer, run_reference
 
 pytestmark = pytest.mark.usefixtures("poisoned_memory")
@@ -52,8 +52,7 @@ def test_random_shapes(backend, seed):
 def test_routing_is_best_first_and_stably_grouped(backend, experts):
     layer = make_layer(backend, 8, 8, experts, top_k=3)
     x, mask = inputs(layer, 12)[0], (torch.rand(12) < 0.7).to(backend.device)
-    settings = False, 3, False, torch.float32, False, backend.name
-    _, probs, expert, counts, order, _ = mixture(x, *layer.parameters(), mask, *settings)
+    _, probs, counts, expert, order, _ = mixture.run(layer._call(x, mask), backend.name, "slots")
     expected = (x.double() @ layer.router_weight.double().T).softmax(-1)
     assert_close(probs, expected * mask[:, None])
     assert torch.equal(expert, torch.where(mask[:, None], expected.topk(3).indices, -1).flatten())

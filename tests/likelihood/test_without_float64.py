@@ -5,7 +5,7 @@ import torch
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import shmoe
-from shmoe_kernels.torch import hurdle_counts
+from shmoe_kernels.torch.quantile import hurdle_counts
 
 DEVICE = torch.device("lazy", 0)  # a type whose tensors any build of torch can describe
 
@@ -44,7 +44,9 @@ class Uploads(torch.overrides.TorchFunctionMode):
         lambda forecast, u: forecast.entropy(),
         lambda forecast, u: forecast.cdf(3),
         lambda forecast, u: forecast.icdf(u),
-        lambda f, u: hurdle_counts(f.logits, f.mu, f.alpha, u[None], False),  # as `sample` runs
+        lambda f, u: hurdle_counts(
+            f.logits, f.mu, f.alpha, u[None], normal=False
+        ),  # as `sample` runs
     ],
     ids=["variance", "mode", "entropy", "cdf", "icdf", "counts"],
 )

@@ -134,9 +134,9 @@ def test_a_known_call_plans_nothing_and_allocates_little(stub, layer, monkeypatc
     monkeypatch.setattr(program, "Program", None)
     monkeypatch.setattr(torch.Tensor, "new_empty", lambda *args, **kwargs: counted(*args, **kwargs))
     infer(layer, x)
-    assert counted.call_count == 4  # y, probs, counts and the scratch
+    assert counted.call_count == 3  # y, probs and the scratch
     step(layer, x)
-    assert counted.call_count <= 4 + 12
+    assert counted.call_count <= 3 + 11
 
 
 def test_an_untested_version_takes_the_ordinary_launch(stub, layer, monkeypatch):
@@ -206,7 +206,7 @@ def test_a_broken_set_up_warns_once_and_takes_the_portable_path(
     layer, x = shmoe.SwitchMoE(7, 5, 3, backend="torch"), torch.randn(5, 7)
     expected, layer.backend = infer(layer, x), "auto"
     monkeypatch.setattr(backends, "_warned", set())
-    monkeypatch.setattr(backends, "_triton_failed", set())
+    monkeypatch.setattr(backends, "_failed", set())
     spoil(monkeypatch, tmp_path)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -225,7 +225,7 @@ def test_a_repeated_step_still_refuses_tensors_that_changed_before_backward(laye
         step(layer, x)
     y = layer(x)
     layer.down_proj.data = layer.down_proj.data[:2]
-    with pytest.raises(ValueError, match="w_in has shape"):
+    with pytest.raises(ValueError, match="gate_up_proj has shape"):
         y.backward(x.detach())
 
 
@@ -242,7 +242,6 @@ def test_no_kernel_that_ptxas_miscompiled_is_launched(monkeypatch):
     """Where Triton's ptxas is the faulty one, this tile of the int8 scores shows the fault."""
     tile = Tile(64, 32, 128, 4, 2, 255)
     monkeypatch.setattr(tuned, "applied", lambda tiles, *_: tiles._replace(scores=tile))
-    monkeypatch.setattr(program, "program_for", program.program_for.__wrapped__)
     _, backward = layer_steps(torch.bfloat16, 128, 512, "int8")
     is_faulty = triton.knobs.nvidia.ptxas.version == hazards.FAULTY_PTXAS
     refusal = pytest.raises(CompileError, match=r"expert_scores.*miscompiled.*TRITON_PTXAS_PATH")

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from shmoe_kernels.native.builds import Feature, runnable
 
-FORMATS = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2, torch.int8: 3}  # as in formats.h
+TYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}  # as in formats.h
 SOFT_PAUSE = 1  # omp_pause_soft, which keeps the thread count
 
 _POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
@@ -25,14 +25,10 @@ _SIGNATURES: dict[str, list[type]] = {
     "has_openmp": [],
     "run_alone": [],
     "slots_in_range": [_POINTER],
-    "experts_forward_scratch": [_POINTER] * 2,
-    "experts_forward": [_POINTER] * 5,
-    "experts_backward_scratch": [_POINTER] * 3,
-    "experts_backward": [_POINTER] * 5,
-    "moe_forward_scratch": [_POINTER] * 3,
-    "moe_forward": [_POINTER] * 7,
-    "moe_backward_scratch": [_POINTER] * 4,
-    "moe_backward": [_POINTER] * 8,
+    "forward_scratch": [_POINTER],
+    "forward": [_POINTER],
+    "backward_scratch": [_POINTER] * 2,
+    "backward": [_POINTER] * 5,
     "hurdle_nll": [_POINTER],
     "hurdle_counts": [_POINTER],
     "attention_scratch": [_POINTER],

@@ -1,178 +1,130 @@
-"""The layer on the C++ core: routing and the experts in one call."""
+"""The experts on the C++ core, with any routing in the same call."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+import math
+import threading
+from collections.abc import Sequence
+from ctypes import CDLL
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from shmoe_kernels import torch as portable
-from shmoe_kernels.interface import (
-    TOP_1,
-    Gradients,
-    Needs,
-    Options,
-    Routed,
-    normalizes,
-    typed_like,
-)
+from shmoe_kernels.call import TENSORS, Backward, Call, Keep, Needs, Results
+from shmoe_kernels.interface import Kernel, result_kinds, typed_like
 from shmoe_kernels.native import amx
-from shmoe_kernels.native.experts import (
-    _describe_settings,
-    check_slots,
-    describe_experts,
-    describe_gradients,
-    describe_slots,
-    expert_sizes,
-    new_gradients,
-    pack_experts,
-    pack_slots,
-)
-from shmoe_kernels.native.loader import FORMATS, core, floats, packer, pointer
+from shmoe_kernels.native.loader import core, floats
+from shmoe_kernels.native.structs import Description, pack_gradients
 
-_pack_router = packer(
-    sizes="d format exact normalizes is_sigmoid threads", pointers="weight probs bias"
-)
+MOST_SPARE_FLOATS = 2**20
+BIASES = TENSORS.index("b_in"), TENSORS.index("b_out")
 
 
-def pack_router(
-    d: int,
-    format: int,
-    exact: bool,
-    normalizes: bool,
-    threads: int,
-    weight: int,
-    probs: int,
-    bias: int = 0,
-    is_sigmoid: bool = False,
-) -> bytes:
-    return _pack_router(d, format, exact, normalizes, is_sigmoid, threads, weight, probs, bias)
+def _addresses(tensors: Sequence[Any]) -> list[int]:
+    return [0 if t is None else t.data_ptr() for t in tensors]
 
 
-def _packer_for(router: Tensor, scaled: bool, options: Options) -> Callable[..., bytes]:
-    """`pack_router`, lacking only the addresses."""
-    gate = not scaled, normalizes(scaled, options)
-    sizes = router.shape[1], FORMATS[router.dtype], *gate, torch.get_num_threads()
-    return partial(pack_router, *sizes, is_sigmoid=options.sigmoid)
+def _with_float32_biases(tensors: Sequence[Any]) -> list[Any]:
+    return [t.float() if i in BIASES and t is not None else t for i, t in enumerate(tensors)]
 
 
-def _describe(
-    x: Tensor,
-    y: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    routed: Routed,
-    scaled: bool,
-    options: Options,
-) -> tuple[bytes, bytes, bytes]:
-    probs, expert, counts, order = routed
-    addresses = router.data_ptr(), probs.data_ptr(), pointer(options.routing_bias) or 0
-    return (
-        _packer_for(router, scaled, options)(*addresses),
-        describe_experts(w_in, w_out, options.kept, x.dtype, y.dtype, options),
-        describe_slots(probs.shape[0], options.top_k, expert, None, counts, order),
-    )
+class _Spare(threading.local):
+    """A thread's scratch for small passes, for which allocating one would be much of their time."""
+
+    def __init__(self) -> None:
+        self.size, self.memory = 0, floats(0)
+
+    def at_least(self, size: int) -> Tensor:
+        if size > self.size:
+            self.size, self.memory = size, floats(size)
+        return self.memory
 
 
-def moe_forward(
-    x: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    mask: Tensor | None,
-    scaled: bool,
-    options: Options = TOP_1,
-) -> tuple[Tensor, Routed]:
-    n, experts, library = x.shape[0], router.shape[0], core()
-    dtype = options.dtype or w_in.dtype
-    if amx.takes(n * options.top_k, w_out, dtype):
-        with amx.settled_types():
-            return portable.moe_forward(x, router, w_in, w_out, mask, scaled, options)
-    routed = Routed(
-        floats(n, experts),
-        x.new_empty(n * options.top_k, dtype=torch.int64),
-        x.new_empty(experts, dtype=torch.int64),
-        x.new_empty(n * options.top_k, dtype=torch.int32),
-    )
-    y = torch.empty_like(x, dtype=dtype)
-    layer = _describe(x, y, router, w_in, w_out, routed, scaled, options)
-    scratch = floats(library.shmoe_moe_forward_scratch(*layer))
-    library.shmoe_moe_forward(*layer, x.data_ptr(), pointer(mask), y.data_ptr(), scratch.data_ptr())
-    return y, routed
+_spare = _Spare()
 
 
-class Inference:
-    """`moe_forward` for tensors like these, on this build and thread count.
+class _Forward:
+    """Slots that are not kept lie before the core's scratch, which saves their allocations."""
 
-    x may have any leading dimensions. It gives y, probs and counts; the slots stay in the scratch.
-    """
+    def __init__(self, call: Call, keep: Keep) -> None:
+        self.description, self.keep, self.dtype = Description(call), keep, call.dtype
+        self.has_biases = call.w_in.bias is not None or call.w_out.bias is not None
+        _, probs, *self.of_saved = result_kinds(call, keep)
+        self.of_probs, slots = probs and probs[0], call.tokens * call.top_k
+        self.expert_at = 8 * call.w_in.shape[0]  # in bytes, after the counts
+        self.order_at = self.expert_at + 8 * slots
+        self.core_at = math.ceil((self.order_at + 4 * slots) / 64) * 64
+        self.for_amx = portable.prepare_forward(call, keep) if amx.suits(call) else None
+        self.scratch: dict[tuple[CDLL, int], int] = {}  # floats, by the build and the threads
 
-    def __init__(
-        self, x: Tensor, router: Tensor, w_in: Tensor, w_out: Tensor, scaled: bool, options: Options
-    ) -> None:
-        (self.experts, d), k, library = router.shape, options.top_k, core()
-        self.n, self.run = x.numel() // d, library.shmoe_moe_forward
-        self.router = _packer_for(router, scaled, options)
-        self.weights = partial(pack_experts, *expert_sizes(w_in, w_out))
-        self.formats = _describe_settings(x.dtype, x.dtype, options, w_in, w_out)
-        self.slots = partial(pack_slots, self.n, k, self.experts)
-        sizes = self.router(0, 0, 0), self.weights(0, 0, 0) + self.formats, self.slots(0, 0, 0, 0)
-        self.expert_at = 4 * library.shmoe_moe_forward_scratch(*sizes)  # bytes into the scratch
-        self.order_at = self.expert_at + 8 * self.n * k
-        self.floats = self.order_at // 4 + self.n * k
+    def _size_scratch(self, tensors: Sequence[Any], library: CDLL, threads: int) -> int:
+        packed = self.description.pack(tensors, threads, [0] * len(Results._fields))
+        size = self.core_at // 4 + int(library.shmoe_forward_scratch(packed))
+        self.scratch[library, threads] = size
+        return size
 
-    def __call__(
-        self,
-        x: Tensor,
-        router: Tensor,
-        w_in: Tensor,
-        w_out: Tensor,
-        mask: Tensor | None,
-        bias: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        x = x.contiguous()
-        router, w_in, w_out = router.contiguous(), w_in.contiguous(), w_out.contiguous()
-        y, probs = torch.empty_like(x), x.new_empty(self.n, self.experts, dtype=torch.float32)
-        counts = x.new_empty(self.experts, dtype=torch.int64)
-        scratch = probs.new_empty(self.floats)
+    def run(self, tensors: Sequence[Any]) -> Sequence[Any]:
+        if self.for_amx and amx.is_usable():
+            return self.for_amx(tensors)
+        if self.has_biases:
+            tensors = _with_float32_biases(tensors)
+        library, threads, x = core(), torch.get_num_threads(), tensors[0]
+        size = self.scratch.get((library, threads)) or self._size_scratch(tensors, library, threads)
+        scratch = _spare.at_least(size) if size <= MOST_SPARE_FLOATS else floats(size)
         start = scratch.data_ptr()
-        self.run(
-            self.router(router.data_ptr(), probs.data_ptr(), pointer(bias) or 0),
-            self.weights(w_in.data_ptr(), w_out.data_ptr(), 0) + self.formats,
-            self.slots(start + self.expert_at, 0, counts.data_ptr(), start + self.order_at),
-            x.data_ptr(),
-            pointer(mask),
-            y.data_ptr(),
-            start,
-        )
-        return y, probs, counts
+        y = torch.empty_like(x) if x.dtype is self.dtype else torch.empty_like(x, dtype=self.dtype)
+        probs = x.new_empty(size=self.of_probs, dtype=torch.float32) if self.of_probs else None
+        if self.keep == "nothing":
+            results: Sequence[Any] = y, probs, None, None, None, None
+            scores = 0 if probs is None else probs.data_ptr()
+            places = [y.data_ptr(), scores, start, start + self.expert_at, start + self.order_at, 0]
+        else:
+            saved = [kind and x.new_empty(size=kind[0], dtype=kind[1]) for kind in self.of_saved]
+            results = y, probs, *saved
+            places = _addresses(results)
+        library.shmoe_forward(self.description.pack(tensors, threads, places, start + self.core_at))
+        return results
 
 
-def moe_backward(
-    dy: Tensor,
-    dprobs: Tensor | None,
-    x: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    routed: Routed,
-    scaled: bool,
-    needs: Needs,
-    options: Options = TOP_1,
-) -> Gradients:
-    inputs, library = (x, router, w_in, w_out), core()
-    layer = _describe(x, dy, router, w_in, w_out, routed, scaled, options)
-    check_slots(layer[2], len(x))
-    if amx.takes(len(x) * options.top_k, w_out, dy.dtype):
-        with amx.settled_types():
-            return portable.moe_backward(
-                dy, dprobs, *inputs, routed, scaled, needs, options, whole_groups=True
-            )
-    dx, drouter, dw_in, dw_out = grads = new_gradients(needs, *inputs)
-    arguments = *layer, describe_gradients(dy, dx, None, dw_in, dw_out)
-    scratch = floats(library.shmoe_moe_backward_scratch(*arguments))
-    library.shmoe_moe_backward(*arguments, *map(pointer, (x, dprobs, drouter, scratch)))
-    return typed_like(grads, *inputs)
+class _Backward:
+    def __init__(self, call: Call, needs: Needs) -> None:
+        self.description, self.needs, self.tokens = Description(call), needs, call.tokens
+        self.for_amx = None
+        if amx.suits(call):
+            self.for_amx = portable.prepare_backward(call, needs, whole_groups=True)
+
+    def _new_gradients(self, tensors: Sequence[Any]) -> list[Any]:
+        """Uninitialised. The core writes the matrices' in their own type."""
+        triples = zip(TENSORS, tensors, self.needs, strict=False)
+        return [
+            torch.empty_like(t, dtype=t.dtype if name in ("w_in", "w_out") else torch.float32)
+            if needed
+            else None
+            for name, t, needed in triples
+        ]
+
+    def run(self, tensors: Sequence[Any]) -> Sequence[Any]:
+        library, own = core(), _with_float32_biases(tensors[: len(TENSORS)])
+        dy, dprobs, *saved = _addresses(Backward.among(tensors))
+        packed = self.description.pack(own, torch.get_num_threads(), [0, *saved])
+        if not library.shmoe_slots_in_range(packed):
+            raise ValueError(f"counts and order do not describe {self.tokens} tokens")
+        if self.for_amx and amx.is_usable():
+            return self.for_amx(tensors)
+
+        grads = self._new_gradients(tensors)
+        dx, drouter, *others = _addresses(grads)
+        outputs = pack_gradients(dy, dx, 0 if self.description.is_routed else drouter, *others)
+        scratch = floats(library.shmoe_backward_scratch(packed, outputs))
+        library.shmoe_backward(packed, outputs, dprobs, drouter, scratch.data_ptr())
+        return typed_like(grads, tensors)
+
+
+def prepare_forward(call: Call, keep: Keep) -> Kernel:
+    return _Forward(call, keep).run
+
+
+def prepare_backward(call: Call, needs: Needs) -> Kernel:
+    return _Backward(call, needs).run

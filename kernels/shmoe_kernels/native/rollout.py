@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from ctypes import byref
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from shmoe_kernels.interface import weight_shapes
+from shmoe_kernels.interface import Kernel, weight_shapes
 from shmoe_kernels.native.loader import core, floats, pointer, struct
 
 _Rollout = struct(
@@ -17,17 +19,8 @@ _Rollout = struct(
 )
 
 
-def rollout(
-    known: Tensor,
-    kv: Tensor,
-    mask: Tensor,
-    last: Tensor,
-    scale: Tensor,
-    forced: Tensor | None,
-    weights: Sequence[Tensor],
-    heads: int,
-    hidden: int,
-) -> tuple[Tensor, Tensor]:
+def _rollout(heads: int, hidden: int, tensors: Sequence[Any]) -> tuple[Tensor, Tensor]:
+    known, kv, mask, last, scale, forced, *weights = tensors
     known, kv, last, scale, *weights = (t.float() for t in (known, kv, last, scale, *weights))
     forced = None if forced is None else forced.float()
     batch, steps, d = known.shape
@@ -38,3 +31,7 @@ def rollout(
     scratch = floats(core().shmoe_rollout_scratch(arguments))
     core().shmoe_rollout(arguments, pointer(scratch))
     return previous, raw
+
+
+def prepare_rollout(heads: int, hidden: int) -> Kernel:
+    return partial(_rollout, heads, hidden)

@@ -9,12 +9,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from shmoe_kernels._activation import Activation
+from shmoe_kernels._activation import Activation, Function
 
 aten = torch.ops.aten
 
 # Each function, and its argument's gradient from its value's and the argument.
-CURVES: dict[str, tuple[Callable[[Tensor], Tensor], Callable[[Tensor, Tensor], Tensor]]] = {
+CURVES: dict[Function, tuple[Callable[[Tensor], Tensor], Callable[[Tensor, Tensor], Tensor]]] = {
     "silu": (F.silu, aten.silu_backward),
     "gelu": (F.gelu, aten.gelu_backward),
     "gelu_tanh": (

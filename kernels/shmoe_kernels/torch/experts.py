@@ -3,161 +3,117 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from shmoe_kernels.interface import (
-    Gradients,
-    Grouped,
-    Needs,
-    Options,
-    activation_of,
-    is_transposed,
-    typed_like,
-)
+from shmoe_kernels.call import Backward, Call, Choices, Needs
+from shmoe_kernels.formats import Matrices
 from shmoe_kernels.torch import activations
 
 
-def group(index: Tensor, experts: int) -> Grouped:
+def group(index: Tensor, experts: int) -> tuple[Tensor, Tensor]:
+    """The counts and the order of `Results`."""
     bucket = torch.where((index >= 0) & (index < experts), index, experts).flatten()
     counts = torch.bincount(bucket, minlength=experts + 1)[:experts].clone()
-    return Grouped(counts, bucket.argsort(stable=True).int())
+    return counts, bucket.argsort(stable=True).int()
 
 
 def tiles(
-    grouped: Grouped, w_in: Tensor, whole_groups: bool = False
+    counts: Tensor, order: Tensor, w_in: Matrices, whole_groups: bool = False
 ) -> Iterator[tuple[int, slice, Tensor]]:
     """Each expert with a run of `order` and its slots, short enough to bound the activations."""
-    bounded = (2**20 if w_in.is_cpu else 2**26) // w_in.shape[1]
-    size = max(256, len(grouped.order) if whole_groups else bounded)
-    order, start = grouped.order.long(), 0
-    for e, count in enumerate(grouped.counts.tolist()):
+    bounded = (2**20 if order.is_cpu else 2**26) // w_in.shape[1]
+    size = max(256, len(order) if whole_groups else bounded)
+    order, start = order.long(), 0
+    for e, count in enumerate(counts.tolist()):
         for first in range(start, start + count, size):
             run = slice(first, min(first + size, start + count))
             yield e, run, order[run]
         start += count
 
 
-def _parameters(
-    w_in: Tensor, w_out: Tensor, options: Options, e: int, dtype: torch.dtype
-) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Expert e's matrix and bias for each projection, as numbers of that type."""
-    for weights, scales, bias in zip((w_in, w_out), options.scales, options.biases, strict=True):
-        matrix = weights[e]
-        if scales is not None:
-            matrix = matrix * (scales[e].T if is_transposed(weights) else scales[e])
-        yield matrix.to(dtype), None if bias is None else bias[e].to(dtype)
+def parameters(call: Call, e: int) -> Iterator[tuple[Tensor, Tensor | None]]:
+    """Expert e's matrix and bias for each projection, in y's type."""
+    for matrices in (call.w_in, call.w_out):
+        bias = None if matrices.bias is None else matrices.bias[e].to(call.dtype)
+        yield matrices.dequantize(e).to(call.dtype), bias
 
 
-def _empty_slots(index: Tensor, experts: int, width: int, dtype: torch.dtype) -> Tensor:
+def _empty_slots(index: Tensor, experts: int, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     """A row for each slot: 0, or NaN where the index is out of range."""
     fill = torch.where((index < -1) | (index > experts), math.nan, 0.0).to(dtype)
-    return fill.view(-1, 1).repeat(1, width)
+    return fill.new_empty(shape).copy_(fill.view(*shape[:-1], 1))
 
 
-def _add_slots(rows: Tensor, index: Tensor) -> Tensor:
-    return rows if index.shape[1] == 1 else rows.unflatten(0, index.shape).sum(1)
+def _slots_shape(call: Call) -> Sequence[int]:
+    """At k = 1 it is x's own, and there is nothing to add."""
+    *tokens, d = call.x.shape
+    return call.x.shape if call.top_k == 1 else (*tokens, call.top_k, d)
 
 
 def run_experts(
-    x: Tensor,
-    index: Tensor,
-    weights: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    grouped: Grouped,
-    options: Options,
+    call: Call, choices: Choices, counts: Tensor, order: Tensor, kept: Tensor | None
 ) -> Tensor:
-    dtype, k = options.dtype or w_in.dtype, index.shape[1]
-    activation = activation_of(options.activation, w_in, w_out)
-    rows, weights = _empty_slots(index, len(w_in), x.shape[1], dtype), weights.view(-1, 1)
-    if options.kept is not None:
-        options.kept.zero_()
-    for e, run, slots in tiles(grouped, w_in):
-        first, second = _parameters(w_in, w_out, options, e, dtype)
-        pre = F.linear(x[slots // k].to(dtype), *first)
-        if options.kept is not None:
-            options.kept[run] = pre
-        hidden = activations.apply(pre, activation)
-        rows[slots] = F.linear(hidden, *second).mul_(weights[slots])
-    return _add_slots(rows, index)
+    """y. It fills the rows of `kept` whose slots have an expert."""
+    (experts, d, _), k = call.w_out.shape, call.top_k
+    x, weights = call.x.view(-1, d), choices.weights.view(-1, 1)
+    rows = _empty_slots(choices.experts, experts, _slots_shape(call), call.dtype)
+    for e, run, slots in tiles(counts, order, call.w_in):
+        first, second = parameters(call, e)
+        pre = F.linear(x[slots // k].to(call.dtype), *first)
+        if kept is not None:
+            kept[run] = pre
+        hidden = activations.apply(pre, call.activation)
+        rows.view(-1, d)[slots] = F.linear(hidden, *second).mul_(weights[slots])
+    return rows if k == 1 else rows.sum(-2)
+
+
+def _add_product(gradient: Tensor, matrices: Matrices, outputs: Tensor, inputs: Tensor) -> None:
+    """gradient += outputs' inputs, for one that lies as those matrices do."""
+    gradient = gradient.T if matrices.transposed else gradient
+    gradient.addmm_(outputs.T.to(gradient.dtype), inputs.to(gradient.dtype))
 
 
 def wide_gradients(
-    dy: Tensor,
-    x: Tensor,
-    index: Tensor,
-    weights: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    grouped: Grouped,
-    needs: Needs,
-    options: Options,
-    *,
-    whole_groups: bool = False,
-) -> Gradients:
-    """`experts_backward`, with every result in the type of `weights`.
-
-    With `whole_groups` an expert's gradient is one matmul, so it is taken and given in dy's type.
-    """
-    dtype, wide, k = dy.dtype, weights.dtype, index.shape[1]
-    activation = activation_of(options.activation, w_in, w_out)
-    db_in, db_out = (None if grad is None else grad.zero_() for grad in options.bias_gradients)
-    dx = _empty_slots(index, len(w_in), x.shape[1], wide) if needs.x else None
-    dweights = _empty_slots(index, len(w_in), 1, wide).view(index.shape) if needs.router else None
-    summed = dtype if whole_groups else wide
-    dw_in = torch.zeros_like(w_in, dtype=summed) if needs.w_in else None
-    dw_out = torch.zeros_like(w_out, dtype=summed) if needs.w_out else None
-    for e, run, slots in tiles(grouped, w_in, whole_groups):
+    call: Call, choices: Choices, back: Backward, needs: Needs, whole_groups: bool
+) -> list[Tensor | None]:
+    """Of x, the slots' weights, the matrices and the biases, in the type of the slots' weights."""
+    (experts, d, _), k, (weights, index) = call.w_out.shape, call.top_k, choices
+    w_in, w_out, dtype, wide = call.w_in, call.w_out, call.dtype, weights.dtype
+    x, dy, summed = call.x.view(-1, d), back.dy.view(-1, d), dtype if whole_groups else wide
+    dx = _empty_slots(index, experts, _slots_shape(call), wide) if needs.x else None
+    dweights = (
+        _empty_slots(index, experts, (*index.shape, 1), wide)[..., 0] if needs.router else None
+    )
+    dw_in = torch.zeros_like(w_in.data, dtype=summed) if needs.w_in else None
+    dw_out = torch.zeros_like(w_out.data, dtype=summed) if needs.w_out else None
+    db_in = weights.new_zeros(w_in.shape[:2]) if needs.b_in else None
+    db_out = weights.new_zeros(w_out.shape[:2]) if needs.b_out else None
+    for e, run, slots in tiles(back.counts, back.order, w_in, whole_groups):
         x_tile, dy_tile = x[slots // k].to(dtype), dy[slots // k]
-        (up, b_in), (down, b_out) = _parameters(w_in, w_out, options, e, dtype)
-        pre = F.linear(x_tile, up, b_in) if options.kept is None else options.kept[run].to(dtype)
-        act, back = activations.apply(pre, activation), dy_tile @ down
+        (up, b_in), (down, b_out) = parameters(call, e)
+        pre = F.linear(x_tile, up, b_in) if back.kept is None else back.kept[run].to(dtype)
+        act, dact = activations.apply(pre, call.activation), dy_tile @ down
         weight = weights.view(-1, 1)[slots]
         if dweights is not None:
-            scores = (back.to(wide) * act).sum(1)
+            scores = (dact.to(wide) * act).sum(1)
             if b_out is not None:
                 scores += dy_tile.to(wide) @ b_out.to(wide)
             dweights.view(-1)[slots] = scores
         if db_out is not None:
             db_out[e] += (dy_tile * weight).sum(0)
         if dw_out is not None:
-            dw_out[e].addmm_(dy_tile.T.to(summed), (act * weight).to(summed))
-        if needs.x or needs.w_in or db_in is not None:
-            dpre = activations.backward(back.mul_(weight), pre, activation)
+            _add_product(dw_out[e], w_out, dy_tile, act * weight)
+        if needs.pre_activations:
+            dpre = activations.backward(dact.mul_(weight), pre, call.activation)
         if db_in is not None:
             db_in[e] += dpre.sum(0, dtype=wide)
         if dw_in is not None:
-            dw_in[e].addmm_(dpre.T.to(summed), x_tile.to(summed))
+            _add_product(dw_in[e], w_in, dpre, x_tile)
         if dx is not None:
-            dx[slots] = (dpre @ up).to(wide)
-    return None if dx is None else _add_slots(dx, index), dweights, dw_in, dw_out
-
-
-def experts_forward(
-    x: Tensor, index: Tensor, weights: Tensor, w_in: Tensor, w_out: Tensor, options: Options
-) -> tuple[Tensor, Grouped]:
-    grouped = group(index, len(w_in))
-    return run_experts(x, index, weights, w_in, w_out, grouped, options), grouped
-
-
-def experts_backward(
-    dy: Tensor,
-    x: Tensor,
-    index: Tensor,
-    weights: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    grouped: Grouped,
-    needs: Needs,
-    options: Options,
-    *,
-    whole_groups: bool = False,
-) -> Gradients:
-    grads = wide_gradients(
-        dy, x, index, weights, w_in, w_out, grouped, needs, options, whole_groups=whole_groups
-    )
-    return typed_like(grads, x, weights, w_in, w_out)
+            dx.view(-1, d)[slots] = (dpre @ up).to(wide)
+    dx = dx if dx is None or k == 1 else dx.sum(-2)
+    return [dx, dweights, dw_in, dw_out, db_in, db_out]

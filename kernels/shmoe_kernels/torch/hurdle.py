@@ -118,6 +118,7 @@ def hurdle_nll(
     target: Tensor,
     mask: Tensor | None,
     scale: Tensor | None,
+    *,
     with_grads: bool,
 ) -> tuple[Tensor, Tensor]:
     floor, sold, y = FLOOR[mu.dtype], target > 0, target.clamp(min=1)

@@ -5,21 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from shmoe_kernels.interface import (
-    LEAST_SCORE,
-    TOP_1,
-    Gradients,
-    Grouped,
-    Needs,
-    Options,
-    Routed,
-    accumulator,
-    activation_of,
-    normalizes,
-    typed_like,
-)
+from shmoe_kernels.call import Backward, Call, Choices, Gate, Keep, Needs, Results, Router
+from shmoe_kernels.interface import LEAST_SCORE, accumulator, kept_type, typed_like
 from shmoe_kernels.torch import activations
-from shmoe_kernels.torch.experts import group, run_experts, tiles, wide_gradients
+from shmoe_kernels.torch.experts import group, parameters, run_experts, tiles, wide_gradients
 
 
 def best_experts(scores: Tensor, k: int) -> Tensor:
@@ -29,116 +18,93 @@ def best_experts(scores: Tensor, k: int) -> Tensor:
     return scores.argsort(dim=-1, descending=True, stable=True)[:, :k].contiguous()
 
 
-def _scores_and_ranks(
-    x: Tensor, router: Tensor, sigmoid: bool, bias: Tensor | None
-) -> tuple[Tensor, Tensor]:
+def scores_and_ranks(x: Tensor, router: Router) -> tuple[Tensor, Tensor]:
     """The scores [N, E], and the values by which experts are chosen."""
-    dtype = accumulator(x, router)
-    logits = x.to(dtype) @ router.to(dtype).T
-    if sigmoid:  # spelt out, since onnxruntime's own loses the digits of small scores
+    dtype = accumulator(x)
+    logits = x.reshape(-1, x.shape[-1]).to(dtype) @ router.weight.to(dtype).T
+    if router.gate.score == "sigmoid":  # spelt out: onnxruntime's own loses small scores' digits
         scores = (1 + (-logits).clamp(max=80).exp()).reciprocal().clamp(min=LEAST_SCORE)
     else:
         scores = logits.softmax(-1)
-    return scores, logits if bias is None else scores + bias
+    return scores, logits if router.bias is None else scores + router.bias
 
 
-def route(
-    x: Tensor,
-    router: Tensor,
-    mask: Tensor | None,
-    top_k: int = 1,
-    sigmoid: bool = False,
-    bias: Tensor | None = None,
-) -> Routed:
-    probs, ranks = _scores_and_ranks(x, router, sigmoid, bias)
-    index = best_experts(ranks, top_k)
-    if mask is not None:
-        probs, index = torch.where(mask[:, None], probs, 0), torch.where(mask[:, None], index, -1)
-    return Routed(probs, index.flatten(), *group(index, len(router)))
+def masked(probs: Tensor, index: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    if mask is None:
+        return probs, index
+    padding = ~mask.reshape(-1, 1)
+    return probs.masked_fill(padding, 0), index.masked_fill(padding, -1)
 
 
-def _slots(routed: Routed, scaled: bool, options: Options) -> tuple[Tensor, Tensor, Tensor]:
-    """The slots' experts and weights, [N, k], and what was divided by to give the weights."""
-    index = routed.expert.view(-1, options.top_k)
-    top = routed.probs.gather(1, index.clamp(min=0))
-    total = top.sum(1, keepdim=True) if normalizes(scaled, options) else top.new_ones(())
-    return index, top / total, total  # like the paper's 1 + p - p, p / p is NaN when p is
+def weigh(probs: Tensor, expert: Tensor, gate: Gate) -> tuple[Choices, Tensor]:
+    """The slots, and what was divided by to give their weights."""
+    index = expert.view(-1, gate.top_k)
+    top = probs.gather(1, index.clamp(min=0))
+    total = top.sum(1, keepdim=True) if gate.normalizes else top.new_ones(())
+    return Choices(top / total, index), total  # like the paper's 1 + p - p, p / p is NaN when p is
 
 
-def _unchosen_scores(
-    dy: Tensor, x: Tensor, index: Tensor, w_in: Tensor, w_out: Tensor, options: Options
-) -> Tensor:
+def forward(call: Call, keep: Keep) -> Results:
+    routing, (experts, outputs, _) = call.routing, call.w_in.shape
+    probs = expert = kept = None
+    if isinstance(routing, Router):
+        probs, ranks = scores_and_ranks(call.x, routing)
+        probs, index = masked(probs, best_experts(ranks, call.top_k), routing.mask)
+        expert = index.flatten()
+        routing, _ = weigh(probs, expert, routing.gate)
+    counts, order = group(routing.experts, experts)
+    if keep == "pre-activations":
+        kept = call.x.new_zeros(len(order), outputs, dtype=kept_type(call))
+    y = run_experts(call, routing, counts, order, kept)
+    return Results(y, probs, counts, expert, order, kept)
+
+
+def _unchosen_scores(call: Call, dy: Tensor, index: Tensor) -> Tensor:
     """<dy[n], f_e(x[n])> [N, E], or 0 if token n chose e or is masked."""
-    experts, activation = len(w_in), activation_of(options.activation, w_in, w_out)
+    experts, d, _ = call.w_out.shape
+    x, dy = call.x.view(-1, d), dy.view(-1, d)
     others = torch.arange(experts, device=x.device).repeat(len(x), 1)
     others = others.scatter_(1, index.clamp(min=0), -1).masked_fill_(index[:, :1] < 0, -1)
     scores = x.new_zeros(others.shape, dtype=accumulator(x))
-    for e, _, slots in tiles(group(others, experts), w_in):
-        rows = slots // experts
-        pre = x[rows].to(dy.dtype) @ w_in[e].to(dy.dtype).T
-        values = activations.apply(pre, activation).to(scores.dtype)
-        scores[rows, e] = values.mul_(dy[rows] @ w_out[e].to(dy.dtype)).sum(1)
+    for e, _, slots in tiles(*group(others, experts), call.w_in):
+        rows, ((up, _), (down, _)) = slots // experts, parameters(call, e)
+        values = activations.apply(x[rows].to(dy.dtype) @ up.T, call.activation).to(scores.dtype)
+        scores[rows, e] = values.mul_(dy[rows] @ down).sum(1)
     return scores
 
 
-def moe_forward(
-    x: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    mask: Tensor | None,
-    scaled: bool,
-    options: Options = TOP_1,
-) -> tuple[Tensor, Routed]:
-    routed = route(x, router, mask, options.top_k, options.sigmoid, options.routing_bias)
-    index, weights, _ = _slots(routed, scaled, options)
-    return run_experts(x, index, weights, w_in, w_out, Grouped(*routed[2:]), options), routed
+def _routed_gradients(
+    call: Call, router: Router, back: Backward, needs: Needs, whole_groups: bool
+) -> list[Tensor | None]:
+    gate, p = router.gate, back.probs
+    (weights, index), total = choices, _ = weigh(p, back.expert, gate)
+    of_slots = needs._replace(router=needs.scores)
+    dx, dweights, *others = wide_gradients(call, choices, back, of_slots, whole_groups)
+    if dweights is None:
+        return [None, None, *others]
 
-
-def moe_backward(
-    dy: Tensor,
-    dprobs: Tensor | None,
-    x: Tensor,
-    router: Tensor,
-    w_in: Tensor,
-    w_out: Tensor,
-    routed: Routed,
-    scaled: bool,
-    needs: Needs,
-    options: Options = TOP_1,
-    *,
-    whole_groups: bool = False,
-) -> Gradients:
-    (index, weights, total), p = _slots(routed, scaled, options), routed.probs
-    grouped, expert_needs = Grouped(*routed[2:]), needs._replace(router=needs.scores)
-    dx, dweights, dw_in, dw_out = wide_gradients(
-        dy,
-        x,
-        index,
-        weights,
-        w_in,
-        w_out,
-        grouped,
-        expert_needs,
-        options,
-        whole_groups=whole_groups,
-    )
-    drouter = None
-    if dweights is not None:
-        if scaled and options.renormalize:
+    if gate.is_exact:
+        scores = _unchosen_scores(call, back.dy, index)
+    else:
+        scores = torch.zeros_like(p)
+        if gate.renormalize:
             dweights = (dweights - (weights * dweights).sum(1, keepdim=True)) / total
-        if scaled:
-            scores = torch.zeros_like(p)
-        else:
-            scores = _unchosen_scores(dy, x, index, w_in, w_out, options)
-        scores.scatter_(1, index.clamp(min=0), dweights)
-        if dprobs is not None:
-            scores += dprobs
-        unmasked = index[:, :1] >= 0
-        mean = p * scores if options.sigmoid else (p * scores).sum(1, keepdim=True)
-        dlogits = torch.where(unmasked, p * (scores - mean), 0)
-        if needs.router:
-            drouter = dlogits.T @ torch.where(unmasked, x, 0).to(p.dtype)
-        if dx is not None:
-            dx.addmm_(dlogits, router.to(p.dtype))
-    return typed_like((dx, drouter, dw_in, dw_out), x, router, w_in, w_out)
+    scores.scatter_(1, index.clamp(min=0), dweights)
+    if back.dprobs is not None:
+        scores += back.dprobs
+    unmasked, drouter = index[:, :1] >= 0, None
+    mean = p * scores if gate.score == "sigmoid" else (p * scores).sum(1, keepdim=True)
+    dlogits, x = torch.where(unmasked, p * (scores - mean), 0), call.x.view(-1, call.x.shape[-1])
+    if needs.router:
+        drouter = dlogits.T @ torch.where(unmasked, x, 0).to(p.dtype)
+    if dx is not None:
+        dx.view(x.shape).addmm_(dlogits, router.weight.to(p.dtype))
+    return [dx, drouter, *others]
+
+
+def backward(call: Call, back: Backward, needs: Needs, whole_groups: bool) -> list[Tensor | None]:
+    if isinstance(call.routing, Router):
+        grads = _routed_gradients(call, call.routing, back, needs, whole_groups)
+    else:
+        grads = wide_gradients(call, call.routing, back, needs, whole_groups)
+    return typed_like(grads, call.flatten()[0])

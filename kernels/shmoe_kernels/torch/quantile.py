@@ -79,7 +79,9 @@ def _sizes(wanted: Tensor, mu: Tensor, alpha: Tensor) -> Tensor:
     return counts.index_put_((todo,), _search(wanted, mu[todo], alpha, positive[todo]))
 
 
-def hurdle_counts(logits: Tensor, mu: Tensor, alpha: Tensor, draws: Tensor, normal: bool) -> Tensor:
+def hurdle_counts(
+    logits: Tensor, mu: Tensor, alpha: Tensor, draws: Tensor, *, normal: bool
+) -> Tensor:
     logits, mu, alpha, wide = map(in_float64, (logits, mu, alpha, draws))
     rest = torch.special.ndtr(-wide) if normal else 1 - wide
     wanted = rest / logits.sigmoid()

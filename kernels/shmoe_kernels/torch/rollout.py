@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -12,17 +13,8 @@ from shmoe_kernels.interface import accumulator
 from shmoe_kernels.torch.hurdle import truncated_mean
 
 
-def rollout(
-    known: Tensor,
-    kv: Tensor,
-    mask: Tensor,
-    last: Tensor,
-    scale: Tensor,
-    forced: Tensor | None,
-    weights: Sequence[Tensor],
-    heads: int,
-    hidden: int,
-) -> tuple[Tensor, Tensor]:
+def rollout(tensors: Sequence[Any], heads: int) -> tuple[Tensor, Tensor]:
+    known, kv, mask, last, scale, forced, *weights = tensors
     (batch, steps, d), dtype = known.shape, accumulator(known)
     known, kv, fed, scale, *weights = (t.to(dtype) for t in (known, kv, last, scale, *weights))
     feedback, query, out = weights[:3]

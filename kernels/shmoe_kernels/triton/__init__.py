@@ -6,18 +6,15 @@ from torch.torch_version import TorchVersion
 if TorchVersion(triton.__version__) < "3.6":
     raise ImportError(f"the kernels need Triton 3.6 or later, and this is {triton.__version__}")
 
-from shmoe_kernels.triton.grouped import experts_backward, experts_forward
-from shmoe_kernels.triton.hurdle import hurdle_nll
-from shmoe_kernels.triton.moe import moe_backward, moe_forward
-from shmoe_kernels.triton.quantile import hurdle_counts
-from shmoe_kernels.triton.rollout import rollout
+from shmoe_kernels.triton.hurdle import prepare_nll
+from shmoe_kernels.triton.moe import prepare_backward, prepare_forward
+from shmoe_kernels.triton.quantile import prepare_counts
+from shmoe_kernels.triton.rollout import prepare_rollout
 
 __all__ = [
-    "experts_backward",
-    "experts_forward",
-    "hurdle_counts",
-    "hurdle_nll",
-    "moe_backward",
-    "moe_forward",
-    "rollout",
+    "prepare_backward",
+    "prepare_counts",
+    "prepare_forward",
+    "prepare_nll",
+    "prepare_rollout",
 ]

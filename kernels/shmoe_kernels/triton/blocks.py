@@ -100,46 +100,6 @@ def store_block(
 
 
 @triton.jit
-def load_weights(
-    matrices: tl.tensor,
-    scales: tl.tensor,
-    expert: tl.tensor,
-    first_term: tl.tensor,
-    first_output: tl.tensor,
-    BK: tl.constexpr,
-    BN: tl.constexpr,
-    TERMS: tl.constexpr,
-    OUTPUTS: tl.constexpr,
-    TRANSPOSED: tl.constexpr,
-    PRECISION: tl.constexpr,
-    RUN: tl.constexpr = 0,
-    RUNS: tl.constexpr = 1,
-) -> tl.tensor:
-    """BK terms by BN outputs of an expert, as a dot's second operand; 0 outside TERMS by OUTPUTS.
-
-    Its matrix has RUNS runs of that many outputs. It has a row for each output, or if TRANSPOSED
-    for each term. With a scale for each row it is int8, and the block is float32.
-    """
-    matrix = matrices + expert * (RUNS * OUTPUTS) * TERMS
-    if TRANSPOSED:  # [terms, RUNS * outputs] seen as [terms * RUNS, outputs]
-        terms = first_term + tl.arange(0, BK)
-        rows, ok = terms * RUNS + RUN, terms < TERMS
-        block = load_operand(matrix, rows, ok, first_output, BN, OUTPUTS, PRECISION)
-        if scales is not None:
-            block = (
-                block.to(tl.float32)
-                * tl.load(scales + expert * TERMS + terms, ok, other=0.0)[:, None]
-            )
-    else:
-        outputs = first_output + tl.arange(0, BN)
-        rows, ok = RUN * OUTPUTS + outputs, outputs < OUTPUTS
-        block = load_transposed(matrix, rows, ok, first_term, BK, TERMS, PRECISION)
-        if scales is not None:
-            block = block.to(tl.float32) * load_row(scales, expert * RUNS + RUN, outputs, OUTPUTS)
-    return block
-
-
-@triton.jit
 def project(
     values: tl.tensor,
     rows: tl.tensor,
@@ -152,6 +112,7 @@ def project(
     BN: tl.constexpr,
     TERMS: tl.constexpr,
     OUTPUTS: tl.constexpr,
+    READ: tl.constexpr,
     TRANSPOSED: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> tl.tensor:
@@ -159,7 +120,7 @@ def project(
     acc = tl.zeros((rows.shape[0], BN), tl.float32)
     for k in range(0, TERMS, BK):
         left = load_block(values, rows, ok, k + tl.arange(0, BK), TERMS)
-        right = load_weights(
+        right = READ(
             matrices, scales, expert, k, first, BK, BN, TERMS, OUTPUTS, TRANSPOSED, PRECISION
         )
         acc = dot(left, right.to(left.dtype), acc, PRECISION)

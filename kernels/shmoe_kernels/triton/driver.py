@@ -12,8 +12,9 @@ import torch
 import triton
 from triton import knobs
 
+from shmoe_kernels.interface import CompileError
 from shmoe_kernels.triton import hazards
-from shmoe_kernels.triton.launch import INTERPRETED, Buffer, CompileError, Launch, Target
+from shmoe_kernels.triton.launch import INTERPRETED, Buffer, Launch, Target
 
 # On these, tests/stubbed shows that a direct launch hands the driver what an ordinary one does.
 DIRECT_VERSIONS = ("3.6", "3.7", "3.8", "3.9")

@@ -9,7 +9,6 @@ from shmoe_kernels.triton.blocks import (
     load_block,
     load_operand,
     load_row,
-    load_weights,
     project,
     store_block,
 )
@@ -39,6 +38,7 @@ def fused_experts(
     E: tl.constexpr,
     K: tl.constexpr,
     ACT: tl.constexpr,
+    READ: tl.constexpr,
     IN_TRANSPOSED: tl.constexpr,
     OUT_TRANSPOSED: tl.constexpr,
     NORMALIZE: tl.constexpr,
@@ -59,12 +59,23 @@ def fused_experts(
         for first in range(0, H, BN):
             gate, up = new_sums(BM, BN, ACT)
             gate, up = project_in(
-                tokens, w_in, s_in, expert, 0, first, gate, up, D, H, ACT, IN_TRANSPOSED, PRECISION
+                tokens,
+                w_in,
+                s_in,
+                expert,
+                0,
+                first,
+                gate,
+                up,
+                D,
+                H,
+                ACT,
+                READ,
+                IN_TRANSPOSED,
+                PRECISION,
             )
             gates, ups = pre_activations(gate, up, b_in, expert, first, H, ACT)
-            down = load_weights(
-                w_out, s_out, expert, first, 0, BN, BK, H, D, OUT_TRANSPOSED, PRECISION
-            )
+            down = READ(w_out, s_out, expert, first, 0, BN, BK, H, D, OUT_TRANSPOSED, PRECISION)
             hidden = activate(gates, ups, ACT)[0].to(tokens.dtype)
             acc = dot(hidden, down.to(tokens.dtype), acc, PRECISION)
         if b_out is not None:
@@ -90,6 +101,7 @@ def project_up(
     E: tl.constexpr,
     K: tl.constexpr,
     ACT: tl.constexpr,
+    READ: tl.constexpr,
     IN_TRANSPOSED: tl.constexpr,
     PRECISION: tl.constexpr,
     BM: tl.constexpr,
@@ -118,7 +130,20 @@ def project_up(
         for k in range(0, D, BK):
             tokens = load_block(x, rows, ok, k + tl.arange(0, BK), D)
             gate, up = project_in(
-                tokens, w_in, s_in, expert, k, first, gate, up, D, H, ACT, IN_TRANSPOSED, PRECISION
+                tokens,
+                w_in,
+                s_in,
+                expert,
+                k,
+                first,
+                gate,
+                up,
+                D,
+                H,
+                ACT,
+                READ,
+                IN_TRANSPOSED,
+                PRECISION,
             )
         gates, ups = pre_activations(gate, up, b_in, expert, first, H, ACT)
     PART: tl.constexpr = 64
@@ -171,6 +196,7 @@ def project_down(
     E: tl.constexpr,
     K: tl.constexpr,
     BACKWARD: tl.constexpr,
+    READ: tl.constexpr,
     TRANSPOSED: tl.constexpr,
     NORMALIZE: tl.constexpr,
     PRECISION: tl.constexpr,
@@ -193,7 +219,20 @@ def project_down(
     acc = tl.zeros((BM, BN), tl.float32)
     if expert < E:
         acc = project(
-            hidden, places, ok, matrix, scales, expert, first, BK, BN, H, D, TRANSPOSED, PRECISION
+            hidden,
+            places,
+            ok,
+            matrix,
+            scales,
+            expert,
+            first,
+            BK,
+            BN,
+            H,
+            D,
+            READ,
+            TRANSPOSED,
+            PRECISION,
         )
     if not BACKWARD:
         weight = slot_weights(weights, probs, index, slots, ok, E, K, NORMALIZE)
@@ -227,6 +266,7 @@ def project_and_add(
     H: tl.constexpr,
     E: tl.constexpr,
     K: tl.constexpr,
+    READ: tl.constexpr,
     OUT_TRANSPOSED: tl.constexpr,
     NORMALIZE: tl.constexpr,
     BN: tl.constexpr,
@@ -253,7 +293,7 @@ def project_and_add(
         k = tl.where(expert < E, step % STEPS, STEPS) * BK  # an empty slot reads past the last term
         terms = (k + tl.arange(0, BK))[:, None]
         values = tl.load(hidden + (token * K + j) * H + terms, terms < H, other=0.0)
-        block = load_weights(
+        block = READ(
             w_out, s_out, min(expert, E - 1), k, first, BK, BN, H, D, OUT_TRANSPOSED, "exact"
         )
         acc += block.to(tl.float32) * (values.to(tl.float32) * tl.sum(tl.where(js == j, each, 0.0)))

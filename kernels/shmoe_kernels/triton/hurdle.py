@@ -3,14 +3,16 @@
 Special functions are built from core operations, because the interpreter cannot run libdevice.
 """
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import triton
 import triton.language as tl
-from torch import Tensor
 
-from shmoe_kernels.triton import program
+from shmoe_kernels.interface import Kernel
 from shmoe_kernels.triton.launch import Buffer, Launch, Planned, Target, cdiv
+from shmoe_kernels.triton.program import Launcher
 
 FLOOR = tl.constexpr(1e-15)  # below it, mu and alpha have reached their limits at 0
 LOG_FLOOR = tl.constexpr(-34.53877639)
@@ -153,9 +155,7 @@ def hurdle(
         tl.store(grads + n + n + at, factor * tl.where(sold, dlog_alpha * alpha_slope, 0.0), inside)
 
 
-def _plan(_: Target, *arguments: Any) -> Planned:
-    """Takes the kernel's first six arguments, their strides, and whether to give gradients."""
-    *inputs, strides, with_grads = arguments
+def _plan(_: Target, inputs: list[Any], with_grads: bool, strides: tuple[int, ...]) -> Planned:
     nll, n = inputs[0].new_like(), inputs[0].size
     grads = Buffer((3 if with_grads else 0, n), nll.dtype)
     values = (*inputs, nll, grads if with_grads else None, n, strides, BLOCK)
@@ -163,21 +163,16 @@ def _plan(_: Target, *arguments: Any) -> Planned:
     return [launch], (nll, grads)
 
 
-def hurdle_nll(
-    logits: Tensor,
-    mu: Tensor,
-    alpha: Tensor,
-    target: Tensor,
-    mask: Tensor | None,
-    scale: Tensor | None,
-    with_grads: bool,
-) -> tuple[Tensor, Tensor]:
-    tensors, strides = [logits, mu, alpha, target, mask, scale], [1] * 6
+def _launch(launcher: Launcher, given: Sequence[Any]) -> list[Any]:
+    tensors, strides = list(given), [1] * len(given)
     for i, tensor in enumerate(tensors):
         if tensor is not None and not tensor.is_contiguous():
             if tensor.stride(0) in READ_IN_PLACE:
                 strides[i] = tensor.stride(0)
             else:
                 tensors[i] = tensor.contiguous()
-    nll, grads = program.run(_plan, tensors, tuple(strides), with_grads)
-    return nll, grads
+    return launcher.run(tensors, (tuple(strides),))
+
+
+def prepare_nll(with_grads: bool) -> Kernel:
+    return partial(_launch, Launcher(_plan, with_grads))

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import torch
 import triton
 
-from shmoe_kernels.interface import CompileError as CompileError
-
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 ALL_REGISTERS = 255  # that a thread can have on NVIDIA
 

@@ -1,4 +1,4 @@
-"""Plans the experts' launches, for the layer and for callers who route."""
+"""Plans the experts' launches, and the sorting of their slots."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import torch
 
-from shmoe_kernels._activation import NAMED, Activation
-from shmoe_kernels.interface import Needs
+from shmoe_kernels.call import TENSORS, Call, Needs
 from shmoe_kernels.triton import experts, gradients, scores, sorting, tiles, tuned
 from shmoe_kernels.triton.launch import Buffer, Launch, Target, cdiv, next_power_of_2
+from shmoe_kernels.triton.readers import READERS
 from shmoe_kernels.triton.tiles import Tile
 
 SUM_BLOCK = 512
@@ -44,54 +44,51 @@ class Plan:
     """A list of launches, and the arguments that many of them share."""
 
     def __init__(
-        self,
-        target: Target,
-        k: int,
-        dtype: torch.dtype | None,
-        activation: Activation | None,
-        transposed: tuple[bool, bool] = (False, False),
-        **operands: Buffer | None,
+        self, target: Target, call: Call, kept: Buffer | None, dy: Buffer | None = None
     ) -> None:
-        """`operands` are x, w_in, w_out, kept, and going backward dy. Weights that are `transposed`
-        have the shape that they lie in."""
-        given = {name: buffer for name, buffer in operands.items() if buffer}
+        """The call has a buffer for each tensor."""
+        given = dict(zip(TENSORS, call.flatten()[0], strict=True))
         self.x, self.w_in, self.w_out = given["x"], given["w_in"], given["w_out"]
-        self.target, self.k, (self.e, self.d, self.h) = target, k, self.w_out.shape
+        self.target, self.gate, self.k, self.tokens = target, call.gate, call.top_k, call.tokens
+        (self.e, self.d, self.h), self.in_rows = call.w_out.shape, call.w_in.shape[1]
+        transposed = call.w_in.transposed, call.w_out.transposed
         self.in_transposed, self.out_transposed = transposed
-        if self.out_transposed:
-            self.d, self.h = self.h, self.d
-        self.in_rows = self.w_in.shape[2 if self.in_transposed else 1]
-        # Exported programs may give no activation, as in `activation_of`.
-        activation = activation or NAMED["gelu" if self.in_rows == self.h else "swiglu"]
-        self.tokens = self.x.size // self.d
-        self.n, self.dtype = self.tokens * k, dtype or self.w_in.dtype
-        self.y_dtype = self.dtype
-        is_int8 = self.w_in.dtype == torch.int8
-        if 2 * self.n <= self.e and not is_int8 and given.keys().isdisjoint(("dy", "kept")):
+        self.n, self.dtype, self.y_dtype = self.tokens * self.k, call.dtype, call.dtype
+        format = call.w_in.format
+        if 2 * self.n <= self.e and not format.is_quantized and not dy and not kept:
             self.dtype = self.w_in.dtype  # casting every expert would cost more than so few slots
-        read = {
-            name: b.as_operand(None if b.dtype == torch.int8 else self.dtype)
-            for name, b in given.items()
-            if name != "kept"
-        }
-        kind = tiles.Experts(self.dtype, self.d, self.h, activation, is_int8, transposed)
-        self.rows, self.tiles = choose_tiles(target, kind, self.tokens, k, self.e)
+        stored = None if format.is_quantized else self.dtype
+        sizes = self.dtype, self.d, self.h
+        kind = tiles.Experts(*sizes, call.activation, format.is_quantized, transposed)
+        self.rows, self.tiles = choose_tiles(target, kind, self.tokens, self.k, self.e)
         self.launches: list[Launch] = []
-        self.shared: dict[str, Any] = {
+        self.shared: dict[str, Any] = given | {
+            "x": self.x.as_operand(self.dtype),
+            "dy": dy and dy.as_operand(self.dtype),
+            "w_in": self.w_in.as_operand(stored),
+            "w_out": self.w_out.as_operand(stored),
+            "kept": kept,
+            "weights": None if self.gate else given["router"],
+            "probs": None,
             "n": self.n,
             "tokens": self.tokens,
             "D": self.d,
             "H": self.h,
             "E": self.e,
-            "K": k,
-            "ACT": activation,
+            "K": self.k,
+            "ACT": call.activation,
+            "READ": READERS[type(format)],
             "IN_TRANSPOSED": self.in_transposed,
             "OUT_TRANSPOSED": self.out_transposed,
-            **dict.fromkeys(("s_in", "s_out", "b_in", "b_out")),
             "PRECISION": tiles.precision(target, self.dtype),
-            **operands,
-            **read,
+            "NORMALIZE": False,
         }
+        if gate := self.gate:
+            self.shared |= {
+                "SWITCH": gate.kind == "switch",
+                "NORMALIZE": gate.normalizes,
+                "SIGMOID": gate.score == "sigmoid",
+            }
 
     def add(self, kernel: Any, programs: int, tile: Tile, **own: Any) -> None:
         """Queues `kernel`. What it takes and is not given here comes from the tile or `shared`."""
@@ -111,7 +108,7 @@ class Plan:
         return min(self.n, cdiv(self.n, tile.m) + self.e)
 
     def new_grouped(self) -> tuple[Buffer, Buffer]:
-        """The fields of `Grouped`, still to be filled."""
+        """The counts and the order, still to be filled."""
         counts, order = self.new(self.e, dtype=torch.int64), self.new(self.n, dtype=torch.int32)
         self.shared |= {"counts": counts, "order": order}
         return counts, order
@@ -198,7 +195,7 @@ class Plan:
         of the scores of each slot on `visits` experts."""
         self.shared |= {
             "hidden": self.new(self.n, self.h) if needs.w_out else None,
-            "dpre": self.new(self.n, self.in_rows) if needs.x or needs.w_in else None,
+            "dpre": self.new(self.n, self.in_rows) if needs.pre_activations else None,
         }
         if self.shared["kept"] and visits == 1:
             kernel, tile = scores.kept_scores, self.tiles.kept_scores
@@ -238,10 +235,28 @@ class Plan:
             self._add_slots(parts, dx, term)
         return dx
 
-    def bias_gradient(self, out: Buffer, a: Buffer, weights: Buffer | None) -> None:
-        tile = tiles.BIAS_GRADIENT.fit(n=out.shape[1])
-        own = {"a": a, "weights": weights, "out": out, "A": out.shape[1]}
-        self.add(gradients.bias_gradient, self.e * cdiv(out.shape[1], tile.n), tile, **own)
+    def slot_weights_gradient(self, needs: Needs) -> Buffer | None:
+        """For a caller's own weights, after the `hidden_gradients` that this queues."""
+        if (parts := self.hidden_gradients(needs, needs.router)) is None:
+            return None
+        dweights = self.shared["weights"].new_like()
+        own = {"scores": parts, "dweights": dweights, "SPLITS": parts.shape[0], "BLOCK": SUM_BLOCK}
+        self.add(scores.add_scores, cdiv(self.n, SUM_BLOCK), tiles.ADD, **own)
+        return dweights
+
+    def _bias_gradient(self, bias: Buffer, a: Buffer, weights: Buffer | None) -> Buffer:
+        out, width = bias.new_like(), bias.shape[1]
+        tile = tiles.BIAS_GRADIENT.fit(n=width)
+        own = {"a": a, "weights": weights, "out": out, "A": width}
+        self.add(gradients.bias_gradient, self.e * cdiv(width, tile.n), tile, **own)
+        return out
+
+    def bias_gradients(self, needs: Needs) -> tuple[Buffer | None, Buffer | None]:
+        s = self.shared
+        return (
+            self._bias_gradient(s["b_in"], s["dpre"], None) if needs.b_in else None,
+            self._bias_gradient(s["b_out"], s["dy"], s["weights"]) if needs.b_out else None,
+        )
 
     def _weight_gradient(self, job: Job | None) -> tuple[Buffer | None, Buffer | None]:
         """A gradient, and the partials still to be added into it, if there are any."""

@@ -1,4 +1,4 @@
-"""Runs plans. Each is made once for a kind of call, and looked up from then on."""
+"""Runs plans. Each is made once for a kind of call, whose compiled kernels outlive it."""
 
 from __future__ import annotations
 
@@ -12,9 +12,8 @@ import torch
 from shmoe_kernels.triton import driver
 from shmoe_kernels.triton.launch import Buffer, Planned, cdiv
 
-# Takes a Target, a Buffer or None for each tensor, and the settings.
+# Takes a Target, a list with a Buffer or None for each tensor, and the settings.
 Planner = Callable[..., Planned]
-MOST_PROGRAMS = 1024  # each token count has its own; compiled kernels outlive them
 SCRATCH_ALIGNMENT = 256
 
 
@@ -25,9 +24,11 @@ class Program:
     the constants in a table. Each launch picks its arguments from that table.
     """
 
-    def __init__(self, inputs: list[Buffer | None], planned: Planned, gpu: int | None) -> None:
+    def __init__(
+        self, inputs: list[Buffer | None], planned: Planned, gpu: int | None, is_direct: bool = True
+    ) -> None:
         launches, self.results = planned
-        self.inputs, self.gpu = inputs, gpu
+        self.inputs, self.gpu, self.is_direct = inputs, gpu, is_direct
         self.launches = [launch for launch in launches if launch.programs]
         values = (value for launch in self.launches for value in launch.arguments.values())
         given = {*inputs, *self.results}
@@ -99,7 +100,9 @@ class Program:
         return results
 
     def try_to_bind(self) -> bool:
-        """Whether all its kernels are compiled. If not, the next ordinary run compiles them."""
+        """Whether it can run directly. The next ordinary run compiles any kernel that it lacks."""
+        if not self.is_direct:
+            return False
         compiled = [driver.find_compiled(launch, self.gpu) for launch in self.launches]
         if None in compiled:
             self.compiled = None
@@ -108,58 +111,32 @@ class Program:
         return True
 
 
-@functools.lru_cache(MOST_PROGRAMS)
-def program_for(
-    planner: Planner, settings: tuple[Any, ...], gpu: int | None, tf32: bool, *inputs: Any
-) -> tuple[Program, bool]:
-    """A program, and whether it may run directly. The arguments are all that it depends on."""
-    target = driver.target_of(gpu, tf32)
-    buffers = [kind and Buffer(*kind) for kind in inputs]
-    program = Program(buffers, planner(target, *buffers, *settings), gpu)
-    return program, driver.launches_directly(target)
-
-
-def _program_on(
-    planner: Planner, settings: tuple[Any, ...], gpu: int | None, tensors: Sequence[Any]
-) -> tuple[Program, bool, list[int]]:
-    """What `program_for` gives, and the tensors' addresses."""
-    addresses = [0 if t is None else t.data_ptr() for t in tensors]
-    inputs = [
-        None if t is None else (t.shape, t.dtype, address % 16 == 0)
-        for t, address in zip(tensors, addresses, strict=False)
-    ]
-    return *program_for(planner, settings, gpu, driver.allows_tf32(), *inputs), addresses
-
-
-def run(planner: Planner, tensors: Sequence[Any], *settings: Any) -> list[Any]:
-    """The plan's results, computed on the current stream of the first tensor's device."""
-    gpu = driver.current_device()
-    if gpu is not None and tensors[0].get_device() not in (gpu, -1):
-        with torch.cuda.device(tensors[0].device):
-            return run(planner, tensors, *settings)
-    program, direct, addresses = _program_on(planner, settings, gpu, tensors)
-    if direct and not driver.is_observed() and (program.calls or program.try_to_bind()):
-        return program.run_directly(tensors, addresses)
-    return program.run_ordinarily(tensors)
-
-
-class Repeated:
-    """`run`, for a caller who knows that the tensors' shapes, types and device never change."""
+class Launcher:
+    """The kernel of one kind of call. It runs on the first tensor's device and its stream."""
 
     def __init__(self, planner: Planner, *settings: Any) -> None:
         self.planner, self.settings = planner, settings
-        self.ready: dict[tuple[int | None, bool], Program] = {}  # by GPU and TF32
+        self.programs: dict[tuple[Any, ...], Program] = {}  # by all else that a plan depends on
 
-    def __call__(self, tensors: Sequence[Any]) -> list[Any]:
-        addresses = [0 if t is None else t.data_ptr() for t in tensors]
-        if functools.reduce(or_, addresses) % 16 or driver.is_observed():  # any is unaligned
-            return run(self.planner, tensors, *self.settings)
+    def _plan(self, tensors: Sequence[Any], gpu: int | None, layout: tuple[Any, ...]) -> Program:
+        target = driver.target_of(gpu, driver.allows_tf32())
+        buffers = [
+            None if t is None else Buffer(t.shape, t.dtype, t.data_ptr() % 16 == 0) for t in tensors
+        ]
+        planned = self.planner(target, buffers, *self.settings, *layout)
+        return Program(buffers, planned, gpu, driver.launches_directly(target))
+
+    def run(self, tensors: Sequence[Any], layout: tuple[Any, ...] = ()) -> list[Any]:
+        """`layout` has any settings that calls of one kind may differ in."""
         gpu = driver.current_device()
-        if program := self.ready.get(key := (gpu, driver.allows_tf32())):
+        if gpu is not None and tensors[0].get_device() not in (gpu, -1):
+            with torch.cuda.device(tensors[0].device):
+                return self.run(tensors, layout)
+        addresses = [0 if t is None else t.data_ptr() for t in tensors]
+        unaligned = functools.reduce(or_, addresses) % 16 and tuple(a % 16 > 0 for a in addresses)
+        key = gpu, driver.allows_tf32(), unaligned, layout
+        if (program := self.programs.get(key)) is None:
+            program = self.programs[key] = self._plan(tensors, gpu, layout)
+        if not driver.is_observed() and (program.calls or program.try_to_bind()):
             return program.run_directly(tensors, addresses)
-        results = run(self.planner, tensors, *self.settings)
-        if tensors[0].get_device() in (gpu, -1):
-            program, _, _ = _program_on(self.planner, self.settings, gpu, tensors)
-            if program.calls:
-                self.ready[key] = program
-        return results
+        return program.run_ordinarily(tensors)

@@ -4,11 +4,11 @@ from typing import Any
 
 import triton
 import triton.language as tl
-from torch import Tensor
 
-from shmoe_kernels.triton import program
+from shmoe_kernels.interface import Kernel
 from shmoe_kernels.triton.hurdle import FLOOR, at_least
 from shmoe_kernels.triton.launch import ALL_REGISTERS, Launch, Planned, Target, cdiv
+from shmoe_kernels.triton.program import Launcher
 
 WALKED, NEWTON_STEPS, MOST_TERMS = tl.constexpr(64), tl.constexpr(24), tl.constexpr(20_000)
 LARGEST = tl.constexpr(2.0**53)
@@ -144,8 +144,8 @@ def quantile(
     tl.store(counts + at, count.to(tl.float32), inside)
 
 
-def _plan(target: Target, *arguments: Any) -> Planned:
-    logits, mu, alpha, draws, normal = arguments
+def _plan(target: Target, inputs: list[Any], normal: bool) -> Planned:
+    logits, mu, alpha, draws = inputs
     counts = draws.new_like()
     values = logits, mu, alpha, draws, counts, logits.size, draws.size, normal, BLOCK
     named = dict(zip(quantile.arg_names, values, strict=True))
@@ -153,5 +153,5 @@ def _plan(target: Target, *arguments: Any) -> Planned:
     return [Launch(quantile, cdiv(draws.size, BLOCK), named, WARPS, registers=registers)], (counts,)
 
 
-def hurdle_counts(logits: Tensor, mu: Tensor, alpha: Tensor, draws: Tensor, normal: bool) -> Tensor:
-    return program.run(_plan, (logits, mu, alpha, draws), normal)[0]
+def prepare_counts(normal: bool) -> Kernel:
+    return Launcher(_plan, normal).run

@@ -5,18 +5,17 @@ weights and the series' memory come from cache. Two projections that follow each
 together, BR inner units at a time, so that no vector passes through global memory.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
-from shmoe_kernels.triton import program
+from shmoe_kernels.interface import Kernel
 from shmoe_kernels.triton.blocks import load_block
 from shmoe_kernels.triton.hurdle import FLOOR, at_least, log_gap, softplus, truncated
 from shmoe_kernels.triton.launch import Buffer, Launch, Planned, Target, next_power_of_2
+from shmoe_kernels.triton.program import Launcher
 
 BLOCK_VALUES = 1024  # of one block of weights, keys or values
 
@@ -181,9 +180,7 @@ def decode(
             fed = tl.where(given == given, given, fed)
 
 
-def _plan(_: Target, *arguments: Any) -> Planned:
-    """Takes the kernel's inputs, heads and hidden."""
-    *inputs, heads, hidden = arguments
+def _plan(_: Target, inputs: list[Any], heads: int, hidden: int) -> Planned:
     (batch, steps, d), keys = inputs[0].shape, inputs[1].shape[1]
     results = Buffer((batch, steps), torch.float32), Buffer((batch, steps, 3), torch.float32)
     units, seen = (max(1, BLOCK_VALUES // next_power_of_2(size)) for size in (d, d // heads))
@@ -192,17 +189,5 @@ def _plan(_: Target, *arguments: Any) -> Planned:
     return [Launch(decode, batch, named, warps=1, stages=1)], results
 
 
-def rollout(
-    known: Tensor,
-    kv: Tensor,
-    mask: Tensor,
-    last: Tensor,
-    scale: Tensor,
-    forced: Tensor | None,
-    weights: Sequence[Tensor],
-    heads: int,
-    hidden: int,
-) -> tuple[Tensor, Tensor]:
-    tensors = known, kv, mask, last, scale, forced, *weights
-    previous, raw = program.run(_plan, tensors, heads, hidden)
-    return previous, raw
+def prepare_rollout(heads: int, hidden: int) -> Kernel:
+    return Launcher(_plan, heads, hidden).run

@@ -252,7 +252,7 @@ def logit_gradients(
     E: tl.constexpr,
     K: tl.constexpr,
     SPLITS: tl.constexpr,
-    SCALED: tl.constexpr,
+    SWITCH: tl.constexpr,
     NORMALIZE: tl.constexpr,
     SIGMOID: tl.constexpr,
     BM: tl.constexpr,
@@ -265,7 +265,7 @@ def logit_gradients(
     """
     rows = tl.program_id(0).to(tl.int64) * BM + tl.arange(0, BM)
     ok = tl.load(index + rows * K, rows < tokens, other=-1) >= 0
-    if SCALED:  # only the chosen experts have scores
+    if SWITCH:  # only the chosen experts have scores
         chosen, values = _chosen_gradients(
             scores, probs, index, rows, ok, tokens, E, K, SPLITS, NORMALIZE
         )
@@ -274,7 +274,7 @@ def logit_gradients(
         for first in range(0, E, BE):
             experts = first + tl.arange(0, BE)
             p = load_block(probs, rows, ok, experts, E)
-            if SCALED:
+            if SWITCH:
                 g = _spread(chosen, values, experts, K)
             else:
                 g = _add_partials(scores, rows, ok, tokens, experts, E, SPLITS)

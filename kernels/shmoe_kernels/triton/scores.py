@@ -9,7 +9,6 @@ from shmoe_kernels.triton.blocks import (
     in_parts,
     load_block,
     load_row,
-    load_weights,
     project,
     store_block,
 )
@@ -87,6 +86,7 @@ def kept_scores(
     E: tl.constexpr,
     K: tl.constexpr,
     ACT: tl.constexpr,
+    READ: tl.constexpr,
     OUT_TRANSPOSED: tl.constexpr,
     NORMALIZE: tl.constexpr,
     PRECISION: tl.constexpr,
@@ -109,7 +109,20 @@ def kept_scores(
         if (scores is not None and b_out is not None) and strip == 0:
             score = _bias_score(dy, b_out, rows, ok, expert, D)
         back = project(
-            dy, rows, ok, w_out, s_out, expert, first, BK, BN, D, H, not OUT_TRANSPOSED, PRECISION
+            dy,
+            rows,
+            ok,
+            w_out,
+            s_out,
+            expert,
+            first,
+            BK,
+            BN,
+            D,
+            H,
+            READ,
+            not OUT_TRANSPOSED,
+            PRECISION,
         )
         weight = slot_weights(weights, probs, index, slots, ok, E, K, NORMALIZE)
         PART: tl.constexpr = 16
@@ -150,6 +163,7 @@ def expert_scores(
     VISITS: tl.constexpr,
     SPLITS: tl.constexpr,
     ACT: tl.constexpr,
+    READ: tl.constexpr,
     IN_TRANSPOSED: tl.constexpr,
     OUT_TRANSPOSED: tl.constexpr,
     NORMALIZE: tl.constexpr,
@@ -205,10 +219,11 @@ def expert_scores(
                     D,
                     H,
                     ACT,
+                    READ,
                     IN_TRANSPOSED,
                     PRECISION,
                 )
-                down = load_weights(
+                down = READ(
                     w_out, s_out, expert, k, first, BK, BN, D, H, not OUT_TRANSPOSED, PRECISION
                 )
                 back = dot(upstream, down.to(upstream.dtype), back, PRECISION)

@@ -78,7 +78,7 @@ class Experts(NamedTuple):
     d: int
     h: int
     activation: Activation = NAMED["swiglu"]
-    is_int8: bool = False
+    is_quantized: bool = False
     transposed: tuple[bool, bool] = (False, False)
 
     @property
@@ -227,7 +227,7 @@ def _hopper(tiles: Tiles, e: Experts) -> Tiles:
     return tiles._replace(up=up, down=one, dx=one, scores=Tile(128, 64, 64, 8, 3))
 
 
-def _for_int8(tiles: Tiles, target: Target, e: Experts) -> Tiles:
+def _for_quantized(tiles: Tiles, target: Target, e: Experts) -> Tiles:
     """Each block of weights is converted in registers, which a fused kernel has none left for."""
     up, down, dx = tiles.up, tiles.down, tiles.dx
     scores, kept = (t._replace(registers=ALL_REGISTERS) for t in (tiles.scores, tiles.kept_scores))
@@ -251,9 +251,9 @@ def for_many_tokens(target: Target, e: Experts) -> Tiles:
         tiles = _tf32(target, e)
     else:
         tiles = _half(target, e)
-        if target.architecture == "sm_90" and not e.is_int8:
+        if target.architecture == "sm_90" and not e.is_quantized:
             tiles = _hopper(tiles, e)
-    return (_for_int8(tiles, target, e) if e.is_int8 else tiles).fit(e)
+    return (_for_quantized(tiles, target, e) if e.is_quantized else tiles).fit(e)
 
 
 def _with_long_steps(tile: Tile, dtype: torch.dtype, terms: int) -> Tile:

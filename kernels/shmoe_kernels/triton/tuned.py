@@ -83,7 +83,12 @@ def _distance(key: Key, e: Experts) -> float:
 def applied(tiles: Tiles, target: Target, e: Experts, rows: int) -> Tiles:
     """`tiles`, with those of the nearest tuned widths, if such experts were tuned."""
     is_gated = e.activation.gated and e.has_plain_units
-    if e.dtype == torch.float32 or e.is_int8 or any(e.transposed) or not (is_gated and e.aligned):
+    if (
+        e.dtype == torch.float32
+        or e.is_quantized
+        or any(e.transposed)
+        or not (is_gated and e.aligned)
+    ):
         return tiles
     own = [key for key in table() if (key.architecture, key.rows) == (target.architecture, rows)]
     near = [key for key in own if _distance(key, e) <= NEAR and getattr(tiles, key.kernel)]

@@ -6,7 +6,7 @@ ACT is an `Activation`. A block of units has a gate and an up; without a gate, t
 import triton
 import triton.language as tl
 
-from shmoe_kernels.triton.blocks import dot, load_block, load_row, load_weights, store_block
+from shmoe_kernels.triton.blocks import dot, load_block, load_row, store_block
 
 TANH_LINEAR = tl.constexpr(1.5957691216)  # 2 sqrt(2 / pi)
 TANH_CUBIC = tl.constexpr(0.044715 * 1.5957691216)
@@ -33,6 +33,7 @@ def project_in(
     D: tl.constexpr,
     H: tl.constexpr,
     ACT: tl.constexpr,
+    READ: tl.constexpr,
     TRANSPOSED: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
@@ -43,14 +44,10 @@ def project_in(
     BN: tl.constexpr = gate.shape[1]
     ROWS: tl.constexpr = SPREAD * H  # of a run
     k, first = first_term, SPREAD * first_unit
-    block = load_weights(
-        w_in, s_in, expert, k, first, BK, BN, D, ROWS, TRANSPOSED, PRECISION, 0, RUNS
-    )
+    block = READ(w_in, s_in, expert, k, first, BK, BN, D, ROWS, TRANSPOSED, PRECISION, 0, RUNS)
     gate = dot(x, block.to(x.dtype), gate, PRECISION)
     if RUNS == 2:
-        block = load_weights(
-            w_in, s_in, expert, k, first, BK, BN, D, ROWS, TRANSPOSED, PRECISION, 1, RUNS
-        )
+        block = READ(w_in, s_in, expert, k, first, BK, BN, D, ROWS, TRANSPOSED, PRECISION, 1, RUNS)
         up = dot(x, block.to(x.dtype), up, PRECISION)
     return gate, up
 

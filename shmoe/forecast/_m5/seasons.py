@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, ndimage
+import scipy
 
 YEAR = 364
 EVENT_DAYS = range(-6, 4)  # around each event
@@ -40,13 +40,13 @@ def _effects(
     yield from ((month, 0.15), (np.eye(31)[day], 5), (month * weekend, 5))
     yield from ((year, 1.5), (year[:, :4] * weekend, 5), (year[:, :2] * friday, 5))
     for shift in EVENT_DAYS:
-        yield ndimage.shift(events, (shift, 0), order=0), {0: 0.1, 1: 0.5}.get(abs(shift), 5)
+        yield scipy.ndimage.shift(events, (shift, 0), order=0), {0: 0.1, 1: 0.5}.get(abs(shift), 5)
 
 
 def _detrended(values: np.ndarray, is_open: np.ndarray) -> np.ndarray:
     weight = is_open[:, None].astype(float)
     sums, weights = (
-        ndimage.gaussian_filter1d(part, TREND_WIDTH, axis=0, mode="constant")
+        scipy.ndimage.gaussian_filter1d(part, TREND_WIDTH, axis=0, mode="constant")
         for part in (values * weight, weight)
     )
     return np.asarray(values - sums / (weights + 1e-9))
@@ -66,9 +66,9 @@ def _factors(
     x = _detrended(design[: len(is_open)], is_open)
     y = target = _detrended(np.log(totals.T + SMOOTHING), is_open)
     weighted = x.T * _recency(is_open, EFFECT_HALF_LIFE)
-    gram = linalg.cho_factor(weighted @ x + np.diag(penalties))
+    gram = scipy.linalg.cho_factor(weighted @ x + np.diag(penalties))
     for _ in range(3):
-        coefficients = linalg.cho_solve(gram, weighted @ target)
+        coefficients = scipy.linalg.cho_solve(gram, weighted @ target)
         error = y - (fitted := x @ coefficients)
         limit = HUBER * 1.4826 * np.median(np.abs(error[is_open]), axis=0)
         target = fitted + error.clip(-limit, limit)

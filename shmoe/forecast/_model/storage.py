@@ -20,6 +20,7 @@ from shmoe.errors import InputError
 from shmoe.forecast._files.atomic import replacing
 from shmoe.nn.config import SwitchHurdleConfig
 from shmoe.nn.model import SwitchHurdle
+from shmoe.ops.backends import BackendName
 
 VERSION = 4
 
@@ -76,7 +77,7 @@ def config_to_json(config: SwitchHurdleConfig) -> dict[str, Any]:
     return {name: value for name, value in vars(config).items() if name != "backend"}
 
 
-def config_from_json(saved: dict[str, Any], backend: str) -> SwitchHurdleConfig:
+def config_from_json(saved: dict[str, Any], backend: BackendName) -> SwitchHurdleConfig:
     fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved.items()}
     return SwitchHurdleConfig(**fields, backend=backend)
 

@@ -17,8 +17,8 @@ from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import distributed
 from shmoe.forecast._model.dependence import MOST_JOINT, Dependence, Own, Shared, persistence, ramp
 from shmoe.nn.distribution import HurdleNegativeBinomial
-from shmoe.ops.checks import check_size
 from shmoe.ops.counts import hurdle_nb_counts
+from shmoe_kernels.checks import check_size
 
 PATHS = 1000
 CHUNK_DRAWS = 2**20

@@ -8,8 +8,8 @@ Those also miss where single periods have the wrong shape, so moments of ranks s
 from __future__ import annotations
 
 import numpy as np
+import scipy
 import torch
-from scipy import optimize, special
 
 from shmoe.forecast import metrics
 from shmoe.forecast._model.dependence import (
@@ -48,7 +48,7 @@ def make_up(evidence: Evidence) -> Own:
     slope = ramp(h)[pairs[0]] * ramp(h)[pairs[1]]
     parts = np.stack([np.ones_like(slope), slope, persistence(h) ** (pairs[1] - pairs[0])], axis=1)
     weight = np.sqrt(counts)
-    found = optimize.nnls(parts * weight[:, None], products / np.maximum(weight, 1))[0]
+    found = scipy.optimize.nnls(parts * weight[:, None], products / np.maximum(weight, 1))[0]
     found *= counts.mean() / evidence.overlap / Dependence.strengths[0]
     mixed = found + PRIOR_WINDOWS * np.array(Dependence.own)
     return Own(*(mixed / mixed.sum()).tolist())
@@ -85,7 +85,7 @@ def _scores(evidence: Evidence, rows: np.ndarray) -> np.ndarray:
     below, upto = (forecast.cdf(c).double().numpy().clip(0, 1) for c in (counts - 1, counts))
     below = np.minimum(below, 1 - FINEST)
     upto = np.maximum(upto, below + FINEST).clip(max=1)
-    densities = np.exp(-(special.ndtri([below, upto]) ** 2) / 2) / np.sqrt(2 * np.pi)
+    densities = np.exp(-(scipy.special.ndtri([below, upto]) ** 2) / 2) / np.sqrt(2 * np.pi)
     return np.where(np.isnan(actual), np.nan, (densities[0] - densities[1]) / (upto - below))
 
 

@@ -10,7 +10,7 @@ import itertools
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+import scipy
 
 from shmoe.forecast._data import labels
 from shmoe.forecast._model.dependence import Shared, persistence, quarter
@@ -74,7 +74,8 @@ def _variances(groupings: list[np.ndarray], error: np.ndarray, mean: np.ndarray)
     scale = np.sqrt(np.maximum(expected.diagonal(), 1e-9))
     values, vectors = np.linalg.eigh(expected / np.outer(scale, scale))
     roots = np.sqrt(np.maximum(values, 1e-6))
-    solution = optimize.nnls(roots[:, None] * vectors.T, vectors.T @ (found / scale) / roots)[0]
+    wanted = vectors.T @ (found / scale) / roots
+    solution = scipy.optimize.nnls(roots[:, None] * vectors.T, wanted)[0]
     return np.asarray(solution / scale)
 
 
@@ -83,7 +84,7 @@ def _over_spans(spans: list[int], h: int, variances: np.ndarray) -> np.ndarray:
     lags = [np.abs(np.subtract.outer(range(span), range(span))) for span in spans]
     parts = np.array([[1, np.mean(persistence(h) ** lag), 1 / len(lag)] for lag in lags])
     scale = variances + 0.1 * variances.max()  # each matters relative to its own size
-    return np.asarray(optimize.nnls(parts / scale[:, None], variances / scale)[0])
+    return np.asarray(scipy.optimize.nnls(parts / scale[:, None], variances / scale)[0])
 
 
 def learn(evidence: Evidence, table: pd.DataFrame, stop: np.ndarray) -> tuple[Shared, ...] | None:

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from shmoe.forecast._model import distributed, prediction
 from shmoe.forecast._paths.joint import Paths, select
@@ -18,9 +18,9 @@ from shmoe.nn.distribution import HurdleNegativeBinomial
 Reduce = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def adder(codes: np.ndarray) -> sparse.csr_array:
+def adder(codes: np.ndarray) -> scipy.sparse.csr_array:
     """The matrix that adds up rows by their codes."""
-    return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+    return scipy.sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
 
 
 class Total(NamedTuple):

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from shmoe.forecast._model.pretrained.lookups import first_thursdays
 from shmoe.forecast._pretraining.world import World
@@ -20,7 +20,7 @@ def _passing(w: World, rows: int, periods: float) -> np.ndarray:
     """Noise of variance 1, which is forgotten over so many periods."""
     memory, noise = math.exp(-1 / periods), w.normal(rows, w.periods)
     noise[:, 1:] *= math.sqrt(1 - memory**2)
-    return lfilter([1], [1, -memory], noise).astype(np.float32)
+    return scipy.signal.lfilter([1], [1, -memory], noise).astype(np.float32)
 
 
 def _new_level(w: World) -> np.ndarray:

@@ -5,7 +5,7 @@
 
 #include "experts.h"
 
-// Mirrors `describe_gradients` in experts.py. A null output is not computed. dy has y's format, and
+// Mirrors `pack_gradients` in structs.py. A null output is not computed. dy has y's format, and
 // dw_in and dw_out have the weights' format and layout.
 struct Gradients {
   const void* dy;

@@ -22,46 +22,47 @@ EXPORT i64 shmoe_has_openmp() {
 #endif
 }
 
-EXPORT i64 shmoe_slots_in_range(const Slots* s) { return slots_in_range(*s); }
+// Mirrors `_pack_call` in structs.py. Unless it is routed, its slots are the caller's, and it has
+// no router and no mask.
+struct Call {
+  i64 is_routed;
+  Router router;
+  Experts experts;
+  Slots slots;
+  const void* x;
+  const uint8_t* mask;
+  void* y;  // these two are a forward pass's, for which an argument would cost too much
+  float* buffer;
+};
 
-// Groups the slots, and then runs them.
-EXPORT i64 shmoe_experts_forward_scratch(const Experts* l, const Slots* s) {
-  return scratch_size<ForwardScratch>(*l, *s);
-}
-EXPORT void shmoe_experts_forward(const Experts* l, const Slots* s, const void* x, void* y,
-                                  float* buffer) {
-  group_slots(*s);
-  experts_forward(*l, *s, l->like_x(x), l->like_y(y),
-                  scratch_of<ForwardScratch>(0, buffer, *l, *s));
-}
+EXPORT i64 shmoe_slots_in_range(const Call* c) { return slots_in_range(c->slots); }
 
-EXPORT i64 shmoe_experts_backward_scratch(const Experts* l, const Slots* s, const Gradients* g) {
-  return scratch_size<BackwardScratch>(*l, *s, *g, backward_room(*l, *s));
+EXPORT i64 shmoe_forward_scratch(const Call* c) {
+  const auto& [is_routed, r, l, s, x, mask, y, buffer] = *c;
+  return is_routed ? scratch_size<LayerForwardScratch>(r, l, s) : scratch_size<ForwardScratch>(l, s);
 }
-EXPORT void shmoe_experts_backward(const Experts* l, const Slots* s, const Gradients* g,
-                                   const void* x, float* buffer) {
-  experts_backward(*l, *s, l->like_x(x), *g,
-                   scratch_of<BackwardScratch>(0, buffer, *l, *s, *g, backward_room(*l, *s)));
-}
-
-EXPORT i64 shmoe_moe_forward_scratch(const Router* r, const Experts* l, const Slots* s) {
-  return scratch_size<LayerForwardScratch>(*r, *l, *s);
-}
-EXPORT void shmoe_moe_forward(const Router* r, const Experts* l, const Slots* s, const void* x,
-                              const uint8_t* mask, void* y, float* buffer) {
-  moe_forward(*r, *l, *s, l->like_x(x), mask, l->like_y(y),
-              scratch_of<LayerForwardScratch>(0, buffer, *r, *l, *s));
+EXPORT void shmoe_forward(const Call* c) {
+  const auto& [is_routed, r, l, s, x, mask, y, buffer] = *c;
+  if (is_routed)
+    return moe_forward(r, l, s, l.like_x(x), mask, l.like_y(y),
+                       scratch_of<LayerForwardScratch>(0, buffer, r, l, s));
+  group_slots(s);
+  experts_forward(l, s, l.like_x(x), l.like_y(y), scratch_of<ForwardScratch>(0, buffer, l, s));
 }
 
-EXPORT i64 shmoe_moe_backward_scratch(const Router* r, const Experts* l, const Slots* s,
-                                      const Gradients* g) {
-  return scratch_size<LayerBackwardScratch>(*r, *l, *s, *g);
+EXPORT i64 shmoe_backward_scratch(const Call* c, const Gradients* g) {
+  const auto& [is_routed, r, l, s, x, mask, y, buffer] = *c;
+  return is_routed ? scratch_size<LayerBackwardScratch>(r, l, s, *g)
+                   : scratch_size<BackwardScratch>(l, s, *g, backward_room(l, s));
 }
-EXPORT void shmoe_moe_backward(const Router* r, const Experts* l, const Slots* s,
-                               const Gradients* g, const void* x, const float* dprobs,
-                               float* drouter, float* buffer) {
-  moe_backward(*r, *l, *s, l->like_x(x), *g, {dprobs, drouter},
-               scratch_of<LayerBackwardScratch>(0, buffer, *r, *l, *s, *g));
+EXPORT void shmoe_backward(const Call* c, const Gradients* g, const float* dprobs, float* drouter,
+                           float* buffer) {
+  const auto& [is_routed, r, l, s, x, mask, y, unused] = *c;
+  if (is_routed)
+    return moe_backward(r, l, s, l.like_x(x), *g, {dprobs, drouter},
+                        scratch_of<LayerBackwardScratch>(0, buffer, r, l, s, *g));
+  experts_backward(l, s, l.like_x(x), *g,
+                   scratch_of<BackwardScratch>(0, buffer, l, s, *g, backward_room(l, s)));
 }
 
 EXPORT void shmoe_run_alone() { runs_alone = true; }

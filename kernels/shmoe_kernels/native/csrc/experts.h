@@ -5,7 +5,7 @@
 #include "project.h"
 #include "slots.h"
 
-// Mirrors `describe_experts` in experts.py.
+// Mirrors its part of `_pack_call` in structs.py.
 struct Experts {
   i64 d, h, ungated, format, threads;
   void *w_in, *w_out;  // [E, h or 2h, d] and [E, d, h], unless they lie transposed

@@ -4,7 +4,7 @@
 
 #include "simd.h"
 
-enum Format : i64 { FLOAT32, BFLOAT16, FLOAT16, INT8 };  // mirrors FORMATS in loader.py
+enum Format : i64 { FLOAT32, BFLOAT16, FLOAT16, INT8 };  // mirrors TYPES in loader.py
 
 enum class bf16 : uint16_t {};
 enum class f16 : uint16_t {};

@@ -6,7 +6,7 @@
 #include "project.h"
 #include "slots.h"
 
-// Mirrors `pack_router` in moe.py.
+// Mirrors its part of `_pack_call` in structs.py.
 struct Router {
   i64 d, format, exact, normalizes, is_sigmoid, threads;  // exact: the straight-through gate
   void* weight;                                           // [E, d]

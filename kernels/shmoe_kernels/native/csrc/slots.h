@@ -7,7 +7,7 @@
 constexpr i64 TILE = 240;  // slots that run together; whole panels on every target
 constexpr i64 LONG_TILE = 576;  // in training a large expert, whose gradient is read once a tile
 
-// Mirrors `pack_slots` in experts.py.
+// Mirrors its part of `_pack_call` in structs.py.
 struct Slots {
   i64 n, k, experts;
   i64* expert;     // [N, k]; a value outside 0 ... E - 1 means none

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import uniform_filter1d
+import scipy
 
 from shmoe.forecast._model.groups import SMOOTHING, log_ratio, mean_where
 from shmoe.forecast._model.schema import CYCLE_DAYS, Schema
@@ -132,7 +132,7 @@ class Cycle:
             chance = mean_where(values > 0, found, 0, axis=0)
             alpha = own / np.square(mean + 1) + 1 / (4 * count + 1)
             readings.append(np.stack([evidence, mean * growth, chance, alpha, count > 1]))
-            nearby = uniform_filter1d(own, 2 * DAYS_AROUND + 1, mode="nearest")
+            nearby = scipy.ndimage.uniform_filter1d(own, 2 * DAYS_AROUND + 1, mode="nearest")
             scatters.append(np.where(count > 1, nearby, np.inf))
             ratio = log_ratio(mean + level / 4, 1.25 * level)
             features += [ratio * count / (count + 1), np.sign(ratio) * np.log1p(evidence) / 2]

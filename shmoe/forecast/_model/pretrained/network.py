@@ -15,6 +15,7 @@ from shmoe.forecast._model.groups import Places
 from shmoe.forecast._model.placed import PlacedNetwork
 from shmoe.nn.config import Batch
 from shmoe.nn.model import Output
+from shmoe.ops.backends import BackendName
 
 SHIPPED = Path(__file__).with_name("weights.safetensors")
 KIND = "pretrained network"
@@ -56,7 +57,9 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
 
 
 @torch.no_grad()
-def start(sizes: dict[str, Any], places: dict[str, Places], backend: str) -> PretrainedNetwork:
+def start(
+    sizes: dict[str, Any], places: dict[str, Places], backend: BackendName
+) -> PretrainedNetwork:
     """The shipped network, for batches of these `sizes` and `places`. An input that it was not
     pretrained on starts with no effect, and it tells the steps apart by their inputs alone."""
     fields, weights = _read(SHIPPED)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy
 
 Effects = dict[str, list[float]]  # a number's slope, or the effect of each code
 
@@ -25,14 +25,14 @@ def total_effect(regressors: Mapping[str, Regressor], effects: Effects) -> np.nd
     return sum(parts[1:], parts[0]) if parts else None
 
 
-def _design(regressor: Regressor, counted: np.ndarray) -> sparse.csr_array:
+def _design(regressor: Regressor, counted: np.ndarray) -> scipy.sparse.csr_array:
     """The commonest code has no column of its own, so the others' effects are against it."""
     values = regressor.values[counted]
     if regressor.codes is None:
-        return sparse.csr_array(values[:, None].astype(np.float64))
+        return scipy.sparse.csr_array(values[:, None].astype(np.float64))
     rows = np.flatnonzero(values != np.bincount(values).argmax())
     shape = len(values), regressor.codes
-    return sparse.csr_array((np.ones(len(rows)), (rows, values[rows])), shape)
+    return scipy.sparse.csr_array((np.ones(len(rows)), (rows, values[rows])), shape)
 
 
 def fit(counts: np.ndarray, groups: np.ndarray, regressors: Mapping[str, Regressor]) -> Effects:
@@ -47,8 +47,8 @@ def fit(counts: np.ndarray, groups: np.ndarray, regressors: Mapping[str, Regress
         np.unique(groups[counted], return_inverse=True)[1],
     )
     parts = [_design(regressor, counted) for regressor in regressors.values()]
-    x, totals = sparse.hstack(parts, format="csr"), np.bincount(groups, y)
-    adder = sparse.csr_array((np.ones(len(y)), (groups, np.arange(len(y)))))
+    x, totals = scipy.sparse.hstack(parts, format="csr"), np.bincount(groups, y)
+    adder = scipy.sparse.csr_array((np.ones(len(y)), (groups, np.arange(len(y)))))
 
     def shares(weights: np.ndarray) -> np.ndarray:
         rates = np.exp((x @ weights).clip(-30, 30))
@@ -68,7 +68,7 @@ def fit(counts: np.ndarray, groups: np.ndarray, regressors: Mapping[str, Regress
         return weights @ weights / 2 - y @ np.log(share), scale * gradient
 
     options = {"maxiter": 50, "gtol": 0.01}
-    found = optimize.minimize(loss, 0 * scale, method="L-BFGS-B", jac=True, options=options)
+    found = scipy.optimize.minimize(loss, 0 * scale, method="L-BFGS-B", jac=True, options=options)
     weights = scale * found.x
     weights *= 1 - 1 / np.maximum(weights**2 * precision(weights), 1)
     each = np.split(weights, np.cumsum([part.shape[1] for part in parts])[:-1])

@@ -6,7 +6,7 @@ One short series cannot show whether its level moves. A dozen together can.
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft
+import scipy
 
 # The first and last lag of each band, and then the usual cycles.
 BANDS = ((1, 1), (2, 3), (4, 9), (10, 27), (28, 111), (7, 7), (12, 12), (52, 52), (364, 364))
@@ -22,11 +22,11 @@ def rhythm(values: np.ndarray, alive: np.ndarray, most_series: int) -> list[floa
     varies = spread[:, 0] > 1e-3
     rows = np.stack([centred[varies] / spread[varies], alive[varies]], dtype=np.float32)
 
-    length = fft.next_fast_len(values.shape[1] + BANDS[-1][1] + 1, real=True)
-    own, known = np.square(np.abs(fft.rfft(rows, length)))
+    length = scipy.fft.next_fast_len(values.shape[1] + BANDS[-1][1] + 1, real=True)
+    own, known = np.square(np.abs(scipy.fft.rfft(rows, length)))
     # A series' own mean takes 1 / periods from each of its products.
     spectra = (own + known / periods[varies]).sum(0), known.sum(0)
-    by_lag = fft.irfft(np.array(spectra, np.float64), length)[:, : values.shape[1]]
+    by_lag = scipy.fft.irfft(np.array(spectra, np.float64), length)[:, : values.shape[1]]
     products, pairs = np.array([by_lag[:, first : last + 1].sum(1) for first, last in BANDS]).T
     products, pairs = products * (pairs > 0.5), pairs.clip(0)
     correlation = products / (pairs + 10)

@@ -1,0 +1,38 @@
+"""The formats of the experts' weights, and the way from a caller's tensors to `Matrices`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from shmoe_kernels.checks import FLOATS
+from shmoe_kernels.formats.int8 import DYNAMIC_INT8, INT8, Int8
+from shmoe_kernels.formats.matrices import FLOAT, FORMATS, Float, Format, Matrices
+
+__all__ = ["DYNAMIC_INT8", "FLOAT", "FORMATS", "INT8", "Float", "Format", "Int8", "Matrices"]
+
+
+def _read(weights: Any) -> Matrices | str:
+    if isinstance(weights, Matrices):
+        return weights
+    if hasattr(weights, "tensor_data_names"):  # as all of torchao's tensors have
+        for format in FORMATS.values():
+            if (found := format.unpack(weights)) is not None:
+                return found
+        return f"{type(weights).__name__} weights"
+    if weights.dtype not in FLOATS:
+        return f"{weights.dtype} weights"
+    if not weights.is_contiguous() and weights.dim() == 3 and weights.mT.is_contiguous():
+        return Matrices(weights.mT, FLOAT, transposed=True)
+    return Matrices(weights, FLOAT)
+
+
+def read(first: Any, second: Any) -> tuple[Matrices, Matrices] | str:
+    """Both projections as they lie in memory, or what they have that the kernels lack."""
+    w_in, w_out = _read(first), _read(second)
+    if isinstance(w_in, str):
+        return w_in
+    if isinstance(w_out, str):
+        return w_out
+    if w_in.format.is_quantized != w_out.format.is_quantized:
+        return "one projection quantised and the other not"
+    return w_in, w_out

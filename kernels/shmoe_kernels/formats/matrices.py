@@ -1,0 +1,94 @@
+"""One projection of all the experts as a value, and what a format of weights must say."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from shmoe_kernels.checks import FLOATS, check_rank, check_tensor, floats_beside
+
+FORMATS: dict[str, Format] = {}  # by the name that exported programs hold
+
+
+class Format:
+    """How weights are stored. Its methods see each matrix as it lies: rows by columns."""
+
+    is_quantized = True  # so it has no gradient, and serves tokens of any type
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        FORMATS[name] = self
+
+    def shape(self, data: Tensor) -> Sequence[int]:
+        """[E, rows, columns] of the values that `data` holds."""
+        return data.shape
+
+    def check(self, name: str, data: Tensor, scales: Tensor | None) -> None:
+        """Raises unless their types and the scales' shape are the format's."""
+        raise NotImplementedError
+
+    def dequantize(self, data: Tensor, scales: Tensor | None) -> Tensor:
+        """What the kernels compute with, for one expert or for all."""
+        raise NotImplementedError
+
+    def unpack(self, weights: Any) -> Matrices | str | None:
+        """Another library's tensor in this format, or what keeps it from being one. None for a
+        class of tensor that the format does not know."""
+        return None
+
+
+class Float(Format):
+    is_quantized = False
+
+    def check(self, name: str, data: Tensor, scales: Tensor | None) -> None:
+        check_tensor(name, data, data.shape, FLOATS, data.device)
+        if scales is not None:
+            raise ValueError(f"{name} holds floats, which take no scales")
+
+    def dequantize(self, data: Tensor, scales: Tensor | None) -> Tensor:
+        return data
+
+
+FLOAT = Float("float")
+
+
+@dataclass(slots=True, eq=False)
+class Matrices:
+    """Each expert's matrix [outputs, inputs] and its bias."""
+
+    data: Tensor
+    format: Format
+    scales: Tensor | None = None
+    bias: Tensor | None = None  # [E, outputs], in any float type
+    transposed: bool = False  # whether each matrix is stored as [inputs, outputs]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        experts, rows, columns = self.format.shape(self.data)
+        return (experts, columns, rows) if self.transposed else (experts, rows, columns)
+
+    @property
+    def mT(self) -> Matrices:
+        return Matrices(self.data, self.format, self.scales, self.bias, not self.transposed)
+
+    def dequantize(self, expert: int | None = None) -> Tensor:
+        """[E, outputs, inputs], or one expert's matrix."""
+        data, scales = self.data, self.scales
+        if expert is not None:
+            data, scales = data[expert], None if scales is None else scales[expert]
+        values = self.format.dequantize(data, scales)
+        return values.transpose(-2, -1) if self.transposed else values
+
+    def check(self, name: str, dims: Sequence[str], device: torch.device) -> None:
+        """`dims` name the three sizes, for the error."""
+        check_rank(name, self.data, dims)
+        check_tensor(name, self.data, self.data.shape, (self.data.dtype,), device)
+        self.format.check(name, self.data, self.scales)
+        if 0 in self.shape:
+            raise ValueError(f"{name} has shape {list(self.shape)}, but no size may be 0")
+        bias = f"{name.removesuffix('_proj')}_bias"
+        check_tensor(bias, self.bias, self.shape[:2], floats_beside(self.data), device)

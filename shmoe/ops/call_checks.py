@@ -1,0 +1,107 @@
+"""What a call of the experts must be, so that no bad pointer reaches a kernel."""
+
+from __future__ import annotations
+
+from typing import get_args
+
+import torch
+from torch import Tensor
+
+from shmoe_kernels.call import Backward, Call, Choices, GateKind, Needs, Router, Score
+from shmoe_kernels.checks import FLOATS, check_choice, check_rank, check_tensor, floats_beside
+from shmoe_kernels.formats import Matrices
+from shmoe_kernels.interface import accumulator, result_kinds
+
+MAX_SLOTS = 2**30  # slot indices are int32, with room to round up to whole tiles
+GATES, SCORES = get_args(GateKind), get_args(Score)
+
+
+def result_type(x: Tensor, matrices: Matrices) -> torch.dtype:
+    """The type that `nn.Linear` would give. Quantised weights serve any."""
+    dtype = x.dtype if matrices.format.is_quantized else matrices.data.dtype
+    if torch._C._is_any_autocast_enabled() and not x.is_meta:
+        castable = x.dtype in FLOATS[:3] and dtype in FLOATS[:3]
+        if castable and torch.is_autocast_enabled(x.device.type):
+            return torch.get_autocast_dtype(x.device.type)
+    if x.dtype != dtype:
+        raise TypeError(f"x has type {x.dtype}, but the experts have {dtype}")
+    return dtype
+
+
+def _check_experts(call: Call) -> None:
+    x, w_in, w_out, dtype = call.x, call.w_in, call.w_out, call.dtype
+    if x.device != (device := w_out.data.device):
+        raise ValueError(f"x is on {x.device}, but the experts are on {device}")
+    w_out.check("down_proj", "Edh", device)
+    w_in.check("gate_up_proj", ("E", "h or 2h", "d"), device)
+    (experts, d, h), floats = w_out.shape, floats_beside(w_out.data)
+    if w_in.shape != (shape := (experts, call.activation.rows(h), d)):
+        raise ValueError(f"gate_up_proj has shape {list(w_in.shape)}, but must have {list(shape)}")
+    if type(w_in.format) is not type(w_out.format):
+        raise TypeError(f"gate_up_proj is {w_in.format.name}, but down_proj is {w_out.format.name}")
+    check_tensor("gate_up_proj", w_in.data, w_in.data.shape, (w_out.data.dtype,), device)
+    if x.dim() == 0 or x.shape[-1] != d:
+        found = f"last dimension {x.shape[-1]}" if x.dim() else "no dimensions"
+        raise ValueError(f"x has {found}, but the experts have d_model={d}")
+    check_tensor("x", x, x.shape, floats, device)
+    if dtype not in floats:
+        raise TypeError(f"dtype is {dtype}, but the experts have {w_out.data.dtype}")
+
+
+def _check_router(call: Call, router: Router) -> None:
+    (experts, d, _), x, gate = call.w_out.shape, call.x, router.gate
+    check_choice("gate", gate.kind, GATES)
+    check_choice("score", gate.score, SCORES)
+    check_tensor("router", router.weight, (experts, d), floats_beside(x), x.device)
+    check_tensor("routing_bias", router.bias, (experts,), (torch.float32,), x.device)
+    check_tensor("mask", router.mask, x.shape[:-1], (torch.bool,), x.device)
+    if not 1 <= gate.top_k <= experts:
+        raise ValueError(f"top_k is {gate.top_k}, but must be from 1 to the {experts} experts")
+    if call.w_in.bias is not None or call.w_out.bias is not None:
+        raise NotImplementedError("experts with biases need a router of the caller's own")
+
+
+def _check_choices(x: Tensor, choices: Choices) -> None:
+    weights, index = choices
+    check_rank("x", x, "Nd")
+    check_rank("index", index, "Nk")
+    if index.shape[1] == 0:
+        raise ValueError(f"index has shape {list(index.shape)}, but k must be at least 1")
+    shape = x.shape[0], index.shape[1]
+    check_tensor("index", index, shape, (torch.int64,), x.device)
+    check_tensor("weights", weights, shape, (accumulator(x),), x.device)
+
+
+def check_call(call: Call) -> None:
+    _check_experts(call)
+    if isinstance(call.routing, Router):
+        _check_router(call, call.routing)
+    else:
+        _check_choices(call.x, call.routing)
+    n, k = call.tokens, call.top_k
+    if isinstance(n * k, int) and n * k > MAX_SLOTS:  # a traced size is checked when it runs
+        raise ValueError(f"x has {n:,} tokens, but one call takes at most {MAX_SLOTS // k:,}")
+
+
+def check_backward(call: Call, back: Backward, needs: Needs) -> None:
+    check_call(call)
+    y, probs, *others = result_kinds(call, "slots" if back.kept is None else "pre-activations")
+    for name, tensor, kind in zip(back._fields, back, (y, probs, probs, *others), strict=True):
+        if kind is not None:
+            if tensor is None and name != "dprobs":
+                raise ValueError(f"the backward pass lacks {name}")
+            check_tensor(name, tensor, kind[0], (kind[1],), call.x.device)
+    if (needs.b_in and call.w_in.bias is None) or (needs.b_out and call.w_out.bias is None):
+        raise ValueError("needs marks a bias that is not given")
+    if (needs.w_in or needs.w_out) and call.w_in.format.is_quantized:
+        raise ValueError(f"needs marks {call.w_in.format.name} weights, which have no gradient")
+
+
+def refuse_unknown_experts(index: Tensor, experts: int) -> None:
+    low, high = map(int, index.aminmax()) if index.numel() else (0, 0)
+    if low < -1 or high > experts:
+        token, slot = ((index < -1) | (index > experts)).nonzero()[0].tolist()
+        raise ValueError(
+            f"index[{token}, {slot}] is {index[token, slot]}, but must be an expert from 0 to "
+            f"{experts - 1}, or -1 or {experts} for none"
+        )

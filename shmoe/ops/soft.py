@@ -1,0 +1,32 @@
+"""The soft gate, which runs every expert, in plain PyTorch."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import torch
+
+from shmoe.ops.call_checks import check_call
+from shmoe_kernels.call import Call, Results, Router
+from shmoe_kernels.interface import accumulator
+from shmoe_kernels.torch import activations
+from shmoe_kernels.torch.moe import best_experts
+
+
+def run(call: Call) -> Results:
+    """y = sum_e p_e f_e(x). The counts and the choices are those of a sparse gate."""
+    check_call(call)
+    router = cast(Router, call.routing)
+    (experts, d, h), wide, mask = call.w_out.shape, accumulator(call.x), router.mask
+    w_in, w_out = (matrices.dequantize().to(call.dtype) for matrices in (call.w_in, call.w_out))
+    x = call.x.reshape(-1, d)
+    kept = torch.ones_like(x[:, :1], dtype=torch.bool) if mask is None else mask.reshape(-1, 1)
+    x = torch.where(kept, x, 0)
+    with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
+        probs = (x.to(wide) @ router.weight.to(wide).T).softmax(-1) * kept
+        pre = (x.to(call.dtype) @ w_in.flatten(0, 1).T).unflatten(1, w_in.shape[:2])
+        hidden = (activations.apply(pre, call.activation) * probs[..., None]).to(pre.dtype)
+        y = hidden.reshape(*call.x.shape[:-1], experts * h) @ w_out.mT.flatten(0, 1)
+    expert = torch.where(kept, best_experts(probs, call.top_k), -1).flatten()
+    counts = (expert[:, None] == torch.arange(experts, device=x.device)).sum(0)
+    return Results(y, probs, counts, expert, None, None)
