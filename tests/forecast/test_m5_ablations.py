@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.m5 import ablations
+from benchmarks.forecasting.m5 import ablations
 from tests.forecast.m5_files import write_counts
 
 

@@ -1,6 +1,6 @@
 """Processor time and peak memory of Forecaster on M5 as a long frame, with its series repeated.
 
-    python -m benchmarks.m5.scale DIR [--copies 10] [--days 1941] [--paths 500]
+    python -m benchmarks.forecasting.m5.scale DIR [--copies 10] [--days 1941] [--paths 500]
 
 The peak is the whole process's, the frame included. Fitting stops after 10 steps, as a step costs
 the same at any size. `--paths` also adds up so many paths, over each series' horizon and over each

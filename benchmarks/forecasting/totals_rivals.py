@@ -1,4 +1,4 @@
-"""Other ways to a whole horizon's total, for `benchmarks.totals`. Needs the `rivals` extra."""
+"""Other ways to a whole horizon's total, for totals.py. Needs the `rivals` extra."""
 
 from __future__ import annotations
 

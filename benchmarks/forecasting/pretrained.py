@@ -1,6 +1,6 @@
 """The pretrained network against training from scratch, on whole public sets and on small files.
 
-python -m benchmarks.pretrained DATA [--earlier N] [--methods ...]
+python -m benchmarks.forecasting.pretrained DATA [--earlier N] [--methods ...]
 """
 
 import argparse
@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks import pretrained_rivals, public_panels
-from benchmarks.carparts import QUANTILES
+from benchmarks.forecasting import pretrained_rivals, public_panels
+from benchmarks.forecasting.carparts import QUANTILES
 from shmoe.forecast._model import prediction
 from shmoe.forecast._training.tuning import new_run
 from shmoe.forecast.settings import Settings

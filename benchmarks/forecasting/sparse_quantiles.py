@@ -1,6 +1,6 @@
 """Upper quantiles of sparse monthly sales, against each series' own: car parts, and made-up spares.
 
-python -m benchmarks.sparse_quantiles DATA
+python -m benchmarks.forecasting.sparse_quantiles DATA
 """
 
 from __future__ import annotations
@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 import shmoe
-from benchmarks import carparts
-from benchmarks.carparts import HORIZON, QUANTILES
+from benchmarks.forecasting import carparts
+from benchmarks.forecasting.carparts import HORIZON, QUANTILES
 from shmoe.forecast._model.prediction import quantile
 from shmoe.forecast.synthetic import make_spare_parts
 

@@ -1,6 +1,6 @@
 """Variants of the network on M5, paired by seed, and judged by the likelihood of later days.
 
-    python -m benchmarks.m5.ablations DIR [--suite NAME] [--steps N] [--jobs J]
+    python -m benchmarks.forecasting.m5.ablations DIR [--suite NAME] [--steps N] [--jobs J]
 
 A model trains through the cutoff, and forecasts the next two windows. Its likelihood of the last
 window that it trained on tells a lack of capacity from a failure to generalise. Each run takes one
@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from benchmarks.m5.clock import busy_minutes
+from benchmarks.forecasting.m5.clock import busy_minutes
 from shmoe.forecast import metrics
 from shmoe.forecast._m5 import scoring, scratch
 from shmoe.forecast._m5.data import HORIZON, M5Data, load_m5

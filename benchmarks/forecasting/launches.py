@@ -1,6 +1,6 @@
 """How often the 80% band of a new item's first two weeks holds its sales, on real launches.
 
-    python -m benchmarks.launches DATA
+    python -m benchmarks.forecasting.launches DATA
 
 A launch is a first sale after eight weeks without one. Items are fitted with no training at several
 cutoffs, and those that launch in the next weeks are forecast as new, from 0 or 7 days of their own.
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import shmoe
-from benchmarks import public_panels
+from benchmarks.forecasting import public_panels
 from shmoe.forecast import metrics
 
 H, UNSOLD, EVERY, PATHS = 14, 56, 56, 300

@@ -1,6 +1,7 @@
 """Experts against a dense FFN in pretraining, and the kinds of demand that each expert takes.
 
-    OMP_NUM_THREADS=1 python -m benchmarks.pretrained_experts [--seconds S] [--seeds N ...]
+    OMP_NUM_THREADS=1 python -m benchmarks.forecasting.pretrained_experts \\
+        [--seconds S] [--seeds N ...]
 
 With one seed, all variants see the same windows in the same order. Making those is not timed.
 """

@@ -1,6 +1,6 @@
 """The stock list against a bootstrap, with default settings, and how far another seed moves it.
 
-python -m benchmarks.stock DATA [--earlier N]
+python -m benchmarks.forecasting.stock DATA [--earlier N]
 """
 
 import argparse
@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import shmoe
-from benchmarks import public_panels
+from benchmarks.forecasting import public_panels
 from shmoe.forecast._paths.policy import Terms
 from shmoe.forecast._scoring import stock_play
 from shmoe.forecast._scoring.rolling import run_backtest

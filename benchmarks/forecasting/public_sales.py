@@ -1,6 +1,6 @@
 """Backtests from scratch on the pasta and car parts data. Needs the `rivals` extra.
 
-    python -m benchmarks.public_sales DATA [--earlier]
+    python -m benchmarks.forecasting.public_sales DATA [--earlier]
 
 DATA holds pasta/pasta.csv, pasta/promo.csv and carparts/carparts.csv, one column a period.
 """

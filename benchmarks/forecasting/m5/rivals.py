@@ -1,6 +1,6 @@
 """The paper's rivals on one M5 window. Needs the `rivals` extra.
 
-    python -m benchmarks.m5.rivals DIR [--models TFT Croston ...] [--minutes 10]
+    python -m benchmarks.forecasting.m5.rivals DIR [--models TFT Croston ...] [--minutes 10]
 
 Each model writes its forecast to runs/rivals/NAME.npy and prints one table row.
 """
@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from benchmarks.m5.clock import busy_minutes
+from benchmarks.forecasting.m5.clock import busy_minutes
 from shmoe.forecast import metrics
 from shmoe.forecast._m5.data import HIERARCHY, HORIZON, M5Data, load_m5
 from shmoe.forecast._m5.scoring import wrmsse

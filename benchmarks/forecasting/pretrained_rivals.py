@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy import interpolate, stats
 
-from benchmarks.carparts import QUANTILES
+from benchmarks.forecasting.carparts import QUANTILES
 
 
 def _counts(quantiles):

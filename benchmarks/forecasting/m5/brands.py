@@ -1,6 +1,6 @@
 """M5's alignment on the pasta data, by brand: how much of the brands' regression helps.
 
-python -m benchmarks.m5.brands DATA [--windows 6]
+python -m benchmarks.forecasting.m5.brands DATA [--windows 6]
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import holidays
 import numpy as np
 import pandas as pd
 
-from benchmarks.totals import load
+from benchmarks.forecasting.totals import load
 from shmoe.forecast import metrics
 from shmoe.forecast._m5 import alignment, seasons
 from shmoe.forecast._paths.sums import adder

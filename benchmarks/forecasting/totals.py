@@ -1,6 +1,7 @@
 """Totals with default settings on three rolling windows of the public data, beside rivals.
 
-    python -m benchmarks.totals DATA [--sets pasta carparts m5] [--earlier] [--no-rivals]
+    python -m benchmarks.forecasting.totals DATA [--sets pasta carparts m5] \\
+        [--earlier] [--no-rivals]
 
 The rivals, on pasta and car parts, need the `rivals` extra.
 """
@@ -14,8 +15,8 @@ import numpy as np
 import pandas as pd
 from shmoe.forecast.files.sales import read_sales
 
-from benchmarks.m5.clock import busy_minutes
-from benchmarks.m5.scale import long_frame
+from benchmarks.forecasting.m5.clock import busy_minutes
+from benchmarks.forecasting.m5.scale import long_frame
 from shmoe.forecast import metrics
 from shmoe.forecast._data.frames import to_panel
 from shmoe.forecast._data.panel import Panel
@@ -90,7 +91,7 @@ def table(windows: list[Window], settings: Settings, rivals: bool) -> pd.DataFra
         paths = [Paths(w.history, w.forecast, dependence, calibration.PATHS) for w in windows]
         rows[name] = [window_scores(w, p, settings) for w, p in zip(windows, paths, strict=True)]
     if rivals:
-        from benchmarks import totals_rivals
+        from benchmarks.forecasting import totals_rivals
 
         for name, found in totals_rivals.quantiles(windows, [*DECILES, 0.95]):
             rows[name] = [rival_scores(w, q) for w, q in zip(windows, found, strict=True)]

@@ -1,6 +1,6 @@
 """The default path without each of its hand-set rules, and how many constants it has.
 
-    OMP_NUM_THREADS=1 python -m benchmarks.pretrained_rules DATA [--items N]
+    OMP_NUM_THREADS=1 python -m benchmarks.forecasting.pretrained_rules DATA [--items N]
 
 Each public set gives two files from earlier windows. In the second, a few sales are mistyped.
 """
@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import shmoe.forecast
-from benchmarks import pretrained, public_panels
+from benchmarks.forecasting import pretrained, public_panels
 from shmoe.forecast._data import suspects
 from shmoe.forecast._model.pretrained import peers, trends
 from shmoe.forecast._training import tuning

@@ -1,6 +1,8 @@
 """Car parts in neuralforecast and GluonTS, with shmoe's likelihood and with their own.
 
-.venv/libraries/bin/python -m benchmarks.hosted_losses DATA    # after `make test-libraries`
+After `make test-libraries`:
+
+    .venv/libraries/bin/python -m benchmarks.forecasting.hosted_losses DATA
 """
 
 from __future__ import annotations
@@ -18,8 +20,8 @@ from lightning import seed_everything
 from neuralforecast import NeuralForecast, models
 from neuralforecast.losses.pytorch import DistributionLoss
 
-from benchmarks import carparts
-from benchmarks.carparts import HORIZON, QUANTILES
+from benchmarks.forecasting import carparts
+from benchmarks.forecasting.carparts import HORIZON, QUANTILES
 from shmoe.integrations.gluonts import HurdleNBOutput
 from shmoe.integrations.neuralforecast import HurdleNBLoss
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.carparts import QUANTILES
+from benchmarks.forecasting.carparts import QUANTILES
 from shmoe.forecast import metrics
 from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._data.panel import Panel

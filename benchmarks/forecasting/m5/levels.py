@@ -1,6 +1,6 @@
 """Rules for the groups' level, judged from every day that has two years of totals before it.
 
-    python -m benchmarks.m5.levels DIR
+    python -m benchmarks.forecasting.m5.levels DIR
 
 The score is WRMSSE over the nine levels that the groups add up to, with the last weights. The
 calendar's effects are fitted every 28 days, and never to a day that they are asked for.

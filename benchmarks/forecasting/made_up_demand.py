@@ -1,6 +1,6 @@
 """Sets the statistics of the made-up series beside those of the public sets.
 
-    python -m benchmarks.made_up_demand DATA
+    python -m benchmarks.forecasting.made_up_demand DATA
 
 A cell is the 10th, 50th and 90th percentile over the series that sold at least five times.
 """
@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks import public_panels
+from benchmarks.forecasting import public_panels
 from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._pretraining import orders
 from shmoe.forecast._pretraining.world import World

@@ -1,6 +1,6 @@
 """Draws the figures of docs/m5-results.md from a model that `shmoe m5 DIR --save MODEL` wrote.
 
-python -m benchmarks.m5.figures DIR MODEL
+python -m benchmarks.forecasting.m5.figures DIR MODEL
 """
 
 from __future__ import annotations
