@@ -1,5 +1,5 @@
 import sys
 
-from shmoe.cli import main
+from shmoe.cli import as_process
 
-sys.exit(main())
+sys.exit(as_process())

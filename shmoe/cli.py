@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import gc
 import signal
 import sys
 import threading
@@ -67,3 +68,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("shmoe: interrupted", file=sys.stderr)
         return 130
+
+
+def as_process() -> int:
+    """`main`, for a process that does nothing else."""
+    gc.freeze()  # each collection, and several at the exit, would walk all that torch has imported
+    return main()

@@ -1,10 +1,13 @@
+import subprocess
+import sys
+
 import pandas as pd
 import pytest
 import torch
 
 from shmoe.cli import main
 from shmoe.commands import doctor
-from tests.forecast.helpers import MEAN, sales
+from tests.forecast.helpers import MEAN, sales, write_file
 
 
 @pytest.fixture
@@ -131,3 +134,15 @@ def test_doctors_benchmark(run, monkeypatch):
     assert all(float(figure.removesuffix("x")) > 0 for figure in figures)
     monkeypatch.setattr(doctor, "_error_of", lambda _: float("nan"))
     run("doctor --benchmark --device cpu", status=1)
+
+
+def test_a_forecast_without_training_loads_no_compiler_and_little_of_scipy(tmp_path):
+    path = write_file(tmp_path, sales()[["unique_id", "ds", "y"]])
+    arguments = ["forecast", str(path), "--horizon", "7", "--steps", "0", "--device", "cpu"]
+    code = (
+        f"import sys, shmoe.cli; assert not shmoe.cli.main({[*arguments, '--out', 'out.csv']});"
+        "print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).split()
+    heavy = {"torch._dynamo", "triton", *(f"scipy.{n}" for n in ("signal", "stats", "optimize"))}
+    assert heavy.isdisjoint(loaded)
