@@ -19,6 +19,9 @@ from tests.model.helpers import make_batch, make_model
 from tests.parity import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+needs_2_8 = pytest.mark.skipif(
+    torch.__version__ < "2.8", reason="docs/export.md asks for torch 2.8"
+)
 
 
 class Call(nn.Module):
@@ -124,6 +127,7 @@ def forecaster():
     return model, Call(forecast, model)
 
 
+@needs_2_8
 def test_the_networks_forecast_in_onnx(tmp_path):
     model, module = forecaster()
     run = to_onnx(module, make_batch(model.config, 3), tmp_path)
@@ -177,6 +181,7 @@ for inputs, expected in torch.load(sys.argv[2]):
 
 
 @torch.no_grad()
+@needs_2_8
 def test_an_aotinductor_package_runs_without_shmoe(tmp_path):
     module = Call(new_layer(**DEEPSEEK))
     paths = str(tmp_path / "layer.pt2"), tmp_path / "cases.pt"
