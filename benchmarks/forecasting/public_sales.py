@@ -12,11 +12,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from shmoe.forecast.files.sales import read_sales
 from statsforecast.models import TSB, CrostonClassic
 
 from shmoe.forecast._data.frames import to_panel
 from shmoe.forecast._files.options import ReadOptions
+from shmoe.forecast._files.sales import read_sales
 from shmoe.forecast._scoring.backtest import Backtest, point_scores
 from shmoe.forecast._scoring.rolling import run_backtest
 from shmoe.forecast.settings import Settings

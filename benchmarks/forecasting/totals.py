@@ -13,7 +13,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from shmoe.forecast.files.sales import read_sales
 
 from benchmarks.forecasting.m5.clock import busy_minutes
 from benchmarks.forecasting.m5.scale import long_frame
@@ -21,6 +20,7 @@ from shmoe.forecast import metrics
 from shmoe.forecast._data.frames import to_panel
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._files.options import ReadOptions
+from shmoe.forecast._files.sales import read_sales
 from shmoe.forecast._m5.data import HIERARCHY, load_m5
 from shmoe.forecast._model import prediction
 from shmoe.forecast._model.dependence import INDEPENDENT, quarter

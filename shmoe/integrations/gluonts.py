@@ -1,7 +1,5 @@
 """`HurdleNBOutput`: the hurdle negative binomial as a `distr_output` of GluonTS's torch models."""
 
-from __future__ import annotations
-
 from torch import Tensor
 
 from shmoe.nn.distribution import HurdleNegativeBinomial
@@ -30,7 +28,7 @@ class HurdleNBOutput(DistributionOutput):
     args_dim = {"logits": 1, "raw_mu": 1, "raw_alpha": 1}  # noqa: RUF012 (as the base class has it)
     distr_cls = HurdleNegativeBinomial
 
-    @validated()
+    @validated()  # which cannot read an annotation that is left as text
     def __init__(self, backend: BackendName = "auto") -> None:
         check_choice("backend", backend, backends.NAMES)
         super().__init__()

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
-from shmoe.forecast.files.sales import read_sales
 
 from shmoe import InputError
 from shmoe.forecast._files import text
 from shmoe.forecast._files.options import ReadOptions
 from shmoe.forecast._files.output import write_table
+from shmoe.forecast._files.sales import read_sales
 from shmoe.forecast.settings import Settings
 
 CLEAN = pd.DataFrame(

@@ -272,7 +272,8 @@ def test_a_panel_too_large_for_the_memory_is_refused(read, monkeypatch):
 @pytest.mark.skipif(sys.platform != "linux", reason="it limits the address space")
 def test_free_memory_heeds_the_processs_limit():
     script = (
-        "import psutil; from shmoe.forecast.layout import free_memory; p = psutil.Process();"
+        "import psutil; from shmoe.forecast._data.memory import free_memory;"
+        "p = psutil.Process();"
         "p.rlimit(psutil.RLIMIT_AS, (p.memory_info().vms + 10**8, -1)); print(free_memory())"
     )
     assert 0 < int(subprocess.check_output([sys.executable, "-c", script])) <= 10**8
