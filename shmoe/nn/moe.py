@@ -16,11 +16,11 @@ from shmoe.nn.balance import LastForward, kl_to_uniform, outside_checkpoints
 from shmoe.nn.record import Routing, shares
 from shmoe.ops import backends, mixture, soft
 from shmoe.ops.backends import BackendName
-from shmoe.ops.call_checks import GATES, SCORES, result_type
+from shmoe.ops.call_checks import GATES, SCORES, lacking, result_type
+from shmoe_kernels import formats
 from shmoe_kernels._activation import Activation, ActivationName, named
 from shmoe_kernels.call import Call, Gate, GateKind, Keep, Results, Router, Score
 from shmoe_kernels.checks import check_choice, check_size
-from shmoe_kernels.formats import FLOAT, Matrices
 
 FEW_EXPERTS = 8  # with more, whoever gets the exact gate by default is told of its cost
 # The options that a layer may have been pickled without, and that its repr leaves out at these.
@@ -221,7 +221,9 @@ class SwitchMoE(nn.Module):
             own = {name: getattr(self, name) for name in ("router_weight", first, "down_proj")}
         gate = Gate(self.gate, self.top_k, self.score, self.renormalize)
         router = Router(own["router_weight"], gate, None if bias is None else bias.float(), mask)
-        w_in, w_out = Matrices(own[first], FLOAT), Matrices(own["down_proj"], FLOAT)
+        if isinstance(found := formats.read(own[first], own["down_proj"]), str):
+            raise lacking(found)
+        w_in, w_out = found
         return Call(x, router, w_in, w_out, activation, result_type(x, w_out))
 
     def _remember(self, call: Call, found: Results, collecting: bool) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import get_args
 
 import torch
@@ -13,6 +14,7 @@ from shmoe_kernels.formats import Matrices
 from shmoe_kernels.interface import accumulator, result_kinds
 
 MAX_SLOTS = 2**30  # slot indices are int32, with room to round up to whole tiles
+FEW_SLOTS = 64  # Python looks through so many sooner than torch starts a reduction
 GATES, SCORES = get_args(GateKind), get_args(Score)
 
 
@@ -28,6 +30,14 @@ def result_type(x: Tensor, matrices: Matrices) -> torch.dtype:
     return dtype
 
 
+def lacking(found: str) -> TypeError:
+    """For what `formats.read` found."""
+    return TypeError(
+        f"the experts have {found}, but must be floats, or both in one of MXFP4, int4, FP8 and "
+        "symmetric int8 with a scale for each row or tensor"
+    )
+
+
 def _check_experts(call: Call) -> None:
     x, w_in, w_out, dtype = call.x, call.w_in, call.w_out, call.dtype
     if x.device != (device := w_out.data.device):
@@ -37,7 +47,7 @@ def _check_experts(call: Call) -> None:
     (experts, d, h), floats = w_out.shape, floats_beside(w_out.data)
     if w_in.shape != (shape := (experts, call.activation.rows(h), d)):
         raise ValueError(f"gate_up_proj has shape {list(w_in.shape)}, but must have {list(shape)}")
-    if type(w_in.format) is not type(w_out.format):
+    if not w_in.format.is_stored_like(w_out.format):
         raise TypeError(f"gate_up_proj is {w_in.format.name}, but down_proj is {w_out.format.name}")
     check_tensor("gate_up_proj", w_in.data, w_in.data.shape, (w_out.data.dtype,), device)
     if x.dim() == 0 or x.shape[-1] != d:
@@ -98,7 +108,11 @@ def check_backward(call: Call, back: Backward, needs: Needs) -> None:
 
 
 def refuse_unknown_experts(index: Tensor, experts: int) -> None:
-    low, high = map(int, index.aminmax()) if index.numel() else (0, 0)
+    if index.numel() <= FEW_SLOTS:
+        values = [0, *itertools.chain(*index.tolist())]
+        low, high = min(values), max(values)
+    else:
+        low, high = map(int, index.aminmax())
     if low < -1 or high > experts:
         token, slot = ((index < -1) | (index > experts)).nonzero()[0].tolist()
         raise ValueError(

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from shmoe_kernels.call import TENSORS, Backward, Call, Gate, Keep
-from shmoe_kernels.formats import FORMATS, Format
+from shmoe_kernels.formats import named
 
 NAMES = (*TENSORS, *Backward._fields)
 
@@ -50,16 +50,10 @@ class Described(NamedTuple):
             raise ValueError(f"tensors has {len(given)} items, but needs {', '.join(names)}")
         tensors = list(map(dict(zip(names, given, strict=True)).get, NAMES))
         gate = fields["gate"] and Gate(**fields["gate"])
-        first, second = zip(map(_format, fields["formats"]), fields["transposed"], strict=True)
+        first, second = zip(map(named, fields["formats"]), fields["transposed"], strict=True)
         settings = gate, first + second, fields["activation"], getattr(torch, fields["dtype"])
         call, back = Call.unflatten(tensors, settings), Backward.among(tensors)
         return Described(call, fields["keep"], fields["backend"], back if "dy" in names else None)
-
-
-def _format(name: str) -> Format:
-    if name not in FORMATS:
-        raise ValueError(f"this program has {name} weights, which this shmoe lacks; upgrade shmoe")
-    return FORMATS[name]
 
 
 def _gate_fields(gate: Gate) -> dict[str, Any]:

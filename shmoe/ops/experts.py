@@ -5,7 +5,7 @@ from torch import Tensor
 
 from shmoe.ops import mixture
 from shmoe.ops.backends import BackendName
-from shmoe.ops.call_checks import result_type
+from shmoe.ops.call_checks import lacking, result_type
 from shmoe_kernels import formats
 from shmoe_kernels._activation import Activation, ActivationName, named
 from shmoe_kernels.call import Call, Choices
@@ -49,8 +49,9 @@ def grouped_experts(
     """y[n] = sum_j weights[n, j] * f_index[n, j](x[n]), for any router.
 
     x: [N, d]. index, weights: [N, k]. down_proj: [E, d, h]. gate_up_proj: [E, 2h, d] for a gated
-    activation, or [E, h, d]. Either may be a transposed view, which is read where it lies, or
-    both torchao's `Int8Tensor`. The biases are [E, 2h or h] and [E, d].
+    activation, or [E, h, d]. Either may be a transposed view, which is read where it lies. Both
+    may be quantised in one format, by `shmoe.quantize` or by torchao. The biases are
+    [E, 2h or h] and [E, d].
 
     An index of -1 or E means no expert, whatever its weight. Any other outside the experts raises
     on the CPU, and makes y[n] NaN on a GPU. All floats get gradients. y has the type that
@@ -60,10 +61,7 @@ def grouped_experts(
         if not isinstance(given, Matrices):
             check_types(**{name: given})
     if isinstance(found := formats.read(gate_up_proj, down_proj), str):
-        raise TypeError(
-            f"the experts have {found}, but must be floats, or both symmetric int8 with a scale "
-            "for each row or tensor"
-        )
+        raise lacking(found)
     w_in = _with_bias(found[0], "gate_up_bias", gate_up_bias)
     w_out = _with_bias(found[1], "down_bias", down_bias)
     choices = _choices(x, index, weights)

@@ -5,17 +5,35 @@ from __future__ import annotations
 from typing import Any
 
 from shmoe_kernels.checks import FLOATS
+from shmoe_kernels.formats.grouped import FP8, MXFP4, Grouped, Int4
 from shmoe_kernels.formats.int8 import DYNAMIC_INT8, INT8, Int8
 from shmoe_kernels.formats.matrices import FLOAT, FORMATS, Float, Format, Matrices
+from shmoe_kernels.formats.names import named
 
-__all__ = ["DYNAMIC_INT8", "FLOAT", "FORMATS", "INT8", "Float", "Format", "Int8", "Matrices"]
+__all__ = [
+    "DYNAMIC_INT8",
+    "FLOAT",
+    "FORMATS",
+    "FP8",
+    "INT8",
+    "MXFP4",
+    "Float",
+    "Format",
+    "Grouped",
+    "Int4",
+    "Int8",
+    "Matrices",
+    "named",
+]
 
 
 def _read(weights: Any) -> Matrices | str:
     if isinstance(weights, Matrices):
         return weights
+    if hasattr(weights, "matrices"):  # shmoe's own quantised tensor
+        return weights.matrices()
     if hasattr(weights, "tensor_data_names"):  # as all of torchao's tensors have
-        for format in FORMATS.values():
+        for format in (Int8, MXFP4, FP8):
             if (found := format.unpack(weights)) is not None:
                 return found
         return f"{type(weights).__name__} weights"
@@ -35,4 +53,6 @@ def read(first: Any, second: Any) -> tuple[Matrices, Matrices] | str:
         return w_out
     if w_in.format.is_quantized != w_out.format.is_quantized:
         return "one projection quantised and the other not"
+    if not w_in.format.is_stored_like(w_out.format):
+        return f"one projection in {w_in.format.name} and the other in {w_out.format.name}"
     return w_in, w_out

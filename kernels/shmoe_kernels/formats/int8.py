@@ -48,7 +48,7 @@ class Int8(Format):
 
     def __init__(self, name: str, may_round_tokens: bool) -> None:
         super().__init__(name)
-        self.may_round_tokens = may_round_tokens  # to int8, for integer dot products
+        self.may_round_tokens = may_round_tokens
 
     def check(self, name: str, data: Tensor, scales: Tensor | None) -> None:
         check_tensor(name, data, data.shape, (torch.int8,), data.device)
@@ -60,16 +60,21 @@ class Int8(Format):
     def dequantize(self, data: Tensor, scales: Any) -> Tensor:
         return data * scales
 
-    def unpack(self, weights: Any) -> Matrices | str | None:
-        is_own = type(weights).__name__ == "Int8Tensor"
-        if not is_own or (weights.act_quant_kwargs is not None) != self.may_round_tokens:
+    def quantize(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        scales = matrix.float().abs().amax(1, keepdim=True) / 127
+        return (matrix / scales).nan_to_num_(0).round().clamp(-127, 127).to(torch.int8), scales
+
+    @staticmethod
+    def unpack(weights: Any) -> Matrices | str | None:
+        """torchao's tensor, or what keeps it from being in this format. None for another class."""
+        if type(weights).__name__ != "Int8Tensor":
             return None
         if obstacle := _obstacle(weights):
             return obstacle
         data, scales = weights.qdata, weights.scale.float()
         if scales.shape != (shape := (*data.shape[:2], 1)):
             scales = scales.expand(shape)
-        return Matrices(data, self, scales)
+        return Matrices(data, INT8 if weights.act_quant_kwargs is None else DYNAMIC_INT8, scales)
 
 
 INT8 = Int8("int8", may_round_tokens=False)

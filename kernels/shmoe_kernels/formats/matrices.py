@@ -4,20 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from shmoe_kernels.checks import FLOATS, check_rank, check_tensor, floats_beside
 
-FORMATS: dict[str, Format] = {}  # by the name that exported programs hold
+FORMATS: dict[str, Format] = {}  # by name: see `names.named`
 
 
 class Format:
     """How weights are stored. Its methods see each matrix as it lies: rows by columns."""
 
     is_quantized = True  # so it has no gradient, and serves tokens of any type
+    may_round_tokens = False  # to int8, for integer dot products
+    group = (1, 0)  # the rows and the columns that share a scale, or 0 for all of them
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -27,6 +28,17 @@ class Format:
         """[E, rows, columns] of the values that `data` holds."""
         return data.shape
 
+    def group_in(self, rows: int, columns: int) -> tuple[int, int]:
+        """`group`, in a matrix of that size."""
+        return self.group[0] or rows, self.group[1] or columns
+
+    def is_stored_like(self, other: Format) -> bool:
+        """An expert's two projections must be."""
+        return self is other or (type(self) is type(other) and self.group == other.group)
+
+    def check_width(self, name: str, columns: int) -> None:
+        """Raises unless a matrix can have so many."""
+
     def check(self, name: str, data: Tensor, scales: Tensor | None) -> None:
         """Raises unless their types and the scales' shape are the format's."""
         raise NotImplementedError
@@ -35,10 +47,9 @@ class Format:
         """What the kernels compute with, for one expert or for all."""
         raise NotImplementedError
 
-    def unpack(self, weights: Any) -> Matrices | str | None:
-        """Another library's tensor in this format, or what keeps it from being one. None for a
-        class of tensor that the format does not know."""
-        return None
+    def quantize(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        """The data and the scales of one finite matrix, rounded to nearest."""
+        raise NotImplementedError
 
 
 class Float(Format):
