@@ -1,4 +1,3 @@
-import contextlib
 import importlib.metadata
 import os
 from pathlib import Path
@@ -8,7 +7,7 @@ import pytest
 import torch
 
 from shmoe.ops.backends import HAS_NATIVE
-from shmoe_kernels.native import loader, moe
+from shmoe_kernels.native import loader, scratch
 from tests.interpreter import patch_once_a_launch
 
 STUBBED = "SHMOE_TEST_STUB" in os.environ  # then a real driver must not be loaded
@@ -56,13 +55,6 @@ def backend(request):
         yield Where(name, "cuda" if CUDA and (name == "triton" or variant) else "cpu")
 
 
-@pytest.fixture
-def on_the_core():
-    """Keeps native calls from the route for AMX, whose bits are torch's."""
-    with loader.using(loader.core()) if BUILDS else contextlib.nullcontext():
-        yield
-
-
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
@@ -71,7 +63,7 @@ def _seeded():
 @pytest.fixture
 def poisoned_memory(monkeypatch):
     """Fresh tensors hold NaN or the largest integer, so reading what nobody wrote shows."""
-    monkeypatch.setattr(moe, "MOST_SPARE_FLOATS", 0)
+    monkeypatch.setattr(scratch, "MOST_SPARE_FLOATS", 0)
     torch.use_deterministic_algorithms(True, warn_only=True)
     yield
     torch.use_deterministic_algorithms(False)

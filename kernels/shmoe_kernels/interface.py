@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from shmoe_kernels.call import Call, Keep, Needs
+from shmoe_kernels.formats import Matrices
 
 # Takes a call's tensors, or None for those that it lacks, and gives its results likewise.
 Kernel = Callable[[Sequence[Any]], Sequence[Any]]
@@ -48,6 +49,10 @@ class Backend(Protocol):
         The scores' gradient is dprobs, plus what passes through the switch gate's weights, or for
         the exact gate plus <dy[n], f_e(x[n])> for every expert e.
         """
+
+    def prepare_projection(self, x: Tensor, matrix: Matrices, dtype: torch.dtype) -> Kernel:
+        """From x [..., inputs], one quantised matrix's data and scales, and a bias [outputs], to
+        x W' + bias in `dtype`."""
 
     def prepare_nll(self, with_grads: bool) -> Kernel:
         """From logits, mu, alpha, target, mask and scale, each [N] of any stride, to -log P(target)

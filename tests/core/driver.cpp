@@ -1,6 +1,6 @@
 // Drives every kernel on random shapes and checks it against scalar code, with no Python or torch.
+#include "codes.h"
 #include "decoder.h"
-#include "layer.h"
 #include "linear.h"
 
 // Where the instruction exists, it vouches for the model that stands in for it elsewhere.
@@ -21,7 +21,8 @@ int main() {
   for (; rounds < 40; ++rounds, owned.clear()) {
     check_experts(rounds % 10 == 0), check_experts(false), check_layer(rounds % 20 == 10);
     if (HAS_QUADS && rounds % 4 == 0) check_integer_pass(rounds == 0);
-    if (rounds % 2 == 0) check_linear();
+    check_coded_experts(rounds % 20 == 5);
+    if (rounds % 2 == 0) check_linear(), check_projection();
     if (rounds % 5 == 0) check_likelihood(), check_counts(), check_decoder();
   }
   require(comparisons > 8 * rounds, "too few comparisons");

@@ -12,9 +12,10 @@ struct LayerCase {
   Values want_db_in, want_db_out;
 
   // Only the experts alone take biases and transposed weights.
-  LayerCase(bool large, bool alone) {
+  LayerCase(bool large, bool alone, i64 multiple = 1) {
     const i64 n = upto(chance(3) ? 6 : large ? 70 : 280) - 1, E = upto(5), k = upto(E);
-    const i64 d = upto(60) + 260 * large, h = upto(40) + 260 * large;
+    const i64 d = round_up(upto(60) + 260 * large, multiple);
+    const i64 h = round_up(upto(40) + 260 * large, multiple);
     l = {d, h, chance(2), upto(3) - 1, upto(4), nullptr, nullptr, nullptr};
     l.x_format = upto(3) - 1, l.y_format = HAS_PAIRS && !chance(4) ? BFLOAT16 : upto(3) - 1;
     reads_in_one_run = chance(2);
@@ -44,7 +45,7 @@ struct LayerCase {
 
   // Swaps the weights for int8 ones, which get no gradient.
   void quantise() {
-    auto swap = [&](void*& data, const float*& scales, Values& values, i64 rows, i64 terms) {
+    auto swap = [&](void*& data, const void*& scales, Values& values, i64 rows, i64 terms) {
       int8_t* bytes = array<int8_t>(values.size());
       const double size = 1 / (127 * std::sqrt(terms));
       float* own = array(s.experts * rows);

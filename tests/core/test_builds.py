@@ -9,7 +9,7 @@ import torch
 
 import shmoe
 from shmoe_kernels.native import loader
-from shmoe_kernels.native.builds import BUILDS, Feature, runnable
+from shmoe_kernels.native.builds import BUILDS, Feature, fastest, runnable
 from tests.core.compilers import HERE, MODEL, RELEASE, SOURCES, WIDE, build, build_core, needs
 from tests.parity import assert_parity, inputs
 
@@ -17,7 +17,12 @@ DRIVER = HERE / "driver.cpp"
 QEMU = "qemu-aarch64", "-L", "/usr/aarch64-linux-gnu"
 TARGETS = {name: target.flags for name, target in BUILDS.items()}
 STAND_INS = {"avx512": WIDE, "avx512_bf16": f"{WIDE} {MODEL}"}
-RUNNABLE = STAND_INS | {name: TARGETS[name] for name in loader.builds()}
+# Sanitizers do not see what the matrix unit itself reads and writes.
+RUNNABLE = (
+    STAND_INS
+    | {name: TARGETS[name] for name in loader.builds()}
+    | {"amx_bf16": f"{WIDE} {MODEL} -DSHMOE_AMX"}
+)
 
 
 def assert_matches_scalar_code(*command):
@@ -54,7 +59,7 @@ def test_clangs_library_beside_torchs_threads(tmp_path, set_threads):
 @pytest.mark.ports
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86-64 compiler")
 def test_clang_compiles_avx512_on_any_processor(tmp_path):
-    command = f"clang++ {RELEASE} -c {TARGETS['avx512_bf16']}"
+    command = f"clang++ {RELEASE} -c {TARGETS['amx_bf16']}"
     assert build(command, SOURCES / "core.cpp", tmp_path / "core.o").stat().st_size
 
 
@@ -93,9 +98,22 @@ def test_this_processors_features_are_those_that_linux_lists():
         flags = set(next(line for line in info if line.startswith("flags")).split())
     names = {
         Feature.AVX2: {"avx2", "fma"},
-        Feature.AVX512: {"avx512dq", "avx512vl"},
+        Feature.AVX512: {"avx512dq", "avx512vl", "avx512bw"},
         Feature.AVX512_BF16: {"avx512_bf16"},
         Feature.AVX512_VNNI: {"avx512_vnni"},
         Feature.AMX: {"amx_bf16"},
     }
-    assert loader._features() == sum(feature for feature in names if names[feature] <= flags)
+    listed = sum(feature for feature in names if names[feature] <= flags)
+    unsure = Feature.INTEL | Feature.AMX  # a sandbox may list the matrix unit, and not grant it
+    assert loader._features() | unsure == listed | unsure
+    assert Feature.AMX not in loader._features() or "amx_bf16" in flags
+
+
+def test_intel_takes_bfloat16_only_on_its_matrix_unit():
+    dots = BUILDS["avx512_bf16"].needs | Feature.AVX2
+    for features, isa in {
+        dots: "avx512_bf16",
+        dots | Feature.INTEL: "avx512_vnni",
+        dots | Feature.INTEL | Feature.AMX: "amx_bf16",
+    }.items():
+        assert fastest(runnable(features), features) == isa

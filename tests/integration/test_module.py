@@ -122,7 +122,7 @@ def test_frozen_parts_save_their_work(layer):
 
     def units(*needs):
         with FlopCounterMode(display=False, custom_mapping=in_place) as counter:
-            portable.backward(call, back, Needs(*needs), whole_groups=False)
+            portable.backward(call, back, Needs(*needs))
         return counter.get_total_flops() // (2 * 100 * 16 * 24)
 
     assert units(True, True, True, True) == 3 * 3 + 5

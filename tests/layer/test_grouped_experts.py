@@ -186,7 +186,6 @@ def test_strided_tensors_and_autocast(backend):
 
 
 @pytest.mark.parametrize("seed", range(24))
-@pytest.mark.usefixtures("on_the_core")
 def test_native_on_random_shapes_and_threads(set_threads, seed):
     rng = random.Random(seed)
     n = rng.choice([1, 2, 5, 17, 60, 400])

@@ -2,6 +2,7 @@
 
 from shmoe_kernels.native.hurdle import prepare_nll
 from shmoe_kernels.native.moe import prepare_backward, prepare_forward
+from shmoe_kernels.native.projection import prepare_projection
 from shmoe_kernels.native.quantile import prepare_counts
 from shmoe_kernels.native.rollout import prepare_rollout
 
@@ -10,5 +11,6 @@ __all__ = [
     "prepare_counts",
     "prepare_forward",
     "prepare_nll",
+    "prepare_projection",
     "prepare_rollout",
 ]

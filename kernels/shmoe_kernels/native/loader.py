@@ -14,7 +14,7 @@ from struct import Struct
 import torch  # loaded before the core, so that the core binds to torch's OpenMP runtime
 from torch import Tensor
 
-from shmoe_kernels.native.builds import Feature, runnable
+from shmoe_kernels.native.builds import Feature, fastest, runnable
 
 TYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}  # as in formats.h
 SOFT_PAUSE = 1  # omp_pause_soft, which keeps the thread count
@@ -29,6 +29,8 @@ _SIGNATURES: dict[str, list[type]] = {
     "forward": [_POINTER],
     "backward_scratch": [_POINTER] * 2,
     "backward": [_POINTER] * 5,
+    "projection_scratch": [_POINTER],
+    "projection": [_POINTER],
     "hurdle_nll": [_POINTER],
     "hurdle_counts": [_POINTER],
     "attention_scratch": [_POINTER],
@@ -83,7 +85,7 @@ def _features() -> Feature:
 
 @functools.cache
 def builds() -> dict[str, ctypes.CDLL]:
-    """The builds that this processor can run, fastest last. Raises OSError if there is none."""
+    """The builds that this processor can run. Raises OSError if there is none."""
     found = {name: open_core(path) for name in runnable(_features()) if (path := _path(name))}
     _prepare_for_forks(list(found.values()))
     return found
@@ -92,15 +94,10 @@ def builds() -> dict[str, ctypes.CDLL]:
 @functools.cache
 def instruction_set() -> str:
     """The build in use: the fastest, unless SHMOE_ISA names another."""
-    name = os.environ.get("SHMOE_ISA") or list(builds())[-1]
+    name = os.environ.get("SHMOE_ISA") or fastest(list(builds()), _features())
     if name not in builds():
         raise OSError(f"SHMOE_ISA is {name!r}, but this machine runs {', '.join(builds())}")
     return name
-
-
-def may_use_amx() -> bool:
-    """A build that was asked for by name runs every call itself."""
-    return _forced is None and not os.environ.get("SHMOE_ISA") and Feature.AMX in _features()
 
 
 def core() -> ctypes.CDLL:

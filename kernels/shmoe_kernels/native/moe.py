@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Sequence
 from ctypes import CDLL
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from shmoe_kernels import torch as portable
 from shmoe_kernels.call import TENSORS, Backward, Call, Keep, Needs, Results
 from shmoe_kernels.interface import Kernel, result_kinds, typed_like
-from shmoe_kernels.native import amx
 from shmoe_kernels.native.loader import core, floats
+from shmoe_kernels.native.scratch import scratch_for
 from shmoe_kernels.native.structs import Description, pack_gradients
 
-MOST_SPARE_FLOATS = 2**20
 BIASES = TENSORS.index("b_in"), TENSORS.index("b_out")
 
 
@@ -28,21 +24,6 @@ def _addresses(tensors: Sequence[Any]) -> list[int]:
 
 def _with_float32_biases(tensors: Sequence[Any]) -> list[Any]:
     return [t.float() if i in BIASES and t is not None else t for i, t in enumerate(tensors)]
-
-
-class _Spare(threading.local):
-    """A thread's scratch for small passes, for which allocating one would be much of their time."""
-
-    def __init__(self) -> None:
-        self.size, self.memory = 0, floats(0)
-
-    def at_least(self, size: int) -> Tensor:
-        if size > self.size:
-            self.size, self.memory = size, floats(size)
-        return self.memory
-
-
-_spare = _Spare()
 
 
 class _Forward:
@@ -56,7 +37,6 @@ class _Forward:
         self.expert_at = 8 * call.w_in.shape[0]  # in bytes, after the counts
         self.order_at = self.expert_at + 8 * slots
         self.core_at = math.ceil((self.order_at + 4 * slots) / 64) * 64
-        self.for_amx = portable.prepare_forward(call, keep) if amx.suits(call) else None
         self.scratch: dict[tuple[CDLL, int], int] = {}  # floats, by the build and the threads
 
     def _size_scratch(self, tensors: Sequence[Any], library: CDLL, threads: int) -> int:
@@ -66,13 +46,11 @@ class _Forward:
         return size
 
     def run(self, tensors: Sequence[Any]) -> Sequence[Any]:
-        if self.for_amx and amx.is_usable():
-            return self.for_amx(tensors)
         if self.has_biases:
             tensors = _with_float32_biases(tensors)
         library, threads, x = core(), torch.get_num_threads(), tensors[0]
         size = self.scratch.get((library, threads)) or self._size_scratch(tensors, library, threads)
-        scratch = _spare.at_least(size) if size <= MOST_SPARE_FLOATS else floats(size)
+        scratch = scratch_for(size)
         start = scratch.data_ptr()
         y = torch.empty_like(x) if x.dtype is self.dtype else torch.empty_like(x, dtype=self.dtype)
         probs = x.new_empty(size=self.of_probs, dtype=torch.float32) if self.of_probs else None
@@ -91,9 +69,6 @@ class _Forward:
 class _Backward:
     def __init__(self, call: Call, needs: Needs) -> None:
         self.description, self.needs, self.tokens = Description(call), needs, call.tokens
-        self.for_amx = None
-        if amx.suits(call):
-            self.for_amx = portable.prepare_backward(call, needs, whole_groups=True)
 
     def _new_gradients(self, tensors: Sequence[Any]) -> list[Any]:
         """Uninitialised. The core writes the matrices' in their own type."""
@@ -111,8 +86,6 @@ class _Backward:
         packed = self.description.pack(own, torch.get_num_threads(), [0, *saved])
         if not library.shmoe_slots_in_range(packed):
             raise ValueError(f"counts and order do not describe {self.tokens} tokens")
-        if self.for_amx and amx.is_usable():
-            return self.for_amx(tensors)
 
         grads = self._new_gradients(tensors)
         dx, drouter, *others = _addresses(grads)

@@ -2,31 +2,58 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from struct import Struct
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from shmoe_kernels._activation import FUNCTIONS
 from shmoe_kernels.call import Call, Router
-from shmoe_kernels.formats import Float, Format, Int8
+from shmoe_kernels.formats import FP8, MXFP4, Float, Format, Int4, Int8, Matrices
 from shmoe_kernels.interface import UnknownFormatError
 from shmoe_kernels.native.loader import TYPES, packer
 
-INT8 = 3  # follows the float types in formats.h
-# For each format, the `Format` of formats.h that reads its matrices, and whether the tokens may be
-# rounded to int8.
-READERS: dict[type[Format], Callable[[Any], tuple[int, bool]]] = {
-    Float: lambda matrices: (TYPES[matrices.data.dtype], False),
-    Int8: lambda matrices: (INT8, matrices.format.may_round_tokens),
+INT8, E8M0 = 3, 4  # they follow the float types in formats.h
+# For each format, the `Format` of formats.h that reads its matrices.
+READERS: dict[type[Format], Callable[[Any], int]] = {
+    Float: lambda matrices: TYPES[matrices.data.dtype],
+    Int8: lambda _: INT8,
+    MXFP4: lambda _: 5,
+    Int4: lambda _: 6,
+    FP8: lambda _: 7,
 }
 
 pack_gradients = packer(sizes="", pointers="dy dx dweights dw_in dw_out db_in db_out")
 # The runs of `Call`'s fields that calls of one kind share, and the whole of it.
-_ROUTER, _SIZES, _SETTINGS, _SLOTS = map(Struct, ("6q", "4q", "2q 3q3d 2q", "4q"))
+_ROUTER, _SIZES, _SETTINGS, _SLOTS = map(Struct, ("6q", "4q", "2q 3q3d 2q", "6q q 3q"))
 _pack_call = Struct(
     f"{_ROUTER.size}s q 3P  {_SIZES.size}s q 3P {_SETTINGS.size}s 4P  {_SLOTS.size}s 4P  4P"
 ).pack
+
+
+def _scaling(matrices: Matrices) -> tuple[int, int, int]:
+    """`Scaling` in codes.h."""
+    _, rows, columns = matrices.format.shape(matrices.data)
+    of_scales = 0 if matrices.scales is None else TYPES.get(matrices.scales.dtype, E8M0)
+    return of_scales, *matrices.format.group_in(rows, columns)
+
+
+def _format(matrices: Matrices) -> int:
+    if (read := READERS.get(type(matrices.format))) is None:
+        raise UnknownFormatError(f"it has no reader for {matrices.format.name} weights")
+    return read(matrices)
+
+
+def projection_packer(x: Tensor, matrix: Matrices, dtype: torch.dtype) -> Callable[..., bytes]:
+    """`Projection` in projection.h, from the threads and the addresses."""
+    _, outputs, inputs = matrix.shape
+    sizes = x.numel() // inputs, inputs, outputs, TYPES[x.dtype], TYPES[dtype]
+    layout = _format(matrix), matrix.transposed, matrix.format.may_round_tokens, *_scaling(matrix)
+    return functools.partial(Struct("88s q 6P").pack, Struct("11q").pack(*sizes, *layout))
 
 
 class Description:
@@ -35,9 +62,6 @@ class Description:
     def __init__(self, call: Call) -> None:
         routing, w_in, w_out, a = call.routing, call.w_in, call.w_out, call.activation
         experts, d, h = w_out.shape
-        if (read := READERS.get(type(w_in.format))) is None:
-            raise UnknownFormatError(f"it has no reader for {w_in.format.name} weights")
-        (format, first_rounds), (_, second_rounds) = read(w_in), read(w_out)
         function, limit = FUNCTIONS.index(a.function), a.limit or math.inf
         formula = function, a.interleaved, a.limit_after, limit, a.alpha, a.offset
         layout = w_in.transposed, w_out.transposed
@@ -45,9 +69,11 @@ class Description:
         if isinstance(routing, Router):
             gate = routing.gate.is_exact, routing.gate.normalizes, routing.gate.score == "sigmoid"
             self.router = _ROUTER.pack(True, d, TYPES[routing.weight.dtype], *gate)
-        self.sizes = _SIZES.pack(d, h, not a.gated, format)
+        self.sizes = _SIZES.pack(d, h, not a.gated, _format(w_in))
         self.settings = _SETTINGS.pack(TYPES[call.x.dtype], TYPES[call.dtype], *formula, *layout)
-        self.slots = _SLOTS.pack(first_rounds and second_rounds, call.tokens, call.top_k, experts)
+        rounds = w_in.format.may_round_tokens and w_out.format.may_round_tokens
+        scalings = *_scaling(w_in), *_scaling(w_out)
+        self.slots = _SLOTS.pack(*scalings, rounds, call.tokens, call.top_k, experts)
 
     def pack(
         self, tensors: Sequence[Any], threads: int, results: Sequence[int], scratch: int = 0

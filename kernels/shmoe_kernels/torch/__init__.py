@@ -6,8 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
+from torch import Tensor
 
 from shmoe_kernels.call import Backward, Call, Keep, Needs
+from shmoe_kernels.formats import Matrices
 from shmoe_kernels.interface import Kernel
 from shmoe_kernels.torch import hurdle, moe, quantile, rollout
 
@@ -29,14 +32,28 @@ def prepare_forward(call: Call, keep: Keep) -> Kernel:
     return _without_autocast(lambda tensors: moe.forward(Call.unflatten(tensors, settings), keep))
 
 
-def prepare_backward(call: Call, needs: Needs, *, whole_groups: bool = False) -> Kernel:
-    """With `whole_groups` an expert's gradient is one matmul, so it is taken in y's type."""
+def prepare_backward(call: Call, needs: Needs) -> Kernel:
     _, settings = call.flatten()
     return _without_autocast(
         lambda tensors: moe.backward(
-            Call.unflatten(tensors, settings), Backward.among(tensors), needs, whole_groups
+            Call.unflatten(tensors, settings), Backward.among(tensors), needs
         )
     )
+
+
+def projected(x: Tensor, matrix: Matrices, bias: Tensor | None, dtype: torch.dtype) -> Tensor:
+    weight = matrix.dequantize(0).to(dtype)
+    return F.linear(x.to(dtype), weight, None if bias is None else bias.to(dtype))
+
+
+def prepare_projection(x: Tensor, matrix: Matrices, dtype: torch.dtype) -> Kernel:
+    format, transposed = matrix.format, matrix.transposed
+
+    def run(tensors: Sequence[Any]) -> Sequence[Any]:
+        x, data, scales, bias = tensors
+        return [projected(x, Matrices(data, format, scales, transposed=transposed), bias, dtype)]
+
+    return _without_autocast(run)
 
 
 def prepare_nll(with_grads: bool) -> Kernel:

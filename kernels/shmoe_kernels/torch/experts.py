@@ -21,12 +21,9 @@ def group(index: Tensor, experts: int) -> tuple[Tensor, Tensor]:
     return counts, bucket.argsort(stable=True).int()
 
 
-def tiles(
-    counts: Tensor, order: Tensor, w_in: Matrices, whole_groups: bool = False
-) -> Iterator[tuple[int, slice, Tensor]]:
+def tiles(counts: Tensor, order: Tensor, w_in: Matrices) -> Iterator[tuple[int, slice, Tensor]]:
     """Each expert with a run of `order` and its slots, short enough to bound the activations."""
-    bounded = (2**20 if order.is_cpu else 2**26) // w_in.shape[1]
-    size = max(256, len(order) if whole_groups else bounded)
+    size = max(256, (2**20 if order.is_cpu else 2**26) // w_in.shape[1])
     order, start = order.long(), 0
     for e, count in enumerate(counts.tolist()):
         for first in range(start, start + count, size):
@@ -78,21 +75,21 @@ def _add_product(gradient: Tensor, matrices: Matrices, outputs: Tensor, inputs: 
 
 
 def wide_gradients(
-    call: Call, choices: Choices, back: Backward, needs: Needs, whole_groups: bool
+    call: Call, choices: Choices, back: Backward, needs: Needs
 ) -> list[Tensor | None]:
     """Of x, the slots' weights, the matrices and the biases, in the type of the slots' weights."""
     (experts, d, _), k, (weights, index) = call.w_out.shape, call.top_k, choices
     w_in, w_out, dtype, wide = call.w_in, call.w_out, call.dtype, weights.dtype
-    x, dy, summed = call.x.view(-1, d), back.dy.view(-1, d), dtype if whole_groups else wide
+    x, dy = call.x.view(-1, d), back.dy.view(-1, d)
     dx = _empty_slots(index, experts, _slots_shape(call), wide) if needs.x else None
     dweights = (
         _empty_slots(index, experts, (*index.shape, 1), wide)[..., 0] if needs.router else None
     )
-    dw_in = torch.zeros_like(w_in.data, dtype=summed) if needs.w_in else None
-    dw_out = torch.zeros_like(w_out.data, dtype=summed) if needs.w_out else None
+    dw_in = torch.zeros_like(w_in.data, dtype=wide) if needs.w_in else None
+    dw_out = torch.zeros_like(w_out.data, dtype=wide) if needs.w_out else None
     db_in = weights.new_zeros(w_in.shape[:2]) if needs.b_in else None
     db_out = weights.new_zeros(w_out.shape[:2]) if needs.b_out else None
-    for e, run, slots in tiles(back.counts, back.order, w_in, whole_groups):
+    for e, run, slots in tiles(back.counts, back.order, w_in):
         x_tile, dy_tile = x[slots // k].to(dtype), dy[slots // k]
         (up, b_in), (down, b_out) = parameters(call, e)
         pre = F.linear(x_tile, up, b_in) if back.kept is None else back.kept[run].to(dtype)

@@ -74,12 +74,12 @@ def _unchosen_scores(call: Call, dy: Tensor, index: Tensor) -> Tensor:
 
 
 def _routed_gradients(
-    call: Call, router: Router, back: Backward, needs: Needs, whole_groups: bool
+    call: Call, router: Router, back: Backward, needs: Needs
 ) -> list[Tensor | None]:
     gate, p = router.gate, back.probs
     (weights, index), total = choices, _ = weigh(p, back.expert, gate)
     of_slots = needs._replace(router=needs.scores)
-    dx, dweights, *others = wide_gradients(call, choices, back, of_slots, whole_groups)
+    dx, dweights, *others = wide_gradients(call, choices, back, of_slots)
     if dweights is None:
         return [None, None, *others]
 
@@ -102,9 +102,9 @@ def _routed_gradients(
     return [dx, drouter, *others]
 
 
-def backward(call: Call, back: Backward, needs: Needs, whole_groups: bool) -> list[Tensor | None]:
+def backward(call: Call, back: Backward, needs: Needs) -> list[Tensor | None]:
     if isinstance(call.routing, Router):
-        grads = _routed_gradients(call, call.routing, back, needs, whole_groups)
+        grads = _routed_gradients(call, call.routing, back, needs)
     else:
-        grads = wide_gradients(call, call.routing, back, needs, whole_groups)
+        grads = wide_gradients(call, call.routing, back, needs)
     return typed_like(grads, call.flatten()[0])

@@ -6,6 +6,7 @@
 #include "linear.h"
 #include "moe.h"
 #include "processor.h"
+#include "projection.h"
 #include "quantile.h"
 #include "rollout.h"
 
@@ -39,7 +40,8 @@ EXPORT i64 shmoe_slots_in_range(const Call* c) { return slots_in_range(c->slots)
 
 EXPORT i64 shmoe_forward_scratch(const Call* c) {
   const auto& [is_routed, r, l, s, x, mask, y, buffer] = *c;
-  return is_routed ? scratch_size<LayerForwardScratch>(r, l, s) : scratch_size<ForwardScratch>(l, s);
+  return is_routed ? scratch_size<LayerForwardScratch>(r, l, s)
+                   : scratch_size<ForwardScratch>(l, s);
 }
 EXPORT void shmoe_forward(const Call* c) {
   const auto& [is_routed, r, l, s, x, mask, y, buffer] = *c;
@@ -64,6 +66,9 @@ EXPORT void shmoe_backward(const Call* c, const Gradients* g, const float* dprob
   experts_backward(l, s, l.like_x(x), *g,
                    scratch_of<BackwardScratch>(0, buffer, l, s, *g, backward_room(l, s)));
 }
+
+EXPORT i64 shmoe_projection_scratch(const Projection* p) { return projection_scratch(*p); }
+EXPORT void shmoe_projection(const Projection* p) { projection(*p); }
 
 EXPORT void shmoe_run_alone() { runs_alone = true; }
 
@@ -114,4 +119,14 @@ i64 burst(i64 threads, i64 rounds) {
   return threads * rounds * ROWS * VECS * W * Mac::TERMS * 2;
 }
 EXPORT i64 shmoe_fma_burst(i64 threads, i64 rounds) { return burst<Floats>(threads, rounds); }
-EXPORT i64 shmoe_bfloat16_burst(i64 threads, i64 rounds) { return burst<Pairs>(threads, rounds); }
+EXPORT i64 shmoe_bfloat16_burst(i64 threads, i64 rounds) {
+  if constexpr (!ON_MATRIX_UNIT<Pairs>) return burst<Pairs>(threads, rounds);
+  run_workers(int(threads), [&](int) {
+    const Multiplying<Pairs> multiplying;
+    for (i64 round = 0; round < rounds / 8; ++round) {
+      Square<0>::add<Pairs, 4, 6>(), Square<1>::add<Pairs, 4, 7>();
+      Square<2>::add<Pairs, 5, 6>(), Square<3>::add<Pairs, 5, 7>();
+    }
+  });
+  return threads * (rounds / 8) * 4 * SIDE * SIDE * SIDE * Pairs::TERMS * 2;
+}

@@ -80,14 +80,6 @@ OUTLINED void dot_rows(const T* a, i64 m, i64 depth, const float* x, float* out,
   }
 }
 
-// Calls body(Int<n>), for n <= N.
-template <int N = DOT_TOKENS, class Body>
-INLINE void with_tokens(i64 n, Body body) {
-  if constexpr (N > 1)
-    if (n < N) return with_tokens<N - 1>(n, body);
-  body(Int<N>{});
-}
-
 // out[t][i] = <a[i], x[t]> for i < m and n tokens. a's rows are adjacent, and x's are arranged.
 template <class Mac>
 void dots(Matrix a, i64 m, const float* x, i64 n, float* out, i64 ldo) {
@@ -100,7 +92,7 @@ void dots(Matrix a, i64 m, const float* x, i64 n, float* out, i64 ldo) {
     const char* bytes = reinterpret_cast<const char*>(weights);
     // A lone short row would wait on its own sum, and four of them lie close together anyway.
     if (reads_in_one_run && passes == 1 && row_bytes >= PAGE / 2)
-      return with_tokens(n, [&](auto tokens) {
+      return up_to<DOT_TOKENS>(n, [&](auto tokens) {
         dot_rows<Mac, decltype(tokens)::value, T, 1>(weights, m, depth, x, out, ldo, bytes + PAGE,
                                                      64);
       });
@@ -108,7 +100,7 @@ void dots(Matrix a, i64 m, const float* x, i64 n, float* out, i64 ldo) {
       for (i64 pass = 0; pass < passes; ++pass) {
         const i64 t = n * pass / passes;
         const char* next = bytes + i * row_bytes + ahead + rows * row_bytes * pass / passes;
-        with_tokens(n * (pass + 1) / passes - t, [&](auto tokens) {
+        up_to<DOT_TOKENS>(n * (pass + 1) / passes - t, [&](auto tokens) {
           constexpr int N = decltype(tokens)::value, R = N <= 2 || ROWS == 8 ? 4 : 2;
           dot_rows<Mac, N, T, R>(weights + i * depth, std::min(rows, m - i), depth,
                                  x + t * arranged_size<Mac>(depth), out + t * ldo + i, ldo, next,

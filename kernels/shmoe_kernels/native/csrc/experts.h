@@ -14,14 +14,16 @@ struct Experts {
   Formula formula{ungated ? GELU : SILU};
   i64 in_transposed = 0, out_transposed = 0;
   const float *b_in = nullptr, *b_out = nullptr;  // [E, h or 2h] and [E, d], or null
-  const float *in_scales = nullptr, *out_scales = nullptr;  // of int8: one for each stored row
+  const void *in_scales = nullptr, *out_scales = nullptr;  // of int8, a float for each stored row
+  Scaling in_scaling = {}, out_scaling = {};               // of codes
   i64 may_round_tokens = 0;  // to int8, in a forward pass
 
   // The result's type must have room for that rounding, and the rows must be whole words.
   bool in_quads() const {
     const bool whole_words = !in_transposed && !out_transposed && d % 4 == 0 && h % 4 == 0;
     const bool sums_fit = std::max(d, h) <= 1 << 16;
-    return HAS_QUADS && may_round_tokens && y_format == BFLOAT16 && whole_words && sums_fit;
+    const bool rounds = format == INT8 && may_round_tokens && y_format == BFLOAT16;
+    return HAS_QUADS && rounds && whole_words && sums_fit;
   }
   // A call whose result is bfloat16 multiplies in bfloat16, where the processor can.
   bool in_pairs() const { return HAS_PAIRS && y_format == BFLOAT16 && !in_quads(); }
@@ -47,15 +49,20 @@ struct Experts {
 
   // Expert e's part of the weights, or of a tensor like them.
   Weights in(i64 e, void* all) const {
-    return part(all, e, in_rows(), d, in_transposed, in_scales);
+    return part(all, e, in_rows(), d, in_transposed, in_scales, in_scaling);
   }
-  Weights out(i64 e, void* all) const { return part(all, e, d, h, out_transposed, out_scales); }
+  Weights out(i64 e, void* all) const {
+    return part(all, e, d, h, out_transposed, out_scales, out_scaling);
+  }
   Weights in(i64 e) const { return in(e, w_in); }
   Weights out(i64 e) const { return out(e, w_out); }
-  Weights part(void* all, i64 e, i64 rows, i64 columns, bool transposed,
-               const float* scales) const {
+  Weights part(void* all, i64 e, i64 rows, i64 columns, bool transposed, const void* scales,
+               Scaling scaling) const {
     if (transposed) std::swap(rows, columns);
-    return {Matrix{all, columns, format, scales}.from(e * rows), transposed};
+    if (!is_coded(format) || !all)
+      return {Matrix{all, columns, format, (const float*)scales}.from(e * rows), transposed};
+    const Coded coded(all, scales, e, format, rows, columns, scaling);
+    return {{nullptr, columns, format}, transposed, coded};
   }
   Matrix kept_rows(i64 first) const { return Matrix{kept, in_rows(), FLOAT32}.from(first); }
 
@@ -95,8 +102,11 @@ inline Panels take_panels(Arena& arena, i64 most, i64 features) {
   return {arena.take(round_up(most, LANES) * features), features};
 }
 
+inline i64 intake_size(const Experts& l) {
+  return PACKED_FLOATS + (is_coded(l.format) ? WIDENED_FLOATS : 0);
+}
 inline Intake take_intake(Arena& arena, const Experts& l) {
-  return {arena.take(PACKED_FLOATS), l.is_large()};
+  return {arena.take(intake_size(l)), l.is_large()};
 }
 
 // The pre-activations of a chunk of hidden units, in the runs of w_in's rows.
@@ -220,7 +230,7 @@ void hidden_units(const Experts& l, Tile tile, i64 first, i64 units, const float
                   bool keep, const TileScratch& s, Panels act) {
   l.with_unit([&](auto unit) {
     using Unit = decltype(unit);
-    if constexpr (Unit::PLAIN)
+    if constexpr (Unit::PLAIN && !ON_MATRIX_UNIT<Mac>)
       if (l.stays_in_cache() && s.x.features <= DEPTH && !keep && !l.b_in) {
         const float* w = static_cast<float*>(l.in(tile.expert).from(first).stored.data);
         for (i64 p = 0; p * LANES < tile.n; ++p)

@@ -47,7 +47,7 @@ struct BackwardMemory {
       : ranges(arena, plan.ranges, l, g, plan, largest) {
     const bool cuts = BackwardRange::cuts_experts(plan, largest);
     partials = arena.take(cuts ? (plan.ranges - 1) * BackwardRange::sums_size(l, g) : 0);
-    packed = arena.take(plan.workers * PACKED_FLOATS);
+    packed = arena.take(plan.workers * intake_size(l));
     pieces = arena.take_array<Piece>(plan.ranges);
   }
 };
@@ -163,7 +163,7 @@ struct Backward {
     const ExpertSums sums =
         p.begins_expert ? results(p.tile.expert, own, p.begins_run, p.ends_run && p.ends_expert)
                         : partials(p.range, p.begins_run);
-    const Intake intake{scratch.memory.packed + worker * PACKED_FLOATS, l.is_large()};
+    const Intake intake{scratch.memory.packed + worker * intake_size(l), l.is_large()};
     return {l, wave.slots, g, x, dx, own.panels, intake, p.tile, sums};
   }
 

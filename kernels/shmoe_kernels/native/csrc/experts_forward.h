@@ -5,6 +5,7 @@
 // same either way, so the result does not depend on the threads.
 #pragma once
 
+#include "coded_pass.h"
 #include "integer_pass.h"
 
 struct ForwardScratch {
@@ -35,6 +36,15 @@ struct ForwardPlan {
     shares_tiles = workers > 1 && tiles < ITEMS_A_WORKER * workers && tiles <= scratch.in_flight;
   }
 };
+
+// Calls body with a null pointer to the pass that suits the weights.
+template <class Body>
+void with_pass(const Experts& l, Body body) {
+  if (l.in_quads()) return body((IntegerPass*)nullptr);
+  if (takes_coded_rows(l))
+    return l.in(0).coded.visit([&](auto code) { body((CodedPass<decltype(code)>*)nullptr); });
+  l.with_mac([&](auto mac) { body((TilePass<decltype(mac)>*)nullptr); });
+}
 
 template <class Pass>
 void forward_wave(const Experts& l, const Slots& slots, Matrix x, const Collector& out,
@@ -73,9 +83,8 @@ inline void experts_forward(const Experts& l, const Slots& slots, Matrix x, Matr
     i64 tiles = 0;
     for_tiles(slots, first, end, l.tile(), [&](Tile tile) { scratch.tiles[tiles++] = tile; });
     const Collector out{slots, y, sums, scratch.wave, first};
-    if (l.in_quads()) forward_wave<IntegerPass>(l, slots, x, out, scratch, tiles, end - first);
-    else l.with_mac([&](auto mac) {
-      forward_wave<TilePass<decltype(mac)>>(l, slots, x, out, scratch, tiles, end - first);
+    with_pass(l, [&](auto* pass) {
+      forward_wave<std::decay_t<decltype(*pass)>>(l, slots, x, out, scratch, tiles, end - first);
     });
     out.add(end, l.threads);
     first = end;

@@ -4,7 +4,8 @@
 
 #include "simd.h"
 
-enum Format : i64 { FLOAT32, BFLOAT16, FLOAT16, INT8 };  // mirrors TYPES in loader.py
+// Mirrors TYPES in loader.py, and structs.py. Those after INT8 are in codes.h.
+enum Format : i64 { FLOAT32, BFLOAT16, FLOAT16, INT8, E8M0, MXFP4, INT4, FP8 };
 
 enum class bf16 : uint16_t {};
 enum class f16 : uint16_t {};
@@ -91,20 +92,32 @@ INLINE void store(f16* p, vec v) {
 }
 #endif
 
-INLINE vec load(const int8_t* p) {
+typedef int8_t bvec __attribute__((vector_size(W)));
+
+// W signed bytes, one to a lane.
+INLINE ivec load_bytes(const void* p) {
 #if defined(__AVX512F__)
-  const __m128i bytes = _mm_loadu_si128((const __m128i*)p);
-  return __builtin_convertvector((ivec)_mm512_maskz_cvtepi8_epi32(ALL_LANES, bytes), vec);
+  return (ivec)_mm512_maskz_cvtepi8_epi32(ALL_LANES, _mm_loadu_si128((const __m128i*)p));
 #elif defined(SHMOE_AVX2)
-  return __builtin_convertvector((ivec)_mm256_cvtepi8_epi32(_mm_loadl_epi64((const __m128i*)p)),
-                                 vec);
+  return (ivec)_mm256_cvtepi8_epi32(_mm_loadl_epi64((const __m128i*)p));
 #else
-  typedef int8_t bvec __attribute__((vector_size(W)));
   bvec bytes;
   std::memcpy(&bytes, p, sizeof bytes);
-  return __builtin_convertvector(__builtin_convertvector(bytes, ivec), vec);
+  return __builtin_convertvector(bytes, ivec);
 #endif
 }
+// Each lane's lowest byte.
+INLINE void store_bytes(void* p, uvec v) {
+#if defined(SHMOE_AVX2)  // GCC would move them one by one
+  const __m256i fours = _mm256_shuffle_epi8((__m256i)v, _mm256_set1_epi32(0x0c080400));
+  _mm_storel_epi64((__m128i*)p, _mm_unpacklo_epi32(_mm256_castsi256_si128(fours),
+                                                   _mm256_extracti128_si256(fours, 1)));
+#else
+  const bvec bytes = __builtin_convertvector(v, bvec);
+  std::memcpy(p, &bytes, sizeof bytes);
+#endif
+}
+INLINE vec load(const int8_t* p) { return __builtin_convertvector(load_bytes(p), vec); }
 
 // These two touch only the first n values. The other lanes load as 0.
 template <class Half>
@@ -153,7 +166,7 @@ struct Matrix {
   i64 stride, format;  // the stride counts values
   const float* scales = nullptr;  // for each row, if it is int8
 
-  i64 item_size() const { return format == FLOAT32 ? 4 : format == INT8 ? 1 : 2; }
+  i64 item_size() const { return format == FLOAT32 ? 4 : format >= INT8 ? 1 : 2; }
   Matrix from(i64 row, i64 column = 0) const {
     if (!data) return *this;
     char* first = static_cast<char*>(data) + (row * stride + column) * item_size();

@@ -4,17 +4,6 @@
 
 #include "forward_tile.h"
 
-// As bits, sizes are in the order of integers, with NaN last.
-INLINE ivec larger(ivec size, vec values) {
-  const ivec other = (ivec)vabs(values);
-  return other > size ? other : size;
-}
-
-// The scale that takes a token's largest size to 127, or NaN if that is not finite.
-INLINE vec scale_for(ivec largest) {
-  return at_least((vec)largest, splat(0x1p-100f)) / 127.0f + (vec)largest * 0.0f;
-}
-
 // Each lane's lowest byte is its value as a token's.
 INLINE uvec token_bytes(vec scaled) {
   return (uvec)(scaled + (12582912.0f + Quads::TOKEN_ZERO)) & 255;  // 1.5 * 2^23 rounds to a whole
@@ -22,7 +11,6 @@ INLINE uvec token_bytes(vec scaled) {
 
 // to[t] = token t in bytes, padded with zeros to `byte_row(depth)` words.
 OUTLINED void round_rows(Tokens from, i64 depth, float* to, float* scales) {
-  typedef uint8_t bvec __attribute__((vector_size(W)));
   from.visit([&](auto row) INLINED {
     for (i64 t = 0; t < from.n; ++t, to += byte_row(depth)) {
       ivec top = {};
@@ -33,8 +21,7 @@ OUTLINED void round_rows(Tokens from, i64 depth, float* to, float* scales) {
       const float inverse = 1 / scales[t];
       for (i64 k = 0; k < 4 * byte_row(depth); k += W) {
         const vec values = k < depth ? load(row(t) + k, depth - k) : vec{};
-        const bvec bytes = __builtin_convertvector(token_bytes(values * inverse), bvec);
-        std::memcpy(reinterpret_cast<char*>(to) + k, &bytes, W);
+        store_bytes(reinterpret_cast<char*>(to) + k, token_bytes(values * inverse));
       }
     }
   });
@@ -107,7 +94,7 @@ OUTLINED void integer_dots(Matrix a, i64 m, const float* tokens, const float* sc
   for (i64 first = 0; first < m; first += each)
     for (i64 pass = 0; pass < passes; ++pass) {
       const i64 low = n * pass / passes, rows = std::min(each, m - first);
-      with_tokens<BYTE_TOKENS>(n * (pass + 1) / passes - low, [&](auto count) INLINED {
+      up_to<BYTE_TOKENS>(n * (pass + 1) / passes - low, [&](auto count) INLINED {
         constexpr int N = decltype(count)::value;
         const float* own = tokens + low * byte_row(a.stride);
         integer_sums<N>(a.from(first), rows, own, pass == 0, [&](i64 i, ivec* found) INLINED {
@@ -130,10 +117,11 @@ inline void project_integers(Matrix a, i64 m, Panels b, const float* scales, Pan
   for (i64 k = 0; has_idle_lane && k < a.stride / 4; ++k)
     std::memcpy(b.lane(n) + k * LANES, &zeros, sizeof(float));
 
-  for (i64 i = 0; i < m; i += ROWS) {
-    const i64 height = std::min<i64>(ROWS, m - i);
+  const Multiplying<Quads> multiplying;
+  for (i64 i = 0; i < m; i += BLOCK_ROWS<Quads>) {
+    const i64 height = std::min<i64>(BLOCK_ROWS<Quads>, m - i);
     project_whole_rows<Quads>(a.from(i), height, b, c.from_feature(i), n, false);
-    int32_t of_zero[ROWS];
+    int32_t of_zero[BLOCK_ROWS<Quads>];
     for (i64 r = 0; has_idle_lane && r < height; ++r)
       std::memcpy(of_zero + r, c.lane(n) + (i + r) * LANES, sizeof(float));
     if (!has_idle_lane)
@@ -164,7 +152,7 @@ struct IntegerPass : TileSteps {
 
   void up(Matrix x, i64 first, i64 end) const {
     round_rows(tokens(x), l.d, s.byte_rows, scales);
-    if (few()) return few_up(first, end - first, dots_of_rows());
+    if (few()) return rows_up(first, end, dots_of_rows());
     gather(float_rows(s.byte_rows, byte_row(l.d), tile.n), l.d / 4, s.bytes);
     for (; first < end; first += l.chunk()) {
       const i64 units = std::min(l.chunk(), end - first);
@@ -180,10 +168,14 @@ struct IntegerPass : TileSteps {
     }
   }
 
+  void take_activations(Tokens from) const {
+    few() ? copy_to_act(from) : gather(from, l.h, act_panels());
+  }
+
   void down(Tokens out, i64 first, i64 end) const {
     if (few()) {
       round_rows(float_rows(act, l.h, tile.n), l.h, s.byte_rows, scales);
-      return few_down(out, first, end, dots_of_rows());
+      return rows_down(out, first, end, dots_of_rows());
     }
     round_panels(act_panels(), l.h, tile.n, s.bytes, scales);
     panels_down(out, first, end, [&](Weights a, i64 m) {

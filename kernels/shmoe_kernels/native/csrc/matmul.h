@@ -1,7 +1,7 @@
 // Matmuls on panels. The other factor is read as scalars, in whatever layout it has.
 #pragma once
 
-#include "panel.h"
+#include "amx.h"
 
 // A block of a matmul takes DEPTH terms, so that its share of a panel (24 KiB) stays in the first
 // cache, and HEIGHT rows of the other factor, which stay in the second.
@@ -14,9 +14,7 @@ constexpr i64 AHEAD = LANES * ROWS / HEIGHT;
 // Calls body(Int<vectors>) with the fewest vectors that hold min(lanes, LANES) lanes.
 template <class Body>
 INLINE void with_vectors(i64 lanes, Body body) {
-  if (lanes > 2 * W) body(Int<3>{});
-  else if (lanes > W) body(Int<2>{});
-  else body(Int<1>{});
+  up_to<VECS>(ceil_div(lanes, W), body);
 }
 
 // ROWS rows of a matrix with m rows. Those past the end repeat the last, and are not stored.
@@ -131,20 +129,47 @@ OUTLINED void outer_block(Panels a, i64 m, const float* strip, i64 columns, i64 
   }
 }
 
+// The same on the matrix unit.
+template <class Mac, int V, class T>
+OUTLINED void outer_squares(Panels a, i64 m, const float* strip, i64 columns, i64 n, const Sum& c,
+                            T* to) {
+  const i64 ldc = c.total.stride;
+  for (i64 i = 0; i < m; i += SIDE, to += SIDE * ldc) {
+    const MatrixSums<Mac, V> sums{std::min<i64>(SIDE, m - i)};
+    for (int r = 0; r < SIDE; r += ROWS)
+      prefetch_block<V * W * sizeof(T)>(to + r * ldc, ldc * sizeof(T));
+    sums.clear();
+    for (i64 t = 0; t < n; t += LANES)
+      sums.add(a(t / LANES, i), LANES, strip + t * LANES, std::min<i64>(LANES, n - t), [] {});
+    alignas(64) float block[SIDE * LANES];
+    sums.write(block, LANES);
+    if (columns < V * W || !c.begins || !c.ends) add_to(c.at(i), block, LANES, sums.rows, columns);
+    else for (i64 r = 0; r < sums.rows; ++r)
+      UNROLL for (int v = 0; v < V; ++v)
+        Mac::put(to + r * ldc + v * W, load(block + r * LANES + v * W));
+  }
+}
+
 // c[i][j] gains sum_t a[i][t] * strips[t][j], for i < m, j < width and n words of tokens: a weight
 // gradient.
 template <class Mac = Floats>
 void add_outer(Panels a, i64 m, Panels strips, i64 width, i64 n, Sum c) {
   // With few tokens the time goes to writing c, which is quickest in a few long runs.
-  const i64 height = n <= W ? 8 : HEIGHT;
+  const i64 height = n <= W ? std::max(8, BLOCK_ROWS<Mac>) : HEIGHT;
+  const Multiplying<Mac> multiplying;
   c.total.visit([&](auto* data) {
     for (i64 i = 0; i < m; i += height)
       for (i64 j = 0; j < width; j += LANES)
         with_vectors(width - j, [&](auto vectors) INLINED {
-          const float* next = strips(j + LANES < width ? j / LANES + 1 : 0);
-          outer_block<Mac, decltype(vectors)::value>(
-              a.from_feature(i), std::min(height, m - i), strips(j / LANES),
-              std::min<i64>(LANES, width - j), n, c.at(i, j), data + i * c.total.stride + j, next);
+          const i64 rows = std::min(height, m - i), columns = std::min<i64>(LANES, width - j);
+          const float* strip = strips(j / LANES);
+          auto* to = data + i * c.total.stride + j;
+          if constexpr (ON_MATRIX_UNIT<Mac>)
+            outer_squares<Mac, vectors()>(a.from_feature(i), rows, strip, columns, n, c.at(i, j),
+                                          to);
+          else
+            outer_block<Mac, vectors()>(a.from_feature(i), rows, strip, columns, n, c.at(i, j), to,
+                                        strips(j + LANES < width ? j / LANES + 1 : 0));
         });
   });
 }

@@ -2,6 +2,7 @@
 // block comes in from memory while this one is multiplied.
 #pragma once
 
+#include "codes.h"
 #include "matmul.h"
 #include "processor.h"
 
@@ -9,6 +10,7 @@
 constexpr i64 PACKED_ROW = DEPTH + 16, PACKED_FLOATS = HEIGHT * PACKED_ROW;
 
 // How a worker takes in weights: its room for one packed block, and whether they come from memory.
+// Coded weights take WIDENED_FLOATS more, after that block.
 struct Intake {
   float* packed;
   bool streamed;
@@ -32,7 +34,8 @@ struct Fetcher {
     }
   }
 };
-constexpr i64 FETCH_EVERY = 64;  // terms
+template <class Mac>
+constexpr i64 FETCH_EVERY = ON_MATRIX_UNIT<Mac> ? SIDE : 64;  // words
 
 // packed[i][k] = word k of a[i], which has `terms` values. Its rows lie `ld` apart.
 template <class Mac>
@@ -65,31 +68,59 @@ OUTLINED void pack_columns(Matrix a, i64 m, i64 terms, float* packed) {
   });
 }
 
-INLINE const float* opaque(const float* pointer) {
-  asm("" : "+r"(pointer));
-  return pointer;
+// packed[i][k] = word k of column i, as `pack_rows` would give for the transposed matrix.
+template <class Mac>
+OUTLINED void pack_turned(Matrix a, i64 m, i64 terms, float* packed) {
+  a.visit_rows([&](auto row_at) INLINED {
+    for (i64 k = 0; k < terms; k += W * Mac::TERMS)
+      for (i64 i = 0; i < m; i += W) {
+        vec block[W] = {};
+        auto fill = [&](i64 left, i64 columns) INLINED {
+          UNROLL for (int j = 0; j < W; ++j) {
+            const i64 first = j * Mac::TERMS;
+            auto row = [&](int r) INLINED {
+              return first + r < left ? row_at(k + first + r) + i : nullptr;
+            };
+            if (first < left) block[j] = Mac::across(row, columns);
+          }
+        };
+        if (k + W * Mac::TERMS <= terms && i + W <= m) fill(W * Mac::TERMS, W);
+        else fill(terms - k, m - i);
+        transpose(block);
+        UNROLL for (int j = 0; j < W; ++j)
+          store(packed + (i + j) * PACKED_ROW + k / Mac::TERMS, block[j]);
+      }
+  });
 }
 
 // One block against one panel. Its rows lie lda words apart, or as pack_columns left them.
 template <class Mac, bool COLUMNS, int V>
 OUTLINED void project_block(const float* a, i64 lda, i64 m, i64 depth, const float* b, float* c,
-                            bool add, Fetcher& next, Ahead ahead) {
-  for (i64 i = 0; i < m; i += ROWS, a += ROWS * lda, c += ROWS * LANES) {
-    vec acc[ROWS][V] = {};
-    auto run = [&](i64 k, i64 count, i64 height) INLINED {
-      constexpr i64 STEP = COLUMNS ? ROWS : 1;
-      Rows rows(a + k * STEP, COLUMNS ? 1 : lda, 0, height);
-      // Hides how the rows are related, or GCC would work out each address afresh for every term.
-      if constexpr (!COLUMNS) UNROLL for (int r = 0; r < ROWS; ++r) rows.at[r] = opaque(rows.at[r]);
-      next.step();
-      accumulate<Mac>(acc, rows, b + k * LANES, count, STEP, ahead);
-      ahead.at += count * ahead.pace;
-    };
-    i64 k = 0;
-    for (; k + FETCH_EVERY <= depth && i + ROWS <= m; k += FETCH_EVERY) run(k, FETCH_EVERY, ROWS);
-    if (k < depth) run(k, depth - k, m - i);
-    store_block(acc, c, LANES, m - i, add);
-  }
+                            i64 ldc, bool add, Fetcher& next, Ahead ahead) {
+  constexpr i64 EVERY = FETCH_EVERY<Mac>, HEIGHT = BLOCK_ROWS<Mac>;
+  for (i64 i = 0; i < m; i += HEIGHT, a += HEIGHT * lda, c += HEIGHT * ldc)
+    if constexpr (ON_MATRIX_UNIT<Mac>) {
+      const MatrixSums<Mac, V> sums{std::min(HEIGHT, m - i)};
+      add ? sums.read(c, ldc) : sums.clear();
+      sums.add(a, lda, b, depth, [&]() INLINED { next.step(); });
+      sums.write(c, ldc);
+    } else {
+      vec acc[ROWS][V] = {};
+      auto run = [&](i64 k, i64 count, i64 height) INLINED {
+        constexpr i64 STEP = COLUMNS ? ROWS : 1;
+        Rows rows(a + k * STEP, COLUMNS ? 1 : lda, 0, height);
+        // Or else GCC would work out each address afresh for every term.
+        if constexpr (!COLUMNS)
+          UNROLL for (int r = 0; r < ROWS; ++r) rows.at[r] = opaque(rows.at[r]);
+        next.step();
+        accumulate<Mac>(acc, rows, b + k * LANES, count, STEP, ahead);
+        ahead.at += count * ahead.pace;
+      };
+      i64 k = 0;
+      for (; k + EVERY <= depth && i + ROWS <= m; k += EVERY) run(k, EVERY, ROWS);
+      if (k < depth) run(k, depth - k, m - i);
+      store_block(acc, c, ldc, m - i, add);
+    }
 }
 
 constexpr i64 HANDFUL = 8, RUN = 1024;  // tokens, and the columns that their sums have room for
@@ -161,25 +192,28 @@ constexpr i64 SECOND_CACHE = 1 << 18;  // floats
 template <class Mac>
 constexpr i64 whole_row(i64 depth) { return round_up(words<Mac>(depth), W) + 16; }
 
-// `project` with a block of ROWS whole rows, which meets every panel while the next is fetched.
+// `project` with one block of whole rows, which meets every panel while the next is fetched.
 // Rows that are not words as they lie pass through `packed`.
 template <class Mac>
 void project_whole_rows(Matrix a, i64 m, Panels b, Panels c, i64 n, bool add,
                         float* packed = nullptr) {
+  constexpr i64 HEIGHT = BLOCK_ROWS<Mac>;
   const i64 panels = ceil_div(n, LANES), depth = words<Mac>(a.stride);
   const i64 lda = packed ? whole_row<Mac>(a.stride) : depth;
-  const i64 pace = ceil_div(ROWS * Mac::TERMS * a.item_size() / 4, panels);
-  Fetcher none;
-  for (i64 i = 0; i < m; i += ROWS) {
-    const i64 height = std::min<i64>(ROWS, m - i);
+  const i64 pace = ceil_div(HEIGHT * Mac::TERMS * a.item_size() / 4, panels);
+  for (i64 i = 0; i < m; i += HEIGHT) {
+    const i64 height = std::min(HEIGHT, m - i);
     if constexpr (Mac::FORMAT != INT8)
       if (packed) pack_rows<Mac>(a.from(i), height, a.stride, packed, lda);
     const float* rows = packed ? packed : static_cast<float*>(a.from(i).data);
-    const float* next = static_cast<float*>(a.from(i + ROWS).data);
+    const float* next = static_cast<float*>(a.from(i + HEIGHT).data);
+    Fetcher fetcher;  // the matrix unit's block has no steps fine enough for `Ahead`
+    if constexpr (ON_MATRIX_UNIT<Mac>)
+      fetcher = Fetcher(a.from(i + HEIGHT), 1, HEIGHT * a.stride, panels * ceil_div(depth, SIDE));
     for (i64 p = 0; p < panels; ++p)
       with_vectors(n - p * LANES, [&](auto vectors) INLINED {
-        project_block<Mac, false, decltype(vectors)::value>(
-            rows, lda, height, depth, b(p), c(p, i), add, none, {next + p * pace * depth, pace});
+        project_block<Mac, false, vectors()>(rows, lda, height, depth, b(p), c(p, i), LANES, add,
+                                             fetcher, {next + p * pace * depth, pace});
       });
   }
 }
@@ -192,11 +226,13 @@ void project(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intak
   if (TRANSPOSED && n <= HANDFUL && intake.streamed)
     return project_along_rows<Mac>(a, m, depth, b, c, n, intake.packed, add);
   constexpr i64 TERMS = Mac::TERMS, BLOCK = DEPTH * TERMS;
+  constexpr bool COLUMNS = TRANSPOSED && !ON_MATRIX_UNIT<Mac>;
+  const Multiplying<Mac> multiplying;
   const bool in_place = !TRANSPOSED && holds_words<Mac>(a, depth);
   const i64 panels = ceil_div(n, LANES);
   const bool b_stays = panels * words<Mac>(depth) * LANES <= SECOND_CACHE;
   const bool widens =
-      !TRANSPOSED && a.format == INT8 && ROWS * whole_row<Mac>(depth) <= PACKED_FLOATS;
+      !TRANSPOSED && a.format == INT8 && BLOCK_ROWS<Mac> * whole_row<Mac>(depth) <= PACKED_FLOATS;
   if (reads_in_one_run && (in_place || widens) && intake.streamed && depth == a.stride && b_stays)
     return project_whole_rows<Mac>(a, m, b, c, n, add, widens ? intake.packed : nullptr);
   // Eight rows that lie whole pages apart would fill a set of the first cache between them.
@@ -211,36 +247,53 @@ void project(Matrix a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intak
       if (next_i < m && intake.streamed) {
         i64 height = std::min(HEIGHT, m - next_i), width = std::min(BLOCK, depth - next_k);
         if (TRANSPOSED) std::swap(height, width);
-        const i64 steps = panels * ceil_div(rows, ROWS) * ceil_div(terms, FETCH_EVERY * TERMS);
+        const i64 blocks = panels * ceil_div(rows, BLOCK_ROWS<Mac>);
+        const i64 steps = blocks * ceil_div(terms, FETCH_EVERY<Mac> * TERMS);
         next = Fetcher(block(next_i, next_k), height, width, steps);
       }
-      if (TRANSPOSED) pack_columns<Mac>(block(i, k), rows, terms, intake.packed);
+      if constexpr (COLUMNS) pack_columns<Mac>(block(i, k), rows, terms, intake.packed);
+      else if constexpr (TRANSPOSED) pack_turned<Mac>(block(i, k), rows, terms, intake.packed);
       else if (packs) pack_rows<Mac>(block(i, k), rows, terms, intake.packed);
       const float* source = packs ? intake.packed : static_cast<float*>(block(i, k).data);
       for (i64 p = 0; p < panels; ++p)
         with_vectors(n - p * LANES, [&](auto vectors) INLINED {
-          project_block<Mac, TRANSPOSED, decltype(vectors)::value>(
+          project_block<Mac, COLUMNS, vectors()>(
               source, packs ? PACKED_ROW : a.stride / TERMS, rows, words<Mac>(terms),
-              b(p, k / TERMS), c(p, i), add || k, next,
+              b(p, k / TERMS), c(p, i), LANES, add || k, next,
               {p + 1 < panels ? b(p + 1, k / TERMS) : b(0, next_k / TERMS)});
         });
     }
 }
 
-// A matrix of outputs by terms, which may lie transposed.
+// A matrix of outputs by terms, which may lie transposed. If it is `coded`, `stored` has no data.
 struct Weights {
   Matrix stored;
   bool transposed;
+  Coded coded = {};
 
   Weights from(i64 output, i64 term = 0) const {
-    return {transposed ? stored.from(term, output) : stored.from(output, term), transposed};
+    const i64 row = transposed ? term : output, column = transposed ? output : term;
+    return {stored.from(row, column), transposed, coded.from(row, column)};
   }
-  Weights flipped() const { return {stored, !transposed}; }
+  Weights flipped() const { return {stored, !transposed, coded}; }
 };
 
+constexpr i64 WIDENED_FLOATS = HEIGHT * DEPTH * Pairs::TERMS;
+
+// Coded weights are widened here a block at a time, which serves any layout and any groups.
 template <class Mac>
-void project(Weights a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intake,
+void project(const Weights& a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intake,
              bool add = false) {
-  if (a.transposed) project<Mac, true>(a.stored, m, depth, b, c, n, intake, add);
-  else project<Mac, false>(a.stored, m, depth, b, c, n, intake, add);
+  const auto run = a.transposed ? project<Mac, true> : project<Mac, false>;
+  if (!a.coded.codes) return run(a.stored, m, depth, b, c, n, intake, add);
+  constexpr i64 BLOCK = DEPTH * Mac::TERMS;
+  const Matrix block{intake.packed + PACKED_FLOATS, a.transposed ? HEIGHT : BLOCK, FLOAT32};
+  for (i64 i = 0; i < m; i += HEIGHT)
+    for (i64 k = 0; k < depth; k += BLOCK) {
+      const i64 rows = std::min(HEIGHT, m - i), terms = std::min(BLOCK, depth - k);
+      widen(a.from(i, k).coded, a.transposed ? terms : rows, a.transposed ? rows : terms,
+            static_cast<float*>(block.data), block.stride);
+      run(block, rows, terms, b.from_feature(k / Mac::TERMS), c.from_feature(i), n,
+          {intake.packed, false}, add || k);
+    }
 }

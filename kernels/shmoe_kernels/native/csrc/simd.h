@@ -5,6 +5,7 @@
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <iterator>
 #include <type_traits>
 #include <utility>
 
@@ -54,6 +55,21 @@ template <int... I>
 constexpr ivec numbered(std::integer_sequence<int, I...>) { return ivec{I...}; }
 constexpr ivec LANE_NUMBERS = numbered(std::make_integer_sequence<int, W>{});
 
+// Calls body(Int<min(n, N)>), for n >= 1.
+template <int N, class Body>
+INLINE void up_to(i64 n, Body body) {
+  if constexpr (N > 1)
+    if (n < N) return up_to<N - 1>(n, body);
+  body(Int<N>{});
+}
+
+// Hides where a pointer came from, so that the compiler keeps it instead of working it out again.
+template <class T>
+INLINE T* opaque(T* pointer) {
+  asm("" : "+r"(pointer));
+  return pointer;
+}
+
 constexpr i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
 constexpr i64 round_up(i64 a, i64 b) { return ceil_div(a, b) * b; }
 
@@ -70,9 +86,13 @@ INLINE void store(float* p, vec v) { *reinterpret_cast<unaligned_vec*>(p) = v; }
 // These two touch only the first n floats. The other lanes load as 0.
 INLINE vec load(const float* p, i64 n) {
   if (n >= W) return load(p);
+#if defined(__AVX512F__)
+  return _mm512_maskz_loadu_ps(n > 0 ? (1u << n) - 1 : 0, p);
+#else
   float lanes[W] = {};
   for (i64 i = 0; i < n; ++i) lanes[i] = p[i];
   return load(lanes);
+#endif
 }
 INLINE void store(float* p, vec v, i64 n) {
   if (n >= W) return store(p, v);
@@ -163,6 +183,19 @@ INLINE vec vlog(vec x) {
 }
 
 INLINE vec sigmoid(vec x) { return 1.0f / (1.0f + vexp2(x * -LOG2E)); }
+
+// Every other lane of two vectors, from the first on.
+template <int... I>
+INLINE vec every_other(vec a, vec b, std::integer_sequence<int, I...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, (2 * I)...);
+#else
+  return __builtin_shuffle(a, b, ivec{(2 * I)...});
+#endif
+}
+INLINE vec every_other(vec a, vec b) {
+  return every_other(a, b, std::make_integer_sequence<int, W>{});
+}
 
 // Swaps the off-diagonal S x S blocks of two rows: one stage of a transpose.
 template <int S, int... I>

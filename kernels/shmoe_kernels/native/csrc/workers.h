@@ -45,8 +45,9 @@ constexpr i64 PART = 16;           // parts of a tile start at multiples of this
 struct Parts {
   i64 tiles, rows, each, a_tile;
 
-  Parts(int workers, i64 tiles, i64 rows) : tiles(tiles), rows(rows) {
-    each = round_up(ceil_div(rows, ceil_div(ITEMS_A_WORKER * workers, tiles)), PART);
+  Parts(int workers, i64 tiles, i64 rows, i64 a_worker = ITEMS_A_WORKER)
+      : tiles(tiles), rows(rows) {
+    each = round_up(ceil_div(rows, ceil_div(a_worker * workers, tiles)), PART);
     a_tile = ceil_div(rows, each);
   }
 
