@@ -63,7 +63,7 @@ class Grid(NamedTuple):
 def grid_of(launch: Launch) -> Grid | None:
     """For the experts' unfused matmuls."""
     a, name = launch.arguments, launch.kernel.__name__
-    if "BAND" not in a or a["counts"] is None or (name == "weight_gradient" and not a["order"]):
+    if "BAND" not in a or a.get("counts") is None or (name == "weight_gradient" and not a["order"]):
         return None
     experts, bm, bn = min(a["E"], a["n"]), a["BM"], a["BN"]
     slots = cdiv(a["n"], experts)
@@ -147,6 +147,8 @@ def matmul_flops(launch: Launch) -> int:
             each = a["BM"] * a["BN"] * whole("D", "BK") * inputs
         case "project_down":
             each = a["BM"] * a["BN"] * whole("H", "BK")
+        case "project_dense":
+            each = a["BM"] * a["BN"] * whole("TERMS", "BK")
         case "project_and_add":
             each = a["K"] * a["BN"] * whole("H", "BK")
         case "add_slots" if a["dlogits"]:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import torch
 from torch import Tensor
@@ -14,9 +15,10 @@ from benchmarks.cases import MIXTRAL, QWEN3, Shape
 from benchmarks.gpu.models import token_counts
 from shmoe import Activation, SwitchHurdleConfig
 from shmoe.ops.mixture import kept_for_training
+from shmoe.ops.quantize import FormatName, format_for, in_format
 from shmoe_kernels import triton as kernels
 from shmoe_kernels.call import Backward, Call, Choices, Gate, Keep, Needs, Router
-from shmoe_kernels.formats import FLOAT, INT8, Matrices
+from shmoe_kernels.formats import FLOAT, Matrices
 from shmoe_kernels.interface import result_kinds, weight_shapes
 
 TOKENS, EXPERTS = 14336, 4
@@ -29,7 +31,10 @@ VARIANTS = {
     "experts": "grouped_experts with 8 of 128",
     "gpt-oss": "the same with clamps, biases, and transposed and interleaved weights",
     "gemma": "the same with gated tanh-GELU",
-    "int8": "grouped_experts with 8 of 128, on int8 weights",
+    "int8": "grouped_experts with 8 of 128, on int8 weights, and a dense layer of them",
+    "mxfp4": "the same in MXFP4, with gpt-oss's clamps, biases and interleaved rows",
+    "int4": "the same in int4, with plain SwiGLU",
+    "fp8": "the same in FP8 blocks",
     "unaligned": "the default, with weights that are views into a flat buffer",
     "generation": "8 of 256 experts on 1 and 16 tokens, forward",
     "Qwen3": "its experts on 8,192 tokens, and on each smaller class of tokens",
@@ -50,6 +55,8 @@ FORMULAS = {  # those that are not SwiGLU
     "gpt-oss": Activation(alpha=1.702, offset=1, limit=7, interleaved=True),
     "gemma": Activation("gelu_tanh"),
 }
+FORMULAS["mxfp4"] = FORMULAS["gpt-oss"]
+QUANTIZED = {name: format_for(name, {"fp8": 128}.get(name), None) for name in get_args(FormatName)}
 
 
 class Step(NamedTuple):
@@ -102,8 +109,11 @@ def _matrices(variant: str, dtype: torch.dtype, *shape: int) -> Matrices:
         return Matrices(
             _new(experts, inputs, outputs, dtype=dtype), FLOAT, bias=bias, transposed=True
         )
-    if variant == "int8":
-        return Matrices(_new(*shape, dtype=torch.int8), INT8, _new(experts, outputs, 1))
+    if variant in QUANTIZED:
+        one = in_format(_new(1, outputs, inputs, dtype=dtype), QUANTIZED[variant])
+        data, scales = (t.new_empty(experts, *t.shape[1:]) for t in (one.codes, one.scales))
+        bias = _new(experts, outputs, dtype=dtype) if variant == "mxfp4" else None
+        return Matrices(data, one.format, scales, bias)
     return Matrices(_new(*shape, dtype=dtype, offset=int(variant == "unaligned")), FLOAT)
 
 
@@ -120,6 +130,27 @@ def _variant_call(dtype: torch.dtype, d: int, h: int, variant: str) -> Call:
     w_in = _matrices(variant, dtype, experts, activation.rows(h), d)
     w_out = _matrices(variant, dtype, experts, d, h)
     return Call(_new(TOKENS, d, dtype=outer), routing, w_in, w_out, activation, dtype)
+
+
+def _quantized_steps(call: Call) -> list[Step]:
+    """Generation, and one matrix as a dense layer on one token and on many."""
+    steps, w_in = [], call.w_in
+    for n in (1, 16):
+        slots = Choices(*(t[:n] for t in call.routing))
+        steps.append(
+            Step(
+                f"N={n} inference",
+                _forward(replace(call, x=call.x[:n], routing=slots), "nothing"),
+                4,
+            )
+        )
+    matrix = Matrices(w_in.data[:1], w_in.format, w_in.scales[:1])
+    for x in (call.x[:1], call.x):
+        kernel = kernels.prepare_projection(x, matrix, call.dtype)
+        steps.append(
+            Step(f"N={len(x)} dense", partial(kernel, (x, matrix.data, matrix.scales, None)), 1)
+        )
+    return steps
 
 
 def layer_steps(dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
@@ -139,10 +170,11 @@ def layer_steps(dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
     one_pass, moved = 2 * TOKENS * d * (rows + h), inputs + TOKENS * d * dtype.itemsize
     # The least keeps the activations: two passes for a chosen expert, and one for any other.
     passes = experts + k if gate and gate.is_exact else 2 * k
-    return [
+    steps = [
         Step("forward", _forward(call, kept_for_training(call)), most[0], k * one_pass, moved),
         Step("backward", _backward(call, needs), most[1], passes * one_pass, moved + inputs),
     ]
+    return steps if learns else steps + _quantized_steps(call)
 
 
 def likelihood_steps() -> list[Step]:

@@ -22,7 +22,17 @@ if "--rehearse" in sys.argv:
 import torch
 
 from benchmarks.cases import Shape
-from benchmarks.gpu import card, parity, sales, sanitizers, summary, timings, training, tuning
+from benchmarks.gpu import (
+    card,
+    parity,
+    quantized,
+    sales,
+    sanitizers,
+    summary,
+    timings,
+    training,
+    tuning,
+)
 from benchmarks.gpu.models import MODELS, Model, token_counts
 from benchmarks.gpu.stages import GOOD, Run, Stage, run_all
 from shmoe_kernels.triton import tuned
@@ -49,6 +59,7 @@ def check_stages() -> list[Stage]:
         Stage("time-Qwen3", 70, partial(timings.against_rivals, qwen3)),
         Stage("time-Mixtral", 55, partial(timings.against_rivals, mixtral)),
         Stage("time-paper", 35, partial(timings.against_rivals, paper)),
+        Stage("quantised", 45, partial(quantized.check_and_time, qwen3.shape)),
         Stage("time-Liger", 75, partial(timings.against_liger, qwen3)),
     ]
 

@@ -21,6 +21,8 @@ from benchmarks.cases import Shape
 from benchmarks.gpu import card, compiling, parity
 from benchmarks.gpu.stages import Row, Run
 from benchmarks.measure import DEVICE
+from shmoe.ops.projection import linear
+from shmoe.ops.quantize import FormatName
 from shmoe_kernels.triton import driver
 
 FOUND_ERRORS = 86  # the exit status that the sanitizer is told to give
@@ -48,6 +50,16 @@ def _experts(shape: Shape) -> None:
     y.backward(y.detach())
 
 
+def _quantized(shape: Shape, format: FormatName) -> None:
+    n, d, h, experts, k = shape
+    new = partial(torch.randn, device=DEVICE, dtype=torch.bfloat16)
+    w_in, w_out = (shmoe.quantize(new(experts, *s), format) for s in ((2 * h, d), (d, h)))
+    x, index = new(n, d, requires_grad=True), torch.randint(-1, experts, (n, k), device=DEVICE)
+    y = shmoe.grouped_experts(x, index, new(n, k), w_in, w_out, backend="triton")
+    y.backward(y.detach())
+    linear(x.detach(), w_in[0].matrices(), None, "triton")
+
+
 def _network() -> None:
     config = shmoe.SwitchHurdleConfig(input_size=9, horizon=3, num_layers=1, backend="triton")
     network, new = shmoe.SwitchHurdle(config).to(DEVICE), partial(torch.ones, device=DEVICE)
@@ -66,6 +78,7 @@ CALLS: list[Callable[[], Any]] = [
     partial(_layer, Shape(70, 33, 47, 3, 2), "ste", torch.float32),
     partial(_layer, Shape(70, 128, 80, 4), "ste", torch.bfloat16),
     partial(_experts, Shape(5, 272, 48, 3, 2)),
+    partial(_quantized, Shape(5, 96, 32, 3, 2), "mxfp4"),
     _network,
 ]
 

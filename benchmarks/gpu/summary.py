@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from benchmarks.gpu.stages import Row
 from benchmarks.report import fastest_of, markdown
 
-RIVALS = ("dense FFN", "soft gate", "grouped_mm", "transformers", "Liger")
+RIVALS = ("dense FFN", "soft gate", "grouped_mm", "transformers", "Liger", "in bfloat16")
 REHEARSAL = "REHEARSAL: no GPU ran, and every time and rate below is meaningless."
 
 

@@ -11,6 +11,8 @@ import torch.nn.functional as F
 import shmoe
 import shmoe_reference as reference
 from benchmarks.stub import programs_run
+from shmoe.ops.projection import linear
+from shmoe.ops.quantize import in_format
 from shmoe.ops.rollout import rollout
 from shmoe_kernels._activation import named
 from shmoe_kernels.call import Needs
@@ -24,6 +26,7 @@ from tests.layer.test_grouped_experts import Problem
 from tests.layer.test_int8 import Int8Problem
 from tests.likelihood import test_accuracy, test_counts, test_loss
 from tests.parity import BOUNDS, assert_close, inputs, run_layer, run_reference, shifted
+from tests.quantized import QuantizedProblem
 
 TRITON = Where("triton", "cpu")
 
@@ -146,6 +149,25 @@ def int8_experts(gpu, precision, d, h, transposed):
         with precision.applied():
             actual = on_both_paths(gpu, problem.actual)
         assert_close(actual, problem.expected(), precision.bound)
+
+
+def coded_experts(gpu, precision, format, d, h, transposed=False):
+    precision = Precision(precision)
+    for tokens in (70, 5, 1):
+        problem = QuantizedProblem(TRITON, tokens, d, h, 3, 2, precision.dtype)
+        problem.add_biases("down_bias").store(format, transposed)
+        with precision.applied():
+            actual = on_both_paths(gpu, problem.actual)
+        assert_close(actual, problem.expected(), precision.bound)
+
+
+def dense(gpu, precision, format, inputs, outputs):
+    precision = Precision(precision)
+    weights = in_format(torch.randn(outputs, inputs), format)
+    x, bias = torch.randn(70, inputs).to(precision.dtype), torch.randn(outputs)
+    with precision.applied():
+        found = on_both_paths(gpu, lambda: {"y": linear(x, weights.matrices(), bias, "triton")})
+    assert_close(found["y"], x.float() @ weights.dequantize().T + bias, precision.bound)
 
 
 def decoder(gpu, precision, d, heads, hidden, keys, forcing):

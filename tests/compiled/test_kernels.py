@@ -15,6 +15,7 @@ from shmoe_kernels.triton.readers import READERS
 from tests.compiled import checks
 from tests.layer.test_formulas import BIASES, GPT_OSS, WEIGHTS
 from tests.parity import assert_close
+from tests.quantized import format_of
 
 each_type = pytest.mark.parametrize("precision", ["float32", "tf32", "float16", "bfloat16"])
 RENORMALIZED = {"gate": "switch", "renormalize": True}
@@ -36,6 +37,7 @@ def test_each_kernel_on_both_launch_paths(gpu):
     checks.layer(gpu, "float32", 32, 32, 3, n=70, masked=True)
     checks.grouped_experts(gpu, "bfloat16", 272, 64, 3, k=2, biases=BIASES)
     checks.inference(gpu, "bfloat16", 272, 16, 130, 2, top_k=2, **RENORMALIZED)
+    checks.dense(gpu, "bfloat16", format_of("mxfp4"), 160, 72)
     checks.likelihood(gpu)
     checks.counts(gpu, normal=True)
     checks.decoder(gpu, "float32", d=32, heads=4, hidden=64, keys=56, forcing=True)
@@ -120,6 +122,23 @@ def test_formulas(gpu, precision, d, h, activation, flipped):
 @pytest.mark.parametrize(("d", "h", "transposed"), [(272, 48, False), (64, 40, True)])
 def test_int8(gpu, precision, d, h, transposed):
     checks.int8_experts(gpu, precision, d, h, transposed)
+
+
+@pytest.mark.parametrize(
+    ("precision", "format", "d", "h", "transposed"),
+    [
+        ("bfloat16", format_of("mxfp4"), 288, 96, False),
+        ("float32", format_of("mxfp4"), 64, 32, False),
+        ("float16", format_of("int4", group_size=64), 320, 64, False),
+        ("tf32", format_of("int4", group_size=8), 72, 40, True),
+        ("bfloat16", format_of("fp8", group_size=128), 272, 144, False),
+        ("float32", format_of("fp8"), 33, 47, True),
+    ],
+    ids=lambda value: getattr(value, "name", value),
+)
+def test_codes(gpu, precision, format, d, h, transposed):
+    checks.coded_experts(gpu, precision, format, d, h, transposed)
+    checks.dense(gpu, precision, format, d, h)
 
 
 def test_grouped_experts_under_autocast(gpu):

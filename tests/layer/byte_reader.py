@@ -12,6 +12,7 @@ __all__ = ["READERS", "read_bytes"]
 def read_bytes(
     words,
     scales,
+    FORMAT: tl.constexpr,
     expert,
     term,
     output,
@@ -26,5 +27,18 @@ def read_bytes(
 ):
     data = words.to(tl.pointer_type(tl.int8))
     return read_int8(
-        data, scales, expert, term, output, BK, BN, TERMS, OUTPUTS, FLIPPED, PRECISION, RUN, RUNS
+        data,
+        scales,
+        FORMAT,
+        expert,
+        term,
+        output,
+        BK,
+        BN,
+        TERMS,
+        OUTPUTS,
+        FLIPPED,
+        PRECISION,
+        RUN,
+        RUNS,
     )

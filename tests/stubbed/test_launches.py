@@ -242,7 +242,7 @@ def test_no_kernel_that_ptxas_miscompiled_is_launched(monkeypatch):
     """Where Triton's ptxas is the faulty one, this tile of the int8 scores shows the fault."""
     tile = Tile(64, 32, 128, 4, 2, 255)
     monkeypatch.setattr(tuned, "applied", lambda tiles, *_: tiles._replace(scores=tile))
-    _, backward = layer_steps(torch.bfloat16, 128, 512, "int8")
+    _, backward, *_ = layer_steps(torch.bfloat16, 128, 512, "int8")
     is_faulty = triton.knobs.nvidia.ptxas.version == hazards.FAULTY_PTXAS
     refusal = pytest.raises(CompileError, match=r"expert_scores.*miscompiled.*TRITON_PTXAS_PATH")
     with stub_gpu("sm_90") as stub:

@@ -8,6 +8,7 @@ if TorchVersion(triton.__version__) < "3.6":
 
 from shmoe_kernels.triton.hurdle import prepare_nll
 from shmoe_kernels.triton.moe import prepare_backward, prepare_forward
+from shmoe_kernels.triton.projection import prepare_projection
 from shmoe_kernels.triton.quantile import prepare_counts
 from shmoe_kernels.triton.rollout import prepare_rollout
 
@@ -16,5 +17,6 @@ __all__ = [
     "prepare_counts",
     "prepare_forward",
     "prepare_nll",
+    "prepare_projection",
     "prepare_rollout",
 ]

@@ -113,6 +113,7 @@ def project(
     TERMS: tl.constexpr,
     OUTPUTS: tl.constexpr,
     READ: tl.constexpr,
+    FORMAT: tl.constexpr,
     TRANSPOSED: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> tl.tensor:
@@ -121,7 +122,18 @@ def project(
     for k in range(0, TERMS, BK):
         left = load_block(values, rows, ok, k + tl.arange(0, BK), TERMS)
         right = READ(
-            matrices, scales, expert, k, first, BK, BN, TERMS, OUTPUTS, TRANSPOSED, PRECISION
+            matrices,
+            scales,
+            FORMAT,
+            expert,
+            k,
+            first,
+            BK,
+            BN,
+            TERMS,
+            OUTPUTS,
+            TRANSPOSED,
+            PRECISION,
         )
         acc = dot(left, right.to(left.dtype), acc, PRECISION)
     return acc

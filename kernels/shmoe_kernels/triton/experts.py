@@ -39,6 +39,7 @@ def fused_experts(
     K: tl.constexpr,
     ACT: tl.constexpr,
     READ: tl.constexpr,
+    FORMAT: tl.constexpr,
     IN_TRANSPOSED: tl.constexpr,
     OUT_TRANSPOSED: tl.constexpr,
     NORMALIZE: tl.constexpr,
@@ -71,11 +72,14 @@ def fused_experts(
                 H,
                 ACT,
                 READ,
+                FORMAT,
                 IN_TRANSPOSED,
                 PRECISION,
             )
             gates, ups = pre_activations(gate, up, b_in, expert, first, H, ACT)
-            down = READ(w_out, s_out, expert, first, 0, BN, BK, H, D, OUT_TRANSPOSED, PRECISION)
+            down = READ(
+                w_out, s_out, FORMAT, expert, first, 0, BN, BK, H, D, OUT_TRANSPOSED, PRECISION
+            )
             hidden = activate(gates, ups, ACT)[0].to(tokens.dtype)
             acc = dot(hidden, down.to(tokens.dtype), acc, PRECISION)
         if b_out is not None:
@@ -102,6 +106,7 @@ def project_up(
     K: tl.constexpr,
     ACT: tl.constexpr,
     READ: tl.constexpr,
+    FORMAT: tl.constexpr,
     IN_TRANSPOSED: tl.constexpr,
     PRECISION: tl.constexpr,
     BM: tl.constexpr,
@@ -142,6 +147,7 @@ def project_up(
                 H,
                 ACT,
                 READ,
+                FORMAT,
                 IN_TRANSPOSED,
                 PRECISION,
             )
@@ -197,6 +203,7 @@ def project_down(
     K: tl.constexpr,
     BACKWARD: tl.constexpr,
     READ: tl.constexpr,
+    FORMAT: tl.constexpr,
     TRANSPOSED: tl.constexpr,
     NORMALIZE: tl.constexpr,
     PRECISION: tl.constexpr,
@@ -231,6 +238,7 @@ def project_down(
             H,
             D,
             READ,
+            FORMAT,
             TRANSPOSED,
             PRECISION,
         )
@@ -267,6 +275,7 @@ def project_and_add(
     E: tl.constexpr,
     K: tl.constexpr,
     READ: tl.constexpr,
+    FORMAT: tl.constexpr,
     OUT_TRANSPOSED: tl.constexpr,
     NORMALIZE: tl.constexpr,
     BN: tl.constexpr,
@@ -294,7 +303,18 @@ def project_and_add(
         terms = (k + tl.arange(0, BK))[:, None]
         values = tl.load(hidden + (token * K + j) * H + terms, terms < H, other=0.0)
         block = READ(
-            w_out, s_out, min(expert, E - 1), k, first, BK, BN, H, D, OUT_TRANSPOSED, "exact"
+            w_out,
+            s_out,
+            FORMAT,
+            min(expert, E - 1),
+            k,
+            first,
+            BK,
+            BN,
+            H,
+            D,
+            OUT_TRANSPOSED,
+            "exact",
         )
         acc += block.to(tl.float32) * (values.to(tl.float32) * tl.sum(tl.where(js == j, each, 0.0)))
     y = tl.sum(acc, 0)

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 
 from shmoe_kernels.call import TENSORS, Backward, Call, Keep, Needs, Settings
-from shmoe_kernels.interface import Kernel, UnknownFormatError, kept_type
+from shmoe_kernels.interface import Kernel, kept_type
 from shmoe_kernels.triton import router_plan
 from shmoe_kernels.triton.launch import Buffer, Planned, Target
 from shmoe_kernels.triton.plan import Plan, RouterTerm
 from shmoe_kernels.triton.program import Launcher
-from shmoe_kernels.triton.readers import READERS
+from shmoe_kernels.triton.readers import reading
 
 
 def plan_forward(
@@ -54,8 +54,7 @@ def plan_backward(
 
 
 def _settings(call: Call) -> Settings:
-    if type(format := call.w_in.format) not in READERS:
-        raise UnknownFormatError(f"it has no reader for {format.name} weights")
+    reading(call.w_in.format)  # which raises if it has no reader
     return call.flatten()[1]
 
 

@@ -9,7 +9,7 @@ import torch
 from shmoe_kernels.call import TENSORS, Call, Needs
 from shmoe_kernels.triton import experts, gradients, scores, sorting, tiles, tuned
 from shmoe_kernels.triton.launch import Buffer, Launch, Target, cdiv, next_power_of_2
-from shmoe_kernels.triton.readers import READERS
+from shmoe_kernels.triton.readers import reading
 from shmoe_kernels.triton.tiles import Tile
 
 SUM_BLOCK = 512
@@ -67,6 +67,7 @@ class Plan:
             "dy": dy and dy.as_operand(self.dtype),
             "w_in": self.w_in.as_operand(stored),
             "w_out": self.w_out.as_operand(stored),
+            **{name: given[name] and given[name].as_operand() for name in ("s_in", "s_out")},
             "kept": kept,
             "weights": None if self.gate else given["router"],
             "probs": None,
@@ -77,7 +78,7 @@ class Plan:
             "E": self.e,
             "K": self.k,
             "ACT": call.activation,
-            "READ": READERS[type(format)],
+            **reading(format),
             "IN_TRANSPOSED": self.in_transposed,
             "OUT_TRANSPOSED": self.out_transposed,
             "PRECISION": tiles.precision(target, self.dtype),

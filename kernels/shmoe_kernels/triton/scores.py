@@ -87,6 +87,7 @@ def kept_scores(
     K: tl.constexpr,
     ACT: tl.constexpr,
     READ: tl.constexpr,
+    FORMAT: tl.constexpr,
     OUT_TRANSPOSED: tl.constexpr,
     NORMALIZE: tl.constexpr,
     PRECISION: tl.constexpr,
@@ -121,6 +122,7 @@ def kept_scores(
             D,
             H,
             READ,
+            FORMAT,
             not OUT_TRANSPOSED,
             PRECISION,
         )
@@ -164,6 +166,7 @@ def expert_scores(
     SPLITS: tl.constexpr,
     ACT: tl.constexpr,
     READ: tl.constexpr,
+    FORMAT: tl.constexpr,
     IN_TRANSPOSED: tl.constexpr,
     OUT_TRANSPOSED: tl.constexpr,
     NORMALIZE: tl.constexpr,
@@ -220,11 +223,23 @@ def expert_scores(
                     H,
                     ACT,
                     READ,
+                    FORMAT,
                     IN_TRANSPOSED,
                     PRECISION,
                 )
                 down = READ(
-                    w_out, s_out, expert, k, first, BK, BN, D, H, not OUT_TRANSPOSED, PRECISION
+                    w_out,
+                    s_out,
+                    FORMAT,
+                    expert,
+                    k,
+                    first,
+                    BK,
+                    BN,
+                    D,
+                    H,
+                    not OUT_TRANSPOSED,
+                    PRECISION,
                 )
                 back = dot(upstream, down.to(upstream.dtype), back, PRECISION)
             gates, ups = pre_activations(gate, up, b_in, expert, first, H, ACT)

@@ -236,6 +236,8 @@ def _for_quantized(tiles: Tiles, target: Target, e: Experts) -> Tiles:
         if e.dtype != torch.float32 and e.aligned and e.has_plain_units:
             # Then one program converts while another multiplies.
             up, down, dx = (tile._replace(registers=128) for tile in (up, down, dx))
+    elif target.is_nvidia and not target.has_tensor_memory:
+        up = up.fit(k=32)  # its dots hold both factors in registers too, and more would spill
     if precision(target, e.dtype) == "scalar":
         up, down, scores, kept, dx = (never_tf32(t, target) for t in (up, down, scores, kept, dx))
     return Tiles(None, up, down, scores, kept, dx, tiles.weights)
@@ -272,7 +274,8 @@ def for_few_tokens(tiles: Tiles, target: Target, e: Experts, rows: int) -> Tiles
         if precision(target, e.dtype) != "exact":  # a block must keep its size: see `_tf32`
             square = Tile(m, 32, 32, 8, 4).fit(k=terms)
             return square if m == 16 and has_wide_loads else tile._replace(m=m)
-        registers = tile.registers if tile.registers == ALL_REGISTERS else None
+        has_all = tile.registers == ALL_REGISTERS or (e.is_quantized and not e.has_plain_units)
+        registers = ALL_REGISTERS if has_all else None
         tile = tile._replace(m=m, warps=4, registers=registers).fit(n=outputs)
         return _with_long_steps(tile, e.dtype, terms) if m == 16 and has_wide_loads else tile
 

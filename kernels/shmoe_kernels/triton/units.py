@@ -34,6 +34,7 @@ def project_in(
     H: tl.constexpr,
     ACT: tl.constexpr,
     READ: tl.constexpr,
+    FORMAT: tl.constexpr,
     TRANSPOSED: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
@@ -44,10 +45,14 @@ def project_in(
     BN: tl.constexpr = gate.shape[1]
     ROWS: tl.constexpr = SPREAD * H  # of a run
     k, first = first_term, SPREAD * first_unit
-    block = READ(w_in, s_in, expert, k, first, BK, BN, D, ROWS, TRANSPOSED, PRECISION, 0, RUNS)
+    block = READ(
+        w_in, s_in, FORMAT, expert, k, first, BK, BN, D, ROWS, TRANSPOSED, PRECISION, 0, RUNS
+    )
     gate = dot(x, block.to(x.dtype), gate, PRECISION)
     if RUNS == 2:
-        block = READ(w_in, s_in, expert, k, first, BK, BN, D, ROWS, TRANSPOSED, PRECISION, 1, RUNS)
+        block = READ(
+            w_in, s_in, FORMAT, expert, k, first, BK, BN, D, ROWS, TRANSPOSED, PRECISION, 1, RUNS
+        )
         up = dot(x, block.to(x.dtype), up, PRECISION)
     return gate, up
 
