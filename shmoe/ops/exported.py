@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from shmoe.ops import mixture, plain
+from shmoe.ops import mixture, plain, projection
 from shmoe.ops.description import Described
 from shmoe_kernels._activation import NAMED, Activation, from_text
 from shmoe_kernels.call import Call, Choices, Gate, Router
@@ -137,6 +137,7 @@ def decompositions() -> dict[Any, Callable[..., Any]]:
     ops = torch.ops.shmoe
     return {
         ops.mix.default: _plain_mix,
+        ops.project.default: projection.in_plain_ops,
         ops.moe.default: _moe,
         ops.mixture.default: _mixture,
         ops.experts.default: _experts,

@@ -16,6 +16,7 @@ from torch import Tensor
 from shmoe.ops.description import Described
 from shmoe.ops.import_hook import after_import
 from shmoe_kernels.call import Call, Needs
+from shmoe_kernels.formats import Matrices, named
 
 
 def _projections(call: Call, slots: int) -> tuple[int, int]:
@@ -45,6 +46,11 @@ def _mix_backward(tensors: list[Tensor], description: str, flags: list[bool]) ->
     return total + _router(call) * (needs.x + needs.router)
 
 
+def _project(x: Tensor, data: Tensor, *others: Any) -> int:
+    _scales, _bias, format, transposed, *_ = others
+    return 2 * x.numel() * Matrices(data, named(format), transposed=transposed).shape[1]
+
+
 def _attention(q: Tensor, kv: Tensor, *_: Any) -> int:
     batch, queries, d = q.shape
     return 4 * batch * queries * kv.shape[1] * d
@@ -59,6 +65,7 @@ def _rollout(known: Tensor, kv: Tensor, *others: Any) -> int:
 FORMULAS: dict[str, Callable[..., int]] = {
     "mix": _mix,
     "mix_backward": _mix_backward,
+    "project": _project,
     "attention": _attention,
     "attention_backward": lambda _, q, kv, *others: 2 * _attention(q, kv),
     "rollout": _rollout,

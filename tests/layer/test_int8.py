@@ -13,8 +13,9 @@ from shmoe_kernels.formats import INT8
 from tests.conftest import BUILDS
 from tests.int8 import ao, int8_config, quantised
 from tests.layer.test_formulas import BIASES, random_activation
-from tests.layer.test_grouped_experts import NATIVE, Problem
+from tests.layer.test_grouped_experts import NATIVE
 from tests.parity import BOUNDS, assert_close
+from tests.quantized import QuantizedProblem
 
 pytestmark = pytest.mark.usefixtures("poisoned_memory")
 
@@ -22,9 +23,7 @@ INTEGER_BUILDS = [f"native-{name}" for name in BUILDS if name.endswith(("vnni", 
 each_integer_build = pytest.mark.parametrize("backend", INTEGER_BUILDS, indirect=True)
 
 
-class Int8Problem(Problem):
-    """Its own weights are the dequantised ones, which the reference takes."""
-
+class Int8Problem(QuantizedProblem):
     def quantise(self, config=None, transposed=False):
         self.stored, config = [], config or int8_config()
         for name in ("w_in", "w_out"):
@@ -34,14 +33,6 @@ class Int8Problem(Problem):
             setattr(self, name, values.mT if transposed else values)
             self.stored.append(INT8.unpack(stored).mT if transposed else stored)
         return self
-
-    def _results(self, function, move, needs, **options):
-        def on_int8(x, index, weights, *_, **options):
-            return function(x, index, weights, *self.stored, **options)
-
-        needs = needs or [not name.startswith("w_") for name in self.names]
-        ours = function is shmoe.grouped_experts
-        return super()._results(on_int8 if ours else function, move, needs, **options)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
@@ -151,7 +142,7 @@ def test_the_weights_are_not_widened():
             "zero points",
         ),
         (lambda w: ao.Int8Tensor.from_hp(w, ao.PerRow(), act_pre_scale=w[0, 0]), "fixed scales"),
-        (lambda w: ao.Float8Tensor.from_hp(w), "Float8Tensor weights"),
+        (lambda w: ao.Float8Tensor.from_hp(w), "one projection in int8 and the other in fp8"),
         (lambda w: w, "one projection quantised and the other not"),
     ],
 )
