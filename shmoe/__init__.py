@@ -16,6 +16,9 @@ from shmoe.ops.counts import hurdle_nb_counts
 from shmoe.ops.experts import grouped_experts
 from shmoe.ops.exported import decompositions
 from shmoe.ops.hurdle import hurdle_nb_nll, hurdle_nb_nll_from_raw
+from shmoe.ops.quantize import quantize
+from shmoe.ops.quantized_tensor import QuantizedTensor
+from shmoe.quantizing import quantize_experts
 from shmoe_kernels._activation import Activation
 
 if TYPE_CHECKING:
@@ -33,6 +36,7 @@ __all__ = [
     "HurdleHead",
     "HurdleNegativeBinomial",
     "InputError",
+    "QuantizedTensor",
     "Routing",
     "SwitchHurdle",
     "SwitchHurdleConfig",
@@ -45,6 +49,8 @@ __all__ = [
     "hurdle_nb_counts",
     "hurdle_nb_nll",
     "hurdle_nb_nll_from_raw",
+    "quantize",
+    "quantize_experts",
     "update_routing_bias",
 ]
 

@@ -13,8 +13,10 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from shmoe.nn.holders import is_hooked
 from shmoe.nn.moe import SwitchMoE
 from shmoe.ops.experts import grouped_experts
+from shmoe.ops.quantized_tensor import QuantizedTensor
 from shmoe_kernels import formats
 from shmoe_kernels._activation import Activation
 from shmoe_kernels.formats import Matrices
@@ -24,6 +26,7 @@ try:
     from transformers.integrations.finegrained_fp8 import ALL_FP8_EXPERTS_FUNCTIONS, FP8Experts
     from transformers.integrations.moe import ALL_EXPERTS_FUNCTIONS
 
+    from shmoe.integrations import checkpoints
     from shmoe.integrations.gates import activation_of
 except ImportError as error:
     raise ImportError(
@@ -40,7 +43,8 @@ def _stored(module: Any) -> tuple[Matrices, Matrices] | str:
     """The projections, or what they have that the kernels lack."""
     weights = module.gate_up_proj if module.has_gate else module.up_proj, module.down_proj
     for weight in weights:
-        if hasattr(weight, "__tensor_flatten__") and not hasattr(weight, "tensor_data_names"):
+        is_known = type(weight) is QuantizedTensor or hasattr(weight, "tensor_data_names")
+        if not is_known and hasattr(weight, "__tensor_flatten__"):
             return f"{type(weight).__name__} weights"  # sharded, or of a library other than torchao
     found = formats.read(*weights)
     if isinstance(found, str) or not getattr(module, "is_transposed", False):
@@ -156,5 +160,15 @@ class SwitchMoEMixin:
         super().initialize_weights()  # type: ignore[misc]
 
 
+def hold_quantized(model: nn.Module) -> None:
+    """Runs the experts on the kernels, and lets the outermost `PreTrainedModel` be saved."""
+    for module in model.modules():
+        if is_hooked(module):
+            cast(Any, module).config._experts_implementation_internal = NAME
+    if owner := next((m for m in model.modules() if isinstance(m, PreTrainedModel)), None):
+        checkpoints.attach(owner)
+
+
+checkpoints.install()
 ALL_EXPERTS_FUNCTIONS.register(NAME, experts_forward)
 ALL_FP8_EXPERTS_FUNCTIONS.register(NAME, experts_forward)  # where an unknown name would raise

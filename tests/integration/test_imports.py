@@ -14,6 +14,7 @@ ROOMS = [
     "shmoe.__main__",
     "shmoe.cli",
     "shmoe.commands",
+    "shmoe.quantizing",
     "shmoe.integrations",
     *(
         f"shmoe.forecast.{room}"

@@ -1,0 +1,166 @@
+"""Loads and saves a transformers model with its quantised weights still packed.
+
+transformers chooses a quantiser by the checkpoint alone, and on a CPU its own widen every weight.
+So `install` wraps two steps of `from_pretrained`, which differ only for a model that is asked to
+run on shmoe.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import nn
+from transformers import modeling_utils
+from transformers.quantizers import HfQuantizer, register_quantization_config, register_quantizer
+from transformers.quantizers.auto import AutoHfQuantizer
+from transformers.utils.quantization_config import QuantizationConfigMixin
+
+from shmoe.integrations import layouts
+from shmoe.integrations.layouts import OWN
+from shmoe.nn.holders import PROJECTIONS, projections_of
+from shmoe.ops.quantized_tensor import QuantizedTensor, with_group_rows
+
+VERSION = 1  # of shmoe's own layout
+
+
+@register_quantization_config(OWN)
+class ShmoeConfig(QuantizationConfigMixin):
+    """`tensors` has each quantised weight's format, as it was last saved."""
+
+    def __init__(
+        self, tensors: dict[str, Any] | None = None, version: int = VERSION, **_: Any
+    ) -> None:
+        if version > VERSION:
+            raise ValueError(
+                f"this checkpoint has version {version} of shmoe's layout; upgrade shmoe"
+            )
+        self.quant_method: Any = OWN
+        self.version, self.tensors = version, tensors or {}
+
+
+def _settle_experts(module: nn.Module) -> None:
+    """Gates and ups that were joined within a block have finer groups than the way down."""
+    pair: dict[str, Any] = projections_of(module)
+    if all(isinstance(p, QuantizedTensor) for p in pair.values()):
+        rows = math.gcd(*(p.format.group[0] for p in pair.values()))
+        for name, p in pair.items():
+            setattr(module, name, nn.Parameter(with_group_rows(p, rows), False))
+
+
+@register_quantizer(OWN)
+class ShmoeQuantizer(HfQuantizer):
+    """`source` is the `quantization_config` of the checkpoint that it loads."""
+
+    quantization_config: ShmoeConfig
+    is_trainable = is_qat_trainable = is_compileable = True  # all but the quantised weights train
+
+    def __init__(self, quantization_config: ShmoeConfig, **options: Any) -> None:
+        super().__init__(quantization_config, **options)
+        self.source: Mapping[str, Any] = quantization_config.to_dict()
+
+    def is_serializable(self) -> bool:
+        return True
+
+    def _process_model_after_weight_loading(self, model: Any, **_: Any) -> Any:
+        for module in model.modules():
+            is_experts = bool(projections_of(module))
+            for name, p in list(module.named_parameters(recurse=False)):
+                if isinstance(p, QuantizedTensor):
+                    p.requires_grad_(False)
+                    if not is_experts and not isinstance(module, nn.Linear):  # an embedding, say
+                        setattr(module, name, nn.Parameter(p.dequantize()))
+            if is_experts:
+                _settle_experts(module)
+        _untie(model)
+        return model
+
+    def get_state_dict_and_metadata(self, model: Any) -> tuple[dict[str, Any], dict[str, str]]:
+        state, tensors = layouts.flattened(model.state_dict())
+        model.config.quantization_config = self.quantization_config = ShmoeConfig(tensors)
+        model._weight_conversions = []  # so that the tensors keep the names that the config gives
+        return state, {}
+
+
+def _untie(model: Any) -> None:
+    """A head that was quantised no longer is the embedding."""
+    for each in model.modules():
+        tied = getattr(each, "all_tied_weights_keys", None) or {}
+        if any(isinstance(each.get_parameter(name), QuantizedTensor) for name in tied):
+            each.config.tie_word_embeddings = each.config.get_text_config().tie_word_embeddings = (
+                False
+            )
+            each.all_tied_weights_keys = {}
+
+
+def attach(model: Any) -> None:
+    """Lets a model whose weights were quantised in memory be saved."""
+    model.hf_quantizer = ShmoeQuantizer(ShmoeConfig())
+    model.config.quantization_config = model.hf_quantizer.quantization_config
+    _untie(model)
+
+
+def _choosing(theirs: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(theirs)
+    def get_hf_quantizer(
+        config: Any, asked: Any, device_map: Any, *others: Any, **more: Any
+    ) -> Any:
+        text = config.get_text_config(decoder=True)
+        source = getattr(config, "quantization_config", None) or getattr(
+            text, "quantization_config", None
+        )
+        source = source and dict(source)
+        if source and source.get("quant_method") == OWN and config._experts_implementation is None:
+            config._experts_implementation = OWN
+        if (
+            not source
+            or asked is not None
+            or OWN not in (config._experts_implementation, text._experts_implementation)
+        ):
+            return theirs(config, asked, device_map, *others, **more)
+        if not AutoHfQuantizer.supports_quant_method(source):
+            raise ValueError(
+                f"the checkpoint is quantised by {source.get('quant_method')!r}, which neither "
+                "shmoe nor transformers can read"
+            )
+        found = layouts.layouts_of(source)
+        if getattr(text, "expert_dtype", None) == "fp4":
+            found = "FP4 experts among FP8 weights"
+        if isinstance(found, str):
+            message = (
+                f"the checkpoint has {found}, which shmoe's kernels lack, so transformers loads it"
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        if not isinstance(found, list) or source["quant_method"] == OWN:
+            return theirs(config, asked, device_map, *others, **more)
+        quantizer = ShmoeQuantizer(ShmoeConfig())
+        quantizer.source = source
+        return quantizer, config, device_map
+
+    return get_hf_quantizer
+
+
+def _packing(theirs: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(theirs)
+    def load(model: Any, state_dict: Any, load_config: Any, *others: Any, **more: Any) -> Any:
+        quantizer = load_config.hf_quantizer
+        if not isinstance(quantizer, ShmoeQuantizer):
+            return theirs(model, state_dict, load_config, *others, **more)
+        state = layouts.packed(state_dict, quantizer.source, load_config.dtype)
+        report, index = theirs(model, state, load_config, *others, **more)
+        if missing := sorted(key for key in report.missing_keys if key.endswith(PROJECTIONS)):
+            raise ValueError(f"the checkpoint lacks {missing[0]}, or a part of it")
+        return report, index
+
+    return load
+
+
+def install() -> None:
+    loader: Any = modeling_utils
+    loader.get_hf_quantizer = _choosing(loader.get_hf_quantizer)
+    loader.convert_and_load_state_dict_in_model = _packing(
+        loader.convert_and_load_state_dict_in_model
+    )
