@@ -90,13 +90,27 @@ def baselines(cases: list[Case]) -> str:
     return markdown([*header, "Over dense", "Over soft"], rows)
 
 
+def by_format(cases: list[Case]) -> str:
+    """Each cell has our milliseconds, and the speed-up over our own bfloat16."""
+    counts, rows = sorted({case["quantized"]["n"] for case in cases}), {}
+    for case in cases:
+        ours, wide, *others = case["rows"]
+        cell = f"{1e3 * ours['seconds']:.2f} ({wide['ratio']:.2f}×)"
+        cell += "".join(f"; {row['ratio']:.2f}× {row['name']}" for row in others)
+        rows.setdefault(case["quantized"]["row"], {})[case["quantized"]["n"]] = cell
+    lines = [[name, *(cells.get(n, "") for n in counts)] for name, cells in rows.items()]
+    return markdown(["ms (over bfloat16), by tokens", *map(str, counts)], lines)
+
+
 def kind(case: Case) -> str:
-    return next((name for name in ("sweep", "host", "baselines") if name in case), "summary")
+    kinds = "sweep", "host", "baselines", "quantized"
+    return next((name for name in kinds if name in case), "summary")
 
 
 def tables(cases: list[Case]) -> dict[str, str]:
     """A table for each kind of case that was run."""
     makers = {"baselines": baselines, "summary": summary, "sweep": summary, "host": host_times}
+    makers["quantized"] = by_format
     groups = {name: [case for case in cases if kind(case) == name] for name in makers}
     return {name: makers[name](group) for name, group in groups.items() if group}
 
@@ -173,6 +187,8 @@ def main() -> None:
     if table := tables(cases).get("baselines"):
         for page in (args.docs / "performance.md", args.docs.parent / "README.md"):
             fill(page, "baselines", f"{table}\n\n{machine}.")
+    if table := tables(cases).get("quantized"):
+        fill(args.docs / "performance.md", "quantized", f"{table}\n\n{machine}.")
     if named := [case for case in cases if kind(case) == "summary"]:
         fill(args.docs / "performance.md", "summary", f"{machine}.\n\n{summary(named)}")
         plots.speed_ups(named, machine, args.docs / "images" / "performance.png")

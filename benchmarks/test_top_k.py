@@ -21,6 +21,16 @@ def test_inference(benchmark, dtype, n):
     compare(benchmark, case.title, case.shape.n, contenders)
 
 
+@pytest.mark.parametrize("n", [1, 16, 128, 1024])
+@pytest.mark.parametrize("sizes", [(1280, 384, 48, 6), (2048, 768, 16, 4)], ids=str)
+def test_inference_at_other_shapes(benchmark, sizes, n):
+    """No block or threshold was tuned on these."""
+    d, h, experts, _ = sizes
+    copies = round(PAST_THE_CACHES / (6 * d * h * experts)) if n <= 128 else 1
+    case = Case(Shape(n, *sizes), timed=benchmark.enabled, dtype=torch.bfloat16, copies=copies)
+    compare(benchmark, case.title, case.shape.n, [case.ours(), *case.sparse_rivals()])
+
+
 @pytest.mark.parametrize(
     ("dtype", "n"), [(torch.bfloat16, 512), (torch.bfloat16, 2048), (torch.float32, 2048)], ids=str
 )
