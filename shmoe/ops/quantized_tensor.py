@@ -59,7 +59,7 @@ class QuantizedTensor(Tensor):
     def nbytes(self) -> int:  # type: ignore[override]
         return self.codes.nbytes + self.scales.nbytes
 
-    def __repr__(self, *, tensor_contents: Any = None) -> Any:
+    def __repr__(self) -> str:  # type: ignore[override]
         return f"QuantizedTensor({self.format.name}, {list(self.shape)}, dtype={self.dtype})"
 
     def _layout(self) -> tuple[str, bool, int]:

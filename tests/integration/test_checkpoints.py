@@ -117,8 +117,10 @@ def test_a_published_layout_stays_packed(layout, tmp_path, monkeypatch):
 
     if config["quant_method"] == "compressed-tensors":
         pytest.importorskip("compressed_tensors")
-    widened = transformers.Mxfp4Config(dequantize=True) if layout == "mxfp4" else None
-    theirs = load(folder, experts_implementation="eager", quantization_config=widened)
+    options = {"experts_implementation": "eager"}
+    if layout == "mxfp4":  # or else it would fetch a kernel
+        options["quantization_config"] = transformers.Mxfp4Config(dequantize=True)
+    theirs = load(folder, **options)
     assert not packed_names(theirs)
     assert_close(logits, theirs.float()(TOKENS).logits)
 
