@@ -64,6 +64,9 @@ def quantize_experts(
         raise ValueError(
             f"this {type(model).__name__} holds no SwitchMoE, and no experts of transformers 5"
         )
+    for module in model.modules():
+        if (method := getattr(module, "quantization_method", "shmoe")) != "shmoe":
+            raise ValueError(f"this model is quantised by {method} already; load it without that")
     places = list(_experts(found, format_for(format, group_size, activations)))
     if linears is not None:
         rounded = None if linears == "fp8" else activations

@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from torch import nn
@@ -58,9 +58,11 @@ class ShmoeQuantizer(HfQuantizer):
     quantization_config: ShmoeConfig
     is_trainable = is_qat_trainable = is_compileable = True  # all but the quantised weights train
 
-    def __init__(self, quantization_config: ShmoeConfig, **options: Any) -> None:
+    def __init__(
+        self, quantization_config: ShmoeConfig, source: dict[str, Any] | None = None, **options: Any
+    ) -> None:
         super().__init__(quantization_config, **options)
-        self.source: Mapping[str, Any] = quantization_config.to_dict()
+        self.source = source or quantization_config.to_dict()
 
     def is_serializable(self) -> bool:
         return True
@@ -90,9 +92,8 @@ def _untie(model: Any) -> None:
     for each in model.modules():
         tied = getattr(each, "all_tied_weights_keys", None) or {}
         if any(isinstance(each.get_parameter(name), QuantizedTensor) for name in tied):
-            each.config.tie_word_embeddings = each.config.get_text_config().tie_word_embeddings = (
-                False
-            )
+            for config in (each.config, each.config.get_text_config()):
+                config.tie_word_embeddings = False
             each.all_tied_weights_keys = {}
 
 
@@ -103,44 +104,38 @@ def attach(model: Any) -> None:
     _untie(model)
 
 
+def _reads(source: dict[str, Any], text_config: Any) -> bool:
+    """Whether shmoe loads a checkpoint that has this `quantization_config`."""
+    if not AutoHfQuantizer.supports_quant_method(source):
+        raise ValueError(
+            f"the checkpoint is quantised by {source.get('quant_method')!r}, which neither shmoe "
+            "nor transformers can read"
+        )
+    found = layouts.layouts_of(source)
+    if getattr(text_config, "expert_dtype", None) == "fp4":
+        found = "FP4 experts among FP8 weights"
+    if isinstance(found, str):
+        message = (
+            f"the checkpoint has {found}, which shmoe's kernels lack, so transformers loads it"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    return isinstance(found, list)
+
+
 def _choosing(theirs: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(theirs)
-    def get_hf_quantizer(
-        config: Any, asked: Any, device_map: Any, *others: Any, **more: Any
-    ) -> Any:
-        text = config.get_text_config(decoder=True)
-        source = getattr(config, "quantization_config", None) or getattr(
-            text, "quantization_config", None
-        )
-        source = source and dict(source)
-        if source and source.get("quant_method") == OWN and config._experts_implementation is None:
-            config._experts_implementation = OWN
-        if (
-            not source
-            or asked is not None
-            or OWN not in (config._experts_implementation, text._experts_implementation)
-        ):
-            return theirs(config, asked, device_map, *others, **more)
-        if not AutoHfQuantizer.supports_quant_method(source):
-            raise ValueError(
-                f"the checkpoint is quantised by {source.get('quant_method')!r}, which neither "
-                "shmoe nor transformers can read"
-            )
-        found = layouts.layouts_of(source)
-        if getattr(text, "expert_dtype", None) == "fp4":
-            found = "FP4 experts among FP8 weights"
-        if isinstance(found, str):
-            message = (
-                f"the checkpoint has {found}, which shmoe's kernels lack, so transformers loads it"
-            )
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
-        if not isinstance(found, list) or source["quant_method"] == OWN:
-            return theirs(config, asked, device_map, *others, **more)
-        quantizer = ShmoeQuantizer(ShmoeConfig())
-        quantizer.source = source
-        return quantizer, config, device_map
+    def choose(config: Any, asked: Any, device_map: Any, *others: Any, **more: Any) -> Any:
+        both = config, config.get_text_config(decoder=True)
+        given = (getattr(each, "quantization_config", None) for each in both)
+        source = dict(next(filter(None, given), {}))
+        is_asked_for = any(each._experts_implementation == OWN for each in both)
+        if source.get("quant_method") == OWN:
+            config._experts_implementation = config._experts_implementation or OWN
+        elif source and is_asked_for and asked is None and _reads(source, both[1]):
+            return ShmoeQuantizer(ShmoeConfig(), source), config, device_map
+        return theirs(config, asked, device_map, *others, **more)
 
-    return get_hf_quantizer
+    return choose
 
 
 def _packing(theirs: Callable[..., Any]) -> Callable[..., Any]:

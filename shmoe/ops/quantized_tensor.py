@@ -85,6 +85,8 @@ class QuantizedTensor(Tensor):
     ) -> Any:
         if function is F.linear:
             return _linear(*args, **(kwargs or {}))
+        if function is Tensor.__setitem__ and isinstance(args[0], cls):
+            raise _unchangeable("assignment", args[0])
         with torch._C.DisableTorchFunctionSubclass():
             return function(*args, **(kwargs or {}))
 
@@ -99,11 +101,17 @@ class QuantizedTensor(Tensor):
             result = _STAY_PACKED[function](*args, **kwargs)
             if result is not None:
                 return return_and_correct_aliasing(function, args, kwargs, result)
+        if (result := function.decompose(*args, **kwargs)) is not NotImplemented:
+            return result  # under `inference_mode`, such as `.to` and `.mT` come here whole
         for value, argument in zip(args, function._schema.arguments, strict=False):
             if isinstance(value, cls) and argument.alias_info and argument.alias_info.is_write:
-                raise TypeError(f"{function} cannot change {value!r}; quantise new weights instead")
+                raise _unchangeable(function, value)
         args, kwargs = tree_map_only(cls, cls.dequantize, (args, kwargs))
         return function(*args, **kwargs)
+
+
+def _unchangeable(change: Any, t: Tensor) -> TypeError:
+    return TypeError(f"{change} cannot change {t!r}; quantise new weights instead")
 
 
 def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -115,7 +123,7 @@ def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor
 
 
 def with_group_rows(t: QuantizedTensor, rows: int) -> QuantizedTensor:
-    """The same FP8 values with scales for fewer rows each, a divisor of today's."""
+    """The same FP8 values with a scale for each `rows` rows, which divide its own groups."""
     height, width = t.format.group
     if rows == height:
         return t
@@ -165,8 +173,14 @@ def _to_copy(t: QuantizedTensor, **options: Any) -> QuantizedTensor | None:
 
 
 def _copy(t: QuantizedTensor, source: Tensor, non_blocking: bool = False) -> QuantizedTensor | None:
-    if not isinstance(source, QuantizedTensor) or source._layout() != t._layout():
+    if not isinstance(source, QuantizedTensor) or not t.format.is_stored_like(source.format):
         return None
+    if (source.shape, source.transposed) != (t.shape, t.transposed):
+        return None
+    if torch.promote_types(source.scales.dtype, t.scales.dtype) != t.scales.dtype:
+        raise TypeError(
+            f"{t!r} has scales of {t.scales.dtype}, and would round {source.scales.dtype}"
+        )
     t.codes.copy_(source.codes)
     t.scales.copy_(source.scales)
     return t
@@ -185,6 +199,12 @@ def _select(t: QuantizedTensor, dim: int, index: int) -> QuantizedTensor | None:
     return QuantizedTensor(t.codes[index][None], t.scales[index][None], layout, t.dtype)
 
 
+def _slice(t: QuantizedTensor, dim: int = 0, *bounds: int | None) -> QuantizedTensor | None:
+    if t.dim() != 3 or dim % 3:
+        return None
+    return _mapped(t, lambda inner: aten.slice.Tensor(inner, 0, *bounds))
+
+
 # Each gives None where the result cannot stay packed.
 _JOINS: dict[Any, Any] = {aten.stack.default: _stack, aten.cat.default: _cat}
 _STAY_PACKED: dict[Any, Callable[..., QuantizedTensor | None]] = {
@@ -199,6 +219,7 @@ _STAY_PACKED: dict[Any, Callable[..., QuantizedTensor | None]] = {
     aten.t.default: _transpose,
     aten.transpose.int: _transpose,
     aten.select.int: _select,
+    aten.slice.Tensor: _slice,
 }
 
 torch.serialization.add_safe_globals([QuantizedTensor])

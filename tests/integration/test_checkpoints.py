@@ -122,7 +122,7 @@ def test_a_published_layout_stays_packed(layout, tmp_path, monkeypatch):
         options["quantization_config"] = transformers.Mxfp4Config(dequantize=True)
     theirs = load(folder, **options)
     assert not packed_names(theirs)
-    assert_close(logits, theirs.float()(TOKENS).logits)
+    assert_close(logits, (theirs.float() if layout == "mxfp4" else theirs)(TOKENS).logits)
 
 
 @torch.no_grad()

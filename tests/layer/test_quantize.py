@@ -127,12 +127,20 @@ def test_two_formats_in_one_expert_are_refused():
         problem.actual()
 
 
+@pytest.fixture(params=[False, True], ids=["ordinary", "inference"])
+def either_mode(request):
+    with torch.inference_mode(request.param):
+        yield
+
+
 @pytest.mark.parametrize("format", EVERY)
+@pytest.mark.usefixtures("either_mode")
 def test_the_tensor_stays_packed_or_acts_as_its_values(format):
     small = shmoe.quantize(torch.randn(3, 16, 32), format)
     for change in (
         lambda t: t.mT,
         lambda t: t[-1].t(),
+        lambda t: t[1:],
         lambda t: t.bfloat16(),
         lambda t: torch.stack([t[2], t[0]]),
         lambda t: torch.cat([t, t], 1),
@@ -144,6 +152,17 @@ def test_the_tensor_stays_packed_or_acts_as_its_values(format):
     assert_same(small[:, 1:] + 1, small.dequantize()[:, 1:] + 1)
     with pytest.raises(TypeError, match="cannot change"):
         small.mul_(2)
+    with pytest.raises(TypeError, match="cannot change"):
+        small[:, 1:] = 0
+
+
+def test_a_copy_never_rounds_the_scales():
+    wide, narrow = (
+        shmoe.quantize(torch.randn(4, 32).to(t), "int4") for t in (torch.float, torch.half)
+    )
+    with pytest.raises(TypeError, match=r"would round torch\.float32"):
+        narrow.copy_(wide)
+    assert_same(wide.copy_(narrow).dequantize(), narrow.dequantize(torch.float))
 
 
 @pytest.mark.parametrize("format", EVERY)

@@ -238,6 +238,8 @@ def _for_quantized(tiles: Tiles, target: Target, e: Experts) -> Tiles:
             up, down, dx = (tile._replace(registers=128) for tile in (up, down, dx))
     elif target.is_nvidia and not target.has_tensor_memory:
         up = up.fit(k=32)  # its dots hold both factors in registers too, and more would spill
+    if precision(target, e.dtype) == "tf32":
+        up, down, dx = (tile._replace(registers=ALL_REGISTERS) for tile in (up, down, dx))
     if precision(target, e.dtype) == "scalar":
         up, down, scores, kept, dx = (never_tf32(t, target) for t in (up, down, scores, kept, dx))
     return Tiles(None, up, down, scores, kept, dx, tiles.weights)
@@ -272,7 +274,7 @@ def for_few_tokens(tiles: Tiles, target: Target, e: Experts, rows: int) -> Tiles
         if tile.m <= m:
             return tile
         if precision(target, e.dtype) != "exact":  # a block must keep its size: see `_tf32`
-            square = Tile(m, 32, 32, 8, 4).fit(k=terms)
+            square = Tile(m, 32, 32, 8, 4, tile.registers if e.is_quantized else None).fit(k=terms)
             return square if m == 16 and has_wide_loads else tile._replace(m=m)
         has_all = tile.registers == ALL_REGISTERS or (e.is_quantized and not e.has_plain_units)
         registers = ALL_REGISTERS if has_all else None
