@@ -237,7 +237,7 @@ def _for_quantized(tiles: Tiles, target: Target, e: Experts) -> Tiles:
             # Then one program converts while another multiplies.
             up, down, dx = (tile._replace(registers=128) for tile in (up, down, dx))
     elif target.is_nvidia and not target.has_tensor_memory:
-        up = up.fit(k=32)  # its dots hold both factors in registers too, and more would spill
+        up, kept = up.fit(k=32), kept.fit(k=32)  # its dots hold both factors in registers too
     if precision(target, e.dtype) == "tf32":
         up, down, dx = (tile._replace(registers=ALL_REGISTERS) for tile in (up, down, dx))
     if precision(target, e.dtype) == "scalar":
