@@ -94,7 +94,7 @@ def load_coded(
     # So many neighbours share a scale: the largest power of two that divides all three.
     ALL: tl.constexpr = COLUMNS if FORMAT[2] == 0 else COLUMNS | FORMAT[2] | RUN * WIDTH
     SHARE: tl.constexpr = ALL & -ALL
-    columns = (first + SHARE * tl.arange(0, COLUMNS // SHARE))[None, :]
+    columns = (first + tl.arange(0, COLUMNS // SHARE) * SHARE)[None, :]
     ok, columns = rows_ok[:, None] & (columns < WIDTH), RUN * WIDTH + columns
     factors = _load_factors(
         scales, FORMAT, expert, rows[:, None], columns, ok, HEIGHT, RUNS * WIDTH

@@ -7,7 +7,8 @@
 enum class Route {
   ONE_DIGIT,   // each block of a token in int8, where the call allows it
   TWO_DIGITS,  // in 16 bits, which is finer than a half type's result
-  FEW_FLOATS,
+  FEW_FLOATS,  // decoded in registers, to float32
+  FEW_PAIRS,   // or to bfloat16, which is quick for FP8 alone
   PANELS,
 };
 
@@ -18,6 +19,8 @@ inline Route route_for(const Experts& l, i64 n) {
     const i64 most = HAS_MATRIX_UNIT ? (rounds ? 12 : 6) : (rounds ? TILE : 32);
     if (n <= most || !l.in_pairs()) return rounds ? Route::ONE_DIGIT : Route::TWO_DIGITS;
   }
+  if (l.format == FP8 && l.in_pairs() && !HAS_MATRIX_UNIT && n <= 2 * FEW_TOKENS<Pairs>)
+    return Route::FEW_PAIRS;
   return n <= FLOAT_TOKENS ? Route::FEW_FLOATS : Route::PANELS;
 }
 
@@ -33,7 +36,7 @@ struct CodedPass : TileSteps {
       if (route == Route::ONE_DIGIT) return round_blocks<1>(tokens, depth, Code::OFFSET, to);
       if (route == Route::TWO_DIGITS) return round_blocks<2>(tokens, depth, Code::OFFSET, to);
     }
-    if (route == Route::PANELS && l.in_pairs()) arrange_words<Pairs, CODES>(tokens, depth, to);
+    if (route != Route::FEW_FLOATS && l.in_pairs()) arrange_words<Pairs, CODES>(tokens, depth, to);
     else arrange_words<Floats, CODES>(tokens, depth, to);
   }
 
@@ -45,10 +48,13 @@ struct CodedPass : TileSteps {
           if (route == Route::ONE_DIGIT) integer_band<1>(band, p, to + i);
           else integer_band<2>(band, p, to + i);
         });
-    if (route == Route::FEW_FLOATS)
-      return for_bands<Code, 1>(a, m, s.scales, [&](auto band, i64 i) {
-        up_to<FLOAT_TOKENS>(tile.n, [&](auto n) { float_band<n()>(band, p, to + i); });
-      });
+    auto in_registers = [&](auto mac) {
+      using Mac = decltype(mac);
+      for_bands<Code, 1>(a, m, s.scales, [&](auto band, i64 i) { few_band<Mac>(band, p, to + i); });
+    };
+    if (route == Route::FEW_FLOATS) return in_registers(Floats{});
+    if constexpr (Code::BITS == 8 && !HAS_MATRIX_UNIT)
+      if (route == Route::FEW_PAIRS) return in_registers(Pairs{});
     l.with_mac([&](auto mac) {
       const Multiplying<decltype(mac)> multiplying;
       for_bands<Code, VECS>(a, m, s.scales, [&](auto band, i64 i) {

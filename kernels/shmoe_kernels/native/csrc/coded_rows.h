@@ -161,38 +161,55 @@ OUTLINED void integer_band(Band<Code, V> band, Product p, float* to) {
       }
       const float* token = p.tokens + (b * p.n + low) * ENTRY;
       float* sums = to + low * p.ld;
-      for (i64 t = low; t < high; ++t, token += ENTRY, sums += p.ld) {
-        vec total[V], upper[V] = {};
-        UNROLL for (int v = 0; v < V; ++v) total[v] = splat(token + ENTRY - 1);
-        add_block(total, codes, token);
-        if constexpr (DIGITS == 2) add_block(upper, codes, token + 8);
-        const vec of_token = splat(token + ENTRY - 2);
-        UNROLL for (int v = 0; v < V; ++v) {
-          const ivec whole = (ivec)((uvec)total[v] + ((uvec)upper[v] << 8));
-          const vec scaled = __builtin_convertvector(whole, vec) * of_token;
-          store(sums + v * W, load(sums + v * W) + scaled * scale[v]);
+      i64 t = low;
+      auto pass = [&](auto tokens) INLINED {
+        constexpr int N = tokens();
+        for (; t + N <= high; t += N, token += N * ENTRY, sums += N * p.ld) {
+          vec total[N * DIGITS][V] = {};
+          UNROLL for (int i = 0; i < N; ++i)
+            UNROLL for (int v = 0; v < V; ++v) total[i][v] = splat(token + i * ENTRY + ENTRY - 1);
+          add_block(total, codes, [&](int r) INLINED { return token + r % N * ENTRY + r / N * 8; });
+          UNROLL for (int i = 0; i < N; ++i)
+            UNROLL for (int v = 0; v < V; ++v) {
+              uvec whole = (uvec)total[i][v];
+              if constexpr (DIGITS == 2) whole += (uvec)total[N + i][v] << 8;
+              const float of_token = token[i * ENTRY + ENTRY - 2];
+              const vec scaled = __builtin_convertvector((ivec)whole, vec) * of_token;
+              float* sum = sums + i * p.ld + v * W;
+              store(sum, load(sum) + scaled * scale[v]);
+            }
         }
-      }
+      };
+      if constexpr (V == 2) pass(Int<4 / DIGITS>{});  // eight sums in turn hide the latency
+      pass(Int<1>{});
     });
   }
 }
 
-constexpr int FLOAT_TOKENS = ROWS == 8 ? 4 : 3;  // the most whose sums fit the registers
+// The most tokens whose sums fit the registers.
+constexpr int FLOAT_TOKENS = ROWS == 8 ? 4 : 3;
+template <class Mac>
+constexpr int FEW_TOKENS = Mac::TERMS == 1 ? FLOAT_TOKENS : 3 * FLOAT_TOKENS;
 
-// In float32, for N tokens that `arrange_words` has written.
-template <int N, class Code>
-OUTLINED void float_band(Band<Code, 1> band, Product p, float* to) {
-  constexpr int CODES = 32 / Code::BITS, CHAINS = N == 1 ? 4 : 2;
-  const i64 ldx = arranged_words<Floats>(band.blocks);
+// Decoded in registers, for N tokens that `arrange_words` has written.
+template <int N, class Mac, class Code>
+OUTLINED void few_batch(Band<Code, 1> band, Product p, float* to) {
+  constexpr int WORDS = 32 / Code::BITS / Mac::TERMS;  // from each word of codes
+  constexpr int CHAINS = N == 1 ? 4 : N <= FLOAT_TOKENS ? 2 : 1;
+  const i64 ldx = arranged_words<Mac>(band.blocks);
   vec total[N] = {};
   band.for_blocks(0, band.blocks, [&](i64 b, auto word) INLINED {
     vec sums[N][CHAINS] = {};
+    const float* rows[N] = {p.tokens + b * Code::BITS * WORDS};
+    UNROLL for (int t = 1; t < N; ++t) rows[t] = opaque(rows[t - 1] + ldx);
     UNROLL for (int j = 0; j < Code::BITS; ++j)
-      Code::visit(word(0, j), [&](auto value) INLINED {
-        UNROLL for (int i = 0; i < CODES; ++i) {
-          const vec weights = value(i);
-          UNROLL for (int t = 0; t < N; ++t)
-            sums[t][i % CHAINS] += weights * p.tokens[t * ldx + b * CODE_BLOCK + j * CODES + i];
+      visit_words<Mac, Code>(word(0, j), [&](auto decoded) INLINED {
+        UNROLL for (int i = 0; i < WORDS; ++i) {
+          const vec weights = decoded(i);
+          UNROLL for (int t = 0; t < N; ++t) {
+            vec& sum = sums[t][(j * WORDS + i) % CHAINS];
+            sum = Mac::add(sum, weights, splat(rows[t] + j * WORDS + i));
+          }
         }
       });
     UNROLL for (int t = 0; t < N; ++t) {
@@ -201,6 +218,17 @@ OUTLINED void float_band(Band<Code, 1> band, Product p, float* to) {
     }
   });
   UNROLL for (int t = 0; t < N; ++t) store(to + t * p.ld, total[t]);
+}
+
+template <class Mac, class Code>
+INLINE void few_band(Band<Code, 1> band, Product p, float* to) {
+  const i64 batches = ceil_div(p.n, FEW_TOKENS<Mac>), ldx = arranged_words<Mac>(band.blocks);
+  for (i64 batch = 0; batch < batches; ++batch) {
+    const i64 low = p.n * batch / batches, count = p.n * (batch + 1) / batches - low;
+    up_to<FEW_TOKENS<Mac>>(count, [&](auto n) {
+      few_batch<n(), Mac>(band, {p.tokens + low * ldx, count, p.ld}, to + low * p.ld);
+    });
+  }
 }
 
 // A block of one vector of rows as a panel's words, with their terms as `arrange_words` has them.

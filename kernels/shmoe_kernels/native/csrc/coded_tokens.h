@@ -52,24 +52,29 @@ INLINE svec paired(vec a, vec b) { return (svec)_mm256_maddubs_epi16((__m256i)a,
 INLINE ivec paired(svec a) { return (ivec)_mm256_madd_epi16((__m256i)a, _mm256_set1_epi16(1)); }
 #endif
 
-// sums[v] gains the products of a block's small unsigned bytes and a token's signed ones. Eight of
-// them fit 16 bits.
-template <int V>
-INLINE void add_block(vec (&sums)[V], const vec (&codes)[V][8], const float* token) {
-  UNROLL for (int half = 0; half < 8; half += 4)
-    UNROLL for (int v = 0; v < V; ++v) {
-      svec halves = {};
-      UNROLL for (int j = half; j < half + 4; ++j) halves += paired(codes[v][j], splat(token + j));
-      sums[v] = (vec)((ivec)sums[v] + paired(halves));
-    }
+// sums[r][v] gains the products of a block's small unsigned bytes and the signed ones at row(r).
+// Eight of them fit 16 bits.
+template <int R, int V, class Row>
+INLINE void add_block(vec (&sums)[R][V], const vec (&codes)[V][8], Row row) {
+  UNROLL for (int r = 0; r < R; ++r)
+    UNROLL for (int half = 0; half < 8; half += 4)
+      UNROLL for (int v = 0; v < V; ++v) {
+        svec halves = {};
+        UNROLL for (int j = half; j < half + 4; ++j)
+          halves += paired(codes[v][j], splat(row(r) + j));
+        sums[r][v] = (vec)((ivec)sums[r][v] + paired(halves));
+      }
 }
 #else
 constexpr bool HAS_BYTE_PRODUCTS = HAS_QUADS;
 
-template <int V>
-INLINE void add_block(vec (&sums)[V], const vec (&codes)[V][8], const float* token) {
+template <int R, int V, class Row>
+INLINE void add_block(vec (&sums)[R][V], const vec (&codes)[V][8], Row row) {
   UNROLL for (int j = 0; j < 8; ++j)
-    UNROLL for (int v = 0; v < V; ++v) sums[v] = Quads::add(sums[v], codes[v][j], splat(token + j));
+    UNROLL for (int r = 0; r < R; ++r) {
+      const vec bytes = splat(row(r) + j);
+      UNROLL for (int v = 0; v < V; ++v) sums[r][v] = Quads::add(sums[r][v], codes[v][j], bytes);
+    }
 }
 #endif
 
@@ -97,36 +102,41 @@ OUTLINED void round_blocks(Tokens from, i64 depth, int offset, float* to) {
     for (i64 t = 0; t < from.n; ++t)
       for (i64 first = 0; first < blocks; first += W) {
         const i64 count = std::min<i64>(W, blocks - first);
-        vec values[W][BLOCK_VECTORS], lanes[W] = {};
-        for (i64 b = 0, k = first * CODE_BLOCK; b < count; ++b)
+        vec values[W][BLOCK_VECTORS], lanes[W];
+        for (i64 b = 0, k = first * CODE_BLOCK; b < W; ++b) {
+          ivec size = {};
           UNROLL for (int i = 0; i < BLOCK_VECTORS; ++i, k += W) {
             values[b][i] = k < depth ? load(row(t) + k, depth - k) : vec{};
-            lanes[b] = (vec)larger((ivec)lanes[b], values[b][i]);
+            size = larger(size, values[b][i]);
           }
+          lanes[b] = (vec)size;
+        }
         transpose(lanes);
         ivec largest = {};
         UNROLL for (int i = 0; i < W; ++i) largest = larger(largest, lanes[i]);
         const vec scales = scale_for(largest, 127 << 8 * (DIGITS - 1)), inverses = 1.0f / scales;
 
-        auto entry = [&](i64 b) INLINED { return to + ((first + b) * from.n + t) * ENTRY; };
-        for (i64 b = 0; b < count; ++b) {
-          uint8_t bytes[std::max(4 * W, DIGITS * CODE_BLOCK)] = {};
+        // All the bytes are stored before any is loaded, or each load would wait for its parts.
+        alignas(64) uint8_t bytes[W][DIGITS * CODE_BLOCK];
+        UNROLL for (int b = 0; b < W; ++b) {
           uvec total = {};
           UNROLL for (int i = 0; i < BLOCK_VECTORS; ++i) {
             constexpr float ROUND = 12582912.0f;  // 1.5 * 2^23
             const uvec whole = (uvec)(values[b][i] * inverses[b] + ROUND) - (uvec)splat(ROUND);
-            store_bytes(bytes + i * W, whole), total += whole;
-            if (DIGITS == 2) store_bytes(bytes + CODE_BLOCK + i * W, (whole + 128) >> 8);
+            store_bytes(bytes[b] + i * W, whole), total += whole;
+            if (DIGITS == 2) store_bytes(bytes[b] + CODE_BLOCK + i * W, (whole + 128) >> 8);
           }
           lanes[b] = (vec)total;
-          for (size_t at = 0; at < sizeof bytes; at += 4 * W)
-            store((float*)(bytes + at), in_codes_order<4, 8>(load_words(bytes + at)));
-          std::memcpy(entry(b), bytes, DIGITS * CODE_BLOCK);
         }
         const vec corrections = (vec)((uvec)sums<W, uvec>(lanes) * uint32_t(-offset));
+        float words[W * 8 * DIGITS];
+        UNROLL for (int at = 0; at < W * 8 * DIGITS; at += W)
+          store(words + at, in_codes_order<4, 8>(load_words((const uint8_t*)bytes + 4 * at)));
         for (i64 b = 0; b < count; ++b) {
-          entry(b)[ENTRY - 2] = scales[b];
-          std::memcpy(entry(b) + ENTRY - 1, (const float*)&corrections + b, sizeof(float));
+          float* entry = to + ((first + b) * from.n + t) * ENTRY;
+          std::memcpy(entry, words + b * 8 * DIGITS, DIGITS * CODE_BLOCK);
+          entry[ENTRY - 2] = scales[b];
+          std::memcpy(entry + ENTRY - 1, (const float*)&corrections + b, sizeof(float));
         }
       }
   });

@@ -130,7 +130,28 @@ struct Fp8 {
       body([=](int j) INLINED { return value(words >> 8 * j); });
     else body([=](int j) INLINED { return normal(words << (24 - 8 * j)); });
   }
+
+  // The same in bfloat16, which holds each value exactly: pair(j) has codes j and j + 2.
+  template <class Body>
+  static INLINE void visit_pairs(uvec words, Body body) {
+    typedef int16_t halves __attribute__((vector_size(4 * W)));
+    vec pairs[2];
+    if (__builtin_expect(any_byte_lacks((byte_vec)words + 1, 0x70), false))
+      for (int j = 0; j < 2; ++j)
+        pairs[j] = (vec)((uvec)value(words >> 8 * j) >> 16 | (uvec)value(words >> (16 + 8 * j)));
+    else
+      UNROLL for (int j = 0; j < 2; ++j)
+        pairs[j] = (vec)(((uvec)((halves)(words << (8 - 8 * j)) >> 4) & 0x87f087f0) | 0x38003800);
+    body([&](int j) INLINED { return pairs[j]; });
+  }
 };
+
+// Calls body(decoded), where decoded(j) is word j of a factor of `Mac`'s.
+template <class Mac, class Code, class Body>
+INLINE void visit_words(uvec words, Body body) {
+  if constexpr (Mac::TERMS == 2) Code::visit_pairs(words, body);
+  else Code::visit(words, body);
+}
 
 constexpr bool is_coded(i64 format) { return format >= MXFP4; }
 
