@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from shmoe_kernels._activation import Activation, from_text
-from shmoe_kernels.formats import Matrices
+from shmoe_kernels.formats import Adapter, Matrices
 
 GateKind = Literal["ste", "switch", "soft"]
 Score = Literal["softmax", "sigmoid"]
@@ -22,10 +22,12 @@ Settings = tuple[Any, ...]  # all of a call that is no tensor, in values that ar
 
 # A flat call. Those with a gradient lead, in the order of `Needs`. With `Choices`, "router" is the
 # slots' weights.
+FACTORS = ("in_a", "in_b", "out_a", "out_b")  # of the adapters
 TENSORS = (
-    *("x", "router", "w_in", "w_out", "b_in", "b_out"),
+    *("x", "router", "w_in", "w_out", "b_in", "b_out", *FACTORS),
     *("s_in", "s_out", "index", "routing_bias", "mask"),
 )
+_NO_ADAPTER = None, None, None
 
 
 class Gate(NamedTuple):
@@ -63,6 +65,12 @@ class Choices(NamedTuple):
     experts: Tensor  # [N, k] int64
 
 
+def _matrices(data: Any, scales: Any, bias: Any, a: Any, b: Any, settings: Settings) -> Matrices:
+    format, transposed, scaling = settings
+    adapter = None if a is None else Adapter(a, b, scaling)
+    return Matrices(data, format, scales, bias, transposed, adapter)
+
+
 @dataclass(slots=True, eq=False)
 class Call:
     x: Tensor  # [N, d], or with a router [..., d]
@@ -75,6 +83,10 @@ class Call:
     @property
     def gate(self) -> Gate | None:
         return self.routing.gate if isinstance(self.routing, Router) else None
+
+    @property
+    def is_adapted(self) -> bool:
+        return self.w_in.adapter is not None or self.w_out.adapter is not None
 
     @property
     def tokens(self) -> int:
@@ -93,6 +105,8 @@ class Call:
             router, gate, routing_bias, mask = routing
         else:
             router, index = routing
+        in_a, in_b, in_scaling = w_in.adapter or _NO_ADAPTER
+        out_a, out_b, out_scaling = w_out.adapter or _NO_ADAPTER
         tensors = (
             self.x,
             router,
@@ -100,23 +114,29 @@ class Call:
             w_out.data,
             w_in.bias,
             w_out.bias,
+            in_a,
+            in_b,
+            out_a,
+            out_b,
             w_in.scales,
             w_out.scales,
             index,
             routing_bias,
             mask,
         )
-        layouts = w_in.format, w_in.transposed, w_out.format, w_out.transposed
-        return tensors, (gate, layouts, self.activation.text, self.dtype)
+        first = w_in.format, w_in.transposed, in_scaling
+        second = w_out.format, w_out.transposed, out_scaling
+        return tensors, (gate, first, second, self.activation.text, self.dtype)
 
     @staticmethod
     def unflatten(tensors: Sequence[Any], settings: Settings) -> Call:
         """Any tensors after its own are passed over."""
-        x, router, w_in, w_out, b_in, b_out, s_in, s_out, index, routing_bias, mask, *_ = tensors
-        gate, (in_format, in_transposed, out_format, out_transposed), activation, dtype = settings
+        x, router, w_in, w_out, b_in, b_out, in_a, in_b, out_a, out_b, *others = tensors
+        s_in, s_out, index, routing_bias, mask, *_ = others
+        gate, in_settings, out_settings, activation, dtype = settings
         routing = Router(router, gate, routing_bias, mask) if gate else Choices(router, index)
-        first = Matrices(w_in, in_format, s_in, b_in, in_transposed)
-        second = Matrices(w_out, out_format, s_out, b_out, out_transposed)
+        first = _matrices(w_in, s_in, b_in, in_a, in_b, in_settings)
+        second = _matrices(w_out, s_out, b_out, out_a, out_b, out_settings)
         return Call(x, routing, first, second, from_text(activation), dtype)
 
 
@@ -157,6 +177,10 @@ class Needs(NamedTuple):
     w_out: bool
     b_in: bool = False
     b_out: bool = False
+    in_a: bool = False
+    in_b: bool = False
+    out_a: bool = False
+    out_b: bool = False
 
     @property
     def scores(self) -> bool:
@@ -166,4 +190,9 @@ class Needs(NamedTuple):
     @property
     def pre_activations(self) -> bool:
         """Whether one passes through the activation."""
-        return self.x or self.w_in or self.b_in
+        return self.x or self.w_in or self.b_in or self.in_a or self.in_b
+
+    @property
+    def activations(self) -> bool:
+        """Whether one is made from the activations' values."""
+        return self.w_out or self.out_a or self.out_b

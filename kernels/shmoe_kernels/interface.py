@@ -28,7 +28,8 @@ class Backend(Protocol):
     """Each function does what is the same for all calls of one kind, and gives their kernel.
 
     The caller has checked that kind. It gives the kernel only tensors of the same shapes, types and
-    device, which are contiguous unless it says not. A kernel holds on to no tensor.
+    device, which are contiguous unless it says not, or they are an adapter's `FACTORS`.
+    A kernel holds on to no tensor.
     """
 
     def prepare_forward(self, call: Call, keep: Keep) -> Kernel:

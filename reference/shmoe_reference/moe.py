@@ -64,6 +64,14 @@ def expert(
     return F.linear(_hidden_units(F.linear(x, w_in, b_in), _formula(activation)), w_out, b_out)
 
 
+def adapted(weights: Tensor, lora: tuple[Tensor, Tensor, float] | None) -> Tensor:
+    """W + scaling * B A for each expert, from LoRA (Hu et al.)."""
+    if lora is None:
+        return weights
+    a, b, scaling = lora
+    return weights + scaling * b @ a
+
+
 def grouped_experts(
     x: Tensor,
     index: Tensor,
@@ -73,9 +81,11 @@ def grouped_experts(
     activation: str | Activation = "swiglu",
     gate_up_bias: Tensor | None = None,
     down_bias: Tensor | None = None,
+    gate_up_lora: tuple[Tensor, Tensor, float] | None = None,
+    down_lora: tuple[Tensor, Tensor, float] | None = None,
 ) -> Tensor:
     """y[n] = sum_j weights[n, j] f_index[n, j](x[n]). An index that is no expert's adds nothing."""
-    terms = []
+    w_in, w_out, terms = adapted(w_in, gate_up_lora), adapted(w_out, down_lora), []
     for e, (w1, w3) in enumerate(zip(w_in, w_out, strict=True)):
         biases = (None if bias is None else bias[e] for bias in (gate_up_bias, down_bias))
         weight = torch.where(index == e, weights, 0).sum(-1, keepdim=True)

@@ -18,13 +18,16 @@ FEW_SLOTS = 64  # Python looks through so many sooner than torch starts a reduct
 GATES, SCORES = get_args(GateKind), get_args(Score)
 
 
+def is_autocast(x: Tensor) -> bool:
+    is_on = torch._C._is_any_autocast_enabled() and not x.is_meta
+    return is_on and x.dtype in FLOATS[:3] and torch.is_autocast_enabled(x.device.type)
+
+
 def result_type(x: Tensor, matrices: Matrices) -> torch.dtype:
     """The type that `nn.Linear` would give. Quantised weights serve any."""
     dtype = x.dtype if matrices.format.is_quantized else matrices.data.dtype
-    if torch._C._is_any_autocast_enabled() and not x.is_meta:
-        castable = x.dtype in FLOATS[:3] and dtype in FLOATS[:3]
-        if castable and torch.is_autocast_enabled(x.device.type):
-            return torch.get_autocast_dtype(x.device.type)
+    if is_autocast(x) and dtype in FLOATS[:3]:
+        return torch.get_autocast_dtype(x.device.type)
     if x.dtype != dtype:
         raise TypeError(f"x has type {x.dtype}, but the experts have {dtype}")
     return dtype
@@ -54,6 +57,9 @@ def _check_experts(call: Call) -> None:
         found = f"last dimension {x.shape[-1]}" if x.dim() else "no dimensions"
         raise ValueError(f"x has {found}, but the experts have d_model={d}")
     check_tensor("x", x, x.shape, floats, device)
+    for name, matrices in (("gate_up_lora", w_in), ("down_lora", w_out)):
+        if matrices.adapter is not None:
+            matrices.adapter.check(name, matrices.shape, x)
     if dtype not in floats:
         raise TypeError(f"dtype is {dtype}, but the experts have {w_out.data.dtype}")
 
@@ -101,8 +107,9 @@ def check_backward(call: Call, back: Backward, needs: Needs) -> None:
             if tensor is None and name != "dprobs":
                 raise ValueError(f"the backward pass lacks {name}")
             check_tensor(name, tensor, kind[0], (kind[1],), call.x.device)
-    if (needs.b_in and call.w_in.bias is None) or (needs.b_out and call.w_out.bias is None):
-        raise ValueError("needs marks a bias that is not given")
+    for name, is_needed, tensor in zip(needs._fields, needs, call.flatten()[0], strict=False):
+        if is_needed and tensor is None:
+            raise ValueError(f"needs marks {name}, which is not given")
     if (needs.w_in or needs.w_out) and call.w_in.format.is_quantized:
         raise ValueError(f"needs marks {call.w_in.format.name} weights, which have no gradient")
 

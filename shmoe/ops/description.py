@@ -36,6 +36,7 @@ class Described(NamedTuple):
             "gate": None if gate is None else _gate_fields(gate),
             "formats": [m.format.name for m in matrices],
             "transposed": [m.transposed for m in matrices],
+            "scalings": [None if m.adapter is None else m.adapter.scaling for m in matrices],
             "activation": call.activation.text,
             "dtype": str(call.dtype).removeprefix("torch."),
             "keep": self.keep,
@@ -50,8 +51,9 @@ class Described(NamedTuple):
             raise ValueError(f"tensors has {len(given)} items, but needs {', '.join(names)}")
         tensors = list(map(dict(zip(names, given, strict=True)).get, NAMES))
         gate = fields["gate"] and Gate(**fields["gate"])
-        first, second = zip(map(named, fields["formats"]), fields["transposed"], strict=True)
-        settings = gate, first + second, fields["activation"], getattr(torch, fields["dtype"])
+        formats, scalings = map(named, fields["formats"]), fields.get("scalings", (None, None))
+        first, second = zip(formats, fields["transposed"], scalings, strict=True)
+        settings = gate, first, second, fields["activation"], getattr(torch, fields["dtype"])
         call, back = Call.unflatten(tensors, settings), Backward.among(tensors)
         return Described(call, fields["keep"], fields["backend"], back if "dy" in names else None)
 

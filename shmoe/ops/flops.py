@@ -19,10 +19,16 @@ from shmoe_kernels.call import Call, Needs
 from shmoe_kernels.formats import Matrices, named
 
 
+def _parts(matrices: Matrices, slots: int) -> tuple[int, int, int]:
+    """One pass through the weights, through an adapter's a, and through its b."""
+    _, outputs, inputs = matrices.shape
+    rank = 0 if matrices.adapter is None else matrices.adapter.a.shape[1]
+    return 2 * slots * inputs * outputs, 2 * slots * rank * inputs, 2 * slots * rank * outputs
+
+
 def _projections(call: Call, slots: int) -> tuple[int, int]:
     """One pass through w_in, and one through w_out."""
-    (_, outputs, d), (_, _, h) = call.w_in.shape, call.w_out.shape
-    return 2 * slots * d * outputs, 2 * slots * d * h
+    return sum(_parts(call.w_in, slots)), sum(_parts(call.w_out, slots))
 
 
 def _router(call: Call) -> int:
@@ -35,12 +41,18 @@ def _mix(tensors: list[Tensor], description: str) -> int:
     return _router(call) + sum(_projections(call, call.tokens * call.top_k))
 
 
+def _backward(matrices: Matrices, slots: int, inputs: bool, weights: bool, a: bool, b: bool) -> int:
+    """For the gradients that are marked."""
+    of_weights, of_a, of_b = _parts(matrices, slots)
+    return of_weights * (inputs + weights) + of_a * (inputs + a) + of_b * ((inputs or a) + b)
+
+
 def _mix_backward(tensors: list[Tensor], description: str, flags: list[bool]) -> int:
     """A slot's weight takes its gradient from dy W_out, as the hidden units do."""
     call, needs = Described.unflatten(tensors, description).call, Needs(*flags)
-    up, down = _projections(call, call.tokens * call.top_k)
-    passes_down_proj = needs.router or needs.pre_activations
-    total = down * (passes_down_proj + needs.w_out) + up * (needs.x + needs.w_in)
+    slots, passes_down_proj = call.tokens * call.top_k, needs.router or needs.pre_activations
+    total = _backward(call.w_in, slots, needs.x, needs.w_in, needs.in_a, needs.in_b)
+    total += _backward(call.w_out, slots, passes_down_proj, needs.w_out, needs.out_a, needs.out_b)
     if call.gate and call.gate.is_exact and needs.scores:
         total += sum(_projections(call, call.tokens * (call.w_out.shape[0] - call.top_k)))
     return total + _router(call) * (needs.x + needs.router)

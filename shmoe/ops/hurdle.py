@@ -49,11 +49,12 @@ def _check(tensors: Sequence[Any], _with_grads: bool) -> None:
         check_tensor(name, tensor, logits.shape, (dtype,), logits.device)
 
 
+_NAMES = "logits", "mu", "alpha", "target", "mask", "scale"
 _nll_of = Operation(
-    ("logits", "mu", "alpha", "target", "mask", "scale"),
+    _NAMES,
     _check,
     lambda kernels, _, with_grads: kernels.prepare_nll(with_grads),
-    any_strides=True,
+    any_strides=_NAMES,
 )
 
 

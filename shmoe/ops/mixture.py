@@ -19,7 +19,7 @@ from shmoe.ops.dispatch import (
     refuse_second_derivative,
 )
 from shmoe.ops.operation import Operation
-from shmoe_kernels.call import TENSORS, Backward, Call, Keep, Needs, Results, Settings
+from shmoe_kernels.call import FACTORS, TENSORS, Backward, Call, Keep, Needs, Results, Settings
 from shmoe_kernels.interface import Backend, Kernel, result_kinds
 
 # Recomputing a pre-activation takes d multiply-adds. From this d on, a trip to memory costs less.
@@ -58,8 +58,8 @@ def _prepare_backward(
     return kernels.prepare_backward(Call.unflatten(like, kind[0]), Needs(*kind[1]))
 
 
-_forward = Operation(NAMES, _check_forward, _prepare_forward)
-_backward = Operation(NAMES, _check_backward, _prepare_backward)
+_forward = Operation(NAMES, _check_forward, _prepare_forward, any_strides=FACTORS)
+_backward = Operation(NAMES, _check_backward, _prepare_backward, any_strides=FACTORS)
 
 
 def _spread(values: Sequence[Tensor], are_given: Sequence[bool]) -> list[Any]:

@@ -6,8 +6,9 @@ of call, and its kernel is looked up from then on.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 from torch import Tensor
@@ -37,14 +38,15 @@ def _check_storage(name: str, tensor: Tensor) -> None:
 
 
 def readable(
-    names: Sequence[str], tensors: Sequence[Any], any_strides: bool = False
+    names: Sequence[str], tensors: Sequence[Any], any_strides: Collection[str] = ()
 ) -> Sequence[Any]:
-    """The tensors, contiguous unless `any_strides`. A storage can be freed or cut at any time, and
-    a kernel would read past its end."""
+    """The tensors, contiguous but for those that `any_strides` names. A storage can be freed or cut
+    at any time, and a kernel would read past its end."""
     for name, t in zip(names, tensors, strict=False):
         if t is not None:
             _check_storage(name, t)
-    return [t if t is None or any_strides else t.contiguous() for t in tensors]
+    pairs = zip_longest(names[: len(tensors)], tensors)
+    return [t if t is None or name in any_strides else t.contiguous() for name, t in pairs]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ class Operation:
     names: Sequence[str]  # of the tensors
     check: Callable[..., None]
     prepare: Callable[..., Kernel]  # takes a `Backend` first
-    any_strides: bool = False
+    any_strides: Collection[str] = ()
 
     def _prepared(self, tensors: Sequence[Any], settings: Any, backend: str) -> Kernel:
         def prepare(kernels: Backend) -> Kernel:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from shmoe_kernels.call import Call, Choices, Results, Router
 from shmoe_kernels.torch import activations
-from shmoe_kernels.torch.experts import parameters
+from shmoe_kernels.torch.experts import projections
 from shmoe_kernels.torch.hurdle import hurdle_nll as portable_nll
 from shmoe_kernels.torch.moe import masked, scores_and_ranks, weigh
 from shmoe_kernels.torch.rollout import rollout as portable_rollout
@@ -39,10 +39,10 @@ def _run_experts(call: Call, choices: Choices) -> Tensor:
     count, slots, outputs = int(call.w_in.shape[0]), [], []
     for e in range(count):
         slots.append((index == e).nonzero())  # each one's token, and which of its k it is
-        first, second = parameters(call, e)
+        up, down = projections(call, e)
         tokens = x.index_select(0, slots[-1][:, 0]).to(dtype)
-        hidden = activations.apply(F.linear(tokens, *first), call.activation)
-        outputs.append(F.linear(hidden, *second))
+        hidden = activations.apply(up.forward(tokens), call.activation)
+        outputs.append(down.forward(hidden))
     rows = x.new_zeros(x.shape[0], index.shape[1], x.shape[1], dtype=dtype)
     rows = rows.index_put(torch.cat(slots).unbind(1), torch.cat(outputs))
     weights = weights.masked_fill((index == -1) | (index == count), 0)

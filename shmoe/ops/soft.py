@@ -5,12 +5,19 @@ from __future__ import annotations
 from typing import cast
 
 import torch
+from torch import Tensor
 
 from shmoe.ops.call_checks import check_call
 from shmoe_kernels.call import Call, Results, Router
+from shmoe_kernels.formats import Adapter
 from shmoe_kernels.interface import accumulator
 from shmoe_kernels.torch import activations
 from shmoe_kernels.torch.moe import best_experts
+
+
+def _low_rank(adapter: Adapter, shrink: str, inputs: Tensor, expand: str) -> Tensor:
+    low = torch.einsum(shrink, inputs, adapter.a.to(inputs.dtype))
+    return torch.einsum(expand, low * adapter.scaling, adapter.b.to(inputs.dtype))
 
 
 def run(call: Call) -> Results:
@@ -24,9 +31,14 @@ def run(call: Call) -> Results:
     x = torch.where(kept, x, 0)
     with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
         probs = (x.to(wide) @ router.weight.to(wide).T).softmax(-1) * kept
-        pre = (x.to(call.dtype) @ w_in.flatten(0, 1).T).unflatten(1, w_in.shape[:2])
+        x = x.to(call.dtype)
+        pre = (x @ w_in.flatten(0, 1).T).unflatten(1, w_in.shape[:2])
+        if call.w_in.adapter is not None:
+            pre = pre + _low_rank(call.w_in.adapter, "ni,eri->ner", x, "ner,ero->neo")
         hidden = (activations.apply(pre, call.activation) * probs[..., None]).to(pre.dtype)
         y = hidden.reshape(*call.x.shape[:-1], experts * h) @ w_out.mT.flatten(0, 1)
+        if call.w_out.adapter is not None:
+            y = y + _low_rank(call.w_out.adapter, "nei,eri->ner", hidden, "ner,ero->no").view_as(y)
     expert = torch.where(kept, best_experts(probs, call.top_k), -1).flatten()
     counts = (expert[:, None] == torch.arange(experts, device=x.device)).sum(0)
     return Results(y, probs, counts, expert, None, None)

@@ -7,7 +7,7 @@ from typing import Any
 from shmoe_kernels.checks import FLOATS
 from shmoe_kernels.formats.grouped import FP8, MXFP4, Grouped, Int4
 from shmoe_kernels.formats.int8 import DYNAMIC_INT8, INT8, Int8
-from shmoe_kernels.formats.matrices import FLOAT, FORMATS, Float, Format, Matrices
+from shmoe_kernels.formats.matrices import FLOAT, FORMATS, Adapter, Float, Format, Matrices
 from shmoe_kernels.formats.names import named
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "FP8",
     "INT8",
     "MXFP4",
+    "Adapter",
     "Float",
     "Format",
     "Grouped",
@@ -27,12 +28,16 @@ __all__ = [
 ]
 
 
-def _read(weights: Any) -> Matrices | str:
+def is_torchao(weights: Any) -> bool:
+    return hasattr(weights, "tensor_data_names")
+
+
+def read_one(weights: Any) -> Matrices | str:
     if isinstance(weights, Matrices):
         return weights
     if hasattr(weights, "matrices"):  # shmoe's own quantised tensor
         return weights.matrices()
-    if hasattr(weights, "tensor_data_names"):  # as all of torchao's tensors have
+    if is_torchao(weights):
         for format in (Int8, MXFP4, FP8):
             if (found := format.unpack(weights)) is not None:
                 return found
@@ -46,7 +51,7 @@ def _read(weights: Any) -> Matrices | str:
 
 def read(first: Any, second: Any) -> tuple[Matrices, Matrices] | str:
     """Both projections as they lie in memory, or what they have that the kernels lack."""
-    w_in, w_out = _read(first), _read(second)
+    w_in, w_out = read_one(first), read_one(second)
     if isinstance(w_in, str):
         return w_in
     if isinstance(w_out, str):

@@ -15,7 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from shmoe_kernels.checks import FLOATS, check_tensor
-from shmoe_kernels.formats.matrices import Format, Matrices
+from shmoe_kernels.formats.matrices import Format, Matrices, as_stack
 
 
 def _nibbles(data: Tensor) -> Tensor:
@@ -129,8 +129,9 @@ class MXFP4(Grouped):
             return f"MXTensor weights of {weights.elem_dtype} in groups of {weights.block_size}"
         if weights.is_swizzled_scales or not weights.qdata.is_contiguous():
             return "MXTensor weights that are swizzled or transposed"
-        scales = weights.scale.view(torch.uint8).view(*weights.qdata.shape[:-1], -1)
-        return Matrices(weights.qdata, MXFP4((1, 32)), scales)
+        data = as_stack(weights.qdata)
+        scales = weights.scale.view(torch.uint8).view(*data.shape[:-1], -1)
+        return Matrices(data, MXFP4((1, 32)), scales)
 
 
 class Int4(Grouped):
@@ -169,7 +170,7 @@ class FP8(Grouped):
         """Tokens that torchao would round to FP8 stay as they are."""
         if type(weights).__name__ != "Float8Tensor":
             return None
-        data, scales = weights.qdata, weights.scale
+        data, scales = as_stack(weights.qdata), weights.scale
         if data.dtype != torch.float8_e4m3fn or data.dim() != 3:
             return f"Float8Tensor weights of {data.dtype} and shape {list(data.shape)}"
         counts = (1, 1, *scales.shape)[-2:]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from shmoe_kernels.checks import check_tensor
-from shmoe_kernels.formats.matrices import Format, Matrices
+from shmoe_kernels.formats.matrices import Format, Matrices, as_stack
 
 ASYMMETRIC = "Int8Tensor weights with zero points"
 
@@ -31,10 +31,10 @@ def _is_symmetric(zero_point: Tensor) -> bool:
 
 
 def _obstacle(weights: Any) -> str | None:
-    if weights.qdata.dim() != 3:
+    if weights.qdata.dim() not in (2, 3):
         return f"Int8Tensor weights of shape {list(weights.qdata.shape)}"
     rows, columns = (1, 1, *weights.scale.shape)[-2:]
-    if columns != 1 or rows not in (1, weights.qdata.shape[1]):
+    if columns != 1 or rows not in (1, weights.qdata.shape[-2]):
         return "Int8Tensor weights with scales for groups or columns"
     if weights.act_quant_scale is not None or weights.act_pre_scale is not None:
         return "Int8Tensor weights with fixed scales for the activations"
@@ -71,7 +71,7 @@ class Int8(Format):
             return None
         if obstacle := _obstacle(weights):
             return obstacle
-        data, scales = weights.qdata, weights.scale.float()
+        data, scales = as_stack(weights.qdata), weights.scale.float()
         if scales.shape != (shape := (*data.shape[:2], 1)):
             scales = scales.expand(shape)
         return Matrices(data, INT8 if weights.act_quant_kwargs is None else DYNAMIC_INT8, scales)

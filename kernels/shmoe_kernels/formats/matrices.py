@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -67,15 +68,39 @@ class Float(Format):
 FLOAT = Float("float")
 
 
+def as_stack(data: Tensor) -> Tensor:
+    """One matrix counts as one expert's."""
+    return data[None] if data.dim() == 2 else data
+
+
+class Adapter(NamedTuple):
+    """Adds scaling * b' a to each expert's matrix. The factors have any float type and strides."""
+
+    a: Tensor  # [E, rank, inputs]
+    b: Tensor  # [E, rank, outputs]
+    scaling: float
+
+    def check(self, name: str, shape: Sequence[int], x: Tensor) -> None:
+        """For matrices of that shape. It names b's sizes as callers give them."""
+        experts, outputs, inputs = shape
+        check_rank(f"a of {name}", self.a, ("E", "r", "inputs"))
+        if (rank := self.a.shape[1]) == 0:
+            raise ValueError(f"{name} has rank 0, but must have at least 1")
+        types = floats_beside(x)
+        check_tensor(f"a of {name}", self.a, (experts, rank, inputs), types, x.device)
+        check_tensor(f"b of {name}", self.b.mT, (experts, outputs, rank), types, x.device)
+
+
 @dataclass(slots=True, eq=False)
 class Matrices:
-    """Each expert's matrix [outputs, inputs] and its bias."""
+    """Each expert's matrix [outputs, inputs], with its bias and its adapter."""
 
     data: Tensor
     format: Format
     scales: Tensor | None = None
     bias: Tensor | None = None  # [E, outputs], in any float type
     transposed: bool = False  # whether each matrix is stored as [inputs, outputs]
+    adapter: Adapter | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -84,10 +109,11 @@ class Matrices:
 
     @property
     def mT(self) -> Matrices:
-        return Matrices(self.data, self.format, self.scales, self.bias, not self.transposed)
+        """The matrices alone."""
+        return Matrices(self.data, self.format, self.scales, None, not self.transposed)
 
     def dequantize(self, expert: int | None = None) -> Tensor:
-        """[E, outputs, inputs], or one expert's matrix."""
+        """[E, outputs, inputs], or one expert's matrix, without the adapter."""
         data, scales = self.data, self.scales
         if expert is not None:
             data, scales = data[expert], None if scales is None else scales[expert]

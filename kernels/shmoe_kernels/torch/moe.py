@@ -8,7 +8,7 @@ from torch import Tensor
 from shmoe_kernels.call import Backward, Call, Choices, Gate, Keep, Needs, Results, Router
 from shmoe_kernels.interface import LEAST_SCORE, accumulator, kept_type, typed_like
 from shmoe_kernels.torch import activations
-from shmoe_kernels.torch.experts import group, parameters, run_experts, tiles, wide_gradients
+from shmoe_kernels.torch.experts import group, projections, run_experts, tiles, wide_gradients
 
 
 def best_experts(scores: Tensor, k: int) -> Tensor:
@@ -67,9 +67,9 @@ def _unchosen_scores(call: Call, dy: Tensor, index: Tensor) -> Tensor:
     others = others.scatter_(1, index.clamp(min=0), -1).masked_fill_(index[:, :1] < 0, -1)
     scores = x.new_zeros(others.shape, dtype=accumulator(x))
     for e, _, slots in tiles(*group(others, experts), call.w_in):
-        rows, ((up, _), (down, _)) = slots // experts, parameters(call, e)
-        values = activations.apply(x[rows].to(dy.dtype) @ up.T, call.activation).to(scores.dtype)
-        scores[rows, e] = values.mul_(dy[rows] @ down).sum(1)
+        rows, (up, down) = slots // experts, projections(call, e)
+        values = activations.apply(up.forward(x[rows].to(dy.dtype)), call.activation)
+        scores[rows, e] = values.to(scores.dtype).mul_(down.backward(dy[rows])).sum(1)
     return scores
 
 
