@@ -1,4 +1,5 @@
 // Drives every kernel on random shapes and checks it against scalar code, with no Python or torch.
+#include "adapted.h"
 #include "codes.h"
 #include "decoder.h"
 #include "linear.h"
@@ -22,7 +23,7 @@ int main() {
     check_experts(rounds % 10 == 0), check_experts(false), check_layer(rounds % 20 == 10);
     if (HAS_QUADS && rounds % 4 == 0) check_integer_pass(rounds == 0);
     check_coded_experts(rounds % 20 == 5);
-    if (rounds % 2 == 0) check_linear(), check_projection();
+    if (rounds % 2 == 0) check_adapters(rounds == 4), check_linear(), check_projection();
     if (rounds % 5 == 0) check_likelihood(), check_counts(), check_decoder();
   }
   require(comparisons > 8 * rounds, "too few comparisons");

@@ -74,7 +74,7 @@ class _Backward:
         """Uninitialised. The core writes the matrices' in their own type."""
         triples = zip(TENSORS, tensors, self.needs, strict=False)
         return [
-            torch.empty_like(t, dtype=t.dtype if name in ("w_in", "w_out") else torch.float32)
+            t.new_empty(t.shape, dtype=t.dtype if name in ("w_in", "w_out") else torch.float32)
             if needed
             else None
             for name, t, needed in triples

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from shmoe_kernels._activation import FUNCTIONS
-from shmoe_kernels.call import Call, Router
+from shmoe_kernels.call import Call, Needs, Router
 from shmoe_kernels.formats import FP8, MXFP4, Float, Format, Int4, Int8, Matrices
 from shmoe_kernels.interface import UnknownFormatError
-from shmoe_kernels.native.loader import TYPES, packer
+from shmoe_kernels.native.loader import TYPES
 
 INT8, E8M0 = 3, 4  # they follow the float types in formats.h
 # For each format, the `Format` of formats.h that reads its matrices.
@@ -27,12 +27,21 @@ READERS: dict[type[Format], Callable[[Any], int]] = {
     FP8: lambda _: 7,
 }
 
-pack_gradients = packer(sizes="", pointers="dy dx dweights dw_in dw_out db_in db_out")
+# `Gradients` in backward_tile.h: dy, those of `Needs`, and two places that the core fills.
+pack_gradients = Struct(f"P {len(Needs._fields)}P 16x").pack
 # The runs of `Call`'s fields that calls of one kind share, and the whole of it.
-_ROUTER, _SIZES, _SETTINGS, _SLOTS = map(Struct, ("6q", "4q", "2q 3q3d 2q", "6q q 3q"))
+_ROUTER, _SIZES, _SETTINGS, _CODES, _SLOTS = map(Struct, ("6q", "4q", "2q 3q3d 2q", "6q q", "3q"))
+_ADAPTER = Struct("q d P4q P4q")
 _pack_call = Struct(
-    f"{_ROUTER.size}s q 3P  {_SIZES.size}s q 3P {_SETTINGS.size}s 4P  {_SLOTS.size}s 4P  4P"
+    f"{_ROUTER.size}s q 3P  {_SIZES.size}s q 3P {_SETTINGS.size}s 4P {_CODES.size}s"
+    f"{_ADAPTER.size}s {_ADAPTER.size}s 16x  {_SLOTS.size}s 4P  4P"
 ).pack
+
+
+def _adapter(a: Tensor, b: Tensor, scaling: Any) -> bytes:
+    """`Adapter` in experts.h."""
+    first, second = ((t.data_ptr(), TYPES[t.dtype], *t.stride()) for t in (a, b))
+    return _ADAPTER.pack(a.shape[1], scaling, *first, *second)
 
 
 def _scaling(matrices: Matrices) -> tuple[int, int, int]:
@@ -72,15 +81,17 @@ class Description:
         self.sizes = _SIZES.pack(d, h, not a.gated, _format(w_in))
         self.settings = _SETTINGS.pack(TYPES[call.x.dtype], TYPES[call.dtype], *formula, *layout)
         rounds = w_in.format.may_round_tokens and w_out.format.may_round_tokens
-        scalings = *_scaling(w_in), *_scaling(w_out)
-        self.slots = _SLOTS.pack(*scalings, rounds, call.tokens, call.top_k, experts)
+        self.codes = _CODES.pack(*_scaling(w_in), *_scaling(w_out), rounds)
+        self.slots = _SLOTS.pack(call.tokens, call.top_k, experts)
+        self.scalings = [m.adapter and m.adapter.scaling for m in (w_in, w_out)]
 
     def pack(
         self, tensors: Sequence[Any], threads: int, results: Sequence[int], scratch: int = 0
     ) -> bytes:
         """From the call's `TENSORS`, whose biases are float32, and the addresses of its `Results`.
         The caller keeps them alive until the core returns."""
-        x, router, w_in, w_out, b_in, b_out, s_in, s_out, index, routing_bias, mask = tensors
+        x, router, w_in, w_out, b_in, b_out, in_a, in_b, out_a, out_b, *others = tensors
+        s_in, s_out, index, routing_bias, mask = others
         y, probs, counts, expert, order, kept = results
         return _pack_call(
             self.router,
@@ -98,6 +109,9 @@ class Description:
             0 if b_out is None else b_out.data_ptr(),
             0 if s_in is None else s_in.data_ptr(),
             0 if s_out is None else s_out.data_ptr(),
+            self.codes,
+            b"" if in_a is None else _adapter(in_a, in_b, self.scalings[0]),  # padded with zeros
+            b"" if out_a is None else _adapter(out_a, out_b, self.scalings[1]),
             self.slots,
             expert if index is None else index.data_ptr(),
             0 if index is None else router.data_ptr(),

@@ -12,6 +12,9 @@ struct Gradients {
   float *dx, *dweights;
   void *dw_in, *dw_out;
   float *db_in = nullptr, *db_out = nullptr;
+  float* dfactors[FACTORS] = {};  // each [E, rank, width]
+  // Scratch for those: each slot's weighted activations, and its pre-activations' gradient.
+  float *hidden = nullptr, *dpre = nullptr;
 };
 
 // The gradients of an expert's parameters, each as it is stored.
@@ -197,12 +200,17 @@ struct BackwardPass {
         panels_to_strips(values, first * each, end * each, words<Mac>(n), factors.hidden[run]);
       else add_outer<Mac>(values, units * each, factors.model, l.d, words<Mac>(n), to.at(row));
     };
+    auto leave = [&](Panels values, i64 count, float* rows, i64 ld, i64 column) {
+      if (rows) scatter(values, count, float_rows(rows + tile.first * ld + column, ld, n));
+    };
+    leave(back, units, g.hidden, l.h, unit);
     give_factor(back, 1, s.out, 0, sums[W_OUT], unit);
     for (i64 run = 0; run < l.runs(); ++run) {
       const i64 row = l.first_row(run, unit);
       if (g.dx && TERMS > 1)
         in_words_of_features<Mac>(pre.run[run], units * spread, n,
                                   s.dpre_by_feature.run[run].from_feature(first * spread / TERMS));
+      leave(pre.run[run], units * spread, g.dpre, l.in_rows(), row);
       if (g.db_in) add_over_tokens(pre.run[run], units * spread, n, sums[B_IN].at(0, row));
       give_factor(pre.run[run], spread, s.in, run, sums[W_IN], row);
     }

@@ -63,14 +63,18 @@ struct CodedPass : TileSteps {
     });
   }
 
-  auto take(Tokens tokens, i64 depth) const {
+  auto take(Tokens tokens, i64 depth, const Weights& whole) const {
     arrange(tokens, depth);
-    return [this](Weights a, i64 m, float* to, i64 ld) { multiply(a.coded, m, to, ld); };
+    return adapted(whole, tokens, depth, [this](const Weights& a, i64 m, float* to, i64 ld) {
+      multiply(a.coded, m, to, ld);
+    });
   }
 
-  void up(Matrix x, i64 first, i64 end) const { rows_up(first, end, take(tokens(x), l.d)); }
+  void up(Matrix x, i64 first, i64 end) const {
+    rows_up(first, end, take(tokens(x), l.d, l.in(tile.expert)));
+  }
   void take_activations(Tokens from) const { copy_to_act(from); }
   void down(Tokens out, i64 first, i64 end) const {
-    rows_down(out, first, end, take(float_rows(act, l.h, tile.n), l.h));
+    rows_down(out, first, end, take(float_rows(act, l.h, tile.n), l.h, l.out(tile.expert)));
   }
 };

@@ -54,17 +54,22 @@ EXPORT void shmoe_forward(const Call* c) {
 
 EXPORT i64 shmoe_backward_scratch(const Call* c, const Gradients* g) {
   const auto& [is_routed, r, l, s, x, mask, y, buffer] = *c;
-  return is_routed ? scratch_size<LayerBackwardScratch>(r, l, s, *g)
-                   : scratch_size<BackwardScratch>(l, s, *g, backward_room(l, s));
+  return scratch_size<AdapterScratch>(l, s, *g, r.exact) +
+         (is_routed ? scratch_size<LayerBackwardScratch>(r, l, s, *g)
+                    : scratch_size<BackwardScratch>(l, s, *g, backward_room(l, s)));
 }
-EXPORT void shmoe_backward(const Call* c, const Gradients* g, const float* dprobs, float* drouter,
-                           float* buffer) {
-  const auto& [is_routed, r, l, s, x, mask, y, unused] = *c;
-  if (is_routed)
-    return moe_backward(r, l, s, l.like_x(x), *g, {dprobs, drouter},
-                        scratch_of<LayerBackwardScratch>(0, buffer, r, l, s, *g));
-  experts_backward(l, s, l.like_x(x), *g,
-                   scratch_of<BackwardScratch>(0, buffer, l, s, *g, backward_room(l, s)));
+EXPORT void shmoe_backward(const Call* c, const Gradients* gradients, const float* dprobs,
+                           float* drouter, float* buffer) {
+  const Router& r = c->router;
+  const Slots& s = c->slots;
+  const Matrix x = c->experts.like_x(c->x);
+  auto pass = [&](const Experts& l, const Gradients& g, float* rest) {
+    if (c->is_routed)
+      return moe_backward(r, l, s, x, g, {dprobs, drouter},
+                          scratch_of<LayerBackwardScratch>(0, rest, r, l, s, g));
+    experts_backward(l, s, x, g, scratch_of<BackwardScratch>(0, rest, l, s, g, backward_room(l, s)));
+  };
+  with_adapters(c->experts, s, x, *gradients, r.exact, buffer, pass);
 }
 
 EXPORT i64 shmoe_projection_scratch(const Projection* p) { return projection_scratch(*p); }

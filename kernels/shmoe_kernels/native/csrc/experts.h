@@ -5,6 +5,21 @@
 #include "project.h"
 #include "slots.h"
 
+// The caller's [E, rank, width].
+struct Factor {
+  void* data;
+  i64 format, strides[3];
+};
+
+// A projection gains scaling * b' a. Mirrors `_adapter` in structs.py.
+struct Adapter {
+  i64 rank;  // 0 if there is none
+  double scaling;
+  Factor factors[2];
+};
+
+enum { IN_A, IN_B, OUT_A, OUT_B, FACTORS };
+
 // Mirrors its part of `_pack_call` in structs.py.
 struct Experts {
   i64 d, h, ungated, format, threads;
@@ -17,13 +32,41 @@ struct Experts {
   const void *in_scales = nullptr, *out_scales = nullptr;  // of int8, a float for each stored row
   Scaling in_scaling = {}, out_scaling = {};               // of codes
   i64 may_round_tokens = 0;  // to int8, in a forward pass
+  Adapter adapters[2] = {};
+  float* packed = nullptr;          // their factors in float32, each b times its scaling
+  const int32_t* places = nullptr;  // of each expert among those
+
+  bool is_adapted() const { return adapters[0].rank || adapters[1].rank; }
+  i64 factor_width(int which) const { return which == IN_B ? in_rows() : which == OUT_A ? h : d; }
+  Factor given_factor(int which) const { return adapters[which / 2].factors[which % 2]; }
+  // An a that is rows of floats already is read where it lies.
+  bool is_packed(int which) const {
+    return which % 2 || given_factor(which).format != FLOAT32 || given_factor(which).strides[2] != 1;
+  }
+  // Rows are a cache line longer than they need be, so that they fall in different cache sets.
+  i64 factor_stride(int which) const { return round_up(factor_width(which), 16) + 16; }
+  // Of one expert's packed factors, or of those before `end`.
+  i64 packed_size(int end = FACTORS) const {
+    i64 size = 0;
+    for (int i = 0; i < end; ++i) size += is_packed(i) * adapters[i / 2].rank * factor_stride(i);
+    return size;
+  }
+  Matrix factor(i64 e, int which) const {
+    if (const Factor f = given_factor(which); !is_packed(which))
+      return {static_cast<float*>(f.data) + e * f.strides[0], f.strides[1], FLOAT32};
+    return {packed + places[e] * packed_size() + packed_size(which), factor_stride(which), FLOAT32};
+  }
+  Weights adapted(Weights weights, i64 e, int a) const {
+    if (packed) weights.low = {adapters[a / 2].rank, factor(e, a), factor(e, a + 1)};
+    return weights;
+  }
 
   // The result's type must have room for that rounding, and the rows must be whole words.
   bool in_quads() const {
     const bool whole_words = !in_transposed && !out_transposed && d % 4 == 0 && h % 4 == 0;
     const bool sums_fit = std::max(d, h) <= 1 << 16;
     const bool rounds = format == INT8 && may_round_tokens && y_format == BFLOAT16;
-    return HAS_QUADS && rounds && whole_words && sums_fit;
+    return HAS_QUADS && rounds && whole_words && sums_fit && !is_adapted();
   }
   // A call whose result is bfloat16 multiplies in bfloat16, where the processor can.
   bool in_pairs() const { return HAS_PAIRS && y_format == BFLOAT16 && !in_quads(); }
@@ -54,8 +97,8 @@ struct Experts {
   Weights out(i64 e, void* all) const {
     return part(all, e, d, h, out_transposed, out_scales, out_scaling);
   }
-  Weights in(i64 e) const { return in(e, w_in); }
-  Weights out(i64 e) const { return out(e, w_out); }
+  Weights in(i64 e) const { return adapted(in(e, w_in), e, IN_A); }
+  Weights out(i64 e) const { return adapted(out(e, w_out), e, OUT_A); }
   Weights part(void* all, i64 e, i64 rows, i64 columns, bool transposed, const void* scales,
                Scaling scaling) const {
     if (transposed) std::swap(rows, columns);
@@ -231,7 +274,7 @@ void hidden_units(const Experts& l, Tile tile, i64 first, i64 units, const float
   l.with_unit([&](auto unit) {
     using Unit = decltype(unit);
     if constexpr (Unit::PLAIN && !ON_MATRIX_UNIT<Mac>)
-      if (l.stays_in_cache() && s.x.features <= DEPTH && !keep && !l.b_in) {
+      if (l.stays_in_cache() && s.x.features <= DEPTH && !keep && !l.b_in && !l.packed) {
         const float* w = static_cast<float*>(l.in(tile.expert).from(first).stored.data);
         for (i64 p = 0; p * LANES < tile.n; ++p)
           with_vectors(tile.n - p * LANES, [&](auto vectors) INLINED {

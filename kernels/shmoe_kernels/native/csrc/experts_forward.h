@@ -5,16 +5,19 @@
 // same either way, so the result does not depend on the threads.
 #pragma once
 
+#include "adapters.h"
 #include "coded_pass.h"
 #include "integer_pass.h"
 
 struct ForwardScratch {
   PerWorker<ForwardWorker> workers;
+  PackedAdapters adapters;
   Tile* tiles;
   float *wave, *sums, *acts;
   i64 in_flight;  // the tiles that `acts` has room for
 
-  ForwardScratch(Arena& arena, const Experts& l, const Slots& s) : workers(arena, l.threads, l, s) {
+  ForwardScratch(Arena& arena, const Experts& l, const Slots& s)
+      : workers(arena, l.threads, l, s), adapters(arena, l, s, false) {
     const i64 capacity = Collector::capacity(s, l.d);
     const i64 most_tiles = std::min(capacity, s.experts + capacity / l.tile());
     tiles = arena.take_array<Tile>(most_tiles);
@@ -72,8 +75,9 @@ void forward_wave(const Experts& l, const Slots& slots, Matrix x, const Collecto
   }
 }
 
-inline void experts_forward(const Experts& l, const Slots& slots, Matrix x, Matrix y,
+inline void experts_forward(const Experts& given, const Slots& slots, Matrix x, Matrix y,
                             const ForwardScratch& scratch) {
+  const Experts l = scratch.adapters.fill(given, slots, false);
   const i64 filled = slots.filled(), capacity = Collector::capacity(slots, l.d);
   l.kept_rows(filled).zero_rows(slots.size() - filled);
   float* sums = y.format == FLOAT32 ? static_cast<float*>(y.data) : scratch.sums;

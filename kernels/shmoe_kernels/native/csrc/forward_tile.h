@@ -54,6 +54,7 @@ struct ForwardWorker : TileScratch {
   float* scales;     // of a band of coded rows
   Panels bytes;      // under `in_quads`, a tile's rounded tokens or activations
   float* byte_rows;  // and those as rows
+  float* low;        // rows of tokens times an adapter's first factor
 
   ForwardWorker(Arena& arena, const Experts& l, const Slots& s)
       : TileScratch(arena, l, longest_tile(l, s)),
@@ -69,6 +70,7 @@ struct ForwardWorker : TileScratch {
     scales = arena.take(takes_coded_rows(l) ? band_scales(widest) : 0);
     const i64 most = l.in_quads() ? longest_tile(l, s) : 0, size = byte_row(widest);
     bytes = take_panels(arena, most, size), byte_rows = arena.take(most * size);
+    low = arena.take(as_rows * std::max(l.adapters[0].rank, l.adapters[1].rank));
   }
 
   i64 span(i64 n) const { return n <= FEW ? long_span : std::min(long_span, SHORT_SPAN); }
@@ -94,6 +96,17 @@ struct TileSteps {
         for (i64 j = 0; j < l.h; j += W)
           store(act + t * l.h + j, load(row(t) + j, l.h - j), l.h - j);
     });
+  }
+
+  // A `multiply` for these tokens, with the low-rank term of these weights.
+  template <class Multiply>
+  auto adapted(const Weights& whole, Tokens from, i64 depth, Multiply multiply) const {
+    if (whole.low.rank) shrink(from, depth, whole.low.a, whole.low.rank, s.low);
+    return [this, multiply](const Weights& a, i64 m, float* to, i64 ld) {
+      multiply(a, m, to, ld);
+      if (const i64 rank = a.low.rank)
+        add_combinations({s.low, rank, 1}, tile.n, {a.low.b, rank}, m, to, ld);
+    };
   }
 
   // Hidden units first ... end - 1. multiply(weights, m, to, ld) sets to[t][i] = <weights[i],
@@ -163,23 +176,23 @@ struct TileSteps {
 template <class Mac>
 struct TilePass : TileSteps {
   // Readies a few tokens, and gives their `multiply`.
-  auto take_few(Tokens tokens, i64 depth, bool transposed) const {
-    if (transposed) gather<Mac>(tokens, depth, s.handful);
+  auto take_few(Tokens tokens, i64 depth, const Weights& whole) const {
+    if (whole.transposed) gather<Mac>(tokens, depth, s.handful);
     else arrange<Mac>(tokens, depth, l.format, s.arranged);
-    return [this, depth](Weights a, i64 m, float* to, i64 ld) {
+    return adapted(whole, tokens, depth, [this, depth](Weights a, i64 m, float* to, i64 ld) {
       if (!a.transposed) return dots<Mac>(a.stored, m, s.arranged, tile.n, to, ld);
       for (i64 i = 0; i < m; i += RUN) {
         const i64 width = std::min(RUN, m - i);
         sum_rows<Mac>(a.from(i).stored, width, depth, s.handful, tile.n, s.intake.packed);
         add_to({{to + i, ld, FLOAT32}}, s.intake.packed, RUN, tile.n, width);
       }
-    };
+    });
   }
 
   // Hidden units first ... end - 1.
   void up(Matrix x, i64 first, i64 end) const {
     if (takes_dots(l, tile.n))
-      return rows_up(first, end, take_few(tokens(x), l.d, l.in_transposed));
+      return rows_up(first, end, take_few(tokens(x), l.d, l.in(tile.expert)));
     gather<Mac>(tokens(x), l.d, s.x);
     for (; first < end; first += l.chunk())
       hidden_units<Mac>(l, tile, first, std::min(l.chunk(), end - first), members.weight, l.kept, s,
@@ -195,7 +208,7 @@ struct TilePass : TileSteps {
   void down(Tokens out, i64 first, i64 end) const {
     if (takes_dots(l, tile.n))
       return rows_down(out, first, end,
-                       take_few(float_rows(act, l.h, tile.n), l.h, l.out_transposed));
+                       take_few(float_rows(act, l.h, tile.n), l.h, l.out(tile.expert)));
     panels_down(out, first, end, [&](Weights a, i64 m) {
       project<Mac>(a, m, l.h, act_panels(), s.y, tile.n, s.intake);
     });

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "codes.h"
-#include "matmul.h"
+#include "low_rank.h"
 #include "processor.h"
 
 // Packed rows are a cache line longer than they need be, so that they fall in different cache sets.
@@ -270,20 +270,21 @@ struct Weights {
   Matrix stored;
   bool transposed;
   Coded coded = {};
+  LowRank low = {};
 
   Weights from(i64 output, i64 term = 0) const {
     const i64 row = transposed ? term : output, column = transposed ? output : term;
-    return {stored.from(row, column), transposed, coded.from(row, column)};
+    return {stored.from(row, column), transposed, coded.from(row, column), low.from(output, term)};
   }
-  Weights flipped() const { return {stored, !transposed, coded}; }
+  Weights flipped() const { return {stored, !transposed, coded, low.flipped()}; }
 };
 
 constexpr i64 WIDENED_FLOATS = HEIGHT * DEPTH * Pairs::TERMS;
 
 // Coded weights are widened here a block at a time, which serves any layout and any groups.
 template <class Mac>
-void project(const Weights& a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intake,
-             bool add = false) {
+void project_stored(const Weights& a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intake,
+                    bool add) {
   const auto run = a.transposed ? project<Mac, true> : project<Mac, false>;
   if (!a.coded.codes) return run(a.stored, m, depth, b, c, n, intake, add);
   constexpr i64 BLOCK = DEPTH * Mac::TERMS;
@@ -296,4 +297,27 @@ void project(const Weights& a, i64 m, i64 depth, Panels b, Panels c, i64 n, Inta
       run(block, rows, terms, b.from_feature(k / Mac::TERMS), c.from_feature(i), n,
           {intake.packed, false}, add || k);
     }
+}
+
+// c gains the low-rank term's share. It is linear, so a part of the terms gives its part of the sum.
+template <class Mac>
+OUTLINED void project_low_rank(LowRank f, i64 m, i64 depth, Panels b, Panels c, i64 n,
+                               float* packed) {
+  constexpr i64 RANKS = 32, PANELS = 4;
+  alignas(64) float room[PANELS * RANKS * LANES];
+  const Panels low{room, RANKS};
+  for (i64 p = 0; p * LANES < n; p += PANELS)
+    for (i64 j = 0; j < f.rank; j += RANKS) {
+      const i64 ranks = std::min(RANKS, f.rank - j), count = std::min(PANELS * LANES, n - p * LANES);
+      project<Mac>(f.a.from(j), ranks, depth, {b(p), b.features}, low, count, {packed, false});
+      matmul_transposed(static_cast<float*>(f.b.from(j).data), f.b.stride, m, ranks, low,
+                        {c(p), c.features}, count, true);
+    }
+}
+
+template <class Mac>
+void project(const Weights& a, i64 m, i64 depth, Panels b, Panels c, i64 n, Intake intake,
+             bool add = false) {
+  project_stored<Mac>(a, m, depth, b, c, n, intake, add);
+  if (a.low.rank) project_low_rank<Mac>(a.low, m, depth, b, c, n, intake.packed);
 }
