@@ -18,7 +18,7 @@ from shmoe.ops.mixture import kept_for_training
 from shmoe.ops.quantize import FormatName, format_for, in_format
 from shmoe_kernels import triton as kernels
 from shmoe_kernels.call import Backward, Call, Choices, Gate, Keep, Needs, Router
-from shmoe_kernels.formats import FLOAT, Matrices
+from shmoe_kernels.formats import FLOAT, Adapter, Matrices
 from shmoe_kernels.interface import result_kinds, weight_shapes
 
 TOKENS, EXPERTS = 14336, 4
@@ -35,6 +35,8 @@ VARIANTS = {
     "mxfp4": "the same in MXFP4, with gpt-oss's clamps, biases and interleaved rows",
     "int4": "the same in int4, with plain SwiGLU",
     "fp8": "the same in FP8 blocks",
+    "lora": "grouped_experts with 8 of 128 that are frozen, and LoRAs of rank 8",
+    "lora-exact": "the default, frozen, with LoRAs of rank 64",
     "unaligned": "the default, with weights that are views into a flat buffer",
     "generation": "8 of 256 experts on 1 and 16 tokens, forward",
     "Qwen3": "its experts on 8,192 tokens, and on each smaller class of tokens",
@@ -49,7 +51,9 @@ GATES = {  # the other variants run `grouped_experts`
     "top-k-switch": Gate("switch", 8, renormalize=True),
     "sigmoid": Gate("switch", 8, "sigmoid", renormalize=True),
     "unaligned": Gate(),
+    "lora-exact": Gate(),
 }
+RANKS = {"lora": 8, "lora-exact": 64}
 FORMULAS = {  # those that are not SwiGLU
     "other": Activation("gelu", gated=False),
     "gpt-oss": Activation(alpha=1.702, offset=1, limit=7, interleaved=True),
@@ -114,6 +118,9 @@ def _matrices(variant: str, dtype: torch.dtype, *shape: int) -> Matrices:
         data, scales = (t.new_empty(experts, *t.shape[1:]) for t in (one.codes, one.scales))
         bias = _new(experts, outputs, dtype=dtype) if variant == "mxfp4" else None
         return Matrices(data, one.format, scales, bias)
+    if rank := RANKS.get(variant):
+        adapter = Adapter(_new(experts, rank, inputs), _new(experts, rank, outputs), 2.0)
+        return Matrices(_new(*shape, dtype=dtype), FLOAT, adapter=adapter)
     return Matrices(_new(*shape, dtype=dtype, offset=int(variant == "unaligned")), FLOAT)
 
 
@@ -166,6 +173,9 @@ def layer_steps(dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
     learns, has_biases = not call.w_in.format.is_quantized, call.w_in.bias is not None
     needs = Needs(True, True, learns, learns, has_biases, has_biases)
     most = (6, 7 + 2 * has_biases) if gate is None else (5, 7) if k == 1 else (8, 9)
+    if call.is_adapted:
+        needs = Needs(True, True, False, False, False, False, True, True, True, True)
+        most = most[0] + 2, most[1] + 10
     inputs = _size(call.x, call.routing[0], call.w_in.data, call.w_out.data)
     one_pass, moved = 2 * TOKENS * d * (rows + h), inputs + TOKENS * d * dtype.itemsize
     # The least keeps the activations: two passes for a chosen expert, and one for any other.

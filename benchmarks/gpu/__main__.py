@@ -24,8 +24,8 @@ import torch
 from benchmarks.cases import Shape
 from benchmarks.gpu import (
     card,
+    experts,
     parity,
-    quantized,
     sales,
     sanitizers,
     summary,
@@ -59,7 +59,8 @@ def check_stages() -> list[Stage]:
         Stage("time-Qwen3", 70, partial(timings.against_rivals, qwen3)),
         Stage("time-Mixtral", 55, partial(timings.against_rivals, mixtral)),
         Stage("time-paper", 35, partial(timings.against_rivals, paper)),
-        Stage("quantised", 45, partial(quantized.check_and_time, qwen3.shape)),
+        Stage("quantised", 45, partial(experts.check_and_time, qwen3.shape, experts.QUANTIZED)),
+        Stage("adapters", 35, partial(experts.check_and_time, qwen3.shape, experts.ADAPTED)),
         Stage("time-Liger", 75, partial(timings.against_liger, qwen3)),
     ]
 

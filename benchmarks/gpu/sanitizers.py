@@ -55,7 +55,10 @@ def _quantized(shape: Shape, format: FormatName) -> None:
     new = partial(torch.randn, device=DEVICE, dtype=torch.bfloat16)
     w_in, w_out = (shmoe.quantize(new(experts, *s), format) for s in ((2 * h, d), (d, h)))
     x, index = new(n, d, requires_grad=True), torch.randint(-1, experts, (n, k), device=DEVICE)
-    y = shmoe.grouped_experts(x, index, new(n, k), w_in, w_out, backend="triton")
+    factors = (new(experts, *s, requires_grad=True) for s in ((3, h), (d, 3)))
+    y = shmoe.grouped_experts(
+        x, index, new(n, k), w_in, w_out, down_lora=(*factors, 1.0), backend="triton"
+    )
     y.backward(y.detach())
     linear(x.detach(), w_in[0].matrices(), None, "triton")
 

@@ -22,6 +22,7 @@ from shmoe_kernels.triton import driver
 from shmoe_kernels.triton.program import Program
 from tests.conftest import Where
 from tests.gpu.test_plans import QWEN3, plans
+from tests.layer import test_adapters
 from tests.layer.test_grouped_experts import Problem
 from tests.layer.test_int8 import Int8Problem
 from tests.likelihood import test_accuracy, test_counts, test_loss
@@ -127,18 +128,28 @@ def checkpoint_tiles(gpu, rows):
 
 
 def grouped_experts(
-    gpu, precision, d, h, experts, k, n=90, activation="swiglu", flipped=(), biases=()
+    gpu, precision, d, h, experts, k, n=90, activation="swiglu", flipped=(), biases=(), ranks=(0, 0)
 ):
     precision = Precision(precision)
     for tokens in (n, 1, 17):
         problem = Problem(TRITON, tokens, d, h, experts, k, precision.dtype, activation)
-        problem.transpose(*flipped).add_biases(*biases)
+        problem.transpose(*flipped).add_biases(*biases).add_loras(*ranks)
         if named(activation).limit:  # exact pre-activations, which no rounding takes across it
             problem.x, problem.w_in = problem.x.round(), (problem.w_in * 16).round() / 16
         problem.index[problem.index == 1] = 0  # which leaves an expert idle
         with precision.applied():
             actual = on_both_paths(gpu, problem.actual)
         assert_close(actual, problem.expected(), precision.bound)
+
+
+def adapted_layer(gpu, precision, d, k, gate):
+    precision = Precision(precision)
+    options = {"top_k": k, "gate": gate, "backend": "triton", "dtype": precision.dtype}
+    module = shmoe.SwitchMoE(d, 48, 3, **options)
+    arguments = module, *inputs(module, 70), test_adapters.loras_for(module, 8)
+    with precision.applied():
+        actual = on_both_paths(gpu, partial(test_adapters.run_layer, *arguments))
+    assert_close(actual, test_adapters.run_reference(*arguments), precision.bound)
 
 
 def int8_experts(gpu, precision, d, h, transposed):
@@ -151,11 +162,11 @@ def int8_experts(gpu, precision, d, h, transposed):
         assert_close(actual, problem.expected(), precision.bound)
 
 
-def coded_experts(gpu, precision, format, d, h, transposed=False):
+def coded_experts(gpu, precision, format, d, h, transposed=False, ranks=(0, 0)):
     precision = Precision(precision)
     for tokens in (70, 5, 1):
         problem = QuantizedProblem(TRITON, tokens, d, h, 3, 2, precision.dtype)
-        problem.add_biases("down_bias").store(format, transposed)
+        problem.add_biases("down_bias").store(format, transposed).add_loras(*ranks)
         with precision.applied():
             actual = on_both_paths(gpu, problem.actual)
         assert_close(actual, problem.expected(), precision.bound)

@@ -35,7 +35,7 @@ def kernel_names():
 def test_each_kernel_on_both_launch_paths(gpu):
     """A new kernel fails this until a check launches it."""
     checks.layer(gpu, "float32", 32, 32, 3, n=70, masked=True)
-    checks.grouped_experts(gpu, "bfloat16", 272, 64, 3, k=2, biases=BIASES)
+    checks.grouped_experts(gpu, "bfloat16", 272, 64, 3, k=2, biases=BIASES, ranks=(0, 8))
     checks.inference(gpu, "bfloat16", 272, 16, 130, 2, top_k=2, **RENORMALIZED)
     checks.dense(gpu, "bfloat16", format_of("mxfp4"), 160, 72)
     checks.likelihood(gpu)
@@ -139,6 +139,21 @@ def test_int8(gpu, precision, d, h, transposed):
 def test_codes(gpu, precision, format, d, h, transposed):
     checks.coded_experts(gpu, precision, format, d, h, transposed)
     checks.dense(gpu, precision, format, d, h)
+
+
+@each_type
+@pytest.mark.parametrize(("d", "h", "ranks"), [(272, 48, (8, 80)), (33, 47, (3, 5))], ids=str)
+def test_adapters(gpu, precision, d, h, ranks):
+    checks.grouped_experts(gpu, precision, d, h, 3, 2, 70, ranks=ranks)
+
+
+@pytest.mark.parametrize(("precision", "d", "k"), [("bfloat16", 64, 1), ("tf32", 272, 2)])
+def test_adapters_under_the_exact_gate(gpu, precision, d, k):
+    checks.adapted_layer(gpu, precision, d, k, "ste")
+
+
+def test_adapters_over_four_bits(gpu):
+    checks.coded_experts(gpu, "bfloat16", format_of("mxfp4"), 288, 96, ranks=(16, 8))
 
 
 def test_grouped_experts_under_autocast(gpu):

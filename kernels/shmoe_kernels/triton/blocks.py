@@ -108,8 +108,8 @@ def project(
     scales: tl.tensor,
     expert: tl.tensor,
     first: tl.tensor,
+    acc: tl.tensor,
     BK: tl.constexpr,
-    BN: tl.constexpr,
     TERMS: tl.constexpr,
     OUTPUTS: tl.constexpr,
     READ: tl.constexpr,
@@ -117,8 +117,8 @@ def project(
     TRANSPOSED: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> tl.tensor:
-    """values[rows] times an expert's matrix, for the BN outputs from `first` on."""
-    acc = tl.zeros((rows.shape[0], BN), tl.float32)
+    """acc + values[rows] times an expert's matrix, for the outputs from `first` on."""
+    BN: tl.constexpr = acc.shape[1]
     for k in range(0, TERMS, BK):
         left = load_block(values, rows, ok, k + tl.arange(0, BK), TERMS)
         right = READ(

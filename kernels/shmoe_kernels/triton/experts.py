@@ -3,6 +3,7 @@
 import triton
 import triton.language as tl
 
+from shmoe_kernels.triton.adapters import first_sums, first_unit_sums
 from shmoe_kernels.triton.blocks import (
     dot,
     in_parts,
@@ -94,6 +95,8 @@ def project_up(
     w_in: tl.tensor,
     s_in: tl.tensor,
     b_in: tl.tensor,
+    low_x: tl.tensor,
+    in_b: tl.tensor,
     index: tl.tensor,
     counts: tl.tensor,
     order: tl.tensor,
@@ -102,6 +105,7 @@ def project_up(
     n: tl.tensor,
     D: tl.constexpr,
     H: tl.constexpr,
+    IN_RANK: tl.constexpr,
     E: tl.constexpr,
     K: tl.constexpr,
     ACT: tl.constexpr,
@@ -114,7 +118,7 @@ def project_up(
     BK: tl.constexpr,
     BAND: tl.constexpr,
 ) -> None:
-    """kept = x W_in' + b_in and hidden = activation(kept), both in grouped order.
+    """kept = x W_in' + low_x in_b + b_in and hidden = activation(kept), both in grouped order.
 
     One program owns slots x units. Without `counts` it owns one slot, and `hidden` is in the
     slots' own order, for `project_and_add`.
@@ -131,7 +135,9 @@ def project_up(
     gates, ups = tl.zeros((BM, BN), tl.float32), tl.zeros((BM, BN), tl.float32)
     if expert < E:
         rows = token_of(slots, K)
-        gate, up = new_sums(BM, BN, ACT)
+        gate, up = first_unit_sums(
+            low_x, places, ok, in_b, expert, first, BK, BN, IN_RANK, H, ACT, PRECISION
+        )
         for k in range(0, D, BK):
             tokens = load_block(x, rows, ok, k + tl.arange(0, BK), D)
             gate, up = project_in(
@@ -188,6 +194,8 @@ def project_down(
     matrix: tl.tensor,
     scales: tl.tensor,
     bias: tl.tensor,
+    low: tl.tensor,
+    factor: tl.tensor,
     weights: tl.tensor,
     probs: tl.tensor,
     index: tl.tensor,
@@ -201,6 +209,7 @@ def project_down(
     H: tl.constexpr,
     E: tl.constexpr,
     K: tl.constexpr,
+    RANK: tl.constexpr,
     BACKWARD: tl.constexpr,
     READ: tl.constexpr,
     FORMAT: tl.constexpr,
@@ -217,7 +226,7 @@ def project_down(
     hidden: [n, H] in grouped order. Going backward it holds the gradients of gate and up side by
     side, so each loop pass has one dot: two into one accumulator miscompile on Blackwell.
     The matrix is [d, H], or if TRANSPOSED [H, d]. dlogits is given only where a slot is a token.
-    One program owns slots x columns.
+    An adapter adds low factor to the product. One program owns slots x columns.
     """
     STRIPS: tl.constexpr = (D + BN - 1) // BN
     program = tl.program_id(0)
@@ -233,8 +242,8 @@ def project_down(
             scales,
             expert,
             first,
+            first_sums(low, places, ok, factor, expert, first, BK, BN, RANK, D, PRECISION),
             BK,
-            BN,
             H,
             D,
             READ,

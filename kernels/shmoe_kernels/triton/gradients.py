@@ -140,21 +140,21 @@ def _add_splits(
 
 @triton.jit
 def add_partials(
-    router_partials: tl.tensor,
-    in_partials: tl.tensor,
-    out_partials: tl.tensor,
-    drouter: tl.tensor,
-    dw_in: tl.tensor,
-    dw_out: tl.tensor,
-    ROUTER: tl.constexpr,
-    IN: tl.constexpr,
-    OUT: tl.constexpr,
+    first_partials: tl.tensor,
+    second_partials: tl.tensor,
+    third_partials: tl.tensor,
+    first: tl.tensor,
+    second: tl.tensor,
+    third: tl.tensor,
+    FIRST: tl.constexpr,
+    SECOND: tl.constexpr,
+    THIRD: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """Adds each weight gradient's float32 partials, of shape (splits, size), in a fixed order.
 
     One program owns the same block of elements in each of the three.
     """
-    _add_splits(router_partials, drouter, tl.program_id(0), ROUTER, BLOCK)
-    _add_splits(in_partials, dw_in, tl.program_id(0), IN, BLOCK)
-    _add_splits(out_partials, dw_out, tl.program_id(0), OUT, BLOCK)
+    _add_splits(first_partials, first, tl.program_id(0), FIRST, BLOCK)
+    _add_splits(second_partials, second, tl.program_id(0), SECOND, BLOCK)
+    _add_splits(third_partials, third, tl.program_id(0), THIRD, BLOCK)

@@ -12,7 +12,7 @@ from shmoe_kernels.interface import Kernel, kept_type
 from shmoe_kernels.triton import router_plan
 from shmoe_kernels.triton.launch import Buffer, Planned, Target
 from shmoe_kernels.triton.plan import Plan, RouterTerm
-from shmoe_kernels.triton.program import Launcher
+from shmoe_kernels.triton.program import Launcher, Planner
 from shmoe_kernels.triton.readers import reading
 
 
@@ -50,17 +50,21 @@ def plan_backward(
     db_in, db_out = plan.bias_gradients(needs)
     dx = plan.input_gradient(term) if needs.x else None
     drouter, dw_in, dw_out = plan.weight_gradients(needs, job)
-    return plan.launches, (dx, drouter or dweights, dw_in, dw_out, db_in, db_out)
+    dfactors = plan.factor_gradients(needs)
+    return plan.launches, (dx, drouter or dweights, dw_in, dw_out, db_in, db_out, *dfactors)
 
 
-def _settings(call: Call) -> Settings:
+def _kernel(planner: Planner, call: Call, *settings: Any) -> Kernel:
     reading(call.w_in.format)  # which raises if it has no reader
-    return call.flatten()[1]
+    run = Launcher(planner, call.flatten()[1], *settings).run
+    if not call.is_adapted:
+        return run
+    return lambda tensors: run([None if t is None else t.contiguous() for t in tensors])
 
 
 def prepare_forward(call: Call, keep: Keep) -> Kernel:
-    return Launcher(plan_forward, _settings(call), keep, kept_type(call)).run
+    return _kernel(plan_forward, call, keep, kept_type(call))
 
 
 def prepare_backward(call: Call, needs: Needs) -> Kernel:
-    return Launcher(plan_backward, _settings(call), needs).run
+    return _kernel(plan_backward, call, needs)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from shmoe_kernels.call import TENSORS, Call, Needs
-from shmoe_kernels.triton import experts, gradients, scores, sorting, tiles, tuned
+from shmoe_kernels.call import FACTORS, TENSORS, Call, Needs
+from shmoe_kernels.triton import adapters, experts, gradients, scores, sorting, tiles, tuned
 from shmoe_kernels.triton.launch import Buffer, Launch, Target, cdiv, next_power_of_2
 from shmoe_kernels.triton.readers import reading
 from shmoe_kernels.triton.tiles import Tile
@@ -20,6 +20,15 @@ UNITS_A_SPLIT, MOST_UNIT_SPLITS = 512, 4  # of the scores
 Job = tuple[Buffer, Tile, dict[str, Any]]
 
 
+# For each of an adapter's factors: the operand of its width, and whether that is in grouped order.
+BESIDE = {
+    "in_a": ("x", False),
+    "in_b": ("dpre", True),
+    "out_a": ("hidden", True),
+    "out_b": ("dy", False),
+}
+
+
 class RouterTerm(NamedTuple):
     """dlogits router, which is the gate's share of dx."""
 
@@ -30,11 +39,13 @@ class RouterTerm(NamedTuple):
 
 
 def choose_tiles(
-    target: Target, kind: tiles.Experts, tokens: int, k: int, experts: int
+    target: Target, kind: tiles.Experts, tokens: int, k: int, experts: int, is_adapted: bool = False
 ) -> tuple[int, tiles.Tiles]:
     """The class of tokens, and its tiles. Experts that are small enough to fuse have one class."""
     chosen = tiles.for_many_tokens(target, kind)
     rows = tiles.MANY if chosen.fused else tiles.class_of(tokens, k, experts)
+    if is_adapted:  # the kernels of lone slots and the fused one take no adapter
+        rows = max(rows, tiles.FEW_ROWS[0])
     if rows != tiles.MANY:
         chosen = tiles.for_few_tokens(chosen, target, kind, rows)
     return rows, tuned.applied(chosen, target, kind, rows)
@@ -60,7 +71,12 @@ class Plan:
         stored = None if format.is_quantized else self.dtype
         sizes = self.dtype, self.d, self.h
         kind = tiles.Experts(*sizes, call.activation, format.is_quantized, transposed)
-        self.rows, self.tiles = choose_tiles(target, kind, self.tokens, self.k, self.e)
+        self.rows, self.tiles = choose_tiles(
+            target, kind, self.tokens, self.k, self.e, call.is_adapted
+        )
+        self.given, self.is_adapted = given, call.is_adapted
+        self.adapters = {"in": call.w_in.adapter, "out": call.w_out.adapter}
+        self.lows: dict[tuple[str, int], Buffer] = {}
         self.launches: list[Launch] = []
         self.shared: dict[str, Any] = given | {
             "x": self.x.as_operand(self.dtype),
@@ -68,6 +84,9 @@ class Plan:
             "w_in": self.w_in.as_operand(stored),
             "w_out": self.w_out.as_operand(stored),
             **{name: given[name] and given[name].as_operand() for name in ("s_in", "s_out")},
+            **{name: given[name] and given[name].as_operand(self.dtype) for name in FACTORS},
+            "IN_RANK": given["in_a"] and given["in_a"].shape[1],
+            "OUT_RANK": given["out_a"] and given["out_a"].shape[1],
             "kept": kept,
             "weights": None if self.gate else given["router"],
             "probs": None,
@@ -144,6 +163,23 @@ class Plan:
         self.add(sorting.scan, self.e + 1, tile, **own)
         self.add(sorting.place, blocks, tile, offsets=offsets)
 
+    def shrunk(self, name: str, visits: int = 1, **runs: Any) -> Buffer | None:
+        """The rows that lie beside the factor of that name, times it and the scaling, or None
+        without an adapter. `runs` are `every_score`'s."""
+        if (adapter := self.adapters[name.partition("_")[0]]) is None:
+            return None
+        if not runs and (name, visits) in self.lows:
+            return self.lows[name, visits]
+        (_, rank, width), (beside, is_grouped) = self.shared[name].shape, BESIDE[name]
+        tile = tiles.for_shrinking(self.target, self.dtype, self.tiles.down, rank, width)
+        low = self.new(runs.get("n", self.n) * visits, rank)
+        own = {"values": self.shared[beside], "factor": self.shared[name], "low": low}
+        own |= {"WIDTH": width, "RANK": rank, "SCALING": adapter.scaling, "GROUPED": is_grouped}
+        programs = cdiv(self.tokens, tile.m) if runs else self.slot_tiles(tile)
+        programs *= visits * cdiv(rank, tile.n)
+        self.add(adapters.shrink, programs, tile, VISITS=visits, **own, **runs)
+        return low if runs else self.lows.setdefault((name, visits), low)
+
     def _project_down(self, tile: Tile, hidden: Buffer, out: Buffer, **own: Any) -> None:
         programs = self.slot_tiles(tile) * cdiv(self.d, tile.n)
         own = {"hidden": hidden, "out": out, "H": hidden.shape[1], **own}
@@ -158,7 +194,7 @@ class Plan:
     def _lone_output(self, y: Buffer) -> None:
         """Only the kept pre-activations need the slots' order."""
         hidden, up, down = self.new(self.n, self.h), self.tiles.up, self.tiles.down
-        own = {"counts": None, "order": self.shared["kept"] and self.shared["order"]}
+        own = {"low_x": None, "counts": None, "order": self.shared["kept"] and self.shared["order"]}
         self.add(experts.project_up, self.n * cdiv(self.h, up.n), up, hidden=hidden, **own)
         programs = self.tokens * cdiv(self.d, down.n)
         self.add(experts.project_and_add, programs, down, hidden=hidden, out=y)
@@ -169,16 +205,20 @@ class Plan:
             self._lone_output(y)
             return y
         parts = y if self.k == 1 else self.new(self.n, self.d)
-        if (fused := self.tiles.fused) and self.shared["kept"] is None:
+        if (fused := self.tiles.fused) and self.shared["kept"] is None and not self.is_adapted:
             self.add(experts.fused_experts, self.slot_tiles(fused), fused, out=parts)
         else:
-            hidden, up = self.new(self.n, self.h), self.tiles.up
+            hidden = self.shared["hidden"] = self.new(self.n, self.h)
+            up = self.tiles.up
             programs = self.slot_tiles(up) * cdiv(self.h, up.n)
-            self.add(experts.project_up, programs, up, hidden=hidden, index=None)
+            self.add(experts.project_up, programs, up, index=None, low_x=self.shrunk("in_a"))
             own = {
                 "matrix": self.shared["w_out"],
                 "scales": self.shared["s_out"],
                 "bias": self.shared["b_out"],
+                "low": self.shrunk("out_a"),
+                "factor": self.shared["out_b"],
+                "RANK": self.shared["OUT_RANK"],
                 "BACKWARD": False,
                 "TRANSPOSED": self.out_transposed,
             }
@@ -195,17 +235,19 @@ class Plan:
         """Makes what the gradients of x and the weights are made from, and if `scored` the parts
         of the scores of each slot on `visits` experts."""
         self.shared |= {
-            "hidden": self.new(self.n, self.h) if needs.w_out else None,
+            "hidden": self.new(self.n, self.h) if needs.activations else None,
             "dpre": self.new(self.n, self.in_rows) if needs.pre_activations else None,
         }
+        lows = {"low_dy": self.shrunk("out_b", visits)}
         if self.shared["kept"] and visits == 1:
             kernel, tile = scores.kept_scores, self.tiles.kept_scores
             splits = cdiv(self.h, tile.n)
         else:
             kernel, tile, splits = scores.expert_scores, self.tiles.scores, self.unit_splits
+            lows["low_x"] = self.shrunk("in_a", visits)
         parts = self.new(splits, self.n * visits, dtype=torch.float32) if scored else None
         programs = self.slot_tiles(tile) * visits * splits
-        self.add(kernel, programs, tile, scores=parts, VISITS=visits, SPLITS=splits)
+        self.add(kernel, programs, tile, scores=parts, VISITS=visits, SPLITS=splits, **lows)
         return parts
 
     def every_score(self) -> Buffer:
@@ -213,10 +255,12 @@ class Plan:
         times over, so these tiles are runs of tokens."""
         tile, splits = self.tiles.scores, self.unit_splits
         parts = self.new(splits, self.tokens * self.e, dtype=torch.float32)
-        own = {"scores": parts, "n": self.tokens, "K": 1, "VISITS": self.e, "SPLITS": splits}
-        unused = dict.fromkeys(("order", "hidden", "dpre"))
+        runs = {"n": self.tokens, "K": 1, "order": None}
+        own = {"scores": parts, "VISITS": self.e, "SPLITS": splits, "hidden": None, "dpre": None}
+        own["low_x"] = self.shrunk("in_a", self.e, **runs)
+        own["low_dy"] = self.shrunk("out_b", self.e, **runs)
         programs = cdiv(self.tokens, tile.m) * self.e * splits
-        self.add(scores.expert_scores, programs, tile, **own, **unused)
+        self.add(scores.expert_scores, programs, tile, **own, **runs)
         return parts
 
     def input_gradient(self, term: RouterTerm) -> Buffer:
@@ -225,6 +269,9 @@ class Plan:
             "matrix": self.shared["w_in"],
             "scales": self.shared["s_in"],
             "bias": None,
+            "low": self.shrunk("in_b"),
+            "factor": self.shared["in_a"],
+            "RANK": self.shared["IN_RANK"],
             "BACKWARD": True,
             "TRANSPOSED": not self.in_transposed,
         }
@@ -288,7 +335,25 @@ class Plan:
 
         w_in = job(self.w_in, shared["x"], shared["dpre"], not self.in_transposed)
         w_out = job(self.w_out, shared["dy"], shared["hidden"], self.out_transposed)
-        jobs = router, w_in if needs.w_in else None, w_out if needs.w_out else None
+        return self._summed(router, w_in if needs.w_in else None, w_out if needs.w_out else None)
+
+    def factor_gradients(self, needs: Needs) -> tuple[Buffer | None, ...]:
+        """Each is the other factor's `shrunk` rows times those beside its own."""
+
+        def job(name: str, other: str) -> Job | None:
+            if not getattr(needs, name):
+                return None
+            beside, is_grouped = BESIDE[name]
+            operands = {"a": self.shrunk(other), "b": self.shared[beside]}
+            operands |= {"A_GROUPED": True, "B_GROUPED": is_grouped}
+            return self.given[name], self.tiles.weights, operands
+
+        first = self._summed(job("in_a", "in_b"), job("in_b", "in_a"), None)
+        second = self._summed(job("out_a", "out_b"), job("out_b", "out_a"), None)
+        return first[:2] + second[:2]
+
+    def _summed(self, *jobs: Job | None) -> tuple[Buffer | None, ...]:
+        """Three gradients, whose partials one launch adds."""
         grads, partials = zip(*map(self._weight_gradient, jobs), strict=True)
         shapes = [(0, 0) if p is None else p.shape for p in partials]
         if programs := cdiv(max(size for _, size in shapes), SUM_BLOCK):

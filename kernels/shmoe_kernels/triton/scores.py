@@ -4,6 +4,7 @@ of x and of the weights are made from."""
 import triton
 import triton.language as tl
 
+from shmoe_kernels.triton.adapters import first_sums, first_unit_sums
 from shmoe_kernels.triton.blocks import (
     dot,
     in_parts,
@@ -13,11 +14,10 @@ from shmoe_kernels.triton.blocks import (
     store_block,
 )
 from shmoe_kernels.triton.gates import nan_if_unknown, slot_weights
-from shmoe_kernels.triton.slots import find_tile, slot_expert, token_of
+from shmoe_kernels.triton.slots import find_tile, slot_expert, token_of, visited_tile
 from shmoe_kernels.triton.units import (
     activate,
     load_units,
-    new_sums,
     pre_activations,
     project_in,
     store_units,
@@ -71,6 +71,8 @@ def kept_scores(
     w_out: tl.tensor,
     s_out: tl.tensor,
     b_out: tl.tensor,
+    low_dy: tl.tensor,
+    out_a: tl.tensor,
     kept: tl.tensor,
     weights: tl.tensor,
     probs: tl.tensor,
@@ -85,6 +87,7 @@ def kept_scores(
     H: tl.constexpr,
     E: tl.constexpr,
     K: tl.constexpr,
+    OUT_RANK: tl.constexpr,
     ACT: tl.constexpr,
     READ: tl.constexpr,
     FORMAT: tl.constexpr,
@@ -117,8 +120,8 @@ def kept_scores(
             s_out,
             expert,
             first,
+            first_sums(low_dy, places, ok, out_a, expert, first, BK, BN, OUT_RANK, H, PRECISION),
             BK,
-            BN,
             D,
             H,
             READ,
@@ -149,6 +152,10 @@ def expert_scores(
     b_in: tl.tensor,
     s_out: tl.tensor,
     b_out: tl.tensor,
+    low_x: tl.tensor,
+    in_b: tl.tensor,
+    low_dy: tl.tensor,
+    out_a: tl.tensor,
     weights: tl.tensor,
     probs: tl.tensor,
     index: tl.tensor,
@@ -162,6 +169,8 @@ def expert_scores(
     H: tl.constexpr,
     E: tl.constexpr,
     K: tl.constexpr,
+    IN_RANK: tl.constexpr,
+    OUT_RANK: tl.constexpr,
     VISITS: tl.constexpr,
     SPLITS: tl.constexpr,
     ACT: tl.constexpr,
@@ -182,15 +191,11 @@ def expert_scores(
     Without `order` the tiles are plain runs of tokens.
     """
     program = tl.program_id(0)
-    tile = program // (VISITS * SPLITS)
-    if order is None:
-        places = tile.to(tl.int64) * BM + tl.arange(0, BM)
-        own, slots, ok = tl.zeros((), tl.int64), places, places < n
-    else:
-        own, places, slots, ok, _strip = find_tile(tile, counts, order, n, E, BM)
+    own, places, slots, ok = visited_tile(program // (VISITS * SPLITS), counts, order, n, E, BM)
     if own < E:
-        rows, expert = token_of(slots, K), (own + program // SPLITS % VISITS) % E
-        split = program % SPLITS
+        visit, split = program // SPLITS % VISITS, program % SPLITS
+        rows, expert = token_of(slots, K), (own + visit) % E
+        lows = places.to(tl.int64) * VISITS + visit
         PART: tl.constexpr = 32
         SPAN: tl.constexpr = (H + SPLITS * BN - 1) // (SPLITS * BN) * BN
         if D <= BK:
@@ -203,8 +208,12 @@ def expert_scores(
         score = tl.zeros((BM,), tl.float32)
         for offset in range(0, SPAN, BN):
             first = split * SPAN + offset
-            gate, up = new_sums(BM, BN, ACT)
-            back = tl.zeros((BM, BN), tl.float32)
+            gate, up = first_unit_sums(
+                low_x, lows, ok, in_b, expert, first, BK, BN, IN_RANK, H, ACT, PRECISION
+            )
+            back = first_sums(
+                low_dy, lows, ok, out_a, expert, first, BK, BN, OUT_RANK, H, PRECISION
+            )
             for k in range(0, D, BK):
                 cols = k + tl.arange(0, BK)
                 if D > BK:

@@ -91,6 +91,24 @@ def find_tile(
 
 
 @triton.jit
+def visited_tile(
+    tile: tl.tensor,
+    counts: tl.tensor,
+    order: tl.tensor,
+    n: tl.tensor,
+    E: tl.constexpr,
+    BM: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
+    """As `find_tile`, or without `order` a plain run of tokens, which counts as expert 0's."""
+    if order is None:
+        places = tile.to(tl.int64) * BM + tl.arange(0, BM)
+        return tl.zeros((), tl.int64), places, places, places < n
+    else:
+        expert, places, slots, ok, _strip = find_tile(tile, counts, order, n, E, BM)
+        return expert, places, slots, ok
+
+
+@triton.jit
 def lone_slot(
     place: tl.tensor,
     index: tl.tensor,

@@ -302,6 +302,14 @@ def never_tf32(tile: Tile, target: Target) -> Tile:
     return tile.fit(m=32) if target.has_tensor_memory else tile
 
 
+def for_shrinking(target: Target, dtype: torch.dtype, down: Tile, rank: int, width: int) -> Tile:
+    """Slots x an adapter's rank, over `width`."""
+    if precision(target, dtype) != "exact":
+        return Tile(32, 16, 32, 4, 2).fit(m=down.m, k=width)
+    steps = 32 if width % 16 or _is_rdna(target) else 64
+    return Tile(64, 64, steps, 4, _stages(target)).fit(down.m, rank, width)
+
+
 def for_gates(target: Target, experts: int, d: int) -> Tile:
     """Tokens x experts, over d. It holds all the logits of up to 128 experts, for fewer tokens."""
     tile = Tile(m=64, n=128, k=32, warps=4, stages=2).fit(n=experts, k=d)
