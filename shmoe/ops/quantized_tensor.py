@@ -62,6 +62,26 @@ class QuantizedTensor(Tensor):
     def __repr__(self) -> str:  # type: ignore[override]
         return f"QuantizedTensor({self.format.name}, {list(self.shape)}, dtype={self.dtype})"
 
+    def _refuse_change(self, _: Any) -> Any:
+        """torch's own operators swallow a TypeError, and Python then makes a new, plain tensor."""
+        raise _unchangeable("an operator in place", self)
+
+    __iadd__ = __isub__ = __imul__ = __itruediv__ = cast(Any, _refuse_change)
+    __ifloordiv__ = __imod__ = __ipow__ = cast(Any, _refuse_change)
+
+    @property
+    def data(self) -> Tensor:
+        return self.detach()
+
+    @data.setter
+    def data(self, other: Tensor) -> None:
+        """torch's own would take the other's shape and type, and leave the codes as they were."""
+        if not isinstance(other, QuantizedTensor):
+            raise _unchangeable("assigning .data", self)
+        cast(Any, Tensor.data).__set__(self, other)
+        self.codes, self.scales = other.codes, other.scales
+        self.format, self.transposed = other.format, other.transposed
+
     def _layout(self) -> tuple[str, bool, int]:
         return self.format.name, self.transposed, self.dim()
 

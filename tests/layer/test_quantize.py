@@ -154,6 +154,13 @@ def test_the_tensor_stays_packed_or_acts_as_its_values(format):
         small.mul_(2)
     with pytest.raises(TypeError, match="cannot change"):
         small[:, 1:] = 0
+    with pytest.raises(TypeError, match="cannot change"):
+        small += 1
+    with pytest.raises(TypeError, match="cannot change"):
+        small.data = small.dequantize()
+    expected = small.dequantize()[1:].mT
+    small.data = small[1:].mT
+    assert_same(small.dequantize(), expected)
 
 
 def test_a_copy_never_rounds_the_scales():
