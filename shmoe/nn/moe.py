@@ -17,6 +17,7 @@ from shmoe.nn.record import Routing, shares
 from shmoe.ops import backends, mixture, soft
 from shmoe.ops.backends import BackendName
 from shmoe.ops.call_checks import GATES, SCORES, lacking, result_type
+from shmoe.ops.experts import Lora, completed
 from shmoe_kernels import formats
 from shmoe_kernels._activation import Activation, ActivationName, named
 from shmoe_kernels.call import Call, Gate, GateKind, Keep, Results, Router, Score
@@ -179,6 +180,17 @@ class SwitchMoE(nn.Module):
             self.routing_bias = before.to(after.device, torch.float32)
         return self
 
+    def formula(self) -> dict[str, Any]:
+        """The options that its output depends on, and that its state dict does not hold."""
+        names = "top_k", "score", "route_scale", "d_shared", "shared_gate"
+        options = {name: getattr(self, name) for name in ("num_experts", "d_hidden", *names)}
+        return options | {
+            "activation": named(self.activation),
+            "soft_gate": self.gate == "soft",
+            "weights_sum_to_one": self.renormalize or self.gate != "switch",
+            "routing_bias": self.routing_bias is not None,
+        }
+
     def extra_repr(self) -> str:
         names = ["d_model", "d_hidden", "num_experts", "gate", "activation", "backend"]
         names += [name for name, default in _DEFAULTS.items() if getattr(self, name) != default]
@@ -186,17 +198,36 @@ class SwitchMoE(nn.Module):
 
     @overload
     def forward(
-        self, x: Tensor, mask: Tensor | None = ..., *, return_routing: Literal[False] = ...
+        self,
+        x: Tensor,
+        mask: Tensor | None = ...,
+        *,
+        return_routing: Literal[False] = ...,
+        gate_up_lora: Lora | None = ...,
+        down_lora: Lora | None = ...,
     ) -> Tensor: ...
     @overload
     def forward(
-        self, x: Tensor, mask: Tensor | None = ..., *, return_routing: Literal[True]
+        self,
+        x: Tensor,
+        mask: Tensor | None = ...,
+        *,
+        return_routing: Literal[True],
+        gate_up_lora: Lora | None = ...,
+        down_lora: Lora | None = ...,
     ) -> tuple[Tensor, Routing]: ...
     def forward(
-        self, x: Tensor, mask: Tensor | None = None, *, return_routing: bool = False
+        self,
+        x: Tensor,
+        mask: Tensor | None = None,
+        *,
+        return_routing: bool = False,
+        gate_up_lora: Lora | None = None,
+        down_lora: Lora | None = None,
     ) -> Tensor | tuple[Tensor, Routing]:
-        """[..., d] -> [..., d]. Where `mask` [...] is False, y is 0 and nothing is counted."""
-        call, collecting = self._call(x, mask), collect.is_collecting()
+        """[..., d] -> [..., d]. Where `mask` [...] is False, y is 0 and nothing is counted. The
+        LoRAs are `grouped_experts`'s."""
+        call, collecting = self._call(x, mask, gate_up_lora, down_lora), collect.is_collecting()
         is_counted = collecting or (self.training and self._buffers["routing_bias"] is not None)
         keep: Keep = "slots" if return_routing or is_counted else "nothing"
         found = soft.run(call) if self.gate == "soft" else mixture.run(call, self.backend, keep)
@@ -212,7 +243,13 @@ class SwitchMoE(nn.Module):
             y = y + self.shared(x, mask)
         return (y, _routing(found, self.top_k, self.score)) if return_routing else y
 
-    def _call(self, x: Tensor, mask: Tensor | None) -> Call:
+    def _call(
+        self,
+        x: Tensor,
+        mask: Tensor | None,
+        gate_up_lora: Lora | None = None,
+        down_lora: Lora | None = None,
+    ) -> Call:
         """It is made anew each time, since adapters and FSDP swap the weights between calls."""
         activation, bias = named(self.activation), self._buffers["routing_bias"]
         first = "gate_up_proj" if activation.gated else "up_proj"
@@ -223,7 +260,8 @@ class SwitchMoE(nn.Module):
         router = Router(own["router_weight"], gate, None if bias is None else bias.float(), mask)
         if isinstance(found := formats.read(own[first], own["down_proj"]), str):
             raise lacking(found)
-        w_in, w_out = found
+        w_in = completed(found[0], "gate_up", None, gate_up_lora)
+        w_out = completed(found[1], "down", None, down_lora)
         return Call(x, router, w_in, w_out, activation, result_type(x, w_out))
 
     def _remember(self, call: Call, found: Results, collecting: bool) -> None:
@@ -242,17 +280,27 @@ class SwitchMoE(nn.Module):
         gate: nn.Linear | Tensor,
         up: nn.Linear | Tensor,
         down: nn.Linear | Tensor,
+        /,
         num_experts: int,
-        *,
-        top_k: int = 1,
-        backend: BackendName = "auto",
+        **options: Any,
     ) -> SwitchMoE:
-        """Starts every expert from down(silu(gate(x)) * up(x)), so the output stays the same."""
+        """Starts every expert from the gated block down(f(gate(x)) * up(x)), and any shared expert
+        from an output of 0. `options` are the layer's own.
+
+        The output stays the same if the gate's weights add up to 1, as all do but the switch gate's
+        without `renormalize`.
+        """
         check_size("num_experts", num_experts)
-        gate_up, down_proj = dense_blocks.read(gate, up, down)
+        activation = named(options.get("activation", "swiglu"))
+        gate_up, down_proj = dense_blocks.read(gate, up, down, activation)
         one = {"gate_up_proj": gate_up, "down_proj": down_proj}
         state = {name: w.expand(num_experts, *w.shape) for name, w in one.items()}
-        return cls._from_state(state, top_k=top_k, backend=backend)
+        layer = cls._from_state(state, **options)
+        with torch.no_grad():
+            layer.down_proj.div_(layer.route_scale)
+            if layer.shared is not None:
+                layer.shared.w_out.weight.zero_()
+        return layer
 
     @classmethod
     def from_transformers(

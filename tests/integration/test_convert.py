@@ -3,7 +3,8 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from shmoe import SwitchMoE
+from shmoe import Activation, SwitchMoE
+from tests.layer.test_routing import DEEPSEEK
 from tests.parity import BOUNDS, assert_close
 
 
@@ -19,9 +20,27 @@ def test_from_dense_gives_the_same_output():
         assert routing.counts.all()
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        DEEPSEEK,
+        {"gate": "soft", "d_shared": 5, "shared_gate": True},
+        {"activation": Activation(interleaved=True), "route_scale": 0.5},
+    ],
+    ids=["DeepSeek", "soft", "interleaved"],
+)
+def test_from_dense_takes_the_layers_options(options):
+    gate, up, down = parts = dense()
+    layer, x = SwitchMoE.from_dense(*parts, 4, **options), torch.randn(9, gate.in_features)
+    assert {name: getattr(layer, name) for name in options} == options
+    assert_close(layer(x), down(torch.nn.functional.silu(gate(x)) * up(x)))
+
+
 def test_from_dense_refuses_what_it_cannot_hold():
     with pytest.raises(ValueError, match="gate has a bias"):
         SwitchMoE.from_dense(*dense(bias=True), 4)
+    with pytest.raises(ValueError, match="is not gated"):
+        SwitchMoE.from_dense(*dense(), 4, activation="gelu")
     with pytest.raises(ValueError, match=r"down has shape \[24, 16\]"):
         SwitchMoE.from_dense(*dense()[:2], dense()[0], 4)
 

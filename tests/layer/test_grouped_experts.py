@@ -63,6 +63,21 @@ class Problem:
         self.names += names
         return self
 
+    def add_loras(self, in_rank, out_rank, dtype=None):
+        """A rank of 0 is none. The second b lies as peft's does, with the experts side by side."""
+        for name, like, rank in (("gate_up", self.w_in, in_rank), ("down", self.w_out, out_rank)):
+            if rank:
+                experts, outputs, inputs = like.shape
+                a = torch.randn(experts, rank, inputs) / inputs**0.5
+                b = (torch.randn(outputs, rank, experts) / rank**0.5).permute(2, 0, 1)
+                for letter, factor in {
+                    "a": a,
+                    "b": b if name == "down" else b.contiguous(),
+                }.items():
+                    setattr(self, f"{name}_{letter}", factor.to(like.device, dtype or self.x.dtype))
+                    self.names.append(f"{name}_{letter}")
+        return self
+
     def _results(self, function, move, needs, **options):
         needs = needs or [True] * len(self.names)
         leaves = {
@@ -71,6 +86,13 @@ class Problem:
         }
         x, *rest = (leaves[name] for name in NAMES)
         options |= {name: leaves[name] for name in self.names[len(NAMES) :]}
+        for name, scaling in {"gate_up": 0.75, "down": -1.5}.items():
+            if f"{name}_a" in options:
+                options[f"{name}_lora"] = (
+                    options.pop(f"{name}_a"),
+                    options.pop(f"{name}_b"),
+                    scaling,
+                )
         y = function(x, self.index.to(x.device), *rest, activation=self.activation, **options)
         if any(needs):
             y.backward(self.dy.to(y))
@@ -156,10 +178,10 @@ def test_the_gpu_backends_give_an_unknown_expert_nan(backend, d, k):
     problem.index[bad, -1] = torch.tensor([-2, 4, 2**32], device=backend.device)
     kernels = importlib.import_module(f"shmoe_kernels.{backend.name}")
     call = plain_call(problem.x, problem.index, problem.weights, problem.w_in, problem.w_out)
-    y, (dx, dweights, *others, _, _) = both_passes(kernels, call, problem.dy, Needs(*[True] * 4))
+    y, (dx, dweights, *others) = both_passes(kernels, call, problem.dy, Needs(*[True] * 4))
     for rows in (y, dx, dweights[:, -1:]):
         assert torch.equal(rows.isnan().cpu(), bad[:, None].expand_as(rows))
-    assert all(grad.isfinite().all() for grad in others)
+    assert all(grad.isfinite().all() for grad in others[:2])
 
 
 @needs_cuda
