@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from shmoe.errors import BackendError, InputError, TrainingDiverged
+from shmoe.integrations import wait_for_libraries
 from shmoe.nn.balance import balance_loss
 from shmoe.nn.collect import collect_routing
 from shmoe.nn.config import Batch, SwitchHurdleConfig
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from shmoe.forecast.forecaster import Forecaster
 
 flops.register()
+wait_for_libraries()
 
 __version__ = "0.1.0"
 

@@ -15,7 +15,17 @@ from torch import Tensor
 
 from shmoe.ops.quantized_tensor import QuantizedTensor
 from shmoe_kernels.checks import FLOATS, check_tensor
-from shmoe_kernels.formats import FP8, INT8, MXFP4, Format, Int4, Matrices, named
+from shmoe_kernels.formats import (
+    FP8,
+    INT8,
+    MXFP4,
+    Format,
+    Int4,
+    Matrices,
+    is_torchao,
+    named,
+    read_one,
+)
 
 OWN = "shmoe"
 SCALES = "_scales"  # follows a weight's name in shmoe's own layout
@@ -87,11 +97,23 @@ def _own(tensors: Mapping[str, Any]) -> Callable[[str, Tensor, Tensor], Packed]:
     return read
 
 
+def _from_torchao(name: str, t: Tensor) -> QuantizedTensor:
+    if isinstance(found := read_one(t), str):
+        raise TypeError(
+            f"{name} has {found}, which shmoe's layout lacks. To save those, quantise the model as "
+            "it loads, with quantization_config=TorchAoConfig(...)"
+        )
+    layout = found.format.name, False, t.dim()
+    codes, scales = found.data.contiguous(), cast(Tensor, found.scales).contiguous()
+    return QuantizedTensor(codes, scales, layout, t.dtype)
+
+
 def flattened(state: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """A state dict in shmoe's own layout, and its `tensors`. The codes get one more dimension, so
     that a loader which does not know them stops at their shape."""
     flat, tensors = dict(state), {}
-    for name, t in state.items():
+    for name, given in state.items():
+        t = _from_torchao(name, given) if is_torchao(given) else given
         if isinstance(t, QuantizedTensor):
             codes, scales = (inner if t.dim() == 3 else inner[0] for inner in (t.codes, t.scales))
             flat[name], flat[name + SCALES] = codes[None], scales

@@ -6,20 +6,22 @@ The model keeps its own router, parameters and state dict. Only its experts run 
 
 from __future__ import annotations
 
-import warnings
+import copy
 from collections.abc import Callable
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from shmoe.nn.holders import is_hooked
+from shmoe.integrations.fallbacks import warn_once
+from shmoe.nn.holders import IMPLEMENTATION, holds_torchao, is_hooked
 from shmoe.nn.moe import SwitchMoE
-from shmoe.ops.experts import grouped_experts
+from shmoe.ops.call_checks import is_autocast, lacking
+from shmoe.ops.experts import Lora, grouped_experts
 from shmoe.ops.quantized_tensor import QuantizedTensor
 from shmoe_kernels import formats
 from shmoe_kernels._activation import Activation
-from shmoe_kernels.formats import Matrices
+from shmoe_kernels.formats import Matrices, is_torchao
 
 try:
     from transformers import PreTrainedModel
@@ -33,17 +35,14 @@ except ImportError as error:
         f"shmoe.integrations.transformers needs shmoe's `transformers` extra ({error})"
     ) from error
 
-NAME = "shmoe"
 DEFAULT = "auto" if "auto" in ALL_EXPERTS_FUNCTIONS else "grouped_mm"  # of transformers
-
-_warned: set[tuple[str, str]] = set()
 
 
 def _stored(module: Any) -> tuple[Matrices, Matrices] | str:
     """The projections, or what they have that the kernels lack."""
     weights = module.gate_up_proj if module.has_gate else module.up_proj, module.down_proj
     for weight in weights:
-        is_known = type(weight) is QuantizedTensor or hasattr(weight, "tensor_data_names")
+        is_known = type(weight) is QuantizedTensor or is_torchao(weight)
         if not is_known and hasattr(weight, "__tensor_flatten__"):
             return f"{type(weight).__name__} weights"  # sharded, or of a library other than torchao
     found = formats.read(*weights)
@@ -52,41 +51,59 @@ def _stored(module: Any) -> tuple[Matrices, Matrices] | str:
     return found[0].mT, found[1].mT
 
 
+def _for_kernels(module: Any) -> tuple[Activation, Matrices, Matrices] | str:
+    """The formula and the projections, or what they have that the kernels lack."""
+    if isinstance(activation := activation_of(module), str):
+        return activation
+    return found if isinstance(found := _stored(module), str) else (activation, *found)
+
+
+def _dispatches(function: Any) -> bool:
+    """Whether it is transformers' wrapper, which hands its arguments to an implementation."""
+    return "experts_interface" in getattr(getattr(function, "__code__", None), "co_freevars", ())
+
+
+def obstacle_to_adapters(module: nn.Module) -> str | None:
+    """What keeps LoRAs that are given to its forward from reaching the kernels."""
+    if not _dispatches(type(module).forward):
+        return "a forward of its own"
+    if not isinstance(found := _for_kernels(module), str):
+        return None
+    return None if holds_torchao(module) and not isinstance(activation_of(module), str) else found
+
+
 def _eager_forward(module: nn.Module) -> Callable[..., Tensor]:
     """The forward that the model's authors wrote, from inside transformers' dispatching wrapper."""
-
-    def dispatches(function: Any) -> bool:
-        return "experts_interface" in getattr(
-            getattr(function, "__code__", None), "co_freevars", ()
-        )
-
     for owner in type(module).__mro__:
         forward: Any = vars(owner).get("forward")
-        if dispatches(forward):
-            while dispatches(forward):
+        if _dispatches(forward):
+            while _dispatches(forward):
                 forward = forward.__wrapped__
             return forward
     return ALL_EXPERTS_FUNCTIONS["grouped_mm"]
 
 
-@torch.compiler.assume_constant_result  # so that compiled code warns while it is traced
-def _warn_once(kind: str, obstacle: str) -> bool:
-    if (kind, obstacle) not in _warned:
-        _warned.add((kind, obstacle))
-        message = (
-            f"{kind} has {obstacle}, which shmoe's kernels lack, so it runs on transformers' code"
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return True
+def _widened(module: Any) -> Any:
+    """A twin for one call, with torchao's weights dequantised."""
+    twin = copy.copy(module)
+    twin._parameters = {
+        name: p.dequantize() if is_torchao(p) else p for name, p in module._parameters.items()
+    }
+    return twin
 
 
-def _fall_back(module: Any, x: Tensor, index: Tensor, weights: Tensor) -> Tensor:
-    """transformers' default, or the model's own forward for the types and sizes that it refuses."""
+def _fall_back(module: Any, *slots: Tensor) -> Tensor:
+    """transformers' default, or the model's own forward for the types and sizes that it refuses,
+    and last that on dequantised weights."""
     known = ALL_FP8_EXPERTS_FUNCTIONS if isinstance(module, FP8Experts) else ALL_EXPERTS_FUNCTIONS
     try:
-        return known[DEFAULT](module, x, index, weights)
+        return known[DEFAULT](module, *slots)
     except (RuntimeError, TypeError, ImportError):
-        return _eager_forward(module)(module, x, index, weights)
+        eager = _eager_forward(module)
+    try:
+        return eager(module, *slots)
+    except NotImplementedError:  # torchao's tensors have only some operations
+        return eager(_widened(module), *slots)
 
 
 def _on_kernels(
@@ -97,9 +114,12 @@ def _on_kernels(
     x: Tensor,
     index: Tensor,
     weights: Tensor,
+    loras: dict[str, Lora],
 ) -> Tensor:
     experts = w_out.shape[0]
-    options: dict[str, Any] = {"activation": activation}
+    if not w_out.format.is_quantized and x.dtype != w_out.data.dtype and not is_autocast(x):
+        x = x.to(w_out.data.dtype)  # as transformers' default does, after a float32 norm
+    options: dict[str, Any] = {"activation": activation, **loras}
     if getattr(module, "has_bias", False):
         b_in = module.gate_up_proj_bias if module.has_gate else module.up_proj_bias
         options |= {"gate_up_bias": b_in, "down_bias": module.down_proj_bias}
@@ -116,18 +136,21 @@ def _on_kernels(
 
 
 def experts_forward(
-    module: Any, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor
+    module: Any, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor, **loras: Lora
 ) -> Tensor:
     """Runs a transformers experts module, on transformers' own code if the kernels cannot.
 
     It keeps no weights: LoRA and expert parallelism swap them between calls.
     """
-    slots, activation = (hidden_states, top_k_index, top_k_weights), activation_of(module)
-    found = activation if isinstance(activation, str) else _stored(module)
+    slots, found = (hidden_states, top_k_index, top_k_weights), _for_kernels(module)
+    if isinstance(found, str) and loras:
+        warn_once(type(module).__name__, found, "dequantised weights")
+        if isinstance(found := _for_kernels(_widened(module)), str):
+            raise lacking(found)
     if isinstance(found, str):
-        _warn_once(type(module).__name__, found)
+        warn_once(type(module).__name__, found, "transformers' code")
         return _fall_back(module, *slots)
-    y = _on_kernels(module, cast(Activation, activation), *found, *slots)
+    y = _on_kernels(module, *found, *slots, loras)
     return y.to(hidden_states.dtype)  # as transformers' own do under autocast
 
 
@@ -159,16 +182,21 @@ class SwitchMoEMixin:
         _initialize_layers(self, self)
         super().initialize_weights()  # type: ignore[misc]
 
+    def _get_name(self) -> str:
+        """By this name the Trainer decides whether to shift the labels that it smooths."""
+        bases = (c for c in type(self).__mro__ if c.__module__.startswith("transformers.models."))
+        return next(bases, type(self)).__name__
+
 
 def hold_quantized(model: nn.Module) -> None:
     """Runs the experts on the kernels, and lets the outermost `PreTrainedModel` be saved."""
     for module in model.modules():
         if is_hooked(module):
-            cast(Any, module).config._experts_implementation_internal = NAME
+            cast(Any, module).config._experts_implementation_internal = IMPLEMENTATION
     if owner := next((m for m in model.modules() if isinstance(m, PreTrainedModel)), None):
         checkpoints.attach(owner)
 
 
 checkpoints.install()
-ALL_EXPERTS_FUNCTIONS.register(NAME, experts_forward)
-ALL_FP8_EXPERTS_FUNCTIONS.register(NAME, experts_forward)  # where an unknown name would raise
+ALL_EXPERTS_FUNCTIONS.register(IMPLEMENTATION, experts_forward)
+ALL_FP8_EXPERTS_FUNCTIONS.register(IMPLEMENTATION, experts_forward)  # or the name would raise

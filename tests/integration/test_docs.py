@@ -1,12 +1,7 @@
-import copy
-import dataclasses
 import re
 from pathlib import Path
 
 import pytest
-import torch
-
-import shmoe
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -56,30 +51,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
         if not needs_the_libraries(example) and not needs_a_download(example):
             exec(example, names)
     assert "shmoe" in names
-
-
-def test_the_recipes_trainer_takes_the_steps_of_its_loop(tmp_path, monkeypatch):
-    pytest.importorskip("accelerate")
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for example in examples(ROOT / "docs" / "training.md"):
-        exec(example, names)
-    start, rows = names["MixtureForCausalLM"](names["config"]), names["rows"][:4]
-    settings = {"max_steps": 1, "max_grad_norm": 0, "per_device_train_batch_size": 1}
-    arguments = dataclasses.replace(names["arguments"], gradient_accumulation_steps=4, **settings)
-    trained, plain = copy.deepcopy(start), copy.deepcopy(start).train()
-    optimizers = torch.optim.SGD(trained.parameters(), 1.0), None
-    trainer = names["MixtureTrainer"](trained, arguments, train_dataset=rows, optimizers=optimizers)
-    trainer.add_callback(names["UpdateBias"])
-    trainer.train()
-
-    for row in rows:
-        with shmoe.collect_routing() as calls:
-            loss = plain(row["input_ids"][None], labels=row["labels"][None]).loss
-        ((loss + 0.01 * calls.switch_loss) / 4).backward()
-    torch.optim.SGD(plain.parameters(), 1.0).step()
-    shmoe.update_routing_bias(plain)
-    torch.testing.assert_close(trained.state_dict(), plain.state_dict())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

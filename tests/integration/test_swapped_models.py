@@ -142,3 +142,17 @@ def test_the_routing_bias_through_a_half_type_checkpoint(tmp_path):
     loaded(torch.randint(20, (2, 9)))
     shmoe.update_routing_bias(loaded)
     assert (layer.routing_bias - bias).abs().max() == pytest.approx(1e-3, rel=0.01)
+
+
+def test_saving_layers_that_the_class_does_not_build_says_so(model, tmp_path):
+    theirs = tiny_model("Mixtral")
+    theirs.model.layers[1].mlp = shmoe.SwitchMoE.from_transformers(theirs.model.layers[1].mlp)
+    with pytest.raises(
+        ValueError, match=r"layers\.1\.mlp is a SwitchMoE, but Mixtral.* builds none"
+    ):
+        theirs.save_pretrained(tmp_path / "theirs")
+    assert (tmp_path / "theirs" / "model.safetensors").exists()
+
+    model.model.layers[0].mlp = shmoe.SwitchMoE(32, 24, 4, top_k=3)
+    with pytest.raises(ValueError, match="has top_k=3, but Mixture builds it with top_k=2"):
+        model.save_pretrained(tmp_path / "ours")

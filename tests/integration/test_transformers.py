@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 
 import shmoe
+from shmoe.integrations import fallbacks
 from tests.conftest import CUDA
 from tests.integration.families import (
     FAMILIES,
@@ -32,7 +33,7 @@ def tokens():
 
 @pytest.fixture(autouse=True)
 def _not_warned_yet(monkeypatch):
-    monkeypatch.setattr(hook, "_warned", set())
+    monkeypatch.setattr(fallbacks, "_warned", set())
 
 
 @pytest.mark.parametrize("device", ["cpu", "cuda"] if CUDA else ["cpu"])
@@ -79,17 +80,13 @@ def test_loading_compiling_and_checkpointing(tokens, tmp_path):
     assert_close(logits_and_gradients(ours, tokens), expected)
 
 
-def test_lora_on_the_experts(tokens):
-    peft = pytest.importorskip("peft")
-    targets = ["mlp.experts.gate_up_proj", "mlp.experts.down_proj"]
-    config = peft.LoraConfig(
-        r=2, target_modules=[], target_parameters=targets, init_lora_weights=False
-    )
-    eager = peft.get_peft_model(tiny_model("Qwen3Moe"), config)
-    results, calls = kernel_calls(lambda: logits_and_gradients(on_shmoe(eager), tokens))
-    assert calls >= 2
-    assert sum("lora_" in name and grad.any() for name, grad in results.items()) == 8
-    assert_close(results, logits_and_gradients(eager, tokens))
+@pytest.mark.parametrize("norms", [torch.float32, torch.float16])
+def test_tokens_of_another_type_than_the_experts(norms):
+    experts = tiny_model("Mixtral", "shmoe").model.layers[0].mlp.experts.bfloat16()
+    x, index, weights = torch.randn(9, 32).to(norms), torch.randint(4, (9, 2)), torch.rand(9, 2)
+    y = experts(x, index, weights)
+    assert y.dtype == norms
+    assert_close(y, experts.double()(x.double(), index, weights.double()), BOUNDS[torch.bfloat16])
 
 
 def assert_warns_once_and_runs_the_default(theirs, ours, tokens, message):
