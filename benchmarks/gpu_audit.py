@@ -100,7 +100,7 @@ def _widths(gpu: str, variant: str, given: list[int] | None) -> Iterable[int]:
     if variant in steps.CHECKPOINTS:
         return [steps.CHECKPOINTS[variant].d]
     if given is not None:
-        return [d for d in given if variant not in ("mxfp4", "int4") or d % 32 == 0]
+        return [d for d in given if not variant.endswith(("mxfp4", "int4")) or d % 32 == 0]
     if variant == "default":
         return WIDTHS
     if variant == "generation":

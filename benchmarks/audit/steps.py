@@ -36,6 +36,7 @@ VARIANTS = {
     "int4": "the same in int4, with plain SwiGLU",
     "fp8": "the same in FP8 blocks",
     "lora": "grouped_experts with 8 of 128 that are frozen, and LoRAs of rank 8",
+    "lora-mxfp4": "the same over the variant mxfp4, with rank 16",
     "lora-exact": "the default, frozen, with LoRAs of rank 64",
     "unaligned": "the default, with weights that are views into a flat buffer",
     "generation": "8 of 256 experts on 1 and 16 tokens, forward",
@@ -53,13 +54,13 @@ GATES = {  # the other variants run `grouped_experts`
     "unaligned": Gate(),
     "lora-exact": Gate(),
 }
-RANKS = {"lora": 8, "lora-exact": 64}
+RANKS = {"lora": 8, "lora-mxfp4": 16, "lora-exact": 64}
 FORMULAS = {  # those that are not SwiGLU
     "other": Activation("gelu", gated=False),
     "gpt-oss": Activation(alpha=1.702, offset=1, limit=7, interleaved=True),
     "gemma": Activation("gelu_tanh"),
 }
-FORMULAS["mxfp4"] = FORMULAS["gpt-oss"]
+FORMULAS["mxfp4"] = FORMULAS["lora-mxfp4"] = FORMULAS["gpt-oss"]
 QUANTIZED = {name: format_for(name, {"fp8": 128}.get(name), None) for name in get_args(FormatName)}
 
 
@@ -120,7 +121,7 @@ def _matrices(variant: str, dtype: torch.dtype, *shape: int) -> Matrices:
         return Matrices(data, one.format, scales, bias)
     if rank := RANKS.get(variant):
         adapter = Adapter(_new(experts, rank, inputs), _new(experts, rank, outputs), 2.0)
-        return Matrices(_new(*shape, dtype=dtype), FLOAT, adapter=adapter)
+        return replace(_matrices(variant.partition("-")[2], dtype, *shape), adapter=adapter)
     return Matrices(_new(*shape, dtype=dtype, offset=int(variant == "unaligned")), FLOAT)
 
 
@@ -148,7 +149,7 @@ def _quantized_steps(call: Call) -> list[Step]:
             Step(
                 f"N={n} inference",
                 _forward(replace(call, x=call.x[:n], routing=slots), "nothing"),
-                4,
+                4 + 2 * call.is_adapted,
             )
         )
     matrix = Matrices(w_in.data[:1], w_in.format, w_in.scales[:1])

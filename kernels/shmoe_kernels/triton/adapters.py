@@ -9,6 +9,8 @@ from shmoe_kernels.triton.readers import read_floats
 from shmoe_kernels.triton.slots import token_of, visited_tile
 from shmoe_kernels.triton.units import new_sums, project_in
 
+STEP = tl.constexpr(16)  # through the rank: the least that a dot takes
+
 
 @triton.jit(do_not_specialize=["n"])
 def shrink(
@@ -62,6 +64,13 @@ def shrink(
 
 
 @triton.jit
+def _finished(sums: tl.tensor, ok: tl.tensor) -> tl.tensor:
+    """Parts these sums from the dots that follow. Two dots into one accumulator miscompile on
+    Blackwell, and on Hopper the first one's factors would stay in shared memory."""
+    return tl.where(ok[:, None], sums, 0.0)
+
+
+@triton.jit
 def first_sums(
     low: tl.tensor,
     rows: tl.tensor,
@@ -69,7 +78,6 @@ def first_sums(
     factor: tl.tensor,
     expert: tl.tensor,
     first: tl.tensor,
-    BK: tl.constexpr,
     BN: tl.constexpr,
     RANK: tl.constexpr,
     OUTPUTS: tl.constexpr,
@@ -87,7 +95,7 @@ def first_sums(
             expert,
             first,
             acc,
-            BK,
+            STEP,
             RANK,
             OUTPUTS,
             read_floats,
@@ -95,6 +103,7 @@ def first_sums(
             True,
             PRECISION,
         )
+        acc = _finished(acc, ok)
     return acc
 
 
@@ -106,7 +115,6 @@ def first_unit_sums(
     factor: tl.tensor,
     expert: tl.tensor,
     first: tl.tensor,
-    BK: tl.constexpr,
     BN: tl.constexpr,
     RANK: tl.constexpr,
     H: tl.constexpr,
@@ -116,9 +124,9 @@ def first_unit_sums(
     """The same for `project_in`'s sums."""
     gate, up = new_sums(rows.shape[0], BN, ACT)
     if low is not None:
-        for k in range(0, RANK, BK):
+        for k in range(0, RANK, STEP):
             gate, up = project_in(
-                load_block(low, rows, ok, k + tl.arange(0, BK), RANK),
+                load_block(low, rows, ok, k + tl.arange(0, STEP), RANK),
                 factor,
                 None,
                 expert,
@@ -134,4 +142,5 @@ def first_unit_sums(
                 True,
                 PRECISION,
             )
+        gate, up = _finished(gate, ok), _finished(up, ok)
     return gate, up

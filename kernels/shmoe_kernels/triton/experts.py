@@ -136,7 +136,7 @@ def project_up(
     if expert < E:
         rows = token_of(slots, K)
         gate, up = first_unit_sums(
-            low_x, places, ok, in_b, expert, first, BK, BN, IN_RANK, H, ACT, PRECISION
+            low_x, places, ok, in_b, expert, first, BN, IN_RANK, H, ACT, PRECISION
         )
         for k in range(0, D, BK):
             tokens = load_block(x, rows, ok, k + tl.arange(0, BK), D)
@@ -242,7 +242,7 @@ def project_down(
             scales,
             expert,
             first,
-            first_sums(low, places, ok, factor, expert, first, BK, BN, RANK, D, PRECISION),
+            first_sums(low, places, ok, factor, expert, first, BN, RANK, D, PRECISION),
             BK,
             H,
             D,

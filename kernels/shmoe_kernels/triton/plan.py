@@ -39,12 +39,12 @@ class RouterTerm(NamedTuple):
 
 
 def choose_tiles(
-    target: Target, kind: tiles.Experts, tokens: int, k: int, experts: int, is_adapted: bool = False
+    target: Target, kind: tiles.Experts, tokens: int, k: int, experts: int
 ) -> tuple[int, tiles.Tiles]:
     """The class of tokens, and its tiles. Experts that are small enough to fuse have one class."""
     chosen = tiles.for_many_tokens(target, kind)
     rows = tiles.MANY if chosen.fused else tiles.class_of(tokens, k, experts)
-    if is_adapted:  # the kernels of lone slots and the fused one take no adapter
+    if kind.is_adapted:  # the kernels of lone slots take no adapter
         rows = max(rows, tiles.FEW_ROWS[0])
     if rows != tiles.MANY:
         chosen = tiles.for_few_tokens(chosen, target, kind, rows)
@@ -70,11 +70,11 @@ class Plan:
             self.dtype = self.w_in.dtype  # casting every expert would cost more than so few slots
         stored = None if format.is_quantized else self.dtype
         sizes = self.dtype, self.d, self.h
-        kind = tiles.Experts(*sizes, call.activation, format.is_quantized, transposed)
-        self.rows, self.tiles = choose_tiles(
-            target, kind, self.tokens, self.k, self.e, call.is_adapted
+        kind = tiles.Experts(
+            *sizes, call.activation, format.is_quantized, transposed, call.is_adapted
         )
-        self.given, self.is_adapted = given, call.is_adapted
+        self.rows, self.tiles = choose_tiles(target, kind, self.tokens, self.k, self.e)
+        self.given = given
         self.adapters = {"in": call.w_in.adapter, "out": call.w_out.adapter}
         self.lows: dict[tuple[str, int], Buffer] = {}
         self.launches: list[Launch] = []
@@ -205,7 +205,7 @@ class Plan:
             self._lone_output(y)
             return y
         parts = y if self.k == 1 else self.new(self.n, self.d)
-        if (fused := self.tiles.fused) and self.shared["kept"] is None and not self.is_adapted:
+        if (fused := self.tiles.fused) and self.shared["kept"] is None:
             self.add(experts.fused_experts, self.slot_tiles(fused), fused, out=parts)
         else:
             hidden = self.shared["hidden"] = self.new(self.n, self.h)

@@ -120,7 +120,7 @@ def kept_scores(
             s_out,
             expert,
             first,
-            first_sums(low_dy, places, ok, out_a, expert, first, BK, BN, OUT_RANK, H, PRECISION),
+            first_sums(low_dy, places, ok, out_a, expert, first, BN, OUT_RANK, H, PRECISION),
             BK,
             D,
             H,
@@ -209,11 +209,9 @@ def expert_scores(
         for offset in range(0, SPAN, BN):
             first = split * SPAN + offset
             gate, up = first_unit_sums(
-                low_x, lows, ok, in_b, expert, first, BK, BN, IN_RANK, H, ACT, PRECISION
+                low_x, lows, ok, in_b, expert, first, BN, IN_RANK, H, ACT, PRECISION
             )
-            back = first_sums(
-                low_dy, lows, ok, out_a, expert, first, BK, BN, OUT_RANK, H, PRECISION
-            )
+            back = first_sums(low_dy, lows, ok, out_a, expert, first, BN, OUT_RANK, H, PRECISION)
             for k in range(0, D, BK):
                 cols = k + tl.arange(0, BK)
                 if D > BK:

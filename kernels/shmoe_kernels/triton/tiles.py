@@ -80,6 +80,7 @@ class Experts(NamedTuple):
     activation: Activation = NAMED["swiglu"]
     is_quantized: bool = False
     transposed: tuple[bool, bool] = (False, False)
+    is_adapted: bool = False
 
     @property
     def width(self) -> int:
@@ -245,6 +246,20 @@ def _for_quantized(tiles: Tiles, target: Target, e: Experts) -> Tiles:
     return Tiles(None, up, down, scores, kept, dx, tiles.weights)
 
 
+def _for_adapted(tiles: Tiles, target: Target, e: Experts) -> Tiles:
+    """The sums start from a dot of their own, whose factors take registers too."""
+    scores = tiles.scores._replace(registers=ALL_REGISTERS)
+    kept = tiles.kept_scores._replace(registers=tiles.kept_scores.registers or ALL_REGISTERS)
+    if precision(target, e.dtype) == "tf32":
+        scores = scores.fit(n=32)
+    elif target.architecture == "sm_90":
+        scores = scores.fit(k=32)  # ptxas miscompiles longer steps: see `hazards`
+    elif target.is_nvidia and not target.has_tensor_memory:
+        is_whole = e.width <= 128 and not e.is_quantized  # it holds all of d
+        scores = scores.fit(n=16) if is_whole else scores.fit(m=64, k=32)
+    return tiles._replace(fused=None, scores=scores, kept_scores=kept)
+
+
 def for_many_tokens(target: Target, e: Experts) -> Tiles:
     is_tf32 = precision(target, e.dtype) == "tf32"
     if (e.dtype == torch.float32 and not is_tf32) or not target.half_cores:
@@ -257,7 +272,9 @@ def for_many_tokens(target: Target, e: Experts) -> Tiles:
         tiles = _half(target, e)
         if target.architecture == "sm_90" and not e.is_quantized:
             tiles = _hopper(tiles, e)
-    return (_for_quantized(tiles, target, e) if e.is_quantized else tiles).fit(e)
+    if e.is_quantized:
+        tiles = _for_quantized(tiles, target, e)
+    return (_for_adapted(tiles, target, e) if e.is_adapted else tiles).fit(e)
 
 
 def _with_long_steps(tile: Tile, dtype: torch.dtype, terms: int) -> Tile:

@@ -86,6 +86,7 @@ def applied(tiles: Tiles, target: Target, e: Experts, rows: int) -> Tiles:
     if (
         e.dtype == torch.float32
         or e.is_quantized
+        or e.is_adapted
         or any(e.transposed)
         or not (is_gated and e.aligned)
     ):
