@@ -66,8 +66,11 @@ def shrink(
 @triton.jit
 def _finished(sums: tl.tensor, ok: tl.tensor) -> tl.tensor:
     """Parts these sums from the dots that follow. Two dots into one accumulator miscompile on
-    Blackwell, and on Hopper the first one's factors would stay in shared memory."""
-    return tl.where(ok[:, None], sums, 0.0)
+    Blackwell, and on Hopper the first one's factors would stay in shared memory. Triton also
+    reuses their tensor memory at other offsets, with no barrier of its own."""
+    sums = tl.where(ok[:, None], sums, 0.0)
+    tl.debug_barrier()
+    return sums
 
 
 @triton.jit
