@@ -21,7 +21,7 @@ from benchmarks.measure import DEVICE, ON_GPU, keep_freed_memory, peak_bytes, se
 from benchmarks.report import environment, markdown
 from benchmarks.test_transformers import GRANITE
 
-RANK, TOKENS, ROUNDS, NEW_TOKENS, HELD_OUT = 8, 64, 7, 8, 16
+RANK, TOKENS, ROUNDS, NEW_TOKENS, HELD_OUT = 8, 64, 7, 32, 16
 ATTENTION = ["q_proj", "k_proj", "v_proj", "o_proj"]
 # Without bfloat16 instructions, torch's backward pass takes twenty times as long in that type.
 HAS_BFLOAT16 = ON_GPU or torch.ops.mkldnn._is_mkldnn_bf16_supported()
@@ -31,17 +31,17 @@ EXPERTS = ["experts.gate_up_proj", "experts.down_proj"]
 
 class Setup(NamedTuple):
     implementation: str | None = "shmoe"
-    adapts_experts: bool = True
+    modules: list[str] = ATTENTION
+    parameters: list[str] = EXPERTS
     format: Any = None
 
 
-ALONE = "Attention alone"
-SETUPS = {
-    ALONE: Setup(adapts_experts=False),
-    "With experts": Setup(),
-    "With experts in MXFP4": Setup(format="mxfp4"),
-    "With experts, transformers' default": Setup(implementation=None),
+BOTH = {
+    "Both": Setup(),
+    "Both, over MXFP4": Setup(format="mxfp4"),
+    "Both, on transformers' default": Setup(implementation=None),
 }
+SETUPS = {"Attention": Setup(parameters=[]), "Experts": Setup(modules=[]), **BOTH}
 
 
 class Tuning:
@@ -57,9 +57,7 @@ class Tuning:
                 p.data = p.data.to(dtype)
         self.base_bytes = sum(p.nbytes for p in model.parameters())
         torch.manual_seed(0)
-        targets = {"target_modules": ATTENTION, "target_parameters": EXPERTS}
-        if not setup.adapts_experts:
-            del targets["target_parameters"]
+        targets = {"target_modules": setup.modules, "target_parameters": setup.parameters}
         self.model = peft.get_peft_model(model, peft.LoraConfig(r=RANK, **targets)).train()
         trained = [p for p in self.model.parameters() if p.requires_grad]
         self.adapter_bytes = sum(p.nbytes for p in trained)
@@ -93,11 +91,12 @@ def passages() -> tuple[Tensor, Tensor]:
     return rows[HELD_OUT:], rows[:HELD_OUT]
 
 
-def timed(calls: list[Callable[[], Any]], count: int = 1) -> list[str]:
+def timed(calls: list[Callable[[], Any]], counts: list[int]) -> list[str]:
     """From interleaved rounds, of which the first warms up, with the median ratio to the first."""
-    rounds = [[seconds(call) for call in calls] for _ in range(1 + ROUNDS)][1:]
+    pairs = list(zip(calls, counts, strict=True))
+    rounds = [[seconds(call) / count for call, count in pairs] for _ in range(1 + ROUNDS)][1:]
     return [
-        f"{1e3 * statistics.median(times[i] for times in rounds) / count:,.0f} "
+        f"{1e3 * statistics.median(times[i] for times in rounds):,.0f} "
         f"({statistics.median(times[i] / times[0] for times in rounds):.2f}×)"
         for i in range(len(calls))
     ]
@@ -105,7 +104,7 @@ def timed(calls: list[Callable[[], Any]], count: int = 1) -> list[str]:
 
 def _steps(tokens: Tensor) -> list[list[str]]:
     tunings = [Tuning(setup) for setup in SETUPS.values()]
-    times = timed([partial(t.step, tokens) for t in tunings])
+    times = timed([partial(t.step, tokens) for t in tunings], [1] * len(tunings))
     return [
         [f"{t.base_bytes / 1e9:.2f}", taken, f"{t.extra_bytes(tokens) / 1e9:.2f}"]
         for t, taken in zip(tunings, times, strict=True)
@@ -119,9 +118,12 @@ def _generation(start: Tensor) -> list[str]:
         for setup in (Setup(), *SETUPS.values())
     ]
     models[0] = models[0].merge_and_unload()
-    lengths = {"min_new_tokens": NEW_TOKENS, "max_new_tokens": NEW_TOKENS, "do_sample": False}
-    calls = [partial(m.eval().generate, input_ids=start, **lengths) for m in models]
-    return timed(calls, NEW_TOKENS)
+    counts = [NEW_TOKENS] * (len(models) - 1) + [1]  # the default's tokens take seconds each
+    calls = [
+        partial(m.eval().generate, input_ids=start, min_new_tokens=n, max_new_tokens=n)
+        for m, n in zip(models, counts, strict=True)
+    ]
+    return timed(calls, counts)
 
 
 def speed() -> str:
@@ -129,14 +131,12 @@ def speed() -> str:
     steps, (merged, *generated) = _steps(tokens), _generation(tokens[:, :1])
     rows = [[name, *step, ms] for name, step, ms in zip(SETUPS, steps, generated, strict=True)]
     header = ["LoRA on", "Weights, GB", "A step, ms", "Its temporaries, GB", "A token, ms"]
-    return markdown(header, [*rows, ["Merged", "", "", "", merged]])
+    return markdown(header, [*rows, ["Both, merged", "", "", "", merged]])
 
 
 def tune(steps: int) -> str:
     (train, held_out), rows = passages(), []
-    for name, setup in SETUPS.items():
-        if name == ALONE:
-            continue
+    for name, setup in BOTH.items():
         tuning = Tuning(setup)
         before, start = tuning.loss(held_out), time.perf_counter()
         for tokens in train[:steps].split(1):

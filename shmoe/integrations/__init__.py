@@ -1,15 +1,25 @@
 """Code for outside libraries. Nothing here is imported before its library is."""
 
+import warnings
 from types import ModuleType
 
 from shmoe.ops.import_hook import after_import
 
 
 def _with_peft(peft: ModuleType) -> None:
-    if tuple(map(int, peft.__version__.split(".")[:2])) >= (0, 22):
+    if tuple(map(int, peft.__version__.split(".")[:2])) < (0, 22):
+        return
+    try:
         from shmoe.integrations.peft import install
 
         install()
+    except (ImportError, AttributeError) as error:  # which must not fail the user's own import
+        warnings.warn(
+            f"shmoe does not know peft {peft.__version__} ({error}), so LoRA may run on peft's "
+            "code, and an adapter may lack its routing bias",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def _with_transformers(models: ModuleType) -> None:

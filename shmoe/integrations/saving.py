@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -18,10 +19,12 @@ from torch import nn
 from shmoe.nn.holders import holds_torchao
 from shmoe.nn.moe import SwitchMoE
 
+WRAPPERS = re.compile(r"\._(checkpoint|fsdp)_wrapped_module")  # which a state dict leaves out
+
 
 def _mixtures(model: nn.Module) -> dict[str, dict[str, Any]]:
     layers = {path: m for path, m in model.named_modules() if isinstance(m, SwitchMoE)}
-    return {path: layer.formula() for path, layer in layers.items()}
+    return {WRAPPERS.sub("", path): layer.formula() for path, layer in layers.items()}
 
 
 def _difference(model: Any) -> str | None:

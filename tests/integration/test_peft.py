@@ -180,6 +180,13 @@ def test_a_switch_moe(options):
         assert_close(ours, results())
 
 
+def test_a_peft_that_lacks_what_we_wrap_can_still_be_imported(monkeypatch):
+    monkeypatch.delattr(ParamWrapper, "forward")
+    monkeypatch.delattr(torch.nn.Module, "forward")
+    with pytest.warns(RuntimeWarning, match="shmoe does not know peft"):
+        shmoe.integrations._with_peft(peft)
+
+
 class Balanced(SwitchMoEMixin, transformers.LlamaForCausalLM):
     def __init__(self, config):
         super().__init__(config)

@@ -4,6 +4,7 @@ import copy
 
 import pytest
 import torch
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 
 import shmoe
 from tests.integration.families import COMMON, tiny_model, transformers
@@ -142,6 +143,13 @@ def test_the_routing_bias_through_a_half_type_checkpoint(tmp_path):
     loaded(torch.randint(20, (2, 9)))
     shmoe.update_routing_bias(loaded)
     assert (layer.routing_bias - bias).abs().max() == pytest.approx(1e-3, rel=0.01)
+
+
+def test_saving_checkpointed_layers(model, tokens, tmp_path):
+    model.model.layers[0] = checkpoint_wrapper(model.model.layers[0])
+    model.model.layers[1].mlp = checkpoint_wrapper(model.model.layers[1].mlp)
+    model.save_pretrained(tmp_path)
+    assert_close(Mixture.from_pretrained(tmp_path)(tokens).logits, model(tokens).logits)
 
 
 def test_saving_layers_that_the_class_does_not_build_says_so(model, tmp_path):
