@@ -16,7 +16,7 @@ from statsforecast.models import TSB, CrostonClassic
 
 from shmoe.forecast._data.frames import to_panel
 from shmoe.forecast._files.options import ReadOptions
-from shmoe.forecast._files.sales import read_sales
+from shmoe.forecast._files.sales import read
 from shmoe.forecast._scoring.backtest import Backtest, point_scores
 from shmoe.forecast._scoring.rolling import run_backtest
 from shmoe.forecast.settings import Settings
@@ -45,7 +45,7 @@ def main() -> None:
     for sales, covariates, h, windows in DATA_SETS:
         settings = Settings(h=h, futr_exog_list=list(covariates), start="scratch", progress=False)
         files = {name: str(args.data / path) for name, path in covariates.items()}
-        df = read_sales(str(args.data / sales), ReadOptions(), settings, files).df
+        df = read(str(args.data / sales), ReadOptions(), settings, files).sales.df
         panel = to_panel(df, None, settings)[0].without_last(h * windows * args.earlier)
         backtest = run_backtest(panel, settings, windows)
         scores = backtest.scores()

@@ -20,7 +20,7 @@ from shmoe.forecast import metrics
 from shmoe.forecast._data.frames import to_panel
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._files.options import ReadOptions
-from shmoe.forecast._files.sales import read_sales
+from shmoe.forecast._files.sales import read
 from shmoe.forecast._m5.data import HIERARCHY, load_m5
 from shmoe.forecast._model import prediction
 from shmoe.forecast._model.dependence import INDEPENDENT, quarter
@@ -50,7 +50,7 @@ def load(data: Path, name: str) -> tuple[Panel, Settings]:
     sales, covariates, h = FILES[name]
     settings = Settings(h=h, futr_exog_list=list(covariates), progress=False)
     files = {column: str(data / path) for column, path in covariates.items()}
-    df = read_sales(str(data / sales), ReadOptions(), settings, files).df
+    df = read(str(data / sales), ReadOptions(), settings, files).sales.df
     return to_panel(df, None, settings)[0], settings
 
 

@@ -132,7 +132,7 @@ def _check_arguments(args: argparse.Namespace, files: list[str]) -> None:
 def _open_model(
     args: argparse.Namespace, names: dict[str, list[str]]
 ) -> tuple[Forecaster, Settings]:
-    """A new or saved model, set to read the frames that `read_sales` makes, and the settings that a
+    """A new or saved model, set to read the frames that `sales.read` makes, and the settings that a
     saved one keeps."""
     if not args.model:
         lists = {f"{role}_exog_list": names[role] for role in ROLES}

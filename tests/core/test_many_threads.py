@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import shmoe
+from shmoe_kernels.call import Needs
 from shmoe_kernels.native import loader
 from shmoe_kernels.native.structs import Description, pack_gradients
 from tests.core.compilers import HERE, MODEL, WIDE, build
@@ -48,7 +49,7 @@ def test_backwards_scratch_is_within_twice_the_gradients(shape, dtype, threads):
     for counts in routings(n, experts, k):
         floats = loader.core().shmoe_backward_scratch(
             Description(call).pack(call.flatten()[0], threads, [0, 0, counts.data_ptr(), 0, 0, 0]),
-            pack_gradients(1, 1, 1, 1, 1, 0, 0),  # only whether each is null counts
+            pack_gradients(1, *Needs(True, True, True, True)),  # only whether each is null counts
         )
         assert 4 * floats <= max(2 * gradients, LEAST_ROOM)
 

@@ -9,10 +9,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from shmoe import InputError
-from shmoe.forecast._files import text
+from shmoe.forecast._files import sales, text
 from shmoe.forecast._files.options import ReadOptions
 from shmoe.forecast._files.output import write_table
-from shmoe.forecast._files.sales import read_sales
 from shmoe.forecast.settings import Settings
 
 CLEAN = pd.DataFrame(
@@ -32,7 +31,7 @@ def read(tmp_path):
         path = tmp_path / "sales"
         path.write_bytes(data.encode() if isinstance(data, str) else data)
         settings = Settings(**({"hist_exog_list": ["price"]} if settings is None else settings))
-        df = read_sales(str(path), ReadOptions(**options), settings, {}).df
+        df = sales.read(str(path), ReadOptions(**options), settings, {}).sales.df
         return df.astype({"unique_id": str})[[c for c in CLEAN if c in df]].reset_index(drop=True)
 
     return read

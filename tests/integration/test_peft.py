@@ -11,7 +11,6 @@ import pytest
 import torch
 
 import shmoe
-from shmoe.integrations import fallbacks
 from tests.int8 import ao, int8_config
 from tests.integration.families import (
     COMMON,
@@ -135,8 +134,7 @@ def test_compiled_in_one_graph(tokens):
     assert_close(compiled(tokens, use_cache=False).logits, model(tokens).logits)
 
 
-def test_experts_that_fall_back_take_pefts_code(tokens, monkeypatch):
-    monkeypatch.setattr(fallbacks, "_warned", set())
+def test_experts_that_fall_back_take_pefts_code(tokens):
     model = tiny_model("Mixtral", "shmoe")
     for block in model.model.layers:
         block.mlp.experts.act_fn = ShiftedSiLU()

@@ -10,7 +10,6 @@ import torch
 import torch.nn.functional as F
 
 import shmoe
-from shmoe.integrations import fallbacks
 from tests.conftest import CUDA
 from tests.integration.families import (
     FAMILIES,
@@ -29,11 +28,6 @@ hook = sys.modules["shmoe.integrations.transformers"]
 @pytest.fixture
 def tokens():
     return torch.randint(2, 40, (3, 11))
-
-
-@pytest.fixture(autouse=True)
-def _not_warned_yet(monkeypatch):
-    monkeypatch.setattr(fallbacks, "_warned", set())
 
 
 @pytest.mark.parametrize("device", ["cpu", "cuda"] if CUDA else ["cpu"])

@@ -72,7 +72,7 @@ class Packed(Problem):
 
 @pytest.mark.parametrize("transposed", [False, True])
 def test_with_a_reader_on_each_backend(backend, format, transposed, monkeypatch):
-    monkeypatch.setitem(structs.READERS, Bytes, lambda _: (structs.INT8, False))
+    monkeypatch.setitem(structs.READERS, Bytes, lambda _: structs.INT8)
     if backend.name == "triton":
         add_triton_reader(monkeypatch)
     problem = Packed(backend, 20, 24, 12, 3, 2).add_biases("down_bias").pack(format, transposed)

@@ -109,8 +109,9 @@ class Matrices:
 
     @property
     def mT(self) -> Matrices:
-        """The matrices alone."""
-        return Matrices(self.data, self.format, self.scales, None, not self.transposed)
+        """The same data, read the other way. The bias and the adapter are taken to fit that."""
+        transposed = not self.transposed
+        return Matrices(self.data, self.format, self.scales, self.bias, transposed, self.adapter)
 
     def dequantize(self, expert: int | None = None) -> Tensor:
         """[E, outputs, inputs], or one expert's matrix, without the adapter."""
