@@ -58,7 +58,7 @@ test-install: $(READY)
 
 # Needs the packages that .ci/run names.
 test-ports: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m ports tests/core tests/gpu
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m ports tests/core tests/gpu tests/integration/test_export.py
 
 # Downloads gigabytes, so .ci/run leaves it out.
 test-versions: $(READY)

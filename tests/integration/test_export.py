@@ -127,6 +127,7 @@ def forecaster():
     return model, Call(forecast, model)
 
 
+@pytest.mark.ports
 @needs_2_8
 def test_the_networks_forecast_in_onnx(tmp_path):
     model, module = forecaster()
@@ -181,6 +182,7 @@ for inputs, expected in torch.load(sys.argv[2]):
 
 
 @torch.no_grad()
+@pytest.mark.ports
 @needs_2_8
 def test_an_aotinductor_package_runs_without_shmoe(tmp_path):
     module = Call(new_layer(**DEEPSEEK))

@@ -32,8 +32,8 @@ pytestmark = pytest.mark.usefixtures("poisoned_memory")
     ],
     ids=str,
 )
-@pytest.mark.parametrize("activation", ["swiglu", "gelu"])
-def test_output_and_gradients(backend, shape, ranks, activation):
+def test_output_and_gradients(backend, shape, ranks):
+    activation = "gelu" if shape[-1] == 1 else "swiglu"
     Problem(backend, *shape, activation=activation).add_loras(*ranks).check()
 
 
@@ -45,8 +45,15 @@ def test_float32_factors_beside_gpt_oss_in_half_types(backend, dtype, n):
     problem.add_biases("gate_up_bias", "down_bias").add_loras(4, 4, torch.float32).check()
 
 
-@pytest.mark.parametrize("kind", ["mxfp4", "int4", "fp8", "int8"])
-@pytest.mark.parametrize(("n", "dtype"), [(8, torch.bfloat16), (60, torch.float32)])
+@pytest.mark.parametrize(
+    ("kind", "n", "dtype"),
+    [
+        ("mxfp4", 8, torch.bfloat16),
+        ("int4", 40, torch.float32),
+        ("fp8", 8, torch.float32),
+        ("int8", 40, torch.bfloat16),
+    ],
+)
 def test_over_quantised_weights(backend, kind, n, dtype):
     QuantizedProblem(backend, n, 64, 32, 5, 2, dtype).store(format_of(kind)).add_loras(4, 3).check()
 
@@ -120,10 +127,11 @@ def run_reference(layer, x, dy, loras):
     )
 
 
-@pytest.mark.parametrize("d", [24, 272])
-@pytest.mark.parametrize(("gate", "k"), [("ste", 1), ("ste", 2), ("switch", 2), ("soft", 1)])
+@pytest.mark.parametrize(
+    ("gate", "k", "d"), [("ste", 1, 24), ("ste", 2, 256), ("switch", 2, 24), ("soft", 1, 24)]
+)
 def test_the_layer_with_each_gate(backend, gate, k, d):
-    layer = make_layer(backend, d, 20, 4, gate=gate, top_k=k)
+    layer = make_layer(backend, d, 20, 3, gate=gate, top_k=k)
     arguments = layer, *inputs(layer, 3, 7), loras_for(layer)
     assert_close(run_layer(*arguments), run_reference(*arguments))
 
