@@ -23,7 +23,7 @@ from tests.gpu.test_plans import HOPPER, MIXTRAL, named, plans
     ("subset", "kernels"),
     [
         ("--targets sm_100 gfx1100 --dtypes bfloat16 --widths 128 --variants other", 23),
-        ("--targets sm_100 --dtypes bfloat16 --widths 2048 --variants generation", 7),
+        ("--targets sm_100 --dtypes bfloat16 --widths 2048 --variants generation", 8),
         ("--targets sm_90 --dtypes float32 tf32 --widths 256 --variants experts", 17),
         ("--targets sm_90 --dtypes bfloat16 --variants Qwen3 Mixtral", 72),
     ],
