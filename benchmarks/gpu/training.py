@@ -3,6 +3,7 @@ batches. Each has weights and an optimiser of its own."""
 
 from __future__ import annotations
 
+import statistics
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -37,7 +38,7 @@ RECIPES = [Recipe("float32", {}, 3e-3, 1e-4, 5e-3), Recipe("autocast", WIDE, 3e-
 
 def _curves(recipe: Recipe, sales: Sales, rehearse: bool) -> tuple[Tensor, float]:
     """The losses [steps, 2], ours and the reference's in float32, and by how much ours has fallen
-    on the first batch."""
+    on the first batches."""
     steps, series, horizon = (5, 5, 2) if rehearse else (300, 256, 7)
     options = {"horizon": horizon, "backend": "triton", **sales.inputs(), **recipe.network}
     config = shmoe.SwitchHurdleConfig(**options)
@@ -56,7 +57,15 @@ def _curves(recipe: Recipe, sales: Sales, rehearse: bool) -> tuple[Tensor, float
         )
 
     batches = [sales.batch(config, series).to(DEVICE) for _ in range(steps)]
-    compiling.ahead_of([lambda: our_loss(batches[0]).backward()])
+    compiling.ahead_of(
+        [lambda: our_loss(batches[0]).backward(), lambda: torch.no_grad()(our_loss)(batches[0])]
+    )
+
+    @torch.no_grad()
+    def on_first_batches() -> float:
+        return statistics.mean(float(our_loss(batch)) for batch in batches[:FIRST_STEPS])
+
+    before = on_first_batches()
     optimizer = torch.optim.AdamW([*ours.parameters(), *twin.parameters()], recipe.learning_rate)
     losses = []
     for batch in batches:
@@ -65,7 +74,7 @@ def _curves(recipe: Recipe, sales: Sales, rehearse: bool) -> tuple[Tensor, float
         both.sum().backward()
         optimizer.step()
         losses.append(both.detach())
-    return torch.stack(losses).cpu(), float(losses[0][0] - our_loss(batches[0]).detach())
+    return torch.stack(losses).cpu(), before - on_first_batches()
 
 
 def _largest_gap(losses: Tensor) -> float:

@@ -35,9 +35,10 @@ def kernel_names():
 def test_each_kernel_on_both_launch_paths(gpu):
     """A new kernel fails this until a check launches it."""
     checks.layer(gpu, "float32", 32, 32, 3, n=70, masked=True)
-    checks.grouped_experts(gpu, "bfloat16", 272, 64, 3, k=2, biases=BIASES, ranks=(0, 8))
+    checks.grouped_experts(gpu, "bfloat16", 272, 64, 3, k=2, biases=BIASES)
     checks.inference(gpu, "bfloat16", 272, 16, 130, 2, top_k=2, **RENORMALIZED)
     checks.dense(gpu, "bfloat16", format_of("mxfp4"), 160, 72)
+    checks.adapted_layer(gpu, "bfloat16", 32, 1, "switch")
     checks.likelihood(gpu)
     checks.counts(gpu, normal=True)
     checks.decoder(gpu, "float32", d=32, heads=4, hidden=64, keys=56, forcing=True)
