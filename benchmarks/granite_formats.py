@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import statistics
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -17,11 +16,11 @@ from torch import Tensor
 
 import shmoe
 import shmoe.integrations.transformers
-from benchmarks.measure import DEVICE, keep_freed_memory, seconds
+from benchmarks.measure import DEVICE, in_turns, keep_freed_memory
 from benchmarks.report import environment, markdown
 from benchmarks.test_transformers import GRANITE, GRANITE_PROMPT
 
-PASSAGES, ROUNDS, NEW_TOKENS = 8, 7, 32
+PASSAGES, NEW_TOKENS = 8, 32
 FORMATS: dict[str, dict[str, Any]] = {
     "FP8": {"format": "fp8", "group_size": 128},
     "int8": {"format": "int8"},
@@ -79,14 +78,8 @@ def through_llama_cpp(path: Path) -> Runner:
 
 
 def rates(calls: list[Callable[[], Any]], tokens: int) -> list[str]:
-    """From interleaved rounds, of which the first warms up, with the median ratio to the first."""
-    rounds = [[seconds(call) for call in calls] for _ in range(1 + ROUNDS)][1:]
-    cells = []
-    for i in range(len(calls)):
-        rate = tokens / statistics.median(times[i] for times in rounds)
-        ratio = statistics.median(times[0] / times[i] for times in rounds)
-        cells.append(f"{rate:,.{int(rate < 100)}f} ({ratio:.1f}×)")
-    return cells
+    found = ((tokens / taken, 1 / ratio) for taken, ratio in in_turns(calls))
+    return [f"{rate:,.{int(rate < 100)}f} ({gain:.1f}×)" for rate, gain in found]
 
 
 @torch.no_grad()

@@ -17,11 +17,11 @@ from torch import Tensor
 
 import shmoe
 import shmoe.integrations.transformers
-from benchmarks.measure import DEVICE, ON_GPU, keep_freed_memory, peak_bytes, seconds
+from benchmarks.measure import DEVICE, ON_GPU, in_turns, keep_freed_memory, peak_bytes
 from benchmarks.report import environment, markdown
 from benchmarks.test_transformers import GRANITE
 
-RANK, TOKENS, ROUNDS, NEW_TOKENS, HELD_OUT = 8, 64, 7, 32, 16
+RANK, TOKENS, NEW_TOKENS, HELD_OUT = 8, 64, 32, 16
 ATTENTION = ["q_proj", "k_proj", "v_proj", "o_proj"]
 # Without bfloat16 instructions, torch's backward pass takes twenty times as long in that type.
 HAS_BFLOAT16 = ON_GPU or torch.ops.mkldnn._is_mkldnn_bf16_supported()
@@ -92,13 +92,10 @@ def passages() -> tuple[Tensor, Tensor]:
 
 
 def timed(calls: list[Callable[[], Any]], counts: list[int]) -> list[str]:
-    """From interleaved rounds, of which the first warms up, with the median ratio to the first."""
-    pairs = list(zip(calls, counts, strict=True))
-    rounds = [[seconds(call) / count for call, count in pairs] for _ in range(1 + ROUNDS)][1:]
+    """Milliseconds for each of a call's `counts`, with the ratio to the first call's."""
     return [
-        f"{1e3 * statistics.median(times[i] for times in rounds):,.0f} "
-        f"({statistics.median(times[i] / times[0] for times in rounds):.2f}×)"
-        for i in range(len(calls))
+        f"{1e3 * taken / count:,.0f} ({ratio * counts[0] / count:.2f}×)"
+        for (taken, ratio), count in zip(in_turns(calls), counts, strict=True)
     ]
 
 

@@ -50,6 +50,15 @@ def seconds(run: Callable[[], Any], repeats: int = 1) -> float:
     return cuda.seconds(run, repeats) if ON_GPU else seconds_of(run, DEVICE, repeats)
 
 
+def in_turns(calls: list[Callable[[], Any]], rounds: int = 7) -> list[tuple[float, float]]:
+    """Each one's median seconds, and its median ratio to the first, after a round to warm up."""
+    _, *found = ([seconds(call) for call in calls] for _ in range(1 + rounds))
+    return [
+        (statistics.median(t[i] for t in found), statistics.median(t[i] / t[0] for t in found))
+        for i in range(len(calls))
+    ]
+
+
 def _rate(burst: Callable[[int, int], int]) -> float:
     start = time.perf_counter()
     flops = burst(torch.get_num_threads(), 500_000)

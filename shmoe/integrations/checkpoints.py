@@ -21,7 +21,7 @@ from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from shmoe.integrations import layouts
 from shmoe.integrations.layouts import OWN
-from shmoe.nn.holders import PROJECTIONS, projections_of
+from shmoe.nn.holders import IMPLEMENTATION, PROJECTIONS, projections_of
 from shmoe.ops.quantized_tensor import QuantizedTensor, with_group_rows
 
 VERSION = 1  # of shmoe's own layout
@@ -128,9 +128,9 @@ def _choosing(theirs: Callable[..., Any]) -> Callable[..., Any]:
         both = config, config.get_text_config(decoder=True)
         given = (getattr(each, "quantization_config", None) for each in both)
         source = dict(next(filter(None, given), {}))
-        is_asked_for = any(each._experts_implementation == OWN for each in both)
+        is_asked_for = any(each._experts_implementation == IMPLEMENTATION for each in both)
         if source.get("quant_method") == OWN:
-            config._experts_implementation = config._experts_implementation or OWN
+            config._experts_implementation = config._experts_implementation or IMPLEMENTATION
         elif source and is_asked_for and asked is None and _reads(source, both[1]):
             return ShmoeQuantizer(ShmoeConfig(), source), config, device_map
         return theirs(config, asked, device_map, *others, **more)
