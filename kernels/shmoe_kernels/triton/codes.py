@@ -15,10 +15,10 @@ def _as_half(sign: tl.tensor, size: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _values(codes: tl.tensor, KIND: tl.constexpr) -> tl.tensor:
-    if KIND == "mxfp4":
+def _values(codes: tl.tensor, FORMAT: tl.constexpr) -> tl.tensor:
+    if FORMAT[0] == "mxfp4":
         return _as_half((codes & 8) << 12, (codes & 7) << 9) * 2.0**14
-    elif KIND == "int4":
+    elif FORMAT[0] == "int4":
         return ((codes & 15) - 8).to(tl.float32)
     else:
         values = _as_half((codes & 128) << 8, (codes & 127) << 7) * 2.0**8
@@ -99,7 +99,7 @@ def load_coded(
     factors = _load_factors(
         scales, FORMAT, expert, rows[:, None], columns, ok, HEIGHT, RUNS * WIDTH
     )
-    values = tl.reshape(_values(codes, FORMAT[0]), (rows.shape[0], COLUMNS // SHARE, SHARE))
+    values = tl.reshape(_values(codes, FORMAT), (rows.shape[0], COLUMNS // SHARE, SHARE))
     return tl.reshape(values * factors[:, :, None], (rows.shape[0], COLUMNS))
 
 
@@ -122,4 +122,4 @@ def gather_coded(
     places = rows.to(tl.int32 if SIZE < 2**31 else tl.int64) * (WIDTH // EACH) + columns // EACH
     codes = _load_items(data, expert, places, ok, SIZE).to(tl.int32) >> (columns % EACH * 4)
     factors = _load_factors(scales, FORMAT, expert, rows, columns, ok, HEIGHT, WIDTH)
-    return _values(codes, FORMAT[0]) * factors
+    return _values(codes, FORMAT) * factors
