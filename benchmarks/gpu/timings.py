@@ -77,6 +77,10 @@ def _sparse(case: Case, compiled: bool) -> dict[str, Callable[[], list[Contender
     return {name: lambda n=name: [case.sparse_rival(n, ways[n])] for name in ways}
 
 
+def cases_of(model: Model, rehearse: bool) -> Iterator[tuple[Call, Case]]:
+    return _cases(model, _calls(model, rehearse), rehearse)
+
+
 def _calls(model: Model, rehearse: bool) -> list[Call]:
     most, one, *between = token_counts(model.sized(rehearse))
     calls = [Call(most, False), Call(most, True)]
@@ -87,7 +91,7 @@ def _calls(model: Model, rehearse: bool) -> list[Call]:
 
 
 def against_rivals(model: Model, run: Run) -> Iterator[Row]:
-    for call, case in _cases(model, _calls(model, run.rehearse), run.rehearse):
+    for call, case in cases_of(model, run.rehearse):
         rivals = {"dense and soft": partial(case.gpu_baselines, ["eager"])}
         if call.compiled:
             rivals["dense and soft, compiled"] = partial(case.gpu_baselines, ["compiled"])
