@@ -9,8 +9,8 @@ import shmoe_reference as reference
 from benchmarks.measure import DEVICE, ON_GPU, Contender, compare, kept_bytes
 from shmoe.commands.demo import SETTINGS
 from shmoe.forecast._data.frames import to_panel
-from shmoe.forecast._model.schema import Schema
-from shmoe.forecast._model.windows import Windows
+from shmoe.forecast._inputs.schema import Schema
+from shmoe.forecast._inputs.windows import Windows
 from shmoe.forecast.synthetic import make_store
 from shmoe.nn.objectives import probabilistic_objective
 

@@ -10,6 +10,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,8 +22,11 @@ from shmoe.errors import BackendError, InputError, TrainingDiverged
 COMMANDS = {"demo": demo, "forecast": forecast, "m5": m5, "pretrain": pretrain, "doctor": doctor}
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    common.warn(message)
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    """Once, though several results may each have cause for it."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        common.warn(message)
 
 
 @contextlib.contextmanager
@@ -50,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args.argv = list(sys.argv[1:] if argv is None else argv)
     try:
         with warnings.catch_warnings(), _ending_cleanly():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, set())
             return COMMANDS[args.command].run(args) or 0
     except (InputError, BackendError, TrainingDiverged, OSError) as error:
         print(f"shmoe: error: {error}", file=sys.stderr)

@@ -16,6 +16,7 @@ import pandas as pd
 import shmoe
 from benchmarks.forecasting import public_panels
 from shmoe.forecast import metrics
+from shmoe.forecast.history import History
 
 H, UNSOLD, EVERY, PATHS = 14, 56, 56, 300
 
@@ -29,7 +30,7 @@ def held(panel):
     for cutoff in range(2 * UNSOLD, panel.periods - 2 * H, EVERY):
         old = np.flatnonzero((panel.y[:, :cutoff] > 0).any(1))
         fitted = rows_of(panel, old, np.full(len(old), cutoff), panel.y[old, :cutoff])
-        model = shmoe.Forecaster(H, max_steps=0).fit_panel(fitted)
+        model = shmoe.Forecaster(H, max_steps=0).fit(History(fitted))
         new = np.flatnonzero(
             (first >= cutoff) & (first < min(cutoff + EVERY, panel.periods - 2 * H))
         )
@@ -37,7 +38,7 @@ def held(panel):
             days = panel.y[new[:, None], first[new, None] + np.arange(-1, age + H)]
             days[:, 0] = np.nan
             young = rows_of(panel, new, first[new] + age, days[:, :-H])
-            chunks = model.paths(young, None, PATHS, 0).chunks(np.arange(len(new)))
+            chunks = model._paths(young, None, PATHS, 0).chunks(np.arange(len(new)))
             totals = np.vstack([counts.sum(1) for _, counts in chunks])
             ranks = metrics.rank_interval(np.nansum(days[:, -H:], axis=1), totals)
             found[age] += list(metrics.pit_chances(*ranks, 80))

@@ -13,15 +13,13 @@ import pandas as pd
 from benchmarks.forecasting import pretrained_rivals, public_panels
 from benchmarks.forecasting.carparts import QUANTILES
 from shmoe.forecast._model import prediction
-from shmoe.forecast._training.tuning import new_run
+from shmoe.forecast._training.run import Run
 from shmoe.forecast.settings import Settings
 
 
 def forecaster(**options):
     def quantiles(history, h):
-        """It leaves out the totals' errors, which only a fit from scratch learns unasked."""
-        run = new_run(history, Settings(h, progress=False, **options))
-        run.run()
+        run = Run(history, Settings(h, progress=False, **options)).train()
         forecast = prediction.predict(run.result, run.schema, run.panel)
         return np.stack([prediction.quantile(forecast, q) for q in QUANTILES])
 

@@ -16,10 +16,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from shmoe.forecast._model import storage
-from shmoe.forecast._model.pretrained import history
-from shmoe.forecast._model.pretrained import network as pretrained
+from shmoe.forecast._inputs.pretrained import history
+from shmoe.forecast._inputs.pretrained import network as pretrained
 from shmoe.forecast._pretraining import examples, run
+from shmoe.forecast._store import pretrained as shipped
+from shmoe.forecast._store import storage
 
 VARIANTS = {
     "4 experts": {},
@@ -59,7 +60,7 @@ def trained(recipes, seconds):
 def routing():
     """The shipped network's share of tokens for each expert, by the kind of series and token."""
     (batch, _), places = unseen()
-    fields, weights = storage.read(pretrained.SHIPPED, pretrained.KIND)
+    fields, weights = storage.read(shipped.SHIPPED, shipped.KIND)
     layers = storage.network_of(storage.config_from_json(fields["network"], "auto"), weights)
     chance = torch.sigmoid(pretrained.usual_logit(batch, places))
     is_large, is_rare = batch.scale[:, None] > 5, chance < 0.5

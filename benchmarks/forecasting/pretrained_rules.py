@@ -19,28 +19,28 @@ import pandas as pd
 import shmoe.forecast
 from benchmarks.forecasting import pretrained, public_panels
 from shmoe.forecast._data import suspects
-from shmoe.forecast._model.pretrained import peers, trends
-from shmoe.forecast._training import tuning
+from shmoe.forecast._inputs.pretrained import peers, trends
+from shmoe.forecast._training import blending
 
 MISTYPED_ITEMS, TYPO = 3, 1000
 NONE = 1e9  # as a limit
 # What takes each rule out: an owner, its attribute, and another value for that.
 UNCAPPED = [(suspects, "treat", lambda panel, _: suspects.as_treated(panel))]
 UNLIMITED = [(peers, "FARTHEST", NONE), (peers, "MOST_IN_INDEX", NONE), (trends, "LARGEST", NONE)]
-UNTAMED = [(tuning, "TAME", NONE)]
+UNBOUNDED = [(blending, "MOST_GAIN", NONE)]
 RULES = {
-    "Held-out periods judge the tuning": [(tuning.Tuner, "_borne_out", lambda *_: 1.0)],
-    "Their gains must beat a standard error": [(tuning, "_margin", lambda gains, _: gains.sum())],
-    "Their gains are tamed": UNTAMED,
+    "Held-out periods judge the tuning": [(blending, "validated_share", lambda *_: 1.0)],
+    "Their gains must beat a standard error": [(blending, "_margin", lambda gains, _: gains.sum())],
+    "Their gains are bounded": UNBOUNDED,
     "Inputs limit a wild series or sale": UNLIMITED,
     "Mistyped sales are capped": UNCAPPED,
-    "The cap and the taming": UNCAPPED + UNTAMED,
+    "The cap and that bound": UNCAPPED + UNBOUNDED,
     "The cap and the inputs' limits": UNCAPPED + UNLIMITED,
 }
 PATHS = {
-    "The inputs and anchors from scratch": ["_model/frozen/*.py"],
-    "The default's inputs": ["_model/pretrained/*.py"],
-    "Its tuning": ["_training/tuning.py"],
+    "The inputs and anchors from scratch": ["_inputs/scratch/*.py"],
+    "The default's inputs": ["_inputs/pretrained/*.py"],
+    "Its tuning": ["_training/run.py", "_training/blending.py"],
     "Both: mistyped sales": ["_data/suspects.py"],
 }
 

@@ -15,8 +15,8 @@ import pandas as pd
 from statsforecast.models import TSB, CrostonClassic
 
 from shmoe.forecast._data.frames import to_panel
-from shmoe.forecast._files.options import ReadOptions
-from shmoe.forecast._files.sales import read
+from shmoe.forecast._reading.options import ReadOptions
+from shmoe.forecast._reading.sales import read
 from shmoe.forecast._scoring.backtest import Backtest, point_scores
 from shmoe.forecast._scoring.rolling import run_backtest
 from shmoe.forecast.settings import Settings

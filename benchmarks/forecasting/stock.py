@@ -13,6 +13,7 @@ from benchmarks.forecasting import public_panels
 from shmoe.forecast._paths.policy import Terms
 from shmoe.forecast._scoring import stock_play
 from shmoe.forecast._scoring.rolling import run_backtest
+from shmoe.forecast.history import History
 from shmoe.forecast.settings import Settings
 from shmoe.forecast.synthetic import make_spare_parts
 
@@ -42,7 +43,9 @@ def main():
     def new(seed):
         return shmoe.Forecaster(6, seed=seed, progress=False)
 
-    print("Car parts, another seed:", seeds_apart(lambda s: new(s).fit_panel(panels["Car parts"])))
+    print(
+        "Car parts, another seed:", seeds_apart(lambda s: new(s).fit(History(panels["Car parts"])))
+    )
     print("Spare parts, another seed:", seeds_apart(lambda s: new(s).fit(make_spare_parts())))
 
 

@@ -19,13 +19,13 @@ from benchmarks.forecasting.m5.scale import long_frame
 from shmoe.forecast import metrics
 from shmoe.forecast._data.frames import to_panel
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._files.options import ReadOptions
-from shmoe.forecast._files.sales import read
 from shmoe.forecast._m5.data import HIERARCHY, load_m5
 from shmoe.forecast._model import prediction
 from shmoe.forecast._model.dependence import INDEPENDENT, quarter
 from shmoe.forecast._paths import request
 from shmoe.forecast._paths.joint import Paths
+from shmoe.forecast._reading.options import ReadOptions
+from shmoe.forecast._reading.sales import read
 from shmoe.forecast._scoring import calibration
 from shmoe.forecast._scoring.backtest import DECILES, Window
 from shmoe.forecast._scoring.rolling import run_backtest
@@ -86,7 +86,7 @@ def rival_scores(window: Window, quantiles: np.ndarray) -> dict[str, float]:
 
 def table(windows: list[Window], settings: Settings, rivals: bool) -> pd.DataFrame:
     rows = {}
-    ways = {prediction.MODEL: windows[0].dependence, "Independent": INDEPENDENT}
+    ways = {prediction.MODEL: windows[0].learn(), "Independent": INDEPENDENT}
     for name, dependence in ways.items():
         paths = [Paths(w.history, w.forecast, dependence, calibration.PATHS) for w in windows]
         rows[name] = [window_scores(w, p, settings) for w, p in zip(windows, paths, strict=True)]

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from shmoe.errors import InputError
-from shmoe.forecast._files.report import Question, Unsettled
+from shmoe.forecast._io.report import Question, Unsettled
 from shmoe.forecast._model import distributed
 
 Result = TypeVar("Result")

@@ -13,9 +13,9 @@ from typing import Any
 import pandas as pd
 
 from shmoe.errors import InputError
-from shmoe.forecast._files.atomic import check_writable
-from shmoe.forecast._files.dates import FLAGS
+from shmoe.forecast._io.atomic import check_writable
 from shmoe.forecast._model import distributed
+from shmoe.forecast._reading.dates import FLAGS
 from shmoe.forecast.settings import Settings
 from shmoe.ops import backends
 
@@ -43,7 +43,7 @@ def add_spelling_arguments(group: Any) -> None:
 
 def with_arguments(settings: Settings, args: argparse.Namespace, **changes: Any) -> Settings:
     """Applies each flag that was given and is named like a setting."""
-    given = {k: v for k, v in vars(args).items() if k in vars(settings) and v is not None}
+    given = {k: v for k, v in vars(args).items() if k in settings.as_given() and v is not None}
     return settings.replace(**{**given, **changes})
 
 

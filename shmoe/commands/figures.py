@@ -12,8 +12,6 @@ import pandas as pd
 from shmoe.errors import InputError
 from shmoe.forecast import plots
 from shmoe.forecast._data import cells
-from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._scoring.backtest import Backtest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,20 +37,19 @@ def check_arguments(args: argparse.Namespace) -> None:
             plots.new_figure()
 
 
-def chosen(names: list[str] | None, panel: Panel) -> list[Any] | None:
+def chosen(names: list[str] | None, ids: pd.Index) -> list[Any] | None:
     if not names:
         return None
-    rows = cells.match_ids(pd.Index(names), panel.ids)
+    rows = cells.match_ids(pd.Index(names), ids)
     if rows.min() < 0:
-        name, ids = names[rows.argmin()], cells.listed(panel.ids)
-        raise InputError(f"--plot-items names {name!r}, but the ids are {ids}")
-    return list(panel.ids[rows])
+        name = names[rows.argmin()]
+        raise InputError(f"--plot-items names {name!r}, but the ids are {cells.listed(ids)}")
+    return list(ids[rows])
 
 
-def worst(backtest: Backtest) -> list[Any]:
+def worst(errors: pd.DataFrame) -> list[Any]:
     """By the pinball loss, which is in units."""
-    errors = backtest.errors().set_index(backtest.settings.id_col)
-    return list(errors[f"{plots.MODEL}-pinball"].dropna().nlargest(6).index)
+    return list(errors.set_index("unique_id")[f"{plots.MODEL}-pinball"].dropna().nlargest(6).index)
 
 
 def image(figure: Figure, path: str) -> bytes:

@@ -6,28 +6,24 @@ import argparse
 import contextlib
 import sys
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from shmoe.commands import asking, common, figures, reading, stock, totals
 from shmoe.errors import InputError
 from shmoe.forecast import plots
-from shmoe.forecast._data import frames, labels, plans
-from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._files.atomic import descriptor_of, replacing
-from shmoe.forecast._files.output import check_output, write_table
-from shmoe.forecast._files.sales import Reading, read_future
-from shmoe.forecast._model import distributed, saving
-from shmoe.forecast._model.holidays import Holidays
+from shmoe.forecast._data.cells import show
+from shmoe.forecast._io.atomic import descriptor_of, replacing
+from shmoe.forecast._io.output import check_output, write_table
+from shmoe.forecast._model import distributed
 from shmoe.forecast._model.prediction import check_levels
-from shmoe.forecast._model.saving import Fitted
-from shmoe.forecast._paths.joint import PATHS, check_paths
-from shmoe.forecast._paths.stock import orders
-from shmoe.forecast._scoring.backtest import Backtest, defeats
-from shmoe.forecast._scoring.rolling import run_backtest
+from shmoe.forecast._reading import describing
+from shmoe.forecast._reading.options import ReadOptions
+from shmoe.forecast._reading.sales import read_future, read_static
+from shmoe.forecast.evaluation import Evaluation
 from shmoe.forecast.forecaster import Forecaster
+from shmoe.forecast.history import History
 from shmoe.forecast.settings import Settings
 
 ROLES = {"futr": "known in advance", "hist": "known only afterwards", "stat": "one value a series"}
@@ -56,6 +52,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dry-run", action="store_true", help="show how the file is read, and stop")
     add("--save", metavar="MODEL", help="save the trained model")
     add("--model", metavar="MODEL", help="join SALES to a saved model's history, without training")
+
+    add = parser.add_argument_group("joining SALES to --model").add_argument
+    add("--absent", choices=("zero", "unknown"), help="what the cells with no row are, if it asks")
+    add("--force", action="store_true", help="join rows that do not seem to continue the history")
+    add("--undo", action="store_true", help="first take back the model's latest join")
     add("--no-join", dest="join", action="store_false", help="SALES replaces that history")
 
     add = parser.add_argument_group("columns (by default, found by name and contents)").add_argument
@@ -123,6 +124,12 @@ def _check_arguments(args: argparse.Namespace, files: list[str]) -> None:
         )
     if not args.join and (args.save or not args.model):
         raise InputError("--no-join needs --model, and leaves it as it is, so it takes no --save")
+    if (args.undo and not args.model) or (
+        (args.absent or args.force) and not (args.model and args.sales)
+    ):
+        raise InputError(
+            "--undo needs --model, and --absent and --force a SALES file to join to it"
+        )
     others = [path for path in _outputs(args) if path is not args.save]
     common.check_outputs([*others, args.checkpoint], [args.sales, args.model, args.future, *files])
     common.check_outputs([args.save], [args.sales, args.future, args.checkpoint, *others, *files])
@@ -130,169 +137,232 @@ def _check_arguments(args: argparse.Namespace, files: list[str]) -> None:
 
 
 def _open_model(
-    args: argparse.Namespace, names: dict[str, list[str]]
-) -> tuple[Forecaster, Settings]:
-    """A new or saved model, set to read the frames that `sales.read` makes, and the settings that a
-    saved one keeps."""
+    args: argparse.Namespace, names: dict[str, list[str]], columns: list[str]
+) -> tuple[Forecaster, dict[str, Any]]:
+    """A new or saved model, set to read the reader's frames and to keep those static `columns`.
+    Also the settings that a saved one gets back before it is saved again."""
     if not args.model:
         lists = {f"{role}_exog_list": names[role] for role in ROLES}
-        settings = common.with_arguments(Settings(), args, duplicates="sum", **lists)
-        return Forecaster.from_settings(settings), settings
-    model = Forecaster.load(args.model, device=args.device)
-    saved, schema = model.settings, model.fitted.schema
+        settings = common.with_arguments(
+            Settings(duplicates="sum", static_cols=columns), args, **lists
+        )
+        return Forecaster(**settings.as_given()), {}
+    model = Forecaster.load(args.model, device=args.device, backend=args.backend or "auto")
+    saved = model.settings
     if args.h not in (None, saved.h):
         raise InputError(f"--horizon is {args.h}, but {args.model} was trained for {saved.h}")
-    encodings = schema.future | schema.past | schema.static
-    if unknown := [name for role in ROLES for name in names[role] if name not in encodings]:
+    known = {*saved.futr_exog_list, *saved.hist_exog_list, *saved.stat_exog_list}
+    if unknown := [name for role in ROLES for name in names[role] if name not in known]:
         raise InputError(f"{args.model} was trained without the covariate {unknown[0]!r}")
-    coded = [name for name, encoding in encodings.items() if encoding.categories is not None]
-    kept = common.with_arguments(saved, args, cat_exog_list=saved.cat_exog_list)
-    model.settings = kept.replace(duplicates="sum", cat_exog_list=coded, **STANDARD_NAMES)
-    return model, kept
-
-
-def _check_results(args: argparse.Namespace, panel: Panel, settings: Settings) -> None:
-    """Fails now rather than after training."""
-    for path, rows in ((args.out, settings.h), (args.errors, 1)):
-        if path:
-            check_output(path, len(panel.ids) * rows, panel.ids)
-    figures.chosen(args.plot_items, panel)
-    if settings.holidays and not args.model:
-        Holidays.fit(settings.holidays, panel.grid)
+    kept = {name: getattr(saved, name) for name in (*STANDARD_NAMES, "duplicates")}
+    changes = {"duplicates": "sum", "cat_exog_list": saved.cat_exog_list, **STANDARD_NAMES}
+    columns = list(dict.fromkeys([*saved.static_cols, *columns]))
+    model.settings = common.with_arguments(saved, args, static_cols=columns, **changes)
+    if args.undo:
+        last = model.undo().history.ends.max()
+        common.say(f"took back the latest join; the history ends on {show(last)}")
+    return model, kept | {"ends": args.ends or saved.ends}
 
 
 class _Job(NamedTuple):
     """What the flags and the files come to."""
 
     model: Forecaster
-    kept: Settings
-    fitted: Panel  # what a new model trains on
-    panel: Panel  # the same with the items' names, and those that only the plan has
-    sales: Reading | None
-    futr_df: pd.DataFrame | None
-    asked: totals.Asked
+    kept: dict[str, Any]  # see `_open_model`
+    history: History
+    given: dict[str, Any]  # df, futr_df and static_df, for the methods that forecast
+    summed: totals.Asked
     ordered: stock.Asked
     levels: list[float]
 
 
-def _with_names(panel: Panel, sales: Reading | None) -> Panel:
-    """They come after the fit, which would take an item's name or price for a group."""
-    if sales is None or (table := sales.described) is None:
-        return panel
-    ids, columns = pd.Index(table["unique_id"]), table.drop(columns="unique_id")
-    return replace(panel, labels=labels.overlaid(panel, ids, columns))
+def _options(
+    args: argparse.Namespace, model: Forecaster, summed: totals.Asked, ordered: stock.Asked
+) -> ReadOptions:
+    """Those that bring the columns of the terms and the groups along from the sales file."""
+    options = reading.options_of(args, model)
+    elsewhere = {*summed.files, *ordered.files, *model.settings.stat_exog_list}
+    named = dict.fromkeys([*summed.groups, *ordered.columns])
+    groups = [name for name in summed.groups if name not in model.settings.stat_exog_list]
+    return replace(
+        options,
+        labels=[name for name in named if name not in elsewhere],
+        groups=[name for name in groups if name not in elsewhere],
+        categorical=[*options.categorical, *(c for c in groups if c not in ordered.columns)],
+        on_hand=ordered.counted,
+        prices=bool(args.stock and args.backtest is not None),
+    )
 
 
 def _read(args: argparse.Namespace) -> _Job:
     pairs = {role: list(map(common.name_and_file, getattr(args, f"{role}_exog"))) for role in ROLES}
     files = {name: file for items in pairs.values() for name, file in items if file}
-    asked, ordered = totals.Asked.of(args), stock.Asked.of(args)
-    asked = asked._replace(files=asked.files | ordered.files)
-    _check_arguments(args, [*files.values(), *asked.files.values()])
-    levels = check_levels(args.level)
-    model, kept = _open_model(args, {role: [p[0] for p in items] for role, items in pairs.items()})
-    panel, sales = model.fitted.history if args.model else None, None
-    options = asked.reading(reading.options_of(args, model.settings), model.settings, panel)
-    options = ordered.reading(options, list(model.settings.stat_exog_list))
-    if args.sales or panel is None:
-        remembered = model.fitted.schema.reading if args.model else None
-        own = replace(options, describes=bool(args.stock or args.save), remembered=remembered)
-        panel, sales = reading.take(args, model, own, files)
-    futr_df, settings = sales.sales.futr_df if sales else None, model.settings
-    if args.future:
-        if not (names := [*settings.futr_exog_list, *filter(None, [settings.open_col])]):
-            raise InputError("--future needs --futr-exog or --open-col to name its columns")
-        futr_df = read_future(args.future, options, list(dict.fromkeys(names)))
-
-    panel = ordered.counted(
-        asked.described(panel, options, settings), sales.sales.df if sales else None
+    summed, ordered = totals.Asked.of(args), stock.Asked.of(args)
+    of_items = summed.files | ordered.files
+    _check_arguments(args, [*files.values(), *of_items.values()])
+    levels, names = (
+        check_levels(args.level),
+        {r: [p[0] for p in items] for r, items in pairs.items()},
     )
+    model, kept = _open_model(args, names, list(dict.fromkeys([*summed.groups, *ordered.columns])))
+    options, settings = _options(args, model, summed, ordered), model.settings
+
+    sales = reading.read(args, model, options, files) if args.sales else None
+    ids = pd.Index(sales.static_df["unique_id"]) if sales else model.history.ids
+    static = read_static(of_items, options, ids).rename_axis("unique_id").reset_index()
+    given = {"df": None, "futr_df": sales and sales.futr_df, "static_df": static}
+    if sales:
+        more = static.drop(columns=sales.static_df.columns.drop("unique_id"), errors="ignore")
+        whole = sales.static_df.merge(more, "left", on="unique_id")
+        history = reading.hand_over(args, model, sales._replace(static_df=whole))
+        given["df"] = None if args.join else history
+        if sales.on_hand is not None:
+            ordered = ordered._replace(terms=ordered.terms | {"on_hand": sales.on_hand})
+    else:
+        history = model.history
+    if args.future:
+        if not (planned := [*settings.futr_exog_list, *filter(None, [settings.open_col])]):
+            raise InputError("--future needs --futr-exog or --open-col to name its columns")
+        given["futr_df"] = read_future(args.future, options, list(dict.fromkeys(planned)))
     if args.h is None and args.lead_time and not args.model:
-        model.settings = settings.replace(h=ordered.terms.longest_cover(panel))
-        common.say(f"the horizon is {model.settings.h} periods, the longest that stock must cover")
-    if (planned := model._with_launches(panel, futr_df)) is not panel:
-        planned = asked.described(planned, options, settings)
-    planned = _with_names(planned, sales)
-    return _Job(model, kept, panel, planned, sales, futr_df, asked, ordered, levels)
+        h = history.longest_cover(**ordered.only("lead_time", "review"))
+        model.settings = model.settings.replace(h=h)
+        common.say(f"the horizon is {h} periods, the longest that stock must cover")
+    return _Job(model, kept, history, given, summed, ordered, levels)
 
 
-def _backtest(args: argparse.Namespace, job: _Job) -> Backtest:
-    backtest = run_backtest(job.fitted, job.model.settings, args.backtest)
-    scores = backtest.scores(job.levels[0])
+def _check_sense(job: _Job) -> None:
+    sales, series = int((job.history.sales(None)["y"] > 0).sum()), len(job.history.ids)
+    if not sales or series > max(FEW_SERIES, sales / 2):
+        raise InputError(
+            f"it has {series:,} series with {sales:,} sales among them; name the columns with "
+            "--id-col, --time-col and --target-col"
+        )
+
+
+def _paths(args: argparse.Namespace) -> dict[str, Any]:
+    return {} if args.paths is None else {"n_paths": args.paths}
+
+
+def _check_results(args: argparse.Namespace, job: _Job, is_ahead: bool) -> None:
+    """Fails now rather than after training."""
+    history, h, by = job.history, job.model.settings.h, job.summed.by
+    request = job.summed.request(h) if args.totals or args.plot_totals or not args.stock else None
+    job.model.check(
+        job.given["df"] if args.model else history,
+        job.given["futr_df"],
+        job.given["static_df"],
+        plan=is_ahead,
+        stock=job.ordered.terms if args.stock else None,
+        totals=request,
+        **_paths(args),
+    )
+    ids, static = history.ids, history.static.assign(unique_id=history.ids)
+    names = static[name].dropna() if (name := describing.description(history.static)) else ()
+    keys = static.filter(["unique_id"] if by is None else by).drop_duplicates()
+    tables = (
+        (args.out, len(ids) * h, ids),
+        (args.errors, len(ids), ids),
+        (args.stock, len(ids), [*ids, *names]),
+        (args.totals, len(keys) * (1 if by is None or args.lead_time else h), keys.to_numpy().flat),
+    )
+    for path, rows, texts in tables:
+        if path:
+            check_output(path, rows, texts)
+    figures.chosen(args.plot_items, ids)
+
+
+def _backtest(args: argparse.Namespace, job: _Job) -> Evaluation:
+    found, level = job.model.evaluate(job.history, args.backtest), job.levels[0]
+    scores = found.scores(level)
     common.say(f"backtest on the last {args.backtest * job.model.settings.h} periods:")
     common.say(common.format_scores(scores))
-    common.warn(*defeats(scores))
     if args.totals or not args.stock:
-        job.asked.report(backtest, job.fitted, job.levels[0])
-    if args.stock and job.sales:
-        named = _with_names(job.fitted, job.sales)
-        job.ordered.report(backtest, named, job.sales.sales.df, job.asked.n_paths or PATHS)
-    return backtest
+        table = found.totals(
+            job.summed.periods, job.summed.by, job.summed.service_level, level, **_paths(args)
+        )
+        common.say("totals, and their service level:", common.format_scores(table))
+    if args.stock:
+        terms = job.ordered.only("lead_time", "review", "service_level", "fill_rate")
+        common.say("the stock list, against a bootstrap of each item's own history:")
+        common.say(common.format_scores(found.stock(**terms, **_paths(args))))
+    return found
 
 
 def _save(args: argparse.Namespace, job: _Job) -> None:
-    model, (network, schema, history) = job.model, job.model.fitted
-    history = _with_names(replace(history, labels=job.fitted.labels), job.sales)
-    schema = replace(schema, reading=job.sales.how) if job.sales else schema
-    settings = job.kept if args.model else model.settings
-    saving.save(args.save, settings, Fitted(network, schema, history), model.dependence)
+    reads_files = job.model.settings
+    job.model.settings = reads_files.replace(**job.kept)
+    job.model.save(args.save)
+    job.model.settings = reads_files
 
 
-class _Results(NamedTuple):
-    forecast: pd.DataFrame | None
-    backtest: Backtest | None
-    orders: pd.DataFrame | None
-    totals: pd.DataFrame | None
-    cumulative: pd.DataFrame | None
+def _forecast(args: argparse.Namespace, job: _Job, by_period: bool) -> dict[str, pd.DataFrame]:
+    """By the flag of each result."""
+    model, given, results = job.model, job.given | _paths(args), {}
+    bands: dict[str, Any] = {"level": job.levels, "quantiles": job.summed.quantiles}
+    if by_period:
+        results["out"] = model.predict(given["futr_df"], job.levels, given["df"])
+    if args.stock:
+        results["stock"] = model.stock(**job.ordered.terms, **given)
+    if args.totals:
+        results["totals"] = model.predict_totals(
+            **given, **bands, **job.summed.request(model.settings.h)
+        )
+    if args.plot_totals:
+        results["plot_totals"] = model.predict_totals(
+            **given, **bands, by=job.summed.by, cumulative=True
+        )
+    return results
 
 
-def _forecast_figure(args: argparse.Namespace, job: _Job, results: _Results) -> bytes:
-    forecast, ids = results.forecast, figures.chosen(args.plot_items, job.panel)
-    if results.backtest and (args.plot_worst or forecast is None):
-        forecast = results.backtest.to_frame(job.levels)
-        ids = figures.worst(results.backtest) if args.plot_worst else ids
-    figure = plots.plot_forecast(frames.history_frame(job.panel), forecast, ids)
-    return figures.image(figure, args.plot)
-
-
-def _write(args: argparse.Namespace, job: _Job, results: _Results) -> None:
+def _write(
+    args: argparse.Namespace, job: _Job, results: dict[str, pd.DataFrame], past: Evaluation | None
+) -> None:
     """Figures are drawn first, and replace their files last."""
-    images = {args.plot: _forecast_figure(args, job, results)} if args.plot else {}
+    images = {}
+    if args.plot:
+        ids = figures.chosen(args.plot_items, job.history.ids)
+        ids = figures.worst(past.errors()) if past and args.plot_worst else ids
+        tested = past.forecasts(job.levels) if past else None
+        figure = plots.plot_forecast(job.history.sales(), results.get("out"), ids, backtest=tested)
+        images[args.plot] = figures.image(figure, args.plot)
     if path := args.plot_totals:
-        images[path] = figures.image(plots.plot_cumulative(results.cumulative), path)
+        images[path] = figures.image(plots.plot_cumulative(results["plot_totals"]), path)
     with contextlib.ExitStack() as drafts:
         for path, image in images.items():
             drafts.enter_context(replacing(path)).write_bytes(image)
-        if args.errors and results.backtest:
-            write_table(results.backtest.errors(), args.errors)
+        if args.errors and past:
+            write_table(past.errors(), args.errors)
         if args.out:
-            write_table(results.forecast, args.out)
-        if results.orders is not None:
-            stock.write(results.orders, args.stock)
-        if results.totals is not None:
-            keys = list(results.totals).index(job.model.settings.time_col)
-            write_table(results.totals, args.totals, keys)
+            write_table(results["out"], args.out)
+        if args.stock:
+            stock.write(results["stock"], args.stock)
+        if args.totals:
+            write_table(results["totals"], args.totals, list(results["totals"]).index("ds"))
 
 
-def _forecast(
-    args: argparse.Namespace, job: _Job, by_period: bool, backtest: Backtest | None
-) -> _Results:
-    model, panel, asked, levels = job.model, job.panel, job.asked, job.levels
-    forecast = model.forecast_frame(panel, job.futr_df, levels) if by_period else None
-    if not (args.stock or args.totals or args.plot_totals):
-        return _Results(forecast, backtest, None, None, None)
-    paths, settings = (
-        model.paths(panel, job.futr_df, asked.n_paths or PATHS, seed=0),
-        model.settings,
-    )
-    policy = job.ordered.terms.resolve(panel, settings.h) if args.stock else None
-    return _Results(
-        forecast,
-        backtest,
-        None if policy is None else orders(paths, policy, settings),
-        asked.table(paths, settings, levels) if args.totals else None,
-        asked.cumulative(paths, settings, levels) if args.plot_totals else None,
-    )
+def _run(args: argparse.Namespace, job: _Job) -> None:
+    model, settings = job.model, job.model.settings
+    # Without the plan that a forecast needs, a plot beside --backtest shows that alone.
+    lacks_plan = bool(settings.futr_exog_list) and job.given["futr_df"] is None
+    by_period = bool(args.out or (args.plot and not (lacks_plan and args.backtest is not None)))
+    is_ahead = bool(by_period or args.stock or args.totals or args.plot_totals)
+    _check_results(args, job, is_ahead)
+    if args.dry_run:
+        return
+    common.say(common.describe_backend(settings))
+    distributed.join(distributed.pick_device(settings.device))
+
+    past = None if args.backtest is None else _backtest(args, job)
+    if not args.model and (is_ahead or args.save):
+        model.fit(job.history)
+    if args.save:
+        _save(args, job)
+    results = _forecast(args, job, by_period)
+    if distributed.is_main():
+        _write(args, job, results, past)
+    for path in _outputs(args):
+        common.say(f"wrote {path}")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -302,43 +372,3 @@ def run(args: argparse.Namespace) -> None:
     is_piped = any(descriptor_of(path) == 1 for path in _outputs(args))
     with contextlib.redirect_stdout(sys.stderr if is_piped else sys.stdout):
         _run(*asking.settled(args, add_arguments, _read, _check_sense))
-
-
-def _check_sense(job: _Job) -> None:
-    sales, series = np.count_nonzero(job.fitted.y > 0), len(job.fitted.ids)
-    if not sales or series > max(FEW_SERIES, sales / 2):
-        raise InputError(
-            f"it has {series:,} series with {sales:,} sales among them; name the columns with "
-            "--id-col, --time-col and --target-col"
-        )
-
-
-def _run(args: argparse.Namespace, job: _Job) -> None:
-    model, panel, settings = job.model, job.panel, job.model.settings
-
-    # A plot alone beside --backtest shows the backtest, which needs no future covariates.
-    by_period = bool(args.out or (args.plot and args.backtest is None))
-    is_ahead = by_period or args.stock or args.totals or args.plot_totals
-    _check_results(args, panel, settings)
-    if args.stock:
-        check_paths(PATHS if args.paths is None else args.paths, 0, settings.h)
-        job.ordered.check(panel, settings.h, args.stock)
-    if args.totals or args.plot_totals or not args.stock:
-        job.asked.check(panel, settings, args.totals)
-    if is_ahead:
-        plans.with_future(panel.tail(1), job.futr_df, settings)
-    if args.dry_run:
-        return
-    common.say(common.describe_backend(settings))
-    distributed.join(distributed.pick_device(settings.device))
-
-    backtest = None if args.backtest is None else _backtest(args, job)
-    if not args.model and (is_ahead or args.save):
-        model.fit_panel(job.fitted)
-    if args.save:
-        _save(args, job)
-    results = _forecast(args, job, by_period, backtest)
-    if distributed.is_main():
-        _write(args, job, results)
-    for path in _outputs(args):
-        common.say(f"wrote {path}")

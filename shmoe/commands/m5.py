@@ -11,14 +11,15 @@ from shmoe.commands import common
 from shmoe.errors import InputError
 from shmoe.forecast import metrics
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._files.options import ReadOptions
-from shmoe.forecast._files.output import check_output, write_table
+from shmoe.forecast._io.output import check_output, write_table
 from shmoe.forecast._m5 import alignment, quantiles, recipe, scoring, submission
 from shmoe.forecast._m5.data import DAY_COLUMNS, HIERARCHY, HORIZON, M5Data, files_in, load_m5
 from shmoe.forecast._model import distributed
 from shmoe.forecast._model.dependence import Dependence
 from shmoe.forecast._paths.joint import PATHS, check_paths
+from shmoe.forecast._reading.options import ReadOptions
 from shmoe.forecast.forecaster import Forecaster
+from shmoe.forecast.history import History
 from shmoe.forecast.settings import Settings
 from shmoe.nn.distribution import HurdleNegativeBinomial
 
@@ -157,7 +158,7 @@ def _member(
     """That member of an ensemble, and its forecast."""
     seed = settings.seed + number
     model = Forecaster.from_settings(settings.replace(seed=seed))
-    model.fit_panel(recipe.resampled(panel, seed) if number else panel)
+    model.fit(History(recipe.resampled(panel, seed) if number else panel))
     if save:
         model.save(save)
     return model, recipe.forecast(model, panel)

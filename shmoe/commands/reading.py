@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import argparse
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 
 import pandas as pd
 
 from shmoe.commands import common
-from shmoe.forecast._data import frames, suspects
-from shmoe.forecast._data.cells import label, listed
-from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._data.strays import StrayDateWarning
-from shmoe.forecast._files import remembering, review, sales
-from shmoe.forecast._files.options import LAYOUTS, ReadOptions
-from shmoe.forecast._files.report import Caution, Unsettled
-from shmoe.forecast._files.sales import Sales
-from shmoe.forecast._files.tables import about
+from shmoe.forecast._data import suspects
+from shmoe.forecast._data.cells import Finding, label, listed
+from shmoe.forecast._io.report import Caution, Unsettled
+from shmoe.forecast._reading import remembering, review, sales
+from shmoe.forecast._reading.options import LAYOUTS, ReadOptions
+from shmoe.forecast._reading.sales import Sales
+from shmoe.forecast._reading.tables import about
+from shmoe.forecast._reading.weeks import NUMBERINGS
 from shmoe.forecast.forecaster import Forecaster
-from shmoe.forecast.settings import CHOICES, Settings
+from shmoe.forecast.history import History
+from shmoe.forecast.settings import CHOICES
 
 SHOWN_SERIES, SHOWN_PERIODS, SHOWN_SUSPECTS = 5, 4, 1000  # by --dry-run
 
@@ -39,8 +40,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_spelling_arguments(group)
     add("--language", metavar="CODE", help="of the months' names, such as de")
     add("--year", type=int, help="of the first month, where the months have none")
-    add("--sheet", help="the xlsx sheet's name")
-    add("--blanks", choices=("unknown", "zero"), help="empty cells of sales (default: unknown)")
+    add("--time-zone", metavar="ZONE", help="the shop's, for times that name another")
+    add("--weeks", choices=NUMBERINGS, help="how weeks are numbered (default: iso)")
+    add("--sheet", help="the xlsx sheet's name, or all")
+    add("--blanks", choices=("unknown", "zero"), help="what empty cells of sales are")
     add("--gaps", choices=CHOICES["gaps"], help="periods with no row (default: zero)")
     add("--ends", choices=CHOICES["ends"], help="series end at their own last row, or the file's")
     add("--negative", choices=CHOICES["negative"], help="negative sales (default: error)")
@@ -48,74 +51,46 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--outliers", choices=CHOICES["outliers"], help="sales that look mistyped (default: cap)")
 
 
-def options_of(args: argparse.Namespace, settings: Settings) -> ReadOptions:
-    alike = {k: v for k, v in vars(args).items() if k in ReadOptions.__dataclass_fields__}
-    columns = args.ids or (), args.time, args.target
-    return ReadOptions(*columns, categorical=settings.cat_exog_list, **alike)
-
-
-def _preview(panel: Panel) -> str:
-    """The first known sales of the first series, as the model will see them."""
-    first = Panel(
-        panel.ids[:SHOWN_SERIES],
-        panel.frequency,
-        panel.grid,
-        panel.stop[:SHOWN_SERIES],
-        panel.y[:SHOWN_SERIES],
-    )
-    rows = frames.history_frame(first, panel.periods).groupby("unique_id", observed=True)
-    return str(rows.head(SHOWN_PERIODS).astype({"y": int}).to_string(index=False))
-
-
-def _to_panel(reading: sales.Reading, model: Forecaster, as_fitted: bool, joins: bool) -> Panel:
-    """Under the file's own headers, so that an error names them."""
-    df, settings = reading.sales.df, model.settings
-    taken = {*df, *settings.stat_exog_list}
-    names = {ours: theirs for ours, theirs in reading.headers.items() if theirs not in taken}
-    settings = settings.replace(time_col=names.get("ds", "ds"), target_col=names.get("y", "y"))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", StrayDateWarning)  # the reader has asked about each
-        given = df.rename(columns=names), reading.sales.static_df, settings
-        return model._join(*given) if joins else model._take(*given, as_fitted)
+def options_of(args: argparse.Namespace, model: Forecaster) -> ReadOptions:
+    flags = {k: v for k, v in vars(args).items() if k in ReadOptions.__dataclass_fields__}
+    flags |= {"id_cols": args.ids or (), "time_col": args.time, "target_col": args.target}
+    flags |= {"categorical": model.settings.cat_exog_list, "on_hand": None}
+    if args.model:
+        flags |= {"categorical": model.history.categorical, "optional": list(model.history.static)}
+    return ReadOptions(**flags, remembered=model.metadata.get("reading"))
 
 
 def read(
-    args: argparse.Namespace, model: Forecaster, options: ReadOptions, files: dict[str, str]
-) -> tuple[Panel, Sales]:
-    """The file's own panel, which is joined to no saved history."""
-    panel, reading = take(argparse.Namespace(**vars(args) | {"join": False}), model, options, files)
-    return panel, reading.sales
-
-
-def take(
-    args: argparse.Namespace, model: Forecaster, options: ReadOptions, files: dict[str, str]
-) -> tuple[Panel, sales.Reading]:
+    args: argparse.Namespace, model: Forecaster, options: ReadOptions, files: Mapping[str, str]
+) -> Sales:
+    """Also sets the model's `ends` by what the file does with zeros."""
     period = like = None
     known: list[str] = []
     if args.model:
-        _, schema, history = model.fitted
-        period, last = schema.frequency, history.grid[-1]
+        period, last = model.history.frequency, model.history.ends.max()
         like = last.tz_localize(None) if isinstance(last, pd.Timestamp) else None
-        known = list(map(label, history.ids))
+        known = list(map(label, model.history.ids))
     others = model.settings, files, period, like, known
     try:
-        reading = sales.read(args.sales, options, *others)
+        found = sales.read(args.sales, options, *others)
     except Unsettled as unsettled:
         if not (answers := remembering.answers(unsettled.questions, options)):
             raise
-        reading = sales.read(args.sales, replace(options, **answers), *others)
-    notes = reading.sales.notes
+        found = sales.read(args.sales, replace(options, **answers), *others)
     if args.ends is None:
-        complete = model.settings.gaps != "zero" or review.writes_zeros(reading.sales.df)
+        complete = model.settings.gaps != "zero" or review.writes_zeros(found.df)
         model.settings = model.settings.replace(ends="series" if complete else "shared")
-    with about(args.sales):
-        panel = _to_panel(reading, model, bool(args.model), joins=bool(args.model and args.join))
+    return found
 
-    common.say(*(note for note in notes if not isinstance(note, Caution)), model.summary)
+
+def _report(args: argparse.Namespace, model: Forecaster, history: History, found: Sales) -> None:
+    common.say(*(note for note in found.notes if not isinstance(note, Caution)), model.summary)
     if args.dry_run:
-        common.say(_preview(panel))
-    common.warn(*(note for note in notes if isinstance(note, Caution)))
-    if len(early := panel.ids[panel.stop < panel.stop.max()]) and args.ends is None:
+        rows = history.sales(None, SHOWN_SERIES).groupby("unique_id", observed=True)
+        common.say(rows.head(SHOWN_PERIODS).astype({"y": int}).to_string(index=False))
+    common.warn(*(note for note in found.notes if isinstance(note, Caution)))
+    ends = history.ends
+    if len(early := ends.index[ends < ends.max()]) and args.ends is None:
         common.warn(
             f"{len(early):,} series end early and are forecast from there ({listed(early, 4)}); "
             "--ends shared runs them to the file's last date"
@@ -123,4 +98,20 @@ def take(
     if (wild := model.suspects) is not None and len(wild):
         most = SHOWN_SUSPECTS if args.dry_run else suspects.SHOWN
         common.warn(suspects.describe(wild, model.settings.outliers, most))
-    return panel, reading
+
+
+def hand_over(args: argparse.Namespace, model: Forecaster, found: Sales) -> History:
+    """Gives the sales to the model, under the file's own headers so that an error names them."""
+    usual, taken = model.settings, {*found.df, *found.static_df}
+    names = {ours: theirs for ours, theirs in found.headers.items() if theirs not in taken}
+    model.settings = usual.replace(time_col=names.get("ds", "ds"), target_col=names.get("y", "y"))
+    frames = found.df.rename(columns=names), found.static_df
+    with about(args.sales), warnings.catch_warnings():
+        warnings.simplefilter("ignore", Finding)
+        if args.model and args.join:
+            history = model.update(*frames, absent=args.absent, force=args.force).history
+        else:
+            history = model.read(*frames)
+    model.settings, model.metadata["reading"] = usual, found.how
+    _report(args, model, history, found)
+    return history

@@ -1,5 +1,5 @@
 """Forecasting: sales tables in, calibrated forecasts out. Shapes: S series, P periods."""
 
-from shmoe.forecast import old_pickles
+from shmoe.forecast._store import old_paths
 
-old_pickles.register()
+old_paths.register()

@@ -3,48 +3,53 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
+import numpy as np
 import pandas as pd
 
 from shmoe.errors import InputError
-from shmoe.forecast._data import frames, kinds, suspects
+from shmoe.forecast import history as histories
+from shmoe.forecast._data import cells, frames, kinds, labels, plans, suspects, undoing
+from shmoe.forecast._data.continuity import Absent, Export
+from shmoe.forecast._data.frames import Summary
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._model import pickling, prediction, routing, saving
+from shmoe.forecast._inputs.holidays import Holidays
+from shmoe.forecast._model import prediction, routing
 from shmoe.forecast._model.dependence import Dependence
-from shmoe.forecast._model.saving import Fitted
-from shmoe.forecast._paths import learning, request, stock, tables
+from shmoe.forecast._model.fitted import Earlier, Fitted
+from shmoe.forecast._paths import hindcasts, learning, request, stock, tables
 from shmoe.forecast._paths.joint import PATHS, Paths, check_paths
 from shmoe.forecast._paths.policy import Terms
 from shmoe.forecast._paths.request import By, ByItem, Periods
-from shmoe.forecast._scoring import calibration, stock_play
-from shmoe.forecast._scoring.backtest import defeats
-from shmoe.forecast._scoring.rolling import run_backtest
-from shmoe.forecast._training.loop import Start, Trainer
-from shmoe.forecast._training.tuning import Tuner, new_run
-from shmoe.forecast.intake import Frame, Intake, opened
+from shmoe.forecast._store import pickling, saving
+from shmoe.forecast._training.run import Run
+from shmoe.forecast.evaluation import Evaluation, Levels
+from shmoe.forecast.history import Frame, History, opened
 from shmoe.forecast.settings import Settings
 from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.ops.backends import BackendName
 
-Levels = Sequence[float] | float | None
+MOST_UNDONE = 10  # joins
 NO_DEPENDENCE = (
     "this model is from before totals were learned, so their bands rest on defaults; fit it again"
 )
+ONLY_THE_LATEST = (
+    "df takes the place of the whole history, but holds only {:,} periods where the model has "
+    "{:,}. To add the latest sales, call update(df) and then predict()"
+)
 
 
-class Forecaster(Intake):
+class Forecaster:
     """Trains Switch-Hurdle on many series of counts, and forecasts each one's next `h` periods.
 
     `freq`, `input_size` and `max_steps` are taken from the data unless given. `options` are the
     other fields of `shmoe.forecast.settings.Settings`; docs/forecasting.md describes them.
     """
-
-    _unexamined: Tuner | None = None  # the latest run, until its errors are asked for
 
     def __init__(
         self,
@@ -59,65 +64,181 @@ class Forecaster(Intake):
         **options: Any,
     ) -> None:
         lists = futr_exog_list, hist_exog_list, stat_exog_list
-        super().__init__(Settings(h, freq, input_size, max_steps, seed, *lists, **options))
+        self.settings = Settings(h, freq, input_size, max_steps, seed, *lists, **options)
+        self.summary: Summary | None = None  # what was understood of the latest frame
+        self.suspects: pd.DataFrame | None = None  # its sales that look mistyped
+        self.metadata: dict[str, Any] = {}  # any JSON, which is saved with the model
+        self._fitted: Fitted | None = None
+        self._kind: kinds.Kind | None = None  # of the latest history's frame; None for pandas
+        self._latest: pd.DataFrame | None = None  # see `History`
+        self._earlier: list[Earlier] = []
+        self._hindcasts: hindcasts.Hindcasts | None = None  # until `dependence` is asked for
+        self._checksums: dict[Path, str] = {}  # of the files that it came from
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Forecaster:
-        return cls(**vars(settings))
+        return cls(**settings.as_given())
+
+    @property
+    def fitted(self) -> Fitted:
+        """The network, its schema, and the history that it forecasts from."""
+        if self._fitted is None:
+            raise InputError("this Forecaster has not been fitted; call fit or load first")
+        return self._fitted
+
+    @property
+    def history(self) -> History:
+        """The end of what it was fitted on, and all that has joined it."""
+        return History(self.fitted.history, self._kind, latest=self._latest)
 
     @cached_property
     def dependence(self) -> Dependence | None:
-        """How errors go together; None before format version 3. After a tuning it can take longer
-        than the fit, so it is learned when totals, paths, stock or a saved model first need it."""
-        found = learning.learn(self._unexamined) if self._unexamined else None
-        self._unexamined = None
+        """How errors go together; None before format version 3. It can take longer than a tuning,
+        so it is learned when totals, paths, stock or a saved model first need it."""
+        found = learning.learn(self._hindcasts) if self._hindcasts else None
+        self._hindcasts = None
         return found
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds what was learned, and no run."""
-        return pickling.encode({**vars(self), "dependence": self.dependence, "_unexamined": None})
+        learned: dict[str, Any] = {
+            "dependence": self.dependence,
+            "_hindcasts": None,
+            "_checksums": {},
+        }
+        return pickling.encode(vars(self) | learned)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        Forecaster.__init__(self)
         vars(self).update(pickling.decode(state))
+
+    def _read(self, df: Frame, static_df: Frame, settings: Settings, as_fitted: bool) -> History:
+        if not isinstance(df, History):
+            df = histories.read(df, static_df, settings, self.fitted if as_fitted else None)
+        self.summary, self.suspects = df.summary, suspects.to_frame(df.panel)
+        return df
+
+    def read(self, df: Frame, static_df: Frame = None) -> History:
+        """Checks a long frame and sets `summary`, without training. A fitted model reads it in the
+        terms of its fit."""
+        return self._read(df, static_df, self.settings, as_fitted=self._fitted is not None)
 
     def fit(self, df: Frame, static_df: Frame = None, **options: Any) -> Forecaster:
         """Trains on a long frame. `options` change settings, such as `val_size` or `id_col`."""
         settings = self.settings.replace(**options)
-        df, self._kind = opened(df, settings)
-        goes_on = settings._start == "current" and self._fitted is not None
-        return self.fit_panel(self._read(df, static_df, settings, goes_on), settings)
-
-    def fit_panel(self, panel: Panel, settings: Settings | None = None) -> Forecaster:
-        current = self._fitted and Start(self._fitted.network, self._fitted.schema)
-        trainer = new_run(panel, settings or self.settings, current)
+        goes_on = settings.start == "current" and self._fitted is not None
+        history = self._read(df, static_df, settings, goes_on)
         # The current network has seen the periods that its errors would be learned from.
-        learned = self.dependence if trainer.settings._start == "current" else None
+        learned = self.dependence if goes_on else None
+        run = Run(history.panel, settings, self._fitted)
         try:
-            trainer.run()
+            run.train()
         finally:
-            # A run that stopped early leaves its last good weights.
-            if isinstance(trainer, Tuner) or trainer.state.step:
-                schema = replace(trainer.schema, bars=list(suspects.bars_of(panel.y)))
-                self.settings = schema.described(trainer.settings)
-                self._fitted = Fitted(trainer.result, schema, trainer.panel.tail(schema.reach))
-                self.dependence, self._unexamined = learned or Dependence(), None
-        if isinstance(trainer, Trainer):  # this trains, so all ranks must do it together
-            self.dependence = learning.learn(trainer)
-        elif not (learned and learned.windows):
-            self._unexamined = trainer
+            if (
+                run.start.is_trained or run.steps
+            ):  # one that stopped early has its last good weights
+                self._take(run, history, learned or Dependence())
+        if not (learned and learned.windows):
+            self._hindcasts = hindcasts.plan(run)
             del self.dependence
         return self
 
-    def update(self, df: Frame, static_df: Frame = None) -> Forecaster:
-        """Joins newer rows to the saved history, without training. Where they overlap, `df` wins.
+    def _take(self, run: Run, history: History, dependence: Dependence) -> None:
+        bars, export = suspects.bars_of(history.panel.y), history.export or Export(False)
+        schema = replace(run.schema, bars=list(bars), export=export)
+        self._fitted = Fitted(run.result, schema, suspects.as_treated(run.panel.tail(schema.reach)))
+        self.settings, self.dependence = self._fitted.described(run.settings), dependence
+        self._kind, self._latest = history.kind, history.latest
+        self._earlier, self._hindcasts = [], None
 
-        `summary` then says what changed.
+    def update(
+        self,
+        df: Frame,
+        static_df: Frame = None,
+        *,
+        absent: Absent | None = None,
+        force: bool = False,
+    ) -> Forecaster:
+        """Joins newer rows to the history, without training. Where they overlap, `df` wins.
+
+        Rows that do not continue the history raise InputError, and change nothing. `absent` says
+        what the cells with no row are, and `force` skips the checks. `summary` then says what
+        changed.
         """
-        (df, kind), static_df = opened(df, self.settings), opened(static_df, self.settings)[0]
-        self._join(df, static_df, self.settings)
-        self._kind = kind
-        self._warn_of_findings(self.settings)
+        if absent not in (None, *get_args(Absent)):
+            raise InputError(f"absent is {absent!r}, but must be 'zero' or 'unknown'")
+        before, settings = self.fitted, self.settings
+        after, history = histories.joined(before, df, static_df, settings, absent, force)
+        if (end := undoing.changed_end(before.history, after.history)) is not None:
+            earlier = Earlier(end, before.history.periods, dict(self.metadata))
+            self._earlier = [*self._earlier, earlier][-MOST_UNDONE:]
+        self._read(history, None, settings, as_fitted=True)
+        self._fitted = after
+        self._kind, self._latest = history.kind, history.latest
         return self
+
+    def undo(self) -> Forecaster:
+        """Takes back the latest update that changed the sales. The last ten can be undone."""
+        network, schema, history = self.fitted
+        if not self._earlier:
+            raise InputError("there is no join to undo since this model was fitted")
+        *self._earlier, (end, periods, self.metadata) = self._earlier
+        self._fitted = Fitted(network, schema, undoing.restored(end, periods, history))
+        self.summary = self.suspects = self._latest = None
+        return self
+
+    def _inputs(
+        self, futr_df: Frame, df: Frame, static_df: Frame
+    ) -> tuple[History, pd.DataFrame | None]:
+        """The history to forecast from, with the items that only the plan has, and the plan."""
+        settings, saved = self.settings, self._fitted and self._fitted.history
+        futr_df, plan_kind = opened(futr_df, settings)
+        if df is None:
+            history = self.history if futr_df is None else replace(self.history, kind=plan_kind)
+            prediction.check_plan(history.panel, futr_df, settings)
+        else:
+            history = self._read(df, static_df, settings, as_fitted=saved is not None)
+            if saved and not isinstance(df, History) and _is_only_the_latest(history.panel, saved):
+                text = ONLY_THE_LATEST.format(history.panel.periods, saved.periods)
+                warnings.warn(text, stacklevel=3)
+        panel = suspects.treat(history.panel, settings.outliers)
+        panel = plans.with_launches(panel, futr_df, settings, (saved or panel).ids)
+        if (static_df := opened(static_df, settings)[0]) is None:
+            return replace(history, panel=panel), futr_df
+        cells.require_columns(static_df, [settings.id_col], "static_df")
+        table = labels.gather([static_df], panel.ids, settings)
+        latest = table.set_axis(panel.ids)
+        latest = latest if history.latest is None else latest.combine_first(history.latest)
+        return replace(history, panel=labels.relabelled(panel, table), latest=latest), futr_df
+
+    def _ahead(self, panel: Panel, futr_df: pd.DataFrame | None) -> Panel:
+        panel = plans.with_future(panel.tail(self.fitted.schema.reach), futr_df, self.settings)
+        for text in plans.cautions(panel, self.fitted.history, self.settings):
+            warnings.warn(text, stacklevel=4)
+        return panel
+
+    def check(
+        self,
+        df: Frame = None,
+        futr_df: Frame = None,
+        static_df: Frame = None,
+        *,
+        plan: bool = True,
+        stock: Mapping[str, Any] | None = None,
+        totals: Mapping[str, Any] | None = None,
+        n_paths: int = PATHS,
+    ) -> None:
+        """Raises, before any training, what forecasting from `df` would. `stock` holds the terms of
+        that method, and `totals` the `periods` and `by` of `predict_totals`."""
+        (history, futr_df), settings = self._inputs(futr_df, df, static_df), self.settings
+        check_paths(n_paths, 0, settings.h)
+        if settings.holidays and not self._fitted:
+            Holidays.fit(settings.holidays, history.panel.grid)
+        if stock is not None:
+            Terms(**stock).resolve(history.panel, settings.h, history.latest)
+        if totals is not None:
+            request.resolve(history.panel, settings, **totals)
+        if plan:
+            plans.with_future(history.panel.tail(1), futr_df, settings)
 
     def predict(
         self,
@@ -130,8 +251,10 @@ class Forecaster(Intake):
         if df is None and static_df is not None:
             raise InputError("static_df describes the series of df, so it needs df too")
         levels = prediction.check_levels(level)
-        panel, futr_df, kind = self._inputs(futr_df, df, static_df)
-        return kinds.from_pandas(self.forecast_frame(panel, futr_df, levels), kind)
+        history, futr_df = self._inputs(futr_df, df, static_df)
+        panel = self._ahead(history.panel, futr_df)
+        columns = prediction.summarise(self.predict_panel(panel), levels)
+        return kinds.from_pandas(frames.to_frame(panel, self.settings, columns), history.kind)
 
     def simulate(
         self,
@@ -142,10 +265,10 @@ class Forecaster(Intake):
         seed: int = 0,
     ) -> Frame:
         """Joint futures of all the series, with `predict`'s distribution in each period."""
-        panel, futr_df, kind = self._inputs(futr_df, df, static_df)
-        tables.check_room(panel, self.settings.h, n_paths, seed)
-        paths = self.paths(panel, futr_df, n_paths, seed)
-        return kinds.from_pandas(tables.paths_frame(paths, self.settings), kind)
+        history, futr_df = self._inputs(futr_df, df, static_df)
+        tables.check_room(history.panel, self.settings.h, n_paths, seed)
+        paths = self._paths(history.panel, futr_df, n_paths, seed)
+        return kinds.from_pandas(tables.paths_frame(paths, self.settings), history.kind)
 
     def predict_totals(
         self,
@@ -167,10 +290,12 @@ class Forecaster(Intake):
         columns, and [] adds up all. None keeps a row a period, or a row a series.
         """
         wanted = prediction.check_levels(level), request.check_quantiles(quantiles)
-        panel, futr_df, kind = self._inputs(futr_df, df, static_df)
-        asked = request.resolve(panel, self.settings, periods, by, cumulative)
-        paths = self.paths(panel, futr_df, n_paths, seed)
-        return kinds.from_pandas(tables.totals(paths, self.settings, asked, by, *wanted), kind)
+        history, futr_df = self._inputs(futr_df, df, static_df)
+        asked = request.resolve(history.panel, self.settings, periods, by, cumulative)
+        paths = self._paths(history.panel, futr_df, n_paths, seed)
+        return kinds.from_pandas(
+            tables.totals(paths, self.settings, asked, by, *wanted), history.kind
+        )
 
     def stock(
         self,
@@ -191,13 +316,13 @@ class Forecaster(Intake):
         Each of the first six is a number, a Series or dict by id, or a static column. `lead_time`
         is by default the rest of the horizon. A `fill_rate` takes the place of the service level.
         """
-        panel, futr_df, kind = self._inputs(futr_df, df, static_df)
+        history, futr_df = self._inputs(futr_df, df, static_df)
         terms = Terms(lead_time, review, service_level, fill_rate, on_hand, pack)
-        policy = terms.resolve(panel, self.settings.h)
-        paths = self.paths(panel, futr_df, n_paths, seed=0)
-        return kinds.from_pandas(stock.orders(paths, policy, self.settings), kind)
+        policy = terms.resolve(history.panel, self.settings.h, history.latest)
+        paths = self._paths(history.panel, futr_df, n_paths, seed=0)
+        return kinds.from_pandas(stock.orders(paths, policy, self.settings), history.kind)
 
-    def paths(self, panel: Panel, futr_df: pd.DataFrame | None, n_paths: int, seed: int) -> Paths:
+    def _paths(self, panel: Panel, futr_df: pd.DataFrame | None, n_paths: int, seed: int) -> Paths:
         check_paths(n_paths, seed, self.settings.h)
         if self.dependence is None:
             warnings.warn(NO_DEPENDENCE, stacklevel=3)
@@ -206,21 +331,33 @@ class Forecaster(Intake):
             panel, self.predict_panel(panel), self.dependence or Dependence(), n_paths, seed
         )
 
-    def forecast_frame(
-        self, panel: Panel, futr_df: pd.DataFrame | None, levels: list[float]
-    ) -> pd.DataFrame:
-        panel = self._ahead(panel, futr_df)
-        columns = prediction.summarise(self.predict_panel(panel), levels)
-        return frames.to_frame(panel, self.settings, columns)
-
     def predict_panel(self, panel: Panel) -> HurdleNegativeBinomial:
         """The distributions [S, h] after a panel whose future covariates reach that far."""
         return prediction.predict(self.fitted.network, self.fitted.schema, panel)
 
     def make_future_dataframe(self, df: Frame = None) -> Frame:
         """The ids and dates that `futr_df` must cover."""
-        df, kind = (None, self._kind) if df is None else opened(df, self.settings)
-        return kinds.from_pandas(frames.to_frame(self._history(df, None), self.settings, {}), kind)
+        history = self.history if df is None else self._read(df, None, self.settings, True)
+        return kinds.from_pandas(frames.to_frame(history.panel, self.settings, {}), history.kind)
+
+    def evaluate(
+        self,
+        df: Frame,
+        n_windows: int = 1,
+        static_df: Frame = None,
+        *,
+        step_size: int | None = None,
+        refit: bool = False,
+        **options: Any,
+    ) -> Evaluation:
+        """A backtest on each series' last `n_windows` horizons, `step_size` (by default h) apart.
+
+        A fresh model trains on what precedes the first cutoff, or each one if `refit`. This one is
+        left as it was.
+        """
+        settings = self.settings.replace(**options)
+        history = self._read(df, static_df, settings, as_fitted=False)
+        return Evaluation(history, settings, n_windows, step_size, refit)
 
     def cross_validation(
         self,
@@ -233,16 +370,9 @@ class Forecaster(Intake):
         level: Levels = (80,),
         **options: Any,
     ) -> Frame:
-        """Forecasts each series' last `n_windows` horizons, `step_size` (by default h) apart.
-
-        A fresh model trains on what precedes the first cutoff, or each one if `refit`. This one is
-        left as it was. The result has `predict`'s columns, `cutoff` and the actual sales.
-        """
-        levels, settings = prediction.check_levels(level), self.settings.replace(**options)
-        df, kind = opened(df, settings)
-        panel = self._read(df, static_df, settings)
-        backtest = run_backtest(panel, settings, n_windows, step_size, refit, totals=False)
-        return kinds.from_pandas(backtest.to_frame(levels), kind)
+        """`evaluate`'s forecasts."""
+        windows = {"step_size": step_size, "refit": refit, **options}
+        return self.evaluate(df, n_windows, static_df, **windows).forecasts(level)
 
     def backtest(
         self,
@@ -254,16 +384,9 @@ class Forecaster(Intake):
         refit: bool = False,
         by_series: bool = False,
     ) -> Frame:
-        """The scores of `cross_validation` beside those of simple rules, with a warning if one of
-        them wins. `by_series` gives each series' errors instead."""
-        df, kind = opened(df, self.settings)
-        panel = self._read(df, static_df, self.settings)
-        backtest = run_backtest(panel, self.settings, n_windows, step_size, refit, totals=False)
-        if by_series:
-            return kinds.from_pandas(backtest.errors(), kind)
-        for sentence in defeats(table := backtest.scores()):
-            warnings.warn(sentence, stacklevel=2)
-        return kinds.from_pandas(table.reset_index(names="model"), kind) if kind else table
+        """`evaluate`'s scores, or with `by_series` its errors."""
+        found = self.evaluate(df, n_windows, static_df, step_size=step_size, refit=refit)
+        return found.errors() if by_series else found.scores()
 
     def backtest_totals(
         self,
@@ -277,13 +400,9 @@ class Forecaster(Intake):
         step_size: int | None = None,
         refit: bool = False,
     ) -> Frame:
-        """The calibration, pinball loss and service level of `predict_totals` in a backtest."""
-        service, (df, kind) = request.check_service_level(service_level), opened(df, self.settings)
-        panel = self._read(df, static_df, self.settings)
-        totals = calibration.totals_asked(panel, self.settings, periods, by)
-        backtest = run_backtest(panel, self.settings, n_windows, step_size, refit)
-        table = calibration.score(backtest, totals, service=service)
-        return kinds.from_pandas(table.reset_index(), kind) if kind else table
+        """`evaluate`'s totals."""
+        found = self.evaluate(df, n_windows, static_df, step_size=step_size, refit=refit)
+        return found.totals(periods, by, service_level)
 
     def backtest_stock(
         self,
@@ -299,31 +418,42 @@ class Forecaster(Intake):
         step_size: int | None = None,
         refit: bool = False,
     ) -> Frame:
-        """The service, fill rate and stock of `stock` in a backtest, beside a bootstrap of each
-        item's own history. `price` is by default a column of `df` that is named like one."""
-        df, kind = opened(df, self.settings)
-        panel = self._read(df, static_df, self.settings)
-        policy = Terms(lead_time, review, service_level, fill_rate).resolve(panel, self.settings.h)
-        prices = stock_play.prices(price, df, panel, self.settings)
-        backtest = run_backtest(panel, self.settings, n_windows, step_size, refit)
-        table = stock_play.score(backtest, policy, prices)
-        return kinds.from_pandas(table.reset_index(names="model"), kind) if kind else table
+        """`evaluate`'s stock."""
+        found = self.evaluate(df, n_windows, static_df, step_size=step_size, refit=refit)
+        return found.stock(lead_time, review, service_level, fill_rate, price)
 
     def routing(self, df: Frame = None, *, low: float = 0.0, spike: float = 2.0) -> Frame:
         """Each layer's use of its experts, overall and by regime. See `routing.analyse`."""
-        df, kind = (None, self._kind) if df is None else opened(df, self.settings)
-        table = routing.analyse(*self.fitted[:2], self._history(df, None), low, spike)
-        return kinds.from_pandas(table.reset_index(), kind) if kind else table
+        history = self.history if df is None else self._read(df, None, self.settings, True)
+        table = routing.analyse(*self.fitted[:2], history.panel, low, spike)
+        return kinds.from_pandas(table.reset_index(), history.kind) if history.kind else table
 
     def save(self, path: str | Path) -> None:
-        """Writes one file atomically. Under `torchrun`, only rank 0 writes."""
-        saving.save(path, self.settings, self.fitted, self.dependence)
+        """Writes one file atomically. If the model came from that file, and another has been saved
+        there since, it raises InputError. Under `torchrun`, only rank 0 writes."""
+        saved = saving.Saved(
+            self.settings, self.fitted, self.dependence, self._earlier, self.metadata
+        )
+        place = Path(path).resolve()
+        checksum = saving.save(path, saved, self._checksums.get(place))
+        if place in self._checksums:
+            self._checksums[place] = checksum
 
     @classmethod
     def load(
         cls, path: str | Path, *, device: str | None = None, backend: BackendName = "auto"
     ) -> Forecaster:
-        settings, fitted, dependence = saving.load(path, device=device, backend=backend)
-        model = cls.from_settings(settings)
-        model._fitted, model.dependence = fitted, dependence
+        saved, checksum = saving.load(path, device=device, backend=backend)
+        model = cls.from_settings(saved.settings)
+        vars(model).update(pickling.attributes_of(saved))
+        model._checksums[Path(path).resolve()] = checksum
         return model
+
+
+def _is_only_the_latest(panel: Panel, history: Panel) -> bool:
+    """Whether it has under a quarter of the history that the model has of the same series."""
+    rows = cells.match_ids(panel.ids, history.ids)
+    own, saved = (
+        np.count_nonzero(~np.isnan(y)) for y in (panel.y[rows >= 0], history.y[rows[rows >= 0]])
+    )
+    return bool(4 * own < saved)

@@ -29,9 +29,10 @@ def new_figure(width: float = 6, height: float = 4) -> Figure:
 
 def plot_forecast(
     df: pd.DataFrame,
-    forecast: pd.DataFrame,
+    forecast: pd.DataFrame | None,
     ids: Sequence[Any] | None = None,
     *,
+    backtest: pd.DataFrame | None = None,
     id_col: str = "unique_id",
     time_col: str = "ds",
     target_col: str = "y",
@@ -39,8 +40,10 @@ def plot_forecast(
     """Sales, the mean forecast and its bands, for `ids` or else the six largest forecasts.
 
     An item that mostly sells nothing gets its chance of a sale and that sale's mean size instead.
+    `backtest`, from `cross_validation`, adds the forecasts of past windows.
     """
-    totals = forecast.groupby(id_col, observed=True)[MODEL].sum()
+    shown = pd.concat([backtest, forecast])
+    totals = (shown if forecast is None else forecast).groupby(id_col, observed=True)[MODEL].sum()
     ids = list(totals.nlargest(6).index if ids is None else ids)
     if not 1 <= len(ids) <= MAX_PANELS:
         raise InputError(f"{len(ids)} ids are given, but a plot takes 1 to {MAX_PANELS}")
@@ -48,18 +51,24 @@ def plot_forecast(
         raise InputError(f"there is no forecast for series {absent[0]!r}")
     figure, panels = _panels(len(ids))
     for axes, series in zip(panels, ids, strict=True):
-        ahead = forecast[forecast[id_col] == series]
+        times = shown.loc[shown[id_col] == series, time_col]
         sales = df.loc[df[id_col] == series].groupby(time_col)[target_col].sum(min_count=1)
-        if ahead[time_col].dtype.kind == "M":
+        if times.dtype.kind == "M":
             sales.index = pd.to_datetime(sales.index)
-        sales = sales.loc[: ahead[time_col].max()].tail(max(4 * len(ahead), 60))
-        if CHANCE in ahead and 0 < ahead[CHANCE].mean() < SLOW:
+        sales = sales.loc[: times.max()].tail(max(4 * len(times), 60))
+        ahead = None if forecast is None else forecast[forecast[id_col] == series]
+        if ahead is not None and CHANCE in ahead and 0 < ahead[CHANCE].mean() < SLOW:
             axes.vlines(sales.index, 0, sales, color="0.35", linewidth=1.5, label="sales")
             axes.plot(sales.index, 0 * sales, color="0.35", linewidth=0.9)
             _draw_rare_sales(axes, ahead, time_col, str(series))
         else:
             axes.plot(sales.index, sales, color="0.35", linewidth=0.9, label="sales")
-            _draw_forecast(axes, ahead, time_col, str(series))
+            if ahead is not None:
+                _draw_forecast(axes, ahead, time_col, str(series))
+        if backtest is not None:
+            title = axes.get_title("left") or str(series)
+            for _, window in backtest[backtest[id_col] == series].groupby("cutoff"):
+                _draw_forecast(axes, window, time_col, title, "C4", "backtest's ")
     return _finished(figure)
 
 
@@ -101,12 +110,16 @@ def _panels(count: int) -> tuple[Figure, list[Any]]:
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def _draw_forecast(axes: Any, ahead: pd.DataFrame, time_col: str, title: str) -> None:
+def _draw_forecast(
+    axes: Any, ahead: pd.DataFrame, time_col: str, title: str, color: str = "C0", whose: str = ""
+) -> None:
     times, prefix = ahead[time_col], f"{MODEL}-lo-"
     for level in (name.removeprefix(prefix) for name in ahead if str(name).startswith(prefix)):
         band = ahead[prefix + level], ahead[f"{MODEL}-hi-{level}"]
-        axes.fill_between(times, *band, color="C0", alpha=0.25, lw=0, label=f"{level}% band")
-    axes.plot(times, ahead[MODEL], color="C0", marker="." * (len(ahead) < 3), label="mean")
+        axes.fill_between(
+            times, *band, color=color, alpha=0.25, lw=0, label=f"{whose}{level}% band"
+        )
+    axes.plot(times, ahead[MODEL], color=color, marker="." * (len(ahead) < 3), label=f"{whose}mean")
     _label(axes, times, title)
 
 

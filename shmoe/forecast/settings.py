@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 import numbers
@@ -17,15 +18,19 @@ from shmoe_kernels.call import GateKind
 from shmoe_kernels.checks import check_choice, check_size
 
 MAX_WINDOW = 2000  # for h and input_size; attention is quadratic in them
-FEATURE_SETS = (1, 2)
-# The settings that format version 1 lacked, at the values that give its results.
-VERSION_1: dict[str, Any] = {"outliers": "keep", "holidays": None, "feature_set": 1}
-LISTS = ("futr_exog_list", "hist_exog_list", "stat_exog_list", "cat_exog_list")
-_OF_THE_NETWORK = (
-    *("input_size", "long_range", "feature_set", "d_model", "d_hidden", "d_decoder"),
-    *("num_heads", "num_layers", "num_experts", "self_attention", "gate", "activation"),
-    "objective",
+LISTS = ("futr_exog_list", "hist_exog_list", "stat_exog_list", "cat_exog_list", "static_cols")
+SIZES = (
+    *("d_model", "d_hidden", "d_decoder", "num_heads", "num_layers", "num_experts"),
+    *("self_attention", "gate", "activation"),
 )
+# The network's settings where they are not given: of a new network, and of the shipped one.
+SCRATCH: dict[str, Any] = {"input_size": None, "long_range": True, "feature_set": 2}
+SCRATCH |= {name: getattr(SwitchHurdleConfig, name) for name in SIZES}
+PRETRAINED = SCRATCH | {"feature_set": 5, "gate": "switch"}
+PRETRAINED |= {"d_model": 64, "d_hidden": 96, "d_decoder": 256, "num_heads": 4}
+SCRATCH_SETS = (1, 2)
+FOLLOW_THE_START = ("start", *SCRATCH)
+NOT_GIVEN: Any = None
 Gaps = Literal["zero", "mask", "error"]
 Ends = Literal["series", "shared"]
 Duplicates = Literal["error", "sum"]
@@ -42,11 +47,15 @@ CHOICES = {
     "fractional": get_args(Fractional),
     "outliers": get_args(Outliers),
     "objective": get_args(Objective),
+    "start": get_args(StartName),
 }
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The start and the network's settings always hold values. `given` names those of them that the
+    user chose; the others follow the start, and then the fitted network."""
+
     h: int = 28
     freq: str | int | None = None
     input_size: int | None = None
@@ -61,22 +70,28 @@ class Settings:
     time_col: str = "ds"
     target_col: str = "y"
     mask_col: str | None = None
+    open_col: str | None = None
     gaps: Gaps = "zero"
     ends: Ends = "series"
     duplicates: Duplicates = "error"
     negative: Negative = "error"
     fractional: Fractional = "error"
-    long_range: bool = True
+    outliers: Outliers = "cap"
+    holidays: str | None = None
+    static_cols: Sequence[str] = ()
 
-    d_model: int = SwitchHurdleConfig.d_model
-    d_hidden: int = SwitchHurdleConfig.d_hidden
-    d_decoder: int = SwitchHurdleConfig.d_decoder
-    num_heads: int = SwitchHurdleConfig.num_heads
-    num_layers: int = SwitchHurdleConfig.num_layers
-    num_experts: int = SwitchHurdleConfig.num_experts
-    self_attention: bool = SwitchHurdleConfig.self_attention
-    gate: GateKind = SwitchHurdleConfig.gate
-    activation: ActivationName = SwitchHurdleConfig.activation
+    start: StartName = NOT_GIVEN
+    feature_set: int = NOT_GIVEN
+    long_range: bool = NOT_GIVEN
+    d_model: int = NOT_GIVEN
+    d_hidden: int = NOT_GIVEN
+    d_decoder: int = NOT_GIVEN
+    num_heads: int = NOT_GIVEN
+    num_layers: int = NOT_GIVEN
+    num_experts: int = NOT_GIVEN
+    self_attention: bool = NOT_GIVEN
+    gate: GateKind = NOT_GIVEN
+    activation: ActivationName = NOT_GIVEN
 
     objective: Objective = "probabilistic"
     balance_weight: float = 0.01
@@ -98,22 +113,20 @@ class Settings:
     checkpoint: str | None = None
     checkpoint_steps: int = 200
 
-    outliers: Outliers = "cap"
-    holidays: str | None = None
-    feature_set: int = FEATURE_SETS[-1]
-    start: StartName | None = None
-    open_col: str | None = None
+    given: tuple[str, ...] = dataclasses.field(default=(), init=False)
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            object.__setattr__(self, field.name, _plain(field.name, getattr(self, field.name)))
+        values = vars(self)
+        values |= {name: _plain(name, value) for name, value in values.items()}
+        given = tuple(name for name in FOLLOW_THE_START if values[name] is not None)
+        is_own = (set(given) & set(SCRATCH) or self.objective == "hybrid") and self.max_steps != 0
+        start = self.start or ("scratch" if is_own else "pretrained")
+        usual = {**(PRETRAINED if start == "pretrained" else SCRATCH), "start": start}
+        values |= {name: usual[name] for name in usual if name not in given} | {"given": given}
         try:
             self._check()
         except ValueError as error:
             raise InputError(str(error)) from None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(VERSION_1 | state)
 
     def _check(self) -> None:
         for name, allowed in CHOICES.items():
@@ -130,10 +143,8 @@ class Settings:
                 raise ValueError(f"{name} is {value:,}, but the limit is {MAX_WINDOW:,} periods")
         if self.seed >= 2**63:
             raise ValueError(f"seed is {self.seed}, but must be below 2**63")
-        if self.feature_set not in FEATURE_SETS:
-            raise ValueError(f"feature_set is {self.feature_set}, but must be in {FEATURE_SETS}")
-        self.network()
         self._check_start()
+        self.network()
         covariates = [*self.futr_exog_list, *self.hist_exog_list, *self.stat_exog_list]
         columns = [self.id_col, self.time_col, self.target_col, *covariates]
         if twice := [name for name in columns if columns.count(name) > 1]:
@@ -142,23 +153,15 @@ class Settings:
             raise ValueError(f"cat_exog_list names {stray[0]!r}, which is in no other *_exog_list")
 
     def _check_start(self) -> None:
-        if self.start is not None:
-            check_choice("start", self.start, get_args(StartName))
         if self.start == "scratch" and self.max_steps == 0:
             raise ValueError("max_steps is 0, but start='scratch' needs training")
-        if (own := self._own_network) and self._start == "pretrained":
-            cause = "max_steps=0" if self.start is None else "start='pretrained'"
-            raise ValueError(f"{cause} takes the pretrained network, whose {own[0]} is fixed")
-
-    @property
-    def _own_network(self) -> list[str]:
-        """The settings that ask for another network than the pretrained one."""
-        return [name for name in _OF_THE_NETWORK if getattr(self, name) != getattr(Settings, name)]
-
-    @property
-    def _start(self) -> str:
-        is_own = self._own_network and self.max_steps != 0
-        return self.start or ("scratch" if is_own else "pretrained")
+        if self.start == "scratch" and self.feature_set not in SCRATCH_SETS:
+            raise ValueError(f"feature_set is {self.feature_set}, but must be in {SCRATCH_SETS}")
+        if self.start == "pretrained":
+            cause = "start='pretrained'" if "start" in self.given else "max_steps=0"
+            for name, value in (PRETRAINED | {"objective": "probabilistic"}).items():
+                if getattr(self, name) != value:
+                    raise ValueError(f"{cause} takes the pretrained network, whose {name} is fixed")
 
     def network(self, **inputs: Any) -> SwitchHurdleConfig:
         """The network's config, given the sizes of its inputs."""
@@ -166,13 +169,24 @@ class Settings:
         own = {name: value for name, value in vars(self).items() if name in shared}
         return SwitchHurdleConfig(horizon=self.h, **own, **inputs)
 
+    def as_given(self) -> dict[str, Any]:
+        """The arguments that make these settings."""
+        values = {name: value for name, value in vars(self).items() if name != "given"}
+        return values | {name: None for name in FOLLOW_THE_START if name not in self.given}
+
     def replace(self, **changes: Any) -> Settings:
-        return dataclasses.replace(self, **changes)
+        return type(self)(**self.as_given() | changes)
+
+    def filled(self, **found: Any) -> Settings:
+        """With what a fitted network has, for the settings that were not given."""
+        result = copy.copy(self)
+        vars(result).update({name: found[name] for name in found if name not in self.given})
+        return result
 
     def portable(self) -> dict[str, Any]:
-        """The settings that shape the model, without those that describe one machine or run."""
+        """`as_given`, without the settings that describe one machine or run."""
         local = ("backend", "device", "progress", "checkpoint", "checkpoint_steps")
-        return {name: value for name, value in vars(self).items() if name not in local}
+        return {name: value for name, value in self.as_given().items() if name not in local}
 
 
 def _plain(name: str, value: Any) -> Any:

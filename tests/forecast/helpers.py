@@ -6,7 +6,8 @@ import pandas as pd
 
 import shmoe
 from shmoe.commands import common, forecast, reading
-from shmoe.forecast._data.frames import history_frame
+from shmoe.forecast._data.frames import history_frame, to_panel
+from shmoe.forecast._training.run import Run
 from shmoe.forecast.settings import Settings
 
 # Small enough to train in a fraction of a second.
@@ -23,6 +24,10 @@ MEAN = "SwitchHurdle"
 
 def quick(**options):
     return shmoe.Forecaster(**{**QUICK, **options})
+
+
+def trainer_of(df, settings):
+    return Run(to_panel(df, None, settings)[0], settings).trainer
 
 
 def long_frame(series, start="2024-01-01", freq="D"):
@@ -72,7 +77,8 @@ def read_file(folder, table, flags="", sep=","):
     forecast.add_arguments(parser := argparse.ArgumentParser())
     args = parser.parse_args([str(write_file(folder, table, sep)), *shlex.split(flags)])
     model = shmoe.Forecaster.from_settings(common.with_arguments(Settings(duplicates="sum"), args))
-    panel, _ = reading.read(args, model, reading.options_of(args, model.settings), {})
+    found = reading.read(args, model, reading.options_of(args, model), {})
+    panel = reading.hand_over(args, model, found).panel
     rows = history_frame(panel, panel.periods).astype({"unique_id": str})
     table = rows.pivot(index="unique_id", columns="ds", values="y").reindex(columns=panel.grid)
     return table.rename_axis(index=None, columns=None)

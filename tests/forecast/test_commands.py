@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from shmoe.cli import main
-from shmoe.commands import doctor
+from shmoe.commands import doctor, figures
 from tests.forecast.helpers import MEAN, sales, write_file
 
 
@@ -35,6 +35,13 @@ def test_forecast_backtest_plot_and_saved_model(run, tmp_path):
     run("forecast sales.csv --model model --out c.csv --level 50 95")
     assert len({(tmp_path / f"{name}.csv").read_text() for name in "abc"}) == 1
     assert pd.read_csv("a.csv").shape == (21, 9)
+
+
+def test_a_plot_beside_a_backtest_shows_both(run, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(figures, "image", lambda figure, _: drawn.append(figure) or b"")
+    run(f"{FORECAST} --backtest --plot p.png")
+    assert {"mean", "backtest's mean"} <= {text.get_text() for text in drawn[0].legends[0].texts}
 
 
 def test_long_wide_and_one_row_a_sale_agree(run):

@@ -9,9 +9,10 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from shmoe import InputError
-from shmoe.forecast._files import sales, text
-from shmoe.forecast._files.options import ReadOptions
-from shmoe.forecast._files.output import write_table
+from shmoe.forecast._io import text
+from shmoe.forecast._io.output import write_table
+from shmoe.forecast._reading import sales
+from shmoe.forecast._reading.options import ReadOptions
 from shmoe.forecast.settings import Settings
 
 CLEAN = pd.DataFrame(
@@ -31,7 +32,7 @@ def read(tmp_path):
         path = tmp_path / "sales"
         path.write_bytes(data.encode() if isinstance(data, str) else data)
         settings = Settings(**({"hist_exog_list": ["price"]} if settings is None else settings))
-        df = sales.read(str(path), ReadOptions(**options), settings, {}).sales.df
+        df = sales.read(str(path), ReadOptions(**options), settings, {}).df
         return df.astype({"unique_id": str})[[c for c in CLEAN if c in df]].reset_index(drop=True)
 
     return read
@@ -153,13 +154,12 @@ def test_ambiguous_numbers_name_the_flag(read):
             "--target-col",
         ),
         (CSV.replace("price", "Y"), "no column 'price'"),
-        (CSV.encode().replace(b"NA,", b"N\xe9,", 1), "stray byte on line 10"),
         (SAVED["xlsx"][:900], "cannot be read"),
         (SAVED["parquet"][:900], "cannot be read"),
         (SAVED["gzip"][:50], "damaged gzip"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a text|cannot be read"),
     ],
-    ids=range(12),
+    ids=range(11),
 )
 def test_a_bad_file_is_explained(read, data, message):
     with pytest.raises(InputError, match=message):

@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 
 import shmoe
 from shmoe.forecast import plots
-from shmoe.forecast._model import windows
+from shmoe.forecast._inputs import windows
 from shmoe.forecast._model.routing import regimes
 from shmoe.forecast.synthetic import make_store
 from tests.forecast.helpers import COVARIATES, MEAN, long_frame, plan, quick, sales

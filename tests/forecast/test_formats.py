@@ -11,17 +11,20 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import torch
 from babel.dates import format_date, format_skeleton
 
 from shmoe import InputError
 from shmoe.cli import main
-from shmoe.forecast._files import dates, text, words
-from shmoe.forecast._files.long_form import open_table, to_long
-from shmoe.forecast._files.options import ReadOptions
-from shmoe.forecast._files.output import write_table
-from tests.forecast.helpers import read_file
+from shmoe.forecast._io import text
+from shmoe.forecast._io.output import write_table
+from shmoe.forecast._reading import dates, words
+from shmoe.forecast._reading.long_form import open_table, to_long
+from shmoe.forecast._reading.options import ReadOptions
+from tests.forecast.helpers import quick, read_file, sales
 from tests.forecast.test_commands import run as run
 
 DAYS = pd.date_range("2025-01-13", periods=4)
@@ -88,6 +91,64 @@ def test_a_sheets_numbers_hidden_sheets_and_far_formats(tmp_path):
     assert (list(df["y"]), set(df["unique_id"])) == ([1, 7, 3, 1.125], {"10.123"})
 
 
+LONG = [7612345678901234001 + i for i in range(4)]
+
+
+@pytest.mark.parametrize(
+    ("values", "kind"),
+    [
+        (LONG, pa.int64()),
+        (list(map(Decimal, LONG)), pa.decimal128(38, 10)),
+        ([str(value).encode() for value in LONG], pa.binary()),
+    ],
+)
+def test_parquet_ids_stay_exact_beside_a_null(tmp_path, values, kind):
+    columns = {"sku": pa.array([*values, *values, None], kind), "date": DAYS.repeat(4)[:9]}
+    pq.write_table(pa.table(columns | {"qty": [1] * 9}), tmp_path / "s")
+    options = ReadOptions(where=["sku!="])
+    df = to_long(open_table(str(tmp_path / "s"), options), options, "y")
+    assert list(df["unique_id"].unique()) == list(map(str, LONG))
+
+
+def test_formulas_under_a_namespaces_prefix(tmp_path):
+    workbook(path := tmp_path / "s.xlsx", [1, "=1+1", 3, 4])
+    main = b'="http://schemas.openxmlformats.org/spreadsheetml/2006/main"'
+    rewrite(path, b"<worksheet xmlns" + main, b"<worksheet xmlns" + main + b" xmlns:x" + main)
+    for tag in (b"f", b"v"):
+        for start in (b"<%s>", b"</%s>", b"<%s />", b"<%s/>"):
+            rewrite(path, start % tag, start % (b"x:" + tag))
+    with pytest.raises(InputError, match="row 3: qty is a formula"):
+        read(path)
+
+
+@pytest.mark.parametrize("split", ["month", "store"])
+def test_a_sheet_a_month_or_a_store(run, split):
+    months = pd.period_range("2024-01", periods=6, freq="M").astype(str)
+    rows = pd.MultiIndex.from_product([months, ["north", "south"], ["a", "b"]])
+    table = rows.to_frame(False, ["month", "store", "item"]).assign(qty=3)
+    with pd.ExcelWriter("s.xlsx") as book:
+        pd.DataFrame({"key": ["made"], "value": ["today"]}).to_excel(
+            book, sheet_name="About", index=False
+        )
+        for name, part in table.groupby(split):
+            part.drop(columns=split).to_excel(book, sheet_name=name, index=False)
+    assert run("forecast s.xlsx --dry-run", 1).endswith("--sheet all\n")
+    assert "to 2024-06-01; 72 units" in run("forecast s.xlsx --dry-run --sheet all")
+
+
+def test_sums_beside_the_table_and_months_in_chinese(tmp_path):
+    table = ",2023年,,2024年,,,\n品名,11月,12月,1月,2月,,\na,1,2,3,4,,10\nb,0,1,0,2,,3\n"
+    found = read_file(tmp_path, table)
+    assert found.to_numpy().tolist() == [[1, 2, 3, 4], [0, 1, 0, 2]]
+    assert found.columns[0] == pd.Timestamp("2023-11-01")
+
+
+def test_a_sheet_takes_a_zoned_models_wall_clock(run):
+    quick().fit(sales().assign(ds=lambda d: d["ds"].dt.tz_localize("Asia/Tokyo"))).save("m")
+    run("forecast --model m --out o.xlsx")
+    assert pd.read_excel("o.xlsx")["ds"].min() == pd.Timestamp("2024-03-01")
+
+
 def test_a_zipped_file(tmp_path):
     table = pd.DataFrame({"item": "a", "date": DAYS, "qty": 2})
     with zipfile.ZipFile(tmp_path / "s.zip", "w") as archive:
@@ -144,7 +205,7 @@ def test_the_standard_output_is_appended_to_and_holds_only_the_result(run):
 def test_long_names_and_links(run, monkeypatch):
     command = "forecast sales.csv --horizon 2 --steps 0 --out"
     run(f"{command} {'n' * 248}.csv")
-    monkeypatch.delattr("shmoe.Forecaster.fit_panel")
+    monkeypatch.delattr("shmoe.Forecaster.fit")
     os.symlink("nowhere/o.csv", "dangling.csv")
     os.symlink("loop.csv", "loop.csv")
     for name in ("dangling.csv", "loop.csv", "n" * 300):
@@ -166,6 +227,8 @@ def test_a_terminated_write_leaves_no_draft(run, monkeypatch):
     ("flags", "message"),
     [
         ("--backtest --checkpoint c", "add --out or --save"),
+        ("--stock s.csv --lead-time 1e300", "past the horizon"),
+        ("--undo --out o.csv", "needs --model"),
         ("--totals t.csv --total-by y", "groups series"),
         ("--totals t.csv --service-level 99.99999999999", "at most 99.9999"),
         ("--out o.csv --level 99.99999999999999", "at most 99.9999"),
@@ -176,7 +239,5 @@ def test_flags_that_cannot_work(run, flags, message):
 
 
 def test_torch_out_of_memory(run, monkeypatch):
-    monkeypatch.setattr(
-        "shmoe.Forecaster.fit_panel", lambda *_: torch.empty(2**60, dtype=torch.uint8)
-    )
+    monkeypatch.setattr("shmoe.Forecaster.fit", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     assert "more memory" in run("forecast sales.csv --horizon 2 --out o.csv", 1)

@@ -79,7 +79,7 @@ def any_period(panel, rng):
     yield "a series of totals", total, ""
     yield "periods", wide(panel, iso), ""
     yield "blanks", wide(panel.astype(object).mask(panel == 0), iso), "--blanks zero"
-    yield "items", wide(panel.T, str, "Day").assign(Total=panel.sum().to_numpy()), ""
+    yield "items", wide(panel.T, str, "Day").assign(Total=panel.sum().to_numpy()), "--layout items"
     yield "pivot", pivot(panel, iso), ""
     yield "German pivot", pivot(panel, iso, "Ergebnis", "Gesamtergebnis"), ""
     yield "compact pivot", compact_pivot(panel), ""

@@ -4,6 +4,7 @@ import pytest
 
 from shmoe import Forecaster, InputError
 from shmoe.cli import main
+from shmoe.forecast._inputs.schema import Schema
 from shmoe.forecast._m5 import recipe
 from shmoe.forecast._m5.data import HIERARCHY, load_m5
 from shmoe.forecast._m5.scoring import (
@@ -15,7 +16,6 @@ from shmoe.forecast._m5.scoring import (
     wspl_by_level,
 )
 from shmoe.forecast._m5.scratch import build_panel
-from shmoe.forecast._model.schema import Schema
 from shmoe.forecast._training.sampling import Sampler
 from shmoe.forecast.settings import Settings
 from tests.forecast.helpers import MEAN, sales

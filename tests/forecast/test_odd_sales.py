@@ -7,7 +7,7 @@ import torch
 
 import shmoe
 from shmoe.forecast._data import suspects
-from shmoe.forecast._model.frozen.pull import limit_pull
+from shmoe.forecast._inputs.scratch.pull import limit_pull
 from shmoe.forecast._scoring.backtest import defeats, own_quantiles
 from shmoe.forecast.synthetic import make_spare_parts
 from shmoe.nn.model import Output

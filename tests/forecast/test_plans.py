@@ -10,8 +10,9 @@ import shmoe
 from shmoe import InputError
 from shmoe.cli import main
 from shmoe.forecast._data.frames import to_panel
-from shmoe.forecast._model.holidays import holidays_of
+from shmoe.forecast._inputs.holidays import holidays_of
 from shmoe.forecast._paths import tables
+from shmoe.forecast.history import History
 from shmoe.forecast.settings import Settings
 from tests.forecast.helpers import COVARIATES, MEAN, long_frame, plan, quick, sales
 from tests.forecast.test_commands import run as run
@@ -100,7 +101,7 @@ def test_a_covariate_that_is_empty_throughout_is_named():
 
 def test_a_model_of_a_panel_built_by_hand_knows_its_covariates(tmp_path):
     panel = to_panel(df := sales(), None, Settings(**COVARIATES))[0]
-    quick().fit_panel(panel).save(tmp_path / "model")
+    quick().fit(History(panel)).save(tmp_path / "model")
     model = shmoe.Forecaster.load(tmp_path / "model")
     assert model.predict(plan(model), df=df).equals(model.predict(plan(model)))
     with pytest.raises(InputError, match="no column 'event'"):

@@ -11,10 +11,10 @@ import shmoe
 from shmoe import InputError
 from shmoe.cli import main
 from shmoe.forecast._data.frames import to_panel
-from shmoe.forecast._model.pretrained import regression, rhythm
+from shmoe.forecast._inputs.pretrained import regression, rhythm
 from shmoe.forecast._paths import learning
 from shmoe.forecast._training.batches import Batches
-from shmoe.forecast._training.tuning import Tuner
+from shmoe.forecast._training.run import Run
 from shmoe.forecast.synthetic import make_store
 from tests.forecast.helpers import COVARIATES, MEAN, long_frame, plan, quick, sales, write_file
 
@@ -65,7 +65,7 @@ def test_a_saved_model_stands_alone_and_a_series_needs_no_others(tmp_path, monke
     df = df[(df["unique_id"] != "b") | (df["ds"] > "2024-11-01")]
     model = pretrained(max_steps=5, holidays="US", **COVARIATES).fit(df)
     model.save(tmp_path / "model")
-    monkeypatch.delattr("shmoe.forecast._model.pretrained.network._read")
+    monkeypatch.delattr("shmoe.forecast._store.pretrained._read")
     loaded, forecast = shmoe.Forecaster.load(tmp_path / "model"), model.predict(plan(model))
     assert loaded.predict(plan(model)).equals(forecast)
     alone = df[df["unique_id"] == "b"]
@@ -173,7 +173,7 @@ def test_a_tunings_checkpoint_outlives_the_weights_that_it_began_from(tmp_path, 
     with pytest.raises(KeyboardInterrupt):
         pretrained(checkpoint=tmp_path / "state", **options).fit(df)
     monkeypatch.undo()
-    monkeypatch.delattr("shmoe.forecast._model.pretrained.network._read")
+    monkeypatch.delattr("shmoe.forecast._store.pretrained._read")
     assert pretrained(checkpoint=tmp_path / "state", **options).fit(df).predict().equals(expected)
     with pytest.raises(InputError, match="other data or settings"):
         pretrained(checkpoint=tmp_path / "state", **options).fit(sales())
@@ -209,9 +209,9 @@ def test_the_rhythm_tells_steady_peers_from_drifting_and_seasonal_ones(seed):
 
 def test_tuning_that_does_harm_is_dropped():
     settings = pretrained(max_steps=10, learning_rate=1.0).settings
-    tuner = Tuner(to_panel(sales(list("abcdefgh"), periods=120), None, settings)[0], settings)
+    tuner = Run(to_panel(sales(list("abcdefgh"), periods=120), None, settings)[0], settings)
     before = {name: weight.clone() for name, weight in tuner.result.state_dict().items()}
-    tuner.run()
+    tuner.train()
     assert tuner.kept == 0
     torch.testing.assert_close(tuner.result.state_dict(), before, rtol=0, atol=0)
 

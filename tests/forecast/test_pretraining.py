@@ -8,15 +8,15 @@ import torch
 from shmoe.cli import main
 from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._model import storage
-from shmoe.forecast._model.pretrained import network
-from shmoe.forecast._model.pretrained.lookups import days_of, same_weeks
-from shmoe.forecast._model.pretrained.study import studied
-from shmoe.forecast._model.schema import Schema
-from shmoe.forecast._model.windows import Windows
+from shmoe.forecast._inputs.pretrained.lookups import days_of, same_weeks
+from shmoe.forecast._inputs.pretrained.study import studied
+from shmoe.forecast._inputs.schema import Schema
+from shmoe.forecast._inputs.windows import Windows
 from shmoe.forecast._pretraining import examples, orders, run
 from shmoe.forecast._pretraining.soap import Soap
 from shmoe.forecast._pretraining.world import KINDS, World
+from shmoe.forecast._store import pretrained as shipped
+from shmoe.forecast._store import storage
 from shmoe.forecast.settings import Settings
 from shmoe.nn.config import Batch
 from shmoe.nn.objectives import hurdle_loss
@@ -109,11 +109,11 @@ def test_a_week_is_matched_with_those_of_its_iso_number(weekday):
 
 
 def test_the_shipped_weights_are_the_default_recipes_and_take_todays_inputs():
-    fields, _ = storage.read(network.SHIPPED, network.KIND)
+    fields, _ = storage.read(shipped.SHIPPED, shipped.KIND)
     places = examples.pool([0], 1)[1]
     assert fields["places"] == {k: {n: list(p) for n, p in v.items()} for k, v in places.items()}
     assert fields["about"] == {**vars(run.Recipe()), "ranks": 2, "second_phases": 2}
-    assert network.SHIPPED.stat().st_size < 8e6
+    assert shipped.SHIPPED.stat().st_size < 8e6
 
 
 @pytest.mark.parametrize("stop", [6, 17], ids=["first phase", "second phase"])
@@ -134,13 +134,13 @@ def test_an_interrupted_run_ends_with_the_same_weights(tmp_path, monkeypatch, st
         patch.setattr(run, "step", interrupted)
         assert main(resumable) == 130
     assert main(resumable) == 0
-    whole, resumed = (storage.read(tmp_path / name, network.KIND)[1] for name in "ab")
+    whole, resumed = (storage.read(tmp_path / name, shipped.KIND)[1] for name in "ab")
     torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
     assert not whole["decoder.position"].any()
     assert main([*resumable, "--seed", "1"]) == 1
     further = ["pretrain", str(tmp_path / "c"), "--weights", str(tmp_path / "a"), *flags]
     assert main([*further, "--learning-rate", "1e-9"]) == 0
-    torch.testing.assert_close(storage.read(tmp_path / "c", network.KIND)[1], whole)
+    torch.testing.assert_close(storage.read(tmp_path / "c", shipped.KIND)[1], whole)
     assert main([*further, "--d-model", "32"]) == 1
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from shmoe import InputError
 from shmoe.cli import main
-from shmoe.forecast._data import placing
+from shmoe.forecast._data import memory
 from shmoe.forecast._training.loop import Trainer
 from tests.forecast.helpers import read_file, write_file
 
@@ -55,11 +55,8 @@ def test_a_clean_file_with_harmless_columns_gets_no_warning(read):
 @pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
 def test_a_counter_is_not_the_sales(read, name, order):
     log = shop().loc[lambda t: t.index.repeat(t["qty"])]
-    panel, warnings = read(
-        log.drop(columns="qty").assign(**{name: 700 + np.arange(len(log)) // 3})[order]
-    )
+    panel, _ = read(log.drop(columns="qty").assign(**{name: 700 + np.arange(len(log)) // 3})[order])
     assert panel.sum().sum() == len(log)
-    assert f"{name} looks like a counter" in warnings
 
 
 @pytest.mark.parametrize("money", ["Sales", "Value", "Net sales", "Amount"])
@@ -100,6 +97,9 @@ def test_a_quantity_outranks_money(read, money, units):
             "--freq W ",
         ),
         (shop(24, freq="SMS"), "--freq 2W|--freq MS"),
+        (shop().assign(qty=lambda t: t.groupby("item")["qty"].cumsum()), "looks like a counter"),
+        (shop().assign(qty=lambda t: t["qty"].where(t.index % 3 > 0)), "--blanks zero\n"),
+        (shop().assign(qty=lambda t: t["qty"].where(t.index % 9 > 0) + 9), "--blanks unknown\n"),
         ("item,Jan,Feb,Mar\na,1,2,3\n", "--year"),
         ("item,lip 23,lis 23\na,1,2\n", "--language"),
     ],
@@ -110,7 +110,7 @@ def test_two_readings_get_a_question_and_a_command(ask, table, message):
 
 def test_all_questions_come_at_once(ask):
     table = "Ware;Tag;Menge bestellt;Menge geliefert\n" + "".join(
-        f"a;0{day}/04/2025;{value};{day}\n" for day, value in enumerate(["1.200", -3, 5, 7], 1)
+        f"a;0{day}/04/2025;{value};{day}0\n" for day, value in enumerate(["1.200", -3, 5, 7], 1)
     )
     question = ask(table)
     assert all(f in question for f in ("--dayfirst", "--target-col", "--decimal", "--negative"))
@@ -131,18 +131,16 @@ def test_stores_are_added_up_with_a_warning_whose_flags_work(read, stores, name)
 
 
 @pytest.mark.parametrize("lines", [1, 4])
-def test_an_id_must_come_back(read, lines):
+def test_an_id_must_come_back(ask, lines):
     table = pd.concat([shop().assign(branch=n) for n in (1, 2)]).sort_values("date")
     table = table.rename(columns={"item": "family"}).assign(ID=np.arange(80) // lines)
-    assert sorted(read(table)[0].index) == ["bun/1", "bun/2", "tea/1", "tea/2"]
+    assert ask(table).endswith("--id-col family branch\n")
 
 
 @pytest.mark.parametrize(
     ("table", "warning"),
     [
         (pd.concat([shop(), shop()]), "80 rows are alike in every cell"),
-        (shop().assign(qty=lambda t: t.groupby("item")["qty"].cumsum()), "running total"),
-        (shop().assign(qty=lambda t: t["qty"].where(t.index % 3 > 0)), "--blanks zero"),
         (shop().assign(qty=lambda t: t["qty"] * (t.index < 30)), "--until 2025-03-17"),
         (
             shop().assign(qty=lambda t: t["qty"].mask(t.index == 7, 4000)),
@@ -264,7 +262,7 @@ def test_a_dry_run_and_a_refused_output_train_nothing(tmp_path, capsys, monkeypa
 
 
 def test_a_panel_too_large_for_the_memory_is_refused(read, monkeypatch):
-    monkeypatch.setattr(placing, "free_memory", lambda: 100)
+    monkeypatch.setattr(memory, "free_memory", lambda: 100)
     with pytest.raises(InputError, match=r"2 series of 20 periods.*the free memory allows"):
         read(shop())
 

@@ -17,9 +17,9 @@ import pytest
 
 import shmoe
 from shmoe.forecast._data import frames, plans
+from shmoe.forecast._inputs.windows import Windows
 from shmoe.forecast._model import prediction
-from shmoe.forecast._model.windows import Windows
-from shmoe.forecast._training.checkpoint import fingerprint
+from shmoe.forecast._store.checkpoints import fingerprint
 from shmoe.forecast.settings import Settings
 from tests.forecast.helpers import COVARIATES, MEAN, plan, quick, sales
 
@@ -74,6 +74,26 @@ def test_so_does_a_tuning_with_holidays(tmp_path):
     assert_forecasts(model.fit(sales(periods=400)), "version4_checkpoint")
 
 
+@pytest.mark.parametrize("version", [3, 4])
+def test_so_does_one_whose_holidays_names_have_been_merged_since(tmp_path, version):
+    name = f"version{version}_holidays_checkpoint"
+    path = shutil.copy(SAVED / f"{name}.safetensors", tmp_path)  # at step 10
+    for _ in range(2):  # the second time it is in today's format
+        model = quick(**SMALL, max_steps=20, checkpoint_steps=5, checkpoint=path, holidays="EG")
+        assert_forecasts(model.fit(sales(periods=120)), name)
+
+
+def test_a_model_of_the_command_keeps_its_columns_its_reading_and_its_stock(tmp_path):
+    shmoe.Forecaster.load(SAVED / "version4_command.safetensors").save(tmp_path / "again")
+    model = shmoe.Forecaster.load(tmp_path / "again", device="cpu")
+    expected, found = pd.read_csv(SAVED / "version4_command.csv"), model.stock(n_paths=20_000)
+    assert list(found["description"]) == list(expected["description"])
+    np.testing.assert_allclose(found["expected_demand"], expected["expected_demand"], rtol=1e-4)
+    np.testing.assert_allclose(found["order"], expected["order"], atol=1)  # NumPy's draws
+    assert model.metadata["reading"]["where"] == ["state=paid"]
+    assert len(model.predict_totals(periods=3, by="region")) == 2
+
+
 def latest_batch(model):
     network, schema, history = model.fitted
     panel = plans.with_future(history, plan(model), model.settings)
@@ -88,7 +108,7 @@ def test_the_network_given_its_batch_is_the_forecast(name):
     name = f"version{name}"
     model = shmoe.Forecaster.load(SAVED / f"{name}.safetensors", device="cpu")
     (network, schema, _), batch = model.fitted, latest_batch(model)
-    assert model.settings.feature_set == schema.feature_set or model.settings._start == "pretrained"
+    assert model.settings.feature_set == schema.feature_set
     assert_forecasts(model, name)
     expected = model.predict(plan(model))[MEAN].to_numpy()
     assert np.array_equal(network.predict(batch).mean.flatten(), expected)

@@ -149,7 +149,7 @@ def test_a_plot_takes_chosen_items_or_the_worst(run, monkeypatch):
     df, drawn, draw = sales(list("abcdefgh")), [], plots.plot_forecast
     df.loc[df.index[55:60], "y"] += 20
     df.to_csv("sales.csv", index=False)
-    monkeypatch.setattr(plots, "plot_forecast", lambda *a: drawn.append(a[2]) or draw(*a))
+    monkeypatch.setattr(plots, "plot_forecast", lambda *a, **k: drawn.append(a[2]) or draw(*a, **k))
     command = "forecast sales.csv --horizon 7 --steps 0 --plot p.png"
     run(f"{command} --plot-items c b")
     run(f"{command} --plot-worst")

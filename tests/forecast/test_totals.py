@@ -22,7 +22,7 @@ LEADS = STATIC.set_index("unique_id")["lead"]
 
 @pytest.fixture(scope="module")
 def model():
-    return quick().fit(sales(IDS), STATIC)
+    return quick(static_cols=["lead", "brand"]).fit(sales(IDS), STATIC)
 
 
 def test_paths_are_counts_with_each_periods_own_distribution(model):
@@ -115,7 +115,7 @@ def test_odd_static_columns_do_not_stop_a_fit_or_a_save(tmp_path):
         empty=None,
         flag=[True, False] * 3,
     )
-    quick(max_steps=1).fit(sales(IDS), odd).save(tmp_path / "model")
+    quick(max_steps=1, static_cols=list(odd)[1:]).fit(sales(IDS), odd).save(tmp_path / "model")
     loaded = shmoe.Forecaster.load(tmp_path / "model")
     for name, groups in {"launch": 2, "kind": 3, "mixed": 3, "empty": 1, "flag": 2}.items():
         assert len(loaded.predict_totals(periods=2, by=name, n_paths=10)) == groups

@@ -17,16 +17,18 @@ from pandas.testing import assert_frame_equal
 
 import shmoe
 from shmoe.forecast._data.frames import to_panel
-from shmoe.forecast._model import distributed, storage
+from shmoe.forecast._inputs.schema import Schema
+from shmoe.forecast._inputs.windows import Windows
+from shmoe.forecast._model import distributed
 from shmoe.forecast._model.distributed import pick_device
-from shmoe.forecast._model.schema import Schema
-from shmoe.forecast._model.windows import Windows
 from shmoe.forecast._paths.joint import Paths
 from shmoe.forecast._pretraining import run
+from shmoe.forecast._store import storage
 from shmoe.forecast._training.batches import Batches
-from shmoe.forecast._training.loop import Start, Trainer
+from shmoe.forecast._training.loop import Trainer
 from shmoe.forecast._training.sampling import Sampler
-from tests.forecast.helpers import COVARIATES, MEAN, plan, quick, sales
+from shmoe.forecast._training.starts import Start
+from tests.forecast.helpers import COVARIATES, MEAN, plan, quick, sales, trainer_of
 from tests.parity import assert_close
 from tests.torchrun import torchrun
 
@@ -85,7 +87,7 @@ def test_ids_and_dates_keep_their_types(change, tmp_path):
         (lambda data: b"", "damaged"),
         (lambda data: data[:-99] + bytes([data[-99] ^ 1]) + data[-98:], "checksum"),
         (
-            lambda data: data.replace(b'"version":"4"', b'"version":"9"'),
+            lambda data: data.replace(b'"version":"5"', b'"version":"9"'),
             "version 9.*upgrade shmoe",
         ),
         (lambda data: data.replace(b"shmoe model", b"other model"), "not a shmoe model"),
@@ -134,7 +136,7 @@ def test_divergence_between_two_checks(tmp_path, spoiled, where):
 
     def trainer(**options):
         settings = quick(max_steps=60, checkpoint_steps=20, **options).settings
-        return Trainer(to_panel(sales(), None, settings)[0], settings)
+        return trainer_of(sales(), settings)
 
     diverging, stopped = trainer(checkpoint=tmp_path / "checkpoint"), trainer()
     loss = diverging._loss
@@ -166,7 +168,7 @@ def test_each_rank_takes_its_own_gpu(monkeypatch, name, expected):
 
 def test_early_stopping_returns_the_best_weights():
     settings = quick(max_steps=2000, val_size=14, val_check_steps=10, learning_rate=0.05).settings
-    trainer = Trainer(to_panel(sales(), None, settings)[0], settings)
+    trainer = trainer_of(sales(), settings)
     trainer.run()
     assert trainer.state.step < 500
     assert trainer.state.checks_since_best == 3
@@ -258,7 +260,7 @@ def main(threads, task, path, out=None):
 def test_a_run_from_given_weights_leaves_them_alone():
     model = quick().fit(sales())
     (network, schema, history), before = model.fitted, model.predict()
-    trainer = Trainer(history, model.settings, Start(network, schema), holds_out=False)
+    trainer = Trainer(history, model.settings, Start(network, schema))
     torch.testing.assert_close(trainer.result.state_dict(), network.state_dict(), rtol=0, atol=0)
     trainer.run()
     assert not torch.equal(trainer.result.head.proj.weight, network.head.proj.weight)

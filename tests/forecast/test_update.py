@@ -81,12 +81,13 @@ def test_a_correction_wins_and_loses_nothing_else():
     np.testing.assert_array_equal(model.fitted.history.y, expected)
 
 
-def test_a_gap_is_named_and_can_be_filled_later():
+def test_a_gap_stops_and_can_be_filled_later():
     df = shop()
     model = untrained(ends="shared").fit(df[df["ds"] <= "2024-03-17"])
     expected = model.predict(df=df)
-    with pytest.warns(UserWarning, match="gap .* 2024-03-18 to 2024-03-24. It is unknown"):
+    with pytest.raises(InputError, match=r"a row for 2024-03-18 to 2024-03-24.*absent='unknown'"):
         model.update(df[df["ds"] > CUT])
+    model.update(df[df["ds"] > CUT], force=True)
     assert np.isnan(model.fitted.history.y[:, -14:-7]).all()
     model.update(df[df["ds"].between("2024-03-18", CUT)])
     assert_frame_equal(model.predict(), expected)
@@ -96,8 +97,7 @@ def test_a_closed_sunday_between_two_files_is_zero():
     df = shop().loc[lambda d: d["ds"].dt.day_of_week < 6]
     model = untrained(ends="shared").fit(df[df["ds"] <= CUT])
     expected = model.predict(df=df)
-    with pytest.warns(UserWarning, match="2024-03-24. It counts as zero"):
-        assert_frame_equal(model.update(df[df["ds"] > CUT]).predict(), expected)
+    assert_frame_equal(model.update(df[df["ds"] > CUT]).predict(), expected)
 
 
 def test_a_large_order_that_comes_back_is_no_longer_a_suspect(tmp_path):
@@ -171,6 +171,8 @@ def test_the_command_keeps_a_saved_models_own_column_names(run):
 
 def test_rows_of_other_items_alone_say_nothing_of_the_known_ones():
     model = untrained(ends="shared").fit(sales(periods=84))
-    with pytest.warns(UserWarning, match=r"none of these ids \('x'\)"):
-        model.update(long_frame({"x": [1] * 7}, "2024-03-25"))
+    other = long_frame({"x": [1] * 7}, "2024-03-25")
+    with pytest.raises(InputError, match="have none: 'a', 'b', 'c'"):
+        model.update(other)
+    model.update(other, absent="unknown")
     assert np.isnan(model.fitted.history.y[:3, -7:]).all()

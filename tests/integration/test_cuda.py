@@ -7,10 +7,8 @@ import torch
 from pandas.testing import assert_frame_equal
 
 import shmoe
-from shmoe.forecast._data.frames import to_panel
-from shmoe.forecast._training.loop import Trainer
 from shmoe.nn.objectives import probabilistic_objective
-from tests.forecast.helpers import COVARIATES, plan, quick, sales
+from tests.forecast.helpers import COVARIATES, plan, quick, sales, trainer_of
 from tests.model.helpers import make_batch, make_model
 from tests.parity import assert_close, assert_parity, inputs, needs_cuda
 
@@ -89,7 +87,7 @@ def test_a_cuda_graph_of_the_network(training):
 
 def test_a_training_step_never_waits_for_the_device():
     settings = quick(**COVARIATES, device="cuda").settings
-    trainer = Trainer(to_panel(sales(), None, settings)[0], settings)
+    trainer = trainer_of(sales(), settings)
     trainer._step(trainer.state.model)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that the mode is a prototype

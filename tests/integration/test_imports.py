@@ -19,9 +19,9 @@ ROOMS = [
     *(
         f"shmoe.forecast.{room}"
         for room in (
-            *("plots", "forecaster", "intake", "_m5", "_scoring", "_paths", "_pretraining"),
-            *("_training", "_model", "_files", "_data", "synthetic", "settings", "metrics"),
-            "old_pickles",
+            *("plots", "forecaster", "evaluation", "history", "_m5", "_scoring", "_paths"),
+            *("_pretraining", "_training", "_store", "_model", "_inputs", "_reading", "_io"),
+            *("_data", "synthetic", "settings", "metrics"),
         )
     ),
     "shmoe.nn",
@@ -69,5 +69,5 @@ def test_imports_point_down():
     ]
     assert upwards == []
     for module, paths in graph.items():
-        assert "._files" not in module or "shmoe.forecast.settings" not in paths
+        assert "._reading" not in module or "shmoe.forecast.settings" not in paths
         assert "reference" not in module or all("reference" in path for path in paths)

@@ -7,7 +7,7 @@ import shmoe
 from benchmarks.stub.operations import DeviceOperations
 from shmoe.forecast._data.frames import to_panel
 from shmoe.forecast._model import prediction
-from shmoe.forecast._training.loop import Trainer
+from shmoe.forecast._training.run import Run
 from shmoe.nn.config import Batch
 from tests.forecast.helpers import COVARIATES, quick, sales
 from tests.layer.test_routing import DEEPSEEK
@@ -30,13 +30,13 @@ def count(stub, function):
 
 
 def test_a_training_step(stub, panel):
-    trainer = Trainer(panel, SETTINGS)
+    trainer = Run(panel, SETTINGS).trainer
     operations, reads = count(stub, lambda: trainer._step(trainer.state.model))
     assert (100 < operations <= 300, reads) == (True, 0), operations
 
 
 def test_a_forecast(stub, panel):
-    trainer, history = Trainer(panel, SETTINGS), panel.without_last(SETTINGS.h)
+    trainer, history = Run(panel, SETTINGS).trainer, panel.without_last(SETTINGS.h)
     operations, reads = count(
         stub, lambda: prediction.predict(trainer.result, trainer.schema, history)
     )

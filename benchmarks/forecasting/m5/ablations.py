@@ -27,7 +27,7 @@ from shmoe.forecast import metrics
 from shmoe.forecast._m5 import scoring, scratch
 from shmoe.forecast._m5.data import HORIZON, M5Data, load_m5
 from shmoe.forecast._model import prediction
-from shmoe.forecast._training.loop import Trainer
+from shmoe.forecast._training.run import Run
 
 
 class Suite(NamedTuple):
@@ -77,10 +77,10 @@ EPOCHS = 10  # the hybrid objective's weight reaches its floor in the last one
 load_once = functools.cache(load_m5)
 
 
-def window_scores(trainer: Trainer, data: M5Data, cutoff: int) -> dict[str, float]:
+def window_scores(trained: Run, data: M5Data, cutoff: int) -> dict[str, float]:
     """Of the network alone. The likelihood is of the days on which an item has a price."""
-    panel = scratch.build_panel(data, cutoff, item_level=trainer.settings.long_range)
-    forecast = prediction.predict(trainer.result, trainer.schema, panel)
+    panel = scratch.build_panel(data, cutoff, item_level=trained.settings.long_range)
+    forecast = prediction.predict(trained.result, trained.schema, panel)
     actual, listed = data.actuals(cutoff), ~np.isnan(data.prices[:, panel.periods :][:, :HORIZON])
     mean = forecast.mean.numpy() * listed
     return {
@@ -101,9 +101,9 @@ def run(args: argparse.Namespace, name: str, seed: int) -> dict[str, Any]:
         panel = scratch.build_panel(data, args.cutoff, item_level=settings.long_range)
         start = busy_minutes()
         budget = {"max_steps": steps, "epoch_steps": max(1, steps // EPOCHS)}
-        (trainer := Trainer(panel, settings.replace(**budget))).run()
+        trained = Run(panel, settings.replace(**budget)).train()
         seconds = 60 * (busy_minutes() - start)
-        seen, *later = (window_scores(trainer, data, args.cutoff + i * HORIZON) for i in (-1, 0, 1))
+        seen, *later = (window_scores(trained, data, args.cutoff + i * HORIZON) for i in (-1, 0, 1))
         scores = {**pd.DataFrame(later).mean(), "Seen NLL": seen["NLL"], "Seconds": seconds}
         path.write_text(json.dumps(scores))
     return {"variant": name, "seed": seed, **json.loads(path.read_text())}

@@ -43,7 +43,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--windows", type=int, default=6)
     args = parser.parse_args()
-    windows = run_backtest(*load(args.data, "pasta"), args.windows, totals=False).windows
+    windows = run_backtest(*load(args.data, "pasta"), args.windows).windows
     print((sum(map(window_scores, windows)) / len(windows)).round(3))
 
 

@@ -20,6 +20,10 @@ CHUNK = 2**21  # rows at a time, to bound the int64 and float64 temporaries
 FAULTS = {"negative": lambda v: v < 0, "fractional": lambda v: v > np.floor(v)}
 
 
+class Finding(UserWarning):
+    """Of gaps, stray dates or suspect sales, which the command reports in its own way."""
+
+
 def row_name(column: pd.Series, position: int) -> str:
     """By the frame's index label. A file reader labels rows with their line in the file."""
     return f"row {column.index[position]}"

@@ -147,24 +147,20 @@ def _warn_of_unsold(described: pd.Index, ids: pd.Index) -> None:
 
 
 def to_panel(
-    frame: pd.DataFrame,
-    static_df: pd.DataFrame | None,
-    settings: Settings,
-    schema: Learned | None = None,
-    remembered: Panel | None = None,
+    frame: pd.DataFrame, static_df: pd.DataFrame | None, settings: Settings
 ) -> tuple[Panel, Summary]:
-    """`schema` and `remembered` come from a fitted model, when the frame is newer history."""
-    return placed(frame, static_df, settings, schema, remembered)[:2]
+    return placed(frame, static_df, settings)[:2]
 
 
 def placed(
     frame: pd.DataFrame,
     static_df: pd.DataFrame | None,
     settings: Settings,
-    schema: Learned | None,
-    remembered: Panel | None,
+    schema: Learned | None = None,
+    remembered: Panel | None = None,
 ) -> tuple[Panel, Account, Layout]:
-    """`to_panel`, and where the frame's rows went."""
+    """Also where the frame's rows went. `schema` and `remembered` come from a fitted model, when
+    the frame is newer history."""
     names = [settings.id_col, settings.time_col, settings.target_col]
     names += [*settings.futr_exog_list, *settings.hist_exog_list]
     if schema is None:
@@ -206,9 +202,9 @@ def placed(
         future={name: temporal(name) for name in settings.futr_exog_list},
         past={name: temporal(name) for name in settings.hist_exog_list},
         static=_read_static(frame, static_df, layout.ids, settings, schema, remembered),
-        labels=labels.gather(frame, static_df, layout.ids, settings, remembered),
+        labels=labels.gather([frame, static_df], layout.ids, settings),
     )
-    if static_df is not None and settings.id_col in static_df:
+    if static_df is not None and set(static_df) & set(settings.stat_exog_list):
         _warn_of_unsold(pd.Index(static_df[settings.id_col].dropna().unique()), layout.ids)
     span = cells.show(panel.grid[0]), cells.show(panel.grid[-1]), str(panel.frequency)
     counts = int(layout.extra_rows), int(unknown), int(mended)

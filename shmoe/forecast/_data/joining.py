@@ -11,8 +11,8 @@ import pandas as pd
 from shmoe.errors import InputError
 from shmoe.forecast._data import cells, labels, suspects
 from shmoe.forecast._data.frequency import MAX_PERIODS
+from shmoe.forecast._data.memory import check_size
 from shmoe.forecast._data.panel import Column, Panel
-from shmoe.forecast.settings import Settings
 
 
 def in_terms_of(known: Column, other: Column) -> Column:
@@ -38,7 +38,7 @@ def _appended(ids: pd.Index, more: pd.Index) -> pd.Index:
     return pd.Index([*map(cells.label, ids), *texts])
 
 
-def with_series(panel: Panel, more: pd.Index, settings: Settings) -> Panel:
+def with_series(panel: Panel, more: pd.Index) -> Panel:
     """Those have no history, and end with the latest of the others."""
     if not len(more):
         return panel
@@ -54,63 +54,49 @@ def with_series(panel: Panel, more: pd.Index, settings: Settings) -> Panel:
         for columns in (panel.future, panel.past, panel.static)
     )
     ids, stop, y = ids[order], grown(panel.stop, panel.stop.max()), grown(panel.y, np.nan)
-    table = labels.gather(None, None, ids, settings, panel)
+    table = labels.for_ids(panel, ids)
     result = Panel(ids, panel.frequency, panel.grid, stop, y, future, past, static, labels=table)
     if found := panel.mistyped:
         result = replace(result, mistyped=found._replace(rows=np.argsort(order)[found.rows]))
     return result
 
 
-def _one_grid(old: Panel, new: Panel) -> tuple[pd.Index, int, int]:
-    """The periods of both, and where each one's own start among them."""
-    own = new.grid
-    if isinstance(old.grid, pd.DatetimeIndex):
-        zone = old.grid.tz
-        own = own.tz_convert(zone) if own.tz and zone else own.tz_localize(None)
-        if zone and not own.tz:
-            own = own.tz_localize(zone, np.ones(len(own), bool), "shift_forward")
-    ends = old.grid[[0, -1]].append(own[[0, -1]].astype(old.grid.dtype))
-    periods = old.frequency.span(ordered := ends.sort_values())
-    grid = old.frequency.grid(ordered, min(periods, MAX_PERIODS))
-    if (places := grid.get_indexer(ends)).min() < 0:
-        raise InputError(
-            f"these periods, from {cells.show(own[0])}, are not among the model's, which are "
-            f"{old.frequency} and end on {cells.show(old.grid[-1])}"
-        )
-    return grid[: places.max() + 1], places[0], places[2]
+class Timeline(NamedTuple):
+    """The periods of a saved panel and a new one, and where each one's series stop among them."""
+
+    grid: pd.Index
+    old_stop: np.ndarray
+    new_stop: np.ndarray
+
+    @classmethod
+    def of(cls, old: Panel, new: Panel) -> Timeline:
+        own = new.grid
+        if isinstance(old.grid, pd.DatetimeIndex):
+            zone = old.grid.tz
+            own = own.tz_convert(zone) if own.tz and zone else own.tz_localize(None)
+            if zone and not own.tz:
+                own = own.tz_localize(zone, np.ones(len(own), bool), "shift_forward")
+        ends = old.grid[[0, -1]].append(own[[0, -1]].astype(old.grid.dtype))
+        periods = old.frequency.span(ordered := ends.sort_values())
+        grid = old.frequency.grid(ordered, min(periods, MAX_PERIODS))
+        if (places := grid.get_indexer(ends)).min() < 0:
+            raise InputError(
+                f"these periods, from {cells.show(own[0])}, are not among the model's, which are "
+                f"{old.frequency} and end on {cells.show(old.grid[-1])}"
+            )
+        return cls(grid[: places.max() + 1], places[0] + old.stop, places[2] + new.stop)
 
 
-def _longest_lull(panel: Panel) -> int:
-    """The most periods in a row in which nothing at all sold."""
-    sold = np.flatnonzero((panel.y[panel.stop == panel.stop.max()] > 0).any(0))
-    return int(np.diff(sold).max(initial=1)) - 1
-
-
-class Joined(NamedTuple):
-    panel: Panel
-    absent: pd.Index  # the series that go on without a row
-    gap: pd.Index  # the periods between the two
-    gap_is_zero: bool
-
-
-class _Canvas:
-    """Lays arrays that end at their own stops on one that ends at `stop`."""
-
-    def __init__(self, stop: np.ndarray, periods: int) -> None:
-        self.stop, self.periods = stop, periods
-
-    def lay(
-        self, values: np.ndarray, blank: float, rows: np.ndarray, stop: np.ndarray
-    ) -> np.ndarray:
-        out = np.full((len(self.stop), self.periods), blank, values.dtype)
-        ends = self.periods - self.stop[rows] + stop
-        for end in np.unique(ends[ends > 0]):
-            width = min(end, values.shape[1])
-            out[rows[ends == end], end - width : end] = values[ends == end, -width:]
-        return out
-
-    def from_place(self, places: np.ndarray | int) -> np.ndarray:
-        return np.asarray(np.arange(self.periods) >= (self.periods - self.stop + places)[:, None])
+def moved(column: Column, stop: np.ndarray, onto: np.ndarray | int, periods: int) -> np.ndarray:
+    """Rows that end at the places `stop`, as rows of `periods` that end at `onto`."""
+    values, width = column.values, column.values.shape[1]
+    out = np.full((len(values), periods), values.dtype != bool and column.blank, values.dtype)
+    shifts = onto - stop + width - periods
+    for shift in np.unique(shifts):
+        first, last, rows = max(0, -shift), min(periods, width - shift), shifts == shift
+        if first < last:
+            out[rows, first:last] = values[rows, first + shift : last + shift]
+    return out
 
 
 def _described(old: Panel, new: Panel, rows: np.ndarray) -> tuple[dict[str, Column], pd.DataFrame]:
@@ -124,57 +110,68 @@ def _described(old: Panel, new: Panel, rows: np.ndarray) -> tuple[dict[str, Colu
     return static, labels.overlaid(old, new.ids, labels.of(new))
 
 
-def join(
-    old: Panel, new: Panel, has_row: np.ndarray, omits_zeros: bool, settings: Settings, most: int
-) -> Joined:
-    """The cells of `new` that had a row win. Where it `omits_zeros`, a later cell without one is 0.
-    The result holds the last `most` periods."""
-    grid, old_first, new_first = _one_grid(old, new)
-    old_end, end = old_first + int(old.stop.max()), len(grid)
-    lull, known = _longest_lull(old), old.ids
-    old = with_series(
-        suspects.as_given(old), new.ids[cells.match_ids(new.ids, known) < 0], settings
-    )
-    everyone, rows = np.arange(len(old.ids)), cells.match_ids(new.ids, old.ids)
-    is_old = cells.match_ids(old.ids, known) >= 0
-    old_stop, new_stop = old_first + old.stop, new_first + new.stop
+class Absences(NamedTuple):
+    """Which cells with no row are zero sales. The others are unknown."""
 
-    goes_on = (old_stop == old_end) | (omits_zeros and end > old_end)
+    in_the_file: bool  # between a series' rows
+    all_later: bool  # any after the saved history, up to the file's last date
+    gap: bool  # between the saved history and the file
+    unknown: bool  # those in the file's dates that an earlier join left open
+
+
+def join(old: Panel, new: Panel, has_row: np.ndarray, zero: Absences) -> tuple[Panel, pd.Index]:
+    """The cells of `new` that had a row win, and nothing else that was known changes. Also gives
+    the series that go on without a row."""
+    known_ids = old.ids
+    old = with_series(suspects.as_given(old), new.ids[cells.match_ids(new.ids, known_ids) < 0])
+    (grid, old_stop, new_stop), rows = Timeline.of(old, new), cells.match_ids(new.ids, old.ids)
+    end, old_end, new_end = len(grid), old_stop.max(), new_stop.max()
+    new_first = new_end - len(new.grid)
+
+    goes_on = (old_stop == old_end) | (zero.all_later and end > old_end)
     stop = np.where(goes_on, end, old_stop)
     stop[rows] = np.maximum(stop[rows], new_stop)
-    starts = np.r_[(old_stop - old.periods).clip(0) - stop, new_stop - new.periods - stop[rows]]
-    canvas = _Canvas(stop, min(-int(starts.min()), most))
-    given = canvas.lay(has_row, False, rows, new_stop)
-    is_later = canvas.from_place(old_stop) & is_old[:, None]
-    is_kept = canvas.lay(np.logical_or.accumulate(~np.isnan(old.y), 1), False, everyone, old_stop)
-    # An earlier gap, in which nothing is known of any series, is filled like the latest periods.
-    is_gap = np.isnan(canvas.lay(old.y, np.nan, everyone, old_stop)).all(0)
-    is_later |= is_kept & is_gap & canvas.from_place(new_first) & ~canvas.from_place(new_stop.max())
-    is_kept &= ~given & ~is_later
-    absent = ~given & ~is_kept & (is_later | np.logical_or.accumulate(given, 1))
+    spans = stop - (old_stop - old.periods).clip(0), stop[rows] - (new_stop - new.periods).clip(0)
+    periods = int(max(span.max() for span in spans))
+    check_size(len(stop), periods)
+
+    def from_place(places: np.ndarray | int) -> np.ndarray:
+        return np.asarray(np.arange(periods) >= (periods - stop + places)[:, None])
+
+    def earlier(column: Column) -> np.ndarray:
+        return moved(column.cut(slice(old.periods)), old_stop, stop, periods)
+
+    def later(column: Column) -> np.ndarray:
+        own = moved(column, new_stop, stop[rows], periods)
+        out = np.full((len(stop), periods), own.dtype != bool and column.blank, own.dtype)
+        out[rows] = own
+        return out
+
+    given, y = later(Column(has_row)), earlier(Column(old.y))
+    has_begun, is_dated = np.logical_or.accumulate(~np.isnan(y), 1), from_place(new_first)
+    is_dated &= ~from_place(new_end)
+    is_awaited = (np.isnan(y) | ~is_dated).all(1) & given.any(1)
+    is_open = from_place(old_stop) | (is_dated & np.isnan(y) & (zero.unknown | is_awaited[:, None]))
+    is_kept = has_begun & ~is_open & ~given
+    after_a_row = np.logical_or.accumulate(given, 1)
+    absent = ~given & ~is_kept & (has_begun | after_a_row)
 
     def merged(before: Column, after: Column) -> Column:
-        values, categories = in_terms_of(before, after)
-        earlier = canvas.lay(before.values[:, : old.periods], before.blank, everyone, old_stop)
-        later = canvas.lay(values, after.blank, rows, new_stop)
-        return Column(np.where(is_kept, earlier, later), categories)
-
-    def carried(name: str, role: str) -> Column:
-        column = merged(getattr(old, role)[name], getattr(new, role)[name])
+        after = in_terms_of(before, after)
+        values = np.where(is_kept, earlier(before), later(after))
         for t in np.flatnonzero(absent[:, 1:].any(0)):
-            np.copyto(column.values[:, t + 1], column.values[:, t], where=absent[:, t + 1])
-        return column
+            np.copyto(values[:, t + 1], values[:, t], where=absent[:, t + 1])
+        return Column(values, after.categories)
 
-    y, gap = merged(Column(old.y), Column(new.y)).values, grid[old_end:new_first]
-    gap_is_zero = settings.gaps == "zero" and len(gap) <= lull
-    if omits_zeros:
-        y[absent] = 0
-    y[absent & canvas.from_place(old_end) & ~canvas.from_place(new_first)] = (
-        0 if gap_is_zero else np.nan
-    )
+    is_inside = after_a_row & np.logical_or.accumulate(given[:, ::-1], 1)[:, ::-1]
+    is_zero = np.where(is_inside, zero.in_the_file, zero.all_later)
+    is_zero[from_place(old_end) & ~from_place(new_first)] = zero.gap
+    y = np.where(given, later(Column(new.y)), y)
+    y[absent & is_zero] = 0
     future, past = (
-        {k: carried(k, role) for k in getattr(old, role)} for role in ("future", "past")
+        {name: merged(column, getattr(new, role)[name]) for name, column in columns.items()}
+        for role, columns in (("future", old.future), ("past", old.past))
     )
     static, table = _described(old, new, rows)
     panel = Panel(old.ids, old.frequency, grid, stop, y, future, past, static, labels=table)
-    return Joined(panel, old.ids[~given.any(1) & (stop > old_stop)], gap, gap_is_zero)
+    return panel, old.ids[~given.any(1) & (stop > old_stop)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from shmoe.forecast._data.cells import listed
 from shmoe.forecast._data.panel import DEFAULT_MASK, Panel
 from shmoe.forecast.settings import Settings
 
+DIGEST = "digest of "
 GLANCE = 10_000  # rows, in which most columns that change over time show it
 
 
@@ -33,17 +34,10 @@ def read(frame: pd.DataFrame, names: Sequence[str], id_col: str, ids: pd.Index) 
 
 
 def gather(
-    df: pd.DataFrame | None,
-    static_df: pd.DataFrame | None,
-    ids: pd.Index,
-    settings: Settings,
-    remembered: Panel | None,
+    frames: Sequence[pd.DataFrame | None], ids: pd.Index, settings: Settings
 ) -> pd.DataFrame:
-    """Any column of `static_df` or `df` that has one value a series, and those that were fitted."""
+    """Any column of the frames that has one value a series."""
     id_col, table = settings.id_col, pd.DataFrame(index=range(len(ids)))
-    if remembered is not None:
-        fitted = of(remembered)
-        table = read(fitted.assign(**{id_col: remembered.ids}), list(fitted), id_col, ids)
     temporal = {settings.time_col, settings.target_col, settings.mask_col or DEFAULT_MASK}
     temporal |= {
         id_col,
@@ -51,7 +45,7 @@ def gather(
         *settings.futr_exog_list,
         *settings.hist_exog_list,
     }
-    for frame in (df, static_df):
+    for frame in frames:
         if isinstance(frame, pd.DataFrame) and list(frame.columns).count(id_col) == 1:
             names = [name for name in frame if isinstance(name, str) and name not in temporal]
             if names and len(frame) > GLANCE:
@@ -61,9 +55,29 @@ def gather(
     return table
 
 
-def relabelled(panel: Panel, static_df: pd.DataFrame, settings: Settings) -> Panel:
-    cells.require_columns(static_df, [settings.id_col], "static_df")
-    return replace(panel, labels=gather(None, static_df, panel.ids, settings, panel))
+def for_ids(panel: Panel, ids: pd.Index) -> pd.DataFrame:
+    """The panel's labels, empty for the ids that it lacks."""
+    table, key = of(panel), "\0id"
+    return read(table.assign(**{key: panel.ids}), list(table), key, ids)
+
+
+def relabelled(panel: Panel, table: pd.DataFrame, under: pd.DataFrame | None = None) -> Panel:
+    """With those columns, and the others of `under` or of its own."""
+    under = of(panel) if under is None else under
+    others = under.drop(columns=table.columns, errors="ignore")
+    return replace(panel, labels=pd.concat([others, table], axis=1))
+
+
+def with_digests(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """With those of the columns that are a `DIGEST`: numbers that tell another column's values
+    apart, so that a model can keep its groups without saving what they are called."""
+    for name in names:
+        if name.startswith(DIGEST) and (source := name.removeprefix(DIGEST)) in table:
+            plain = [text for (text,) in texts(table, [source], np.arange(len(table)))]
+            digests = pd.Series(pd.util.hash_array(np.array(plain, object)) >> 32, dtype="Int64")
+            saved = table[name].astype("Int64") if name in table else None
+            table = table.assign(**{name: digests.where(table[source].notna(), saved)})
+    return table
 
 
 def overlaid(panel: Panel, ids: pd.Index, newer: pd.DataFrame) -> pd.DataFrame:
@@ -97,9 +111,11 @@ def of(panel: Panel) -> pd.DataFrame:
 def require(table: pd.DataFrame, names: Sequence[str], purpose: str) -> None:
     for name in names:
         if name not in table:
-            known = f"there are {listed(table, 12)}" if table.shape[1] else "there is none at all"
+            plain = [c for c in table if not c.startswith(DIGEST)]
+            known = f"there are {listed(plain, 12)}" if plain else "there is none at all"
             raise InputError(
-                f"there is no column {name!r} with one value a series {purpose}; {known}"
+                f"there is no column {name!r} with one value a series {purpose}; {known}. Give it "
+                "in static_df (COLUMN=FILE). A saved model keeps those that static_cols names"
             )
 
 

@@ -2,6 +2,11 @@
 
 import psutil
 
+from shmoe.errors import InputError
+from shmoe.forecast._data.panel import MAX_CELLS
+
+BYTES_A_CELL = 12  # at the peak of reading: the sales, a copy, and masks
+
 
 def free_memory() -> int:
     """In bytes, under the process's own limit too."""
@@ -9,3 +14,12 @@ def free_memory() -> int:
     if hasattr(psutil, "RLIMIT_AS") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         free = min(free, most - process.memory_info().vms)
     return int(free)
+
+
+def check_size(series: int, periods: int, span: str = "") -> None:
+    if series * periods > (most := min(MAX_CELLS, free_memory() // BYTES_A_CELL)):
+        cause = "" if most == MAX_CELLS else " that the free memory allows"
+        raise InputError(
+            f"{series:,} series of {periods:,} periods{span} pass the limit of {most:,} "
+            f"cells{cause}"
+        )

@@ -11,13 +11,11 @@ from shmoe.errors import InputError
 from shmoe.forecast._data import cells, period_checks
 from shmoe.forecast._data import frequency as frequencies
 from shmoe.forecast._data.frequency import MAX_PERIODS, Frequency
-from shmoe.forecast._data.memory import free_memory
-from shmoe.forecast._data.panel import MAX_CELLS, Column, Panel
-from shmoe.forecast._data.strays import StrayDateWarning, find_strays
+from shmoe.forecast._data.memory import check_size
+from shmoe.forecast._data.panel import Column, Panel
+from shmoe.forecast._data.strays import find_strays
 from shmoe.forecast._data.uneven import even_out, is_shifted_midnight
 from shmoe.forecast.settings import Settings
-
-BYTES_A_CELL = 12  # at the peak of reading: the sales, a copy, and masks
 
 
 def _report_strays(times: pd.Series, codes: np.ndarray, stamps: pd.Index) -> None:
@@ -26,7 +24,7 @@ def _report_strays(times: pd.Series, codes: np.ndarray, stamps: pd.Index) -> Non
         text = f"{row}: {times.name} is {stray.describe(stamps)}"
         if not stray.may_be_right(stamps):
             raise InputError(text)
-        warnings.warn(text, StrayDateWarning, stacklevel=8)
+        warnings.warn(text, cells.Finding, stacklevel=8)
 
 
 def _settle_periods(
@@ -81,7 +79,8 @@ def _grid(
 
 
 class Layout:
-    """Series are in the natural order of their ids, and aligned on their last period."""
+    """Series are in the natural order of their ids, and aligned on their last period. `dated` are
+    the places in the grid that have a row."""
 
     def __init__(
         self,
@@ -92,8 +91,8 @@ class Layout:
     ):
         times = frame[settings.time_col]
         codes, stamps, self.frequency = _settle_periods(times, settings, frequency, fitted)
-        self.grid, place = _grid(times, codes, stamps, self.frequency)
-        position = place[codes]
+        self.grid, self.dated = _grid(times, codes, stamps, self.frequency)
+        position = self.dated[codes]
 
         codes, ids = cells.factorize(frame[settings.id_col])
         keys = [cells.natural_key(value) for value in ids]
@@ -109,18 +108,15 @@ class Layout:
         self.stop = stop + 1 if settings.ends == "series" else np.full_like(stop, len(self.grid))
         periods = int((self.stop - start).max())
         self.shape = len(ids), periods
-        if len(ids) * periods > (most := min(MAX_CELLS, free_memory() // BYTES_A_CELL)):
-            cause = "" if most == MAX_CELLS else " that the free memory allows"
-            raise InputError(
-                f"{len(ids):,} series of {periods:,} periods, from {cells.show(stamps[0])} "
-                f"({cells.row_name(times, int(position.argmin()))}) to {cells.show(stamps[-1])} "
-                f"({cells.row_name(times, int(position.argmax()))}), pass the limit of "
-                f"{most:,} cells{cause}"
-            )
+        ends = (
+            f"{cells.show(stamp)} ({cells.row_name(times, int(row))})"
+            for stamp, row in ((stamps[0], position.argmin()), (stamps[-1], position.argmax()))
+        )
+        check_size(len(ids), periods, ", from {} to {},".format(*ends))
         position += (np.arange(1, len(ids) + 1) * periods - self.stop).astype(np.int32)[series]
         self.cell = position  # each row's flat index into the panel
 
-        present = np.zeros(self.shape, bool)
+        self.present = present = np.zeros(self.shape, bool)
         present.reshape(-1)[self.cell] = True
         self.extra_rows = len(frame) - np.count_nonzero(present)
         self.absent = ~present & (np.arange(periods) >= (periods - self.stop + start)[:, None])

@@ -98,7 +98,7 @@ def with_launches(
         if len(names := found[is_new & is_such & (rows > 0)]):
             text = f"{listed(map(cells.show, names))}: only in the plan, and {outcome}"
             warnings.warn(text, stacklevel=4)
-    return joining.with_series(panel, found[is_new & is_whole], settings)
+    return joining.with_series(panel, found[is_new & is_whole])
 
 
 def _ends(values: np.ndarray) -> np.ndarray:

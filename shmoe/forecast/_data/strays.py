@@ -13,10 +13,6 @@ STRAY_GAP = 5  # times the widest gap among the other dates
 TWO_YEARS = 731
 
 
-class StrayDateWarning(UserWarning):
-    pass
-
-
 def _gaps(stamps: pd.Index) -> np.ndarray:
     is_dated = isinstance(stamps, pd.DatetimeIndex)
     return np.diff(stamps.as_unit("s").asi8 / 86400 if is_dated else stamps.to_numpy(float))

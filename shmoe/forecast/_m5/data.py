@@ -12,10 +12,10 @@ import pandas as pd
 
 from shmoe.errors import InputError
 from shmoe.forecast._data import cells
-from shmoe.forecast._files.dates import read_dates
-from shmoe.forecast._files.numbers import NumberReader
-from shmoe.forecast._files.options import ReadOptions
-from shmoe.forecast._files.tables import Table, about, read_table
+from shmoe.forecast._reading.dates import read_dates
+from shmoe.forecast._reading.numbers import NumberReader
+from shmoe.forecast._reading.options import ReadOptions
+from shmoe.forecast._reading.tables import Table, about, read_table
 
 HORIZON = 28
 HIERARCHY = ["state_id", "store_id", "cat_id", "dept_id", "item_id"]

@@ -1,1 +1,1 @@
-"""From a panel to distributions: the inputs, the network, and its saved form."""
+"""A fitted model, and what it gives for a panel."""

@@ -8,7 +8,7 @@ import pandas as pd
 from shmoe.forecast._data import cells, habits
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import prediction
-from shmoe.forecast._model.saving import Fitted
+from shmoe.forecast._model.fitted import Fitted
 
 MOVES = 5
 
@@ -22,7 +22,8 @@ def _moves(before: Fitted, after: Panel, rows: np.ndarray) -> list[str]:
     are left unknown on both sides."""
     network, schema, history = before
     old, new = (
-        prediction.predict(network, schema, p).mean.sum(1).numpy() for p in (history, after)
+        prediction.predict(network, schema, p.tail(schema.reach)).mean.sum(1).numpy()
+        for p in (history, after)
     )
     ids, old, new = after.ids[rows >= 0], old[rows[rows >= 0]], new[rows >= 0]
     size = np.abs(new - old) / np.sqrt(new + old + 1)
@@ -30,12 +31,13 @@ def _moves(before: Fitted, after: Panel, rows: np.ndarray) -> list[str]:
     return [f"{cells.show(ids[i])} {old[i]:,.1f} to {new[i]:,.1f}" for i in largest]
 
 
-def describe(before: Fitted, after: Panel, absent: pd.Index) -> tuple[str, ...]:
+def describe(before: Fitted, after: Panel, absent: pd.Index, corrected: int) -> tuple[str, ...]:
     history, rows = before.history, cells.match_ids(after.ids, before.history.ids)
     was_selling = (rows >= 0) & (habits.of(history).idle[rows] == 0)
     end, was = (cells.show(panel.grid[panel.stop.max() - 1]) for panel in (after, history))
     span = f"still ends on {end}" if end == was else f"now runs to {end}, from {was}"
     lines = {
+        "saved sales that were changed": f"{corrected:,}" if corrected else "",
         "new items": _named(after.ids[rows < 0]),
         "gone quiet": _named(after.ids[was_selling & (habits.of(after).idle > 0)]),
         "carried on with no new row": _named(absent),

@@ -53,6 +53,11 @@ class Dependence:
     usual_age: float = 0.0  # their median known periods since a first sale
     filled: tuple[float, ...] = ()  # the fill rates that were reached at FILL_TARGETS
 
+    @property
+    def columns(self) -> list[str]:
+        """Those whose groups share errors."""
+        return sorted({name for shared in self.shared for name in shared.columns})
+
     def fill_target(self, wanted: np.ndarray) -> np.ndarray:
         """What to aim at for those fill rates. It is never less than they are."""
         needed = np.interp(wanted, (0, *self.filled), (0, *FILL_TARGETS)) if self.filled else 0

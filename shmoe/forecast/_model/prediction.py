@@ -13,9 +13,9 @@ import torch
 from shmoe.errors import InputError
 from shmoe.forecast._data import cells
 from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._inputs.schema import Schema
+from shmoe.forecast._inputs.windows import Windows
 from shmoe.forecast._model import distributed
-from shmoe.forecast._model.schema import Schema
-from shmoe.forecast._model.windows import Windows
 from shmoe.forecast.settings import Settings
 from shmoe.nn.config import Batch
 from shmoe.nn.distribution import HurdleNegativeBinomial

@@ -8,8 +8,8 @@ import torch
 
 from shmoe.errors import InputError
 from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._inputs.schema import Schema
 from shmoe.forecast._model.prediction import latest_batches
-from shmoe.forecast._model.schema import Schema
 from shmoe.forecast.metrics import known_mean
 from shmoe.nn.model import SwitchHurdle
 

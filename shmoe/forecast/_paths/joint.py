@@ -124,7 +124,8 @@ class Paths:
         self.h = forecast.mu.shape[1]
         check_paths(n_paths, seed, self.h)
         self.panel, self.forecast, self.dependence = panel, forecast, dependence
-        self.n_paths, self.seed, table = int(n_paths), int(seed), labels.of(panel)
+        self.n_paths, self.seed = int(n_paths), int(seed)
+        table = labels.with_digests(labels.of(panel), dependence.columns)
         self._names = cells.distinct_looks([cells.label(name) for name in panel.ids])
         self._groups = []
         for shared in dependence.shared:

@@ -1,4 +1,4 @@
-"""From a finished run to its `Dependence`."""
+"""From a run's hindcasts to its `Dependence`."""
 
 from __future__ import annotations
 
@@ -10,9 +10,8 @@ from shmoe.forecast._data import labels
 from shmoe.forecast._data.panel import Panel, since_launch
 from shmoe.forecast._model.dependence import Dependence, Own, Shared
 from shmoe.forecast._paths import filling, own, shared
-from shmoe.forecast._paths.hindcasts import Evidence, gather, seed_of
-from shmoe.forecast._training.loop import PASSES_TO_HOLD_OUT, Trainer
-from shmoe.forecast._training.tuning import Tuner
+from shmoe.forecast._paths.hindcasts import Evidence, Hindcasts
+from shmoe.forecast._training.loop import PASSES_TO_HOLD_OUT
 
 # The retrained copy still remembers its held-out periods, their levels above all. These multiply
 # the variances that it shows: not at all after few passes over the sales, and fully after many.
@@ -21,13 +20,13 @@ SHARED_MARGINS = Shared((), level=2, passing=1.5, period=1.5)
 FEW_PASSES, MANY_PASSES = PASSES_TO_HOLD_OUT, 4
 
 
-def learn(trainer: Trainer | Tuner) -> Dependence:
-    found = from_evidence(evidence := gather(trainer), trainer.panel, seed_of(trainer))
-    if found.windows and isinstance(trainer, Trainer):
-        found = with_margins(found, trainer.passes())
+def learn(hindcasts: Hindcasts) -> Dependence:
+    panel, evidence = hindcasts.panel, hindcasts.evidence()
+    found = from_evidence(evidence, panel, hindcasts.seed)
     if evidence and found.windows:
-        found = replace(found, filled=filling.reached(evidence, trainer.panel, found))
-    return _with_ages(found, trainer.panel.y[:, -trainer.schema.reach :])
+        found = with_margins(found, hindcasts.passes)
+        found = replace(found, filled=filling.reached(evidence, panel, found))
+    return _with_ages(found, panel.y[:, -hindcasts.schema.reach :])
 
 
 def _with_ages(found: Dependence, y: np.ndarray) -> Dependence:
@@ -51,10 +50,10 @@ def with_margins(found: Dependence, passes: float) -> Dependence:
 def from_evidence(evidence: Evidence | None, panel: Panel, seed: int = 0) -> Dependence:
     if evidence is None or np.isnan(evidence.actual).all():
         return Dependence()
-    table = labels.of(panel)
+    table = shared.as_groups(panel)
     found = shared.learn(evidence, table, panel.stop)
     groups, make_up = Dependence.shared if found is None else found, own.make_up(evidence)
     sizes, strengths = own.strengths(evidence, make_up, groups, seed)
-    examined = tuple(shared.useful_columns(table))
+    examined = tuple(name.removeprefix(labels.DIGEST) for name in shared.useful_columns(table))
     windows = int((~np.isnan(evidence.actual)).any(1).sum())
     return Dependence(make_up, sizes, strengths, groups, examined, windows)

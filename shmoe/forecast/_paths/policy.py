@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from shmoe.errors import InputError
 from shmoe.forecast._data.panel import Panel
@@ -17,6 +18,7 @@ from shmoe.forecast._paths.request import (
     Rule,
     whole_periods,
 )
+from shmoe.forecast.settings import MAX_WINDOW
 
 MOST_UNITS = 1e15  # float64 holds every count up to here
 REVIEW = LEAD_TIME._replace(argument="review", what="review period")
@@ -60,9 +62,26 @@ class Terms(NamedTuple):
 
     def longest_cover(self, panel: Panel) -> int:
         spans = LEAD_TIME.values(self.lead_time, panel) + REVIEW.values(self.review, panel)
+        if spans.max() > MAX_WINDOW:
+            raise InputError(
+                f"the lead time and review period come to {spans.max():g} periods, but the limit "
+                f"is {MAX_WINDOW:,}"
+            )
         return max(1, int(np.ceil(spans.max().round(9))))
 
-    def resolve(self, panel: Panel, h: int) -> Policy:
+    def _on_hand(self, latest: pd.DataFrame | None) -> ByItem:
+        if not isinstance(self.on_hand, str):
+            return self.on_hand
+        if latest is None or self.on_hand not in latest:
+            raise InputError(
+                f"the latest rows have no column {self.on_hand!r} with one value a series, and an "
+                "earlier stock on hand would be out of date. Give it with them, or in static_df "
+                "(--on-hand COLUMN=FILE)"
+            )
+        return latest[self.on_hand]
+
+    def resolve(self, panel: Panel, h: int, latest: pd.DataFrame | None = None) -> Policy:
+        """`latest` has the static columns that came with the latest sales, by id."""
         review, lead = REVIEW.values(self.review, panel), self.lead_time
         lead = (h - review).clip(0) if lead is None else LEAD_TIME.values(lead, panel)
         what = "lead time and review period" if review.any() else LEAD_TIME.what
@@ -75,5 +94,8 @@ class Terms(NamedTuple):
         if np.isnan(target := np.where(is_fill_rate, fill, level)).any():
             series = panel.ids[np.isnan(target).argmax()]
             raise InputError(f"series {series!r} has neither a service level nor a fill rate")
-        has = ON_HAND.values(self.on_hand, panel), PACK.values(self.pack, panel).astype(np.int64)
+        has = (
+            ON_HAND.values(self._on_hand(latest), panel),
+            PACK.values(self.pack, panel).astype(np.int64),
+        )
         return Policy(lead, cover, (target / 100).round(12), is_fill_rate, *has)

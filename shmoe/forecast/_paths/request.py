@@ -99,7 +99,7 @@ LEAD_TIME = Rule("lead_time", "lead time", "a number of periods from 0 up", lamb
 
 def whole_periods(spans: np.ndarray, panel: Panel, h: int, what: str) -> np.ndarray:
     """A part of a period counts as the whole of it."""
-    periods = np.ceil(spans.round(9))
+    periods = np.ceil(spans.clip(max=1e15).round(9))
     if periods.max() > h:
         row = int(np.argmax(periods > h))
         whose = f" of series {cells.show(panel.ids[row])}" if np.ptp(spans) else ""
@@ -161,6 +161,6 @@ def warn_of_unexamined(panel: Panel, by: By, dependence: Dependence) -> None:
     if dependence.windows and (new := [n for n in grouping if n not in dependence.examined]):
         warnings.warn(
             f"the fit did not look at the errors shared within each {new[0]}, so these bands may "
-            "be too narrow; give that column to the fit",
+            "be too narrow; give that column to the fit, as text or categories",
             stacklevel=4,
         )

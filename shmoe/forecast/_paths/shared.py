@@ -13,13 +13,25 @@ import pandas as pd
 import scipy
 
 from shmoe.forecast._data import labels
+from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model.dependence import Shared, persistence, quarter
 from shmoe.forecast._paths.hindcasts import Evidence
 from shmoe.forecast._paths.sums import adder
+from shmoe.forecast._reading import words
 
 MOST_COLUMNS, MOST_GROUPINGS = 8, 16
 LEAST_CROSSED = 8  # series in the mean group of two columns
 WILD = 2.75  # standard deviations, past which a group's period was no ordinary one
+
+
+def as_groups(panel: Panel) -> pd.DataFrame:
+    """The static columns whose groups may share errors. A number, such as the stock or a lead time,
+    is an amount unless its header says otherwise. Those that are no covariates come as digests."""
+    table, labelling = labels.of(panel), words.LABEL | words.GROUP | words.PARTY
+    amounts = [name for name in table.select_dtypes("number") if not words.has(name, labelling)]
+    others = [name for name in table if name not in amounts and not name.startswith(labels.DIGEST)]
+    names = [*panel.static, *(labels.DIGEST + c for c in others if c not in panel.static)]
+    return labels.with_digests(table, names)[names]
 
 
 def useful_columns(table: pd.DataFrame) -> list[str]:

@@ -10,10 +10,10 @@ import pandas as pd
 from shmoe.forecast._data import cells, habits, labels
 from shmoe.forecast._data.habits import Habits
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._files import describing
 from shmoe.forecast._paths import sums
 from shmoe.forecast._paths.joint import Paths
 from shmoe.forecast._paths.policy import Policy
+from shmoe.forecast._reading import describing
 from shmoe.forecast.settings import Settings
 
 LONG_IDLE_DAYS = 91

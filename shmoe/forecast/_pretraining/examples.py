@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shmoe.forecast._model.groups import Group, Groups, Places, last_known, split_known
-from shmoe.forecast._model.pretrained import history
-from shmoe.forecast._model.pretrained.inputs import Inputs, Told
-from shmoe.forecast._model.pretrained.lift import Lift, exposure
-from shmoe.forecast._model.pretrained.lookups import same_weeks
-from shmoe.forecast._model.pretrained.peers import Peers
+from shmoe.forecast._inputs.groups import Group, Groups, Places, last_known, split_known
+from shmoe.forecast._inputs.pretrained import history
+from shmoe.forecast._inputs.pretrained.inputs import Inputs, Told
+from shmoe.forecast._inputs.pretrained.lift import Lift, exposure
+from shmoe.forecast._inputs.pretrained.lookups import same_weeks
+from shmoe.forecast._inputs.pretrained.peers import Peers
 from shmoe.forecast._pretraining import orders
 from shmoe.forecast._pretraining.world import World
 from shmoe.nn.config import Batch

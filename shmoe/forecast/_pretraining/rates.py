@@ -10,7 +10,7 @@ import math
 import numpy as np
 import scipy
 
-from shmoe.forecast._model.pretrained.lookups import first_thursdays
+from shmoe.forecast._inputs.pretrained.lookups import first_thursdays
 from shmoe.forecast._pretraining.world import World
 
 NEVER = -30.0  # the logarithm of a rate of 0

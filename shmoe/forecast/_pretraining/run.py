@@ -16,15 +16,17 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from shmoe.errors import InputError, TrainingDiverged
-from shmoe.forecast._model import distributed, storage
-from shmoe.forecast._model.frozen.pull import limit_pull
-from shmoe.forecast._model.pretrained import network as pretrained
-from shmoe.forecast._model.pretrained.network import PretrainedNetwork
+from shmoe.forecast._inputs.pretrained import network as pretrained
+from shmoe.forecast._inputs.pretrained.network import PretrainedNetwork
+from shmoe.forecast._inputs.scratch.pull import limit_pull
+from shmoe.forecast._model import distributed
 from shmoe.forecast._pretraining import examples
 from shmoe.forecast._pretraining.examples import Examples
 from shmoe.forecast._pretraining.soap import Soap
-from shmoe.forecast._training.checkpoint import TrainingState
+from shmoe.forecast._store import pretrained as shipped
+from shmoe.forecast._store import storage
 from shmoe.forecast._training.loop import learning_rate_factor
+from shmoe.forecast._training.state import Checkpoint, TrainingState
 from shmoe.forecast.settings import Settings
 from shmoe.nn.config import SwitchHurdleConfig
 from shmoe.nn.model import Output, SwitchHurdle
@@ -160,14 +162,14 @@ def pretrain(
     about = {**dataclasses.asdict(recipe), "ranks": ranks}
     state = new_state(recipe, device)
     if start:
-        fields, weights = storage.read(start, pretrained.KIND)
+        fields, weights = storage.read(start, shipped.KIND)
         own = {name: tensor.shape for name, tensor in state.model.state_dict().items()}
         if own != {name: tensor.shape for name, tensor in weights.items()}:
             raise InputError(f"the network in {start} has other sizes or inputs than this run's")
         state.model.load_state_dict(weights)
         about["start"] = fields["about"]
-    if checkpoint and Path(checkpoint).exists():
-        state.load(checkpoint, json.dumps(about))
+    if saved := checkpoint and Checkpoint(checkpoint, json.dumps(about)):
+        state.resume(saved)
     forward = nn.parallel.DistributedDataParallel(state.model) if ranks > 1 else state.model
 
     options = {"desc": "pretraining", "unit": "step", "mininterval": 10, "disable": rank > 0}
@@ -180,9 +182,9 @@ def pretrain(
                 raise TrainingDiverged(f"the weights are not finite at step {state.step}")
             bar.set_postfix_str(f"loss {losses.median():.4f}", refresh=False)
             bar.update(len(losses))
-            if checkpoint and rank == 0:
-                state.save(checkpoint, json.dumps(about))
+            if saved and rank == 0:
+                state.save(saved)
     assert isinstance(state.model, PretrainedNetwork)
     if rank == 0:
-        pretrained.save(out, state.model, about)
+        shipped.save(out, state.model, about)
     return state.model

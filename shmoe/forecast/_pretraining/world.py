@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from shmoe.forecast._data.frequency import Frequency
-from shmoe.forecast._model.pretrained.history import REACH
-from shmoe.forecast._model.pretrained.lookups import days_of
+from shmoe.forecast._inputs.pretrained.history import REACH
+from shmoe.forecast._inputs.pretrained.lookups import days_of
 
 # Each frequency's share of the businesses, its shortest and longest history, and its horizons.
 KINDS = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -71,7 +72,7 @@ class Window:
     history: Panel
     forecast: HurdleNegativeBinomial  # [S, h]
     actual: np.ndarray  # [S, h]; NaN for a series that starts after the cutoff
-    dependence: Dependence | None = None
+    learn: Callable[[], Dependence] = Dependence  # its model's, which only totals need
 
     @cached_property
     def deciles(self) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from shmoe.forecast import metrics
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._model.dependence import INDEPENDENT, Dependence, quarter
+from shmoe.forecast._model.dependence import INDEPENDENT, quarter
 from shmoe.forecast._model.prediction import MODEL
 from shmoe.forecast._paths import request, sums
 from shmoe.forecast._paths.joint import Paths
@@ -75,7 +75,7 @@ def score(
     """A row for each total and each way of drawing: the measures' means over all windows."""
     found: dict[tuple[str, str], list[np.ndarray]] = {}
     for window in backtest.windows:
-        ways = {MODEL: window.dependence or Dependence(), "Independent": INDEPENDENT}
+        ways = {MODEL: window.learn(), "Independent": INDEPENDENT}
         for way, dependence in ways.items():
             paths = Paths(window.history, window.forecast, dependence, n_paths)
             results = measure_window(window, paths, list(totals.values()), level, service)

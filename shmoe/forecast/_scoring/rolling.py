@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from shmoe.errors import InputError
 from shmoe.forecast._data import suspects
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import prediction
-from shmoe.forecast._paths import learning
+from shmoe.forecast._model.dependence import Dependence
+from shmoe.forecast._paths import hindcasts, learning
 from shmoe.forecast._scoring.backtest import Backtest, Window
-from shmoe.forecast._training.tuning import new_run
+from shmoe.forecast._training.run import Run
 from shmoe.forecast.settings import Settings
+
+
+def _once_asked(run: Run) -> Callable[[], Dependence]:
+    return functools.cache(lambda: learning.learn(hindcasts.plan(run)))
 
 
 def run_backtest(
@@ -20,9 +28,7 @@ def run_backtest(
     n_windows: int = 1,
     step_size: int | None = None,
     refit: bool = False,
-    totals: bool = True,
 ) -> Backtest:
-    """With `totals`, each window has its model's dependence."""
     h, step = settings.h, settings.h if step_size is None else step_size
     if n_windows < 1 or step < 1:
         raise InputError(f"n_windows is {n_windows} and step_size {step}; both must be 1 or more")
@@ -30,7 +36,7 @@ def run_backtest(
         raise InputError(
             f"this backtest holds out {held:,} periods, but the history has only {panel.periods:,}"
         )
-    if settings._start == "current":
+    if settings.start == "current":
         raise InputError(
             "start is 'current', but the current model has seen the periods that a backtest holds "
             "out; use start='pretrained' or 'scratch'"
@@ -39,12 +45,11 @@ def run_backtest(
     for back in range(held, h - 1, -step):
         history = suspects.examine(panel.without_last(back))
         if refit or not windows:
-            trainer = new_run(history, settings.replace(checkpoint=None))
-            trainer.run()
-            dependence = learning.learn(trainer) if totals else None
+            run = Run(history, settings.replace(checkpoint=None)).train()
+            learn = _once_asked(run)
         unborn = np.isnan(history.y).all(axis=1, keepdims=True)
         actual = np.where(unborn, np.nan, panel.y[:, history.periods : history.periods + h])
         treated = suspects.treat(history, settings.outliers)
-        forecast = prediction.predict(trainer.result, trainer.schema, treated)
-        windows.append(Window(history, forecast, actual, dependence))
+        forecast = prediction.predict(run.result, run.schema, treated)
+        windows.append(Window(history, forecast, actual, learn))
     return Backtest(settings, windows)

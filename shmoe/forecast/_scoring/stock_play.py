@@ -8,14 +8,13 @@ import pandas as pd
 from shmoe.errors import InputError
 from shmoe.forecast._data import cells, habits, labels
 from shmoe.forecast._data.panel import Panel, since_launch
-from shmoe.forecast._files import describing
-from shmoe.forecast._model.dependence import Dependence
 from shmoe.forecast._model.prediction import MODEL
 from shmoe.forecast._paths import sums
 from shmoe.forecast._paths.joint import PATHS, Paths
 from shmoe.forecast._paths.policy import Policy
 from shmoe.forecast._paths.request import ByItem, Rule
 from shmoe.forecast._paths.stock import in_lots, level_of, setter
+from shmoe.forecast._reading import describing
 from shmoe.forecast._scoring.backtest import Backtest, Window
 from shmoe.forecast.settings import Settings
 
@@ -25,8 +24,11 @@ TRIED = 1 - np.geomspace(0.7, 0.001, 120)
 PRICE = Rule("price", "price", "a number from 0 up", lambda v: v >= 0, may_lack=True)
 
 
-def prices(price: ByItem, df: pd.DataFrame, panel: Panel, settings: Settings) -> np.ndarray | None:
+def prices(
+    price: ByItem, df: pd.DataFrame | None, panel: Panel, settings: Settings
+) -> np.ndarray | None:
     """[S]. A column of `df` may change over time, and gives its median."""
+    df = pd.DataFrame() if df is None else df
     if price is None:
         price = describing.price(
             [*df.select_dtypes("number"), *labels.of(panel).select_dtypes("number")]
@@ -53,7 +55,7 @@ def _play(window: Window, policy: Policy, n_paths: int) -> np.ndarray:
     of the model at each tried level. Periods whose sales are unknown count for none of them."""
     known = ~np.isnan(window.actual) & (np.arange(window.actual.shape[1]) < policy.cover[:, None])
     found, rows = habits.of(window.history), np.arange(len(known))
-    paths = Paths(window.history, window.forecast, window.dependence or Dependence(), n_paths)
+    paths = Paths(window.history, window.forecast, window.learn(), n_paths)
     asked = setter(paths, policy, found)
 
     def reduce(some: np.ndarray, draws: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from shmoe.forecast._model.windows import Windows
+from shmoe.forecast._inputs.windows import Windows
 from shmoe.forecast._training.sampling import HeldOut, Sampler
 from shmoe.forecast.settings import Settings
 from shmoe.nn.config import Batch

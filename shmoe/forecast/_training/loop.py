@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,23 +11,16 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from shmoe.errors import InputError, TrainingDiverged
-from shmoe.forecast._data import suspects
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._files.atomic import check_writable
+from shmoe.forecast._inputs.schema import Schema
+from shmoe.forecast._inputs.windows import Windows
 from shmoe.forecast._model import distributed
-from shmoe.forecast._model.schema import Schema
-from shmoe.forecast._model.windows import Windows
 from shmoe.forecast._training.batches import Batches
-from shmoe.forecast._training.checkpoint import (
-    GuardedAverage,
-    TrainingState,
-    fingerprint,
-    resumed_settings,
-)
 from shmoe.forecast._training.sampling import HeldOut
+from shmoe.forecast._training.starts import Start
+from shmoe.forecast._training.state import Checkpoint, GuardedAverage, TrainingState
 from shmoe.forecast.settings import Settings
 from shmoe.nn.config import Batch
-from shmoe.nn.model import SwitchHurdle
 from shmoe.nn.objectives import hurdle_loss, hybrid_objective, probabilistic_objective
 
 VALIDATION_WINDOWS, VALIDATION_BATCH = 2048, 256
@@ -39,13 +30,13 @@ HELD_OUT_CHECKS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.7, 0.85)  # as shares
 CHECK_STEPS = 25  # between two reads from the device, each of which leaves a GPU idle
 
 
-def _known(panel: Panel) -> int:
+def known_values(panel: Panel) -> int:
     return int(sum(np.count_nonzero(~np.isnan(rows)) for rows in np.array_split(panel.y, 64)))
 
 
 def default_steps(panel: Panel) -> int:
     """More data supports more steps before the model learns its noise."""
-    return int(np.clip(round(2 * math.sqrt(_known(panel)), -2), 200, 6000))
+    return int(np.clip(round(2 * math.sqrt(known_values(panel)), -2), 200, 6000))
 
 
 def learning_rate_factor(step: int, steps: int) -> float:
@@ -59,7 +50,7 @@ def _parts(rows: np.ndarray, origins: np.ndarray) -> list[tuple[np.ndarray, np.n
     return [(rows[i : i + VALIDATION_BATCH], origins[i : i + VALIDATION_BATCH]) for i in firsts]
 
 
-def _latest_windows(
+def latest_windows(
     panel: Panel, periods: int, every: int, seed: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """A sample of those that start in the last `periods`, a batch at a time."""
@@ -69,18 +60,9 @@ def _latest_windows(
     return _parts(rows[order], origins[order])
 
 
-def _check_val_size(panel: Panel, settings: Settings) -> None:
-    if settings.val_size >= panel.periods:
-        raise InputError(
-            f"val_size is {settings.val_size}, but the history has only {panel.periods} periods"
-        )
-    if settings.val_size and np.isnan(panel.y[:, -settings.val_size :]).all():
-        raise InputError(f"the last val_size={settings.val_size} periods hold no known sales")
-
-
 def _validation_batches(panel: Panel, schema: Schema, settings: Settings) -> list[Batch]:
     windows = Windows(panel, schema)
-    parts = _latest_windows(panel, settings.val_size, settings.h, settings.seed)
+    parts = latest_windows(panel, settings.val_size, settings.h, settings.seed)
     return [windows.batch(*part) for part in parts]
 
 
@@ -92,28 +74,19 @@ def _held_out_batches(windows: Windows, held: HeldOut) -> list[Batch]:
     return batches
 
 
-class Start(NamedTuple):
-    """Weights to train on from, and the schema that they read."""
-
-    network: SwitchHurdle
-    schema: Schema
-
-
 class Trainer:
-    """One run. `result` holds the averaged weights, and is usable whenever `run` stops.
+    """Trains a copy of the start's network on a panel whose suspects are treated. `result` holds
+    the averaged weights, and is usable whenever `run` stops.
 
-    With `start` it trains a copy of those weights. Unless `holds_out` is off, a long run on little
-    data keeps some sales aside, to see when it begins to learn the others by heart.
+    A long run of a new network on little data keeps some sales aside, to see when it begins to
+    learn the others by heart.
     """
 
     def __init__(
-        self, panel: Panel, settings: Settings, start: Start | None = None, holds_out: bool = True
+        self, panel: Panel, settings: Settings, start: Start, checkpoint: Checkpoint | None = None
     ) -> None:
-        _check_val_size(panel, settings)
-        self.settings = settings = settings if start else resumed_settings(panel, settings)
-        self.panel = suspects.treat(panel, settings.outliers)
-        history = self.panel.without_last(settings.val_size)
-        self.schema = start.schema if start else Schema.fit(history, settings)
+        self.panel, self.settings, self.schema = panel, settings, start.schema
+        history = panel.without_last(settings.val_size)
         self.steps = settings.max_steps or default_steps(history)
         self.device = distributed.pick_device(settings.device)
         self._rank, self._ranks = distributed.join(self.device)
@@ -123,19 +96,13 @@ class Trainer:
         self._held: HeldOut | None = None
         self._validation: list[Batch] = []
         self._checks: set[int] = set()
-        self._plan_checks(history, holds_out)
+        self._plan_checks(history, holds_out=not start.is_trained)
         self._batches = Batches(self._windows, settings, self.steps, self._held)
 
-        network = copy.deepcopy(start.network) if start else self._new_network()
-        self.result = self._windows.network(network).to(self.device, torch.float32)
-        self.state = TrainingState(self.result, settings)
-        if settings.checkpoint:
-            check_writable(settings.checkpoint)
-            if start and settings._start == "pretrained":
-                self.state.remember(start.network, start.schema.feature_set)
-            self._run = fingerprint(panel, settings, start.network if start else None)
-            if Path(settings.checkpoint).exists():
-                self.state.load(settings.checkpoint, self._run)
+        self.result = copy.deepcopy(start.network).to(self.device, torch.float32)
+        self.state, self._checkpoint = TrainingState(self.result, settings), checkpoint
+        if checkpoint:
+            self.state.resume(checkpoint)
         self._average = GuardedAverage(self.result, self.state.step)
 
     def _plan_checks(self, history: Panel, holds_out: bool) -> None:
@@ -143,19 +110,11 @@ class Trainer:
         if settings.val_size:
             batches = _validation_batches(self.panel, self.schema, settings)
             self._checks = set(range(0, self.steps, settings.val_check_steps))
-        elif holds_out and self.schema.anchored and self._could_memorise(_known(history)):
+        elif holds_out and self.schema.anchored and self._could_memorise(known_values(history)):
             self._held = HeldOut(history, self.schema, settings.seed)
             batches = _held_out_batches(self._windows, self._held)
             self._checks = {math.ceil(share * self.steps) for share in HELD_OUT_CHECKS}
         self._validation = [batch.to(self.device) for batch in batches]
-
-    def _new_network(self) -> SwitchHurdle:
-        windows = self._windows
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-            torch.default_generator.manual_seed(self.settings.seed)
-            network = SwitchHurdle(self.settings.network(**windows.input_sizes()))
-        windows.features.initialise(network, windows.places)
-        return network
 
     @torch.enable_grad()
     def run(self) -> None:
@@ -171,29 +130,19 @@ class Trainer:
                 bar.update()
                 step, is_last = state.step, state.step == self.steps
                 validates = self._validation and (step in self._checks or is_last)
-                saves = settings.checkpoint and step % settings.checkpoint_steps == 0
+                saves = self._checkpoint and step % settings.checkpoint_steps == 0
                 if validates or saves or is_last or step % CHECK_STEPS == 0:
                     bar.set_postfix_str(f"loss {self._check(loss):.3f}", refresh=False)
                 if validates:
                     self._validate()
-                if settings.checkpoint and (saves or self._finished()) and self._rank == 0:
-                    state.save(settings.checkpoint, self._run)
+                if self._checkpoint and (saves or self._finished()) and self._rank == 0:
+                    state.save(self._checkpoint)
         if state.best:
             self.result.load_state_dict(state.best)
 
-    def retrained(self, held: int, steps: int) -> SwitchHurdle:
-        """The result of a short run from this one's, without the last `held` periods."""
-        quiet = {"checkpoint": None, "progress": False, "val_size": 0, "forcing_share": 0}
-        history = suspects.as_treated(self.panel.without_last(held))
-        settings = self.settings.replace(max_steps=max(1, steps), **quiet)
-        other = Trainer(history, settings, Start(self.result, self.schema), holds_out=False)
-        if steps:
-            other.run()
-        return other.result
-
     def passes(self) -> float:
         """How often the run has seen the mean known sale."""
-        return self._passes(self.state.step, _known(self.panel))
+        return self._passes(self.state.step, known_values(self.panel))
 
     def _passes(self, steps: int, known: int) -> float:
         return steps * self.settings.batch_size * self.settings.h / max(1, known)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._model.schema import Schema
+from shmoe.forecast._inputs.schema import Schema
 
 GOLDEN = (5**0.5 - 1) / 2
 LEAST_ONE_IN, SALES_ENOUGH = 8, 2000  # it holds out one block in so many, or so many sales

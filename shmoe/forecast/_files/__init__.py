@@ -1,1 +1,0 @@
-"""From bytes to a frame, as people save them, and from results to files."""

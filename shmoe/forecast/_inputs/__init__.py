@@ -1,0 +1,1 @@
+"""The feature sets: from a panel to named inputs, and the networks that read them."""

@@ -1,0 +1,1 @@
+"""Saves and loads models, checkpoints and pickles, and migrates those of earlier releases."""

@@ -1,0 +1,70 @@
+"""A tuning is kept only as far as periods that it has not seen support it."""
+
+from __future__ import annotations
+
+import copy
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._inputs.windows import Windows
+from shmoe.forecast._model import distributed
+from shmoe.forecast._model.dependence import quarter
+from shmoe.forecast._training.loop import latest_windows
+from shmoe.forecast._training.starts import Start
+from shmoe.nn.config import Batch
+from shmoe.nn.model import SwitchHurdle
+
+MOST_GAIN = 0.3  # in log-likelihood a period, that one window's gain counts for
+SHARES = np.linspace(0, 1, 33)  # of the change in the weights, that may be kept
+
+
+@torch.no_grad()
+def _losses(network: SwitchHurdle, batches: list[Batch]) -> np.ndarray:
+    """Each window's."""
+    parts: list[Tensor] = []
+    for batch in batches:
+        nll = -network.predict(batch).log_prob(batch.target)
+        parts.append(torch.where(batch.target_mask, nll, 0).sum(1))
+    return torch.cat(parts).cpu().double().numpy()
+
+
+def blended(start: SwitchHurdle, tuned: SwitchHurdle, share: float) -> SwitchHurdle:
+    result = copy.deepcopy(start)
+    for weight, end in zip(result.parameters(), tuned.parameters(), strict=True):
+        weight.data.lerp_(end.data, share)
+    return result
+
+
+def _margin(gains: np.ndarray, series: np.ndarray) -> float:
+    """The windows' total gain less its standard error. One series' windows err together."""
+    error = max(each.std() * math.sqrt(len(each)) for each in (gains, np.bincount(series, gains)))
+    return float(np.nan_to_num(gains.sum() - error, nan=-np.inf))
+
+
+def validated_share(start: Start, tuned: SwitchHurdle, panel: Panel, held: int) -> float:
+    """The share whose gain on the last `held` periods, less its standard error, is greatest. A gain
+    is taken to be a parabola in the share, and the best one is then tried."""
+    windows, h = Windows(panel, start.schema), start.schema.horizon
+    device, parts = tuned.head.proj.weight.device, latest_windows(panel, held, quarter(h), seed=0)
+    batches = [windows.batch(*part).to(device) for part in parts]
+    series = np.unique(np.concatenate([rows for rows, _ in parts]), return_inverse=True)[1]
+    before = _losses(start.network, batches)
+
+    def gains(share: float) -> np.ndarray:
+        """Bounded, so that a few wild series do not decide for all."""
+        change = before - _losses(blended(start.network, tuned, share), batches)
+        return np.asarray(np.tanh(change / (MOST_GAIN * h)))
+
+    half, whole = gains(0.5), gains(1.0)
+    margins = [_margin(4 * s * (1 - s) * half + s * (2 * s - 1) * whole, series) for s in SHARES]
+    share = float(SHARES[np.argmax(margins)])
+    if share not in (0, 0.5, 1) and _margin(gains(share), series) <= 0:
+        share = 0.0
+    agreed = torch.tensor(share, device=device)
+    if distributed.place()[1] > 1:  # ranks must agree, whatever their rounding
+        torch.distributed.broadcast(agreed, 0)
+    return float(agreed)
