@@ -212,7 +212,10 @@ class Forecaster:
 
     def _ahead(self, panel: Panel, futr_df: pd.DataFrame | None) -> Panel:
         panel = plans.with_future(panel.tail(self.fitted.schema.reach), futr_df, self.settings)
-        for text in plans.cautions(panel, self.fitted.history, self.settings):
+        cautions = [*plans.cautions(panel, self.fitted.history, self.settings)]
+        if holidays := self.fitted.schema.holidays:
+            cautions += holidays.cautions(panel.grid_ahead(self.settings.h)[-1].year)
+        for text in cautions:
             warnings.warn(text, stacklevel=4)
         return panel
 

@@ -1,5 +1,6 @@
 """Plans: closed periods, values that the model has not seen, new items, and holidays."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -143,3 +144,25 @@ def test_the_room_for_paths_counts_the_ids(monkeypatch):
     df = sales(["a" * 300, "b" * 300]).astype({"unique_id": "string[pyarrow]"})
     with pytest.raises(InputError, match=r"at most 10\d paths"):
         quick().fit(df).simulate(n_paths=1000)
+
+
+@pytest.mark.parametrize(("lacking", "is_named"), [(1, False), (3, True), (10, True)])
+def test_a_horizon_past_the_packages_moving_feasts_is_named(monkeypatch, lacking, is_named):
+    import holidays
+
+    def listing(_, __=None, years=(), **___):
+        calendar = holidays.HolidayBase()
+        for year, i in itertools.product(years or (), range(10)):
+            if i >= lacking or year < 2025:
+                calendar[f"{year}-{i + 1:02}-05"] = f"feast {i}"
+        return calendar
+
+    monkeypatch.setattr(holidays, "country_holidays", listing)
+    df = pd.DataFrame({"unique_id": "a", "ds": pd.date_range("2024-01-01", "2024-12-30"), "y": 1})
+    model = shmoe.Forecaster(h=7, holidays="US", max_steps=0).fit(df)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.predict(df=df[:-30])
+        assert not caught
+        model.predict()
+    assert ["no dates in 2025 for feast 0" in str(w.message) for w in caught] == [True] * is_named

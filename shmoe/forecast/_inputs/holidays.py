@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from shmoe.errors import InputError
+from shmoe.forecast._data import cells
 
 YEARS_AHEAD = 20
 WEEKLY = 40  # days a year. Some countries list every Sunday, which the weekday already tells
+LEAST_LOST = 0.2  # of the yearly holidays, which no reform abolishes at once
 DAYS_BEFORE = 7  # in which a coming holiday is named
 Dates = Callable[[str, range], dict[str, list[str]]]
 
@@ -82,6 +84,22 @@ class Holidays:
     @property
     def cardinalities(self) -> list[int]:
         return [len(self.dates) + 1] * 3
+
+    def cautions(self, year: int) -> list[str]:
+        """For a forecast into that year. The package lists some moving feasts only so far."""
+        years = {name: {int(day[:4]) for day in days} for name, days in self.dates.items()}
+        runs = {name: own for name, own in years.items() if len(own) > max(own) - min(own) >= 1}
+        first = min(map(min, runs.values()), default=year)
+        lost = [name for name, own in runs.items() if max(own) < year]
+        renamed = sum(first < min(own) <= year for own in runs.values())
+        has_any = any(year in own for own in years.values())
+        if has_any and len(lost) - renamed < max(1, LEAST_LOST * len(runs)):
+            return []
+        names = cells.listed(lost, 3) or "any holiday"
+        return [
+            f"the holidays package gave no dates in {year} for {names} of {self.place}. "
+            "Upgrade it and fit again, or give them as a covariate"
+        ]
 
     def matches(self, dates: pd.DatetimeIndex, years: int) -> pd.DatetimeIndex:
         """The dates so many years before, at the same distance from the nearest holiday."""
