@@ -44,6 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--weeks", choices=NUMBERINGS, help="how weeks are numbered (default: iso)")
     add("--sheet", help="the xlsx sheet's name, or all")
     add("--blanks", choices=("unknown", "zero"), help="what empty cells of sales are")
+    add("--holes", choices=("unknown", "zero"), help="what a long stretch with no row at all is")
+    add("--repeats", choices=("once", "sum"), help="rows that are alike in every cell")
     add("--gaps", choices=CHOICES["gaps"], help="periods with no row (default: zero)")
     add("--ends", choices=CHOICES["ends"], help="series end at their own last row, or the file's")
     add("--negative", choices=CHOICES["negative"], help="negative sales (default: error)")

@@ -140,15 +140,11 @@ def test_an_id_must_come_back(ask, lines):
 @pytest.mark.parametrize(
     ("table", "warning"),
     [
-        (pd.concat([shop(), shop()]), "80 rows are alike in every cell"),
-        (shop().assign(qty=lambda t: t["qty"] * (t.index < 30)), "--until 2025-03-17"),
+        (shop(items=("tea", "Tea")), "ids such as tea, Tea are separate series"),
+        (pd.concat([shop(), shop()[:1]]), "2 rows share a series and period"),
         (
             shop().assign(qty=lambda t: t["qty"].mask(t.index == 7, 4000)),
             "'bun' on 2025-03-06: 4000",
-        ),
-        (
-            shop(90).query("date.dt.month != 4"),
-            "no series has a row between 2025-03-31 and 2025-05-01",
         ),
         ("item,2025-01,2025-02,Lead time\na,1,2,30\nb,0,1,14\n", "not used: Lead time"),
     ],
@@ -169,6 +165,45 @@ def test_what_is_doubtful_is_named(read, table, warning):
 def test_what_cannot_be_read_is_named_in_the_files_words(read, table, message):
     with pytest.raises(InputError, match=message):
         read(table)
+
+
+def pivot(table):
+    return table.assign(date=table["date"].astype(str)).pivot_table("qty", "item", "date")
+
+
+@pytest.mark.parametrize(
+    "twice",
+    [
+        pd.concat([shop(), shop()[-14:]]),
+        pd.concat([shop(), shop()]).sample(frac=1, random_state=0),
+        pivot(shop()).iloc[[0, 1, 0]].reset_index(),
+    ],
+)
+def test_rows_that_were_exported_twice_count_once_if_the_user_says_so(ask, read, twice):
+    assert ask(twice).endswith("--repeats once\n")
+    assert read(twice, "--repeats once")[0].equals(read(shop())[0])
+    assert read(twice, "--repeats sum")[0].sum().sum() > shop()["qty"].sum()
+
+
+def test_sales_that_are_alike_by_chance_are_added_up(read):
+    log = shop().loc[lambda t: t.index.repeat(t["qty"])].assign(qty=lambda t: 1 + 5 * (t.index % 2))
+    assert read(log)[0].sum().sum() == log["qty"].sum()
+
+
+def test_last_periods_with_no_sale_may_be_yet_to_come(ask, read):
+    table = shop().assign(qty=lambda t: t["qty"] * (t.index < 30))
+    assert ask(table).endswith("--until 2025-03-17\n")
+    assert read(table, "--until 2025-03-22")[0].size == 40
+
+
+@pytest.mark.parametrize("flags", ["", "--mask-col listed --futr-exog kind"])
+def test_a_long_stretch_with_no_row_is_what_the_user_says(ask, read, flags):
+    table = shop(90).query("date.dt.month != 4").assign(listed=1, kind="a").drop(index=4)
+    assert ask(table).endswith("--holes unknown\n")
+    unknown, zero = (read(table, f"{flags} --holes {what}")[0] for what in ("unknown", "zero"))
+    assert (zero == 0).sum().sum() == 61
+    assert (unknown == 0).sum().sum() == 1
+    assert unknown.count().sum() == 120
 
 
 def test_a_subtotal_that_does_not_add_up_is_still_one(read):

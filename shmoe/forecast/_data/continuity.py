@@ -239,4 +239,5 @@ class Arrival:
             return Absences(*[absent == "zero"] * 4)
         fills = self.settings.gaps == "zero"
         is_whole = self.omits_zeros and bool(self.given[self.saved > 0].all())  # and no correction
+        is_whole &= bool(np.diff(self.dated).max(initial=1) <= self.usual_gap + 1)
         return Absences(fills, self.omits_zeros, fills and self.gap <= self.usual_gap, is_whole)

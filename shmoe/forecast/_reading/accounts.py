@@ -10,9 +10,11 @@ import pandas as pd
 
 from shmoe.forecast._data import cells
 from shmoe.forecast._data.cells import listed
-from shmoe.forecast._io.report import Caution
+from shmoe.forecast._io.report import Caution, ask
 from shmoe.forecast._reading import contents, subtotals, words
 from shmoe.forecast._reading.tables import Table
+
+UNLIKELY = 0.01
 
 
 def _is_label(column: pd.Series, key: np.ndarray) -> bool:
@@ -54,14 +56,35 @@ def warn_of_sums(
             f"{listed(values, 4)}); --id-col {apart} keeps them apart, and --where {one} picks one"
         )
         table.notes.append(Caution(text))
-    elif len(again := np.flatnonzero(np.bincount(key)[key] > 1)):
-        twins = int(table.frame.iloc[again].duplicated().sum())
-        are_all_twins = twins == len(again) - len(pd.unique(key[again]))
-        if are_all_twins or 2 * len(again) < len(key):
-            rows = listed(table.frame.index[key == key[again[0]]], 3)
-            kind = "are alike in every cell" if are_all_twins else "share a series and period"
-            text = f"{len(again):,} rows {kind}, and are added up: such as rows {rows}"
-            table.notes.append(Caution(text))
+    elif 0 < 2 * len(again := np.flatnonzero(np.bincount(key)[key] > 1)) < len(key):
+        rows = listed(table.frame.index[key == key[again[0]]], 3)
+        text = f"{len(again):,} rows share a series and period, and are added up: such as {rows}"
+        table.notes.append(Caution(text))
+
+
+def counted_rows(
+    table: Table, key: np.ndarray, repeats: str | None, chance: np.ndarray | None = None
+) -> np.ndarray:
+    """Those that count. Rows that are alike in every cell may be two sales, or one that was
+    exported twice. It asks if all with one `key` are, beyond each row's `chance` of that."""
+    is_twin, again = np.zeros(len(key), bool), np.bincount(key)[key] > 1
+    is_twin[again] = table.frame[again].assign(**{"\0": key[again]}).duplicated()
+    are_all = 0 < is_twin.sum() == len(key) - len(pd.unique(key))
+    if repeats is None and are_all and (chance is None or chance[is_twin].prod() < UNLIKELY):
+        rows = listed(table.frame.index[key == key[is_twin.argmax()]], 3)
+        text = f"{again.sum():,} rows are alike in every cell, such as {rows}. --repeats once "
+        text += "takes them for one that was exported twice, and --repeats sum adds them up"
+        ask(table.notes, text, "--repeats", repeats := "once", others=[("--repeats", "sum")])
+    if repeats != "once" or not is_twin.any():
+        return np.ones(len(key), bool)
+    table.notes.append(f"left out {is_twin.sum():,} rows that repeat another")
+    return ~is_twin
+
+
+def _chance_of_a_twin(df: pd.DataFrame) -> np.ndarray:
+    """That another sale of the row's series has its size."""
+    sizes = df.groupby(["unique_id", "y"], observed=True, dropna=False)["y"].transform("size")
+    return np.asarray(sizes / df.groupby("unique_id", observed=True)["y"].transform("size"))
 
 
 def _is_harmless(column: pd.Series, series: np.ndarray, times: np.ndarray | None) -> bool:
@@ -101,16 +124,20 @@ def _without_totals(
 
 
 def account_for_records(
-    table: Table, df: pd.DataFrame, ids: list[str], unused: list[str], has_sales: bool
+    table: Table, df: pd.DataFrame, ids: list[str], unused: list[str], repeats: str | None
 ) -> tuple[pd.DataFrame, list[str]]:
-    """For a table with one row a record. Gives `df` without its totals, and its `splitting`."""
+    """For a table with one row a record: `df` without totals and repeats, and its `splitting`."""
     series, times = df["unique_id"].array.codes, pd.factorize(df["ds"])[0]
     key = contents.joint(series, times)
     splitters = splitting(table, unused, key, times)
-    if not (kept := _without_totals(table, df, [*ids, *splitters], times)).all():
+    is_log = table.found["count_rows"] or any(contents.is_clock(table.frame[c]) for c in unused)
+    kept = _without_totals(table, df, [*ids, *splitters], times)
+    if not contents.is_unique(key):
+        whole = contents.joint(key, *(contents.codes_of(table.frame[c]) for c in splitters))
+        kept &= counted_rows(table, whole, repeats, _chance_of_a_twin(df))
+    if not kept.all():
         table.frame, df = table.frame[kept], df[kept]
         series, times, key = series[kept], times[kept], key[kept]
-    is_log = not has_sales or any(contents.is_clock(table.frame[name]) for name in unused)
     if splitters or not is_log:
         warn_of_sums(table, ids, splitters, key)
     report_unused(table, [name for name in unused if name not in splitters], series, times)

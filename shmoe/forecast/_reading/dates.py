@@ -15,7 +15,7 @@ import pandas as pd
 from dateutil import parser
 
 from shmoe.errors import InputError
-from shmoe.forecast._io.report import Caution, ask
+from shmoe.forecast._io.report import ask
 from shmoe.forecast._reading import spelled, weeks, words
 
 FLAGS = {"dmy": "--dayfirst", "mdy": "--monthfirst", "ymd": "--yearfirst"}
@@ -191,7 +191,8 @@ def _as_weeks(texts: list[str], hints: Hints) -> list[str]:
     if unit == "week" or (unit != "month" and len(set(parts[parts > 12])) > 1):
         return [f"{c[0]}-w{c[1]}" if c else text for c, text in zip(codes, texts, strict=True)]
     if unit is None and len(set(years)) == 1 and texts[0].isdigit() and hints.notes is not None:
-        hints.notes.append(Caution(f"{texts[0]} is read as a month; --freq W makes it a week"))
+        text = f"{texts[0]} could be a month (--freq MS) or a week (--freq W)"
+        ask(hints.notes, text, "--freq", "MS", others=[("--freq", "W")])
     return texts
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -77,6 +78,9 @@ def read_ids(table: Table, names: Sequence[str]) -> pd.Categorical:
         raise InputError(
             f"joined by slashes, {' and '.join(names)} give two series the same id; rename one"
         )
+    loose = ids.map(lambda text: normalize("NFKC", text).casefold().rstrip("."))
+    if len(twins := ids[loose.isin(loose[loose.duplicated()][:1])]):
+        table.notes.append(Caution(f"ids such as {cells.listed(twins, 3)} are separate series"))
     return pd.Categorical.from_codes(merged[codes], ids)
 
 

@@ -158,7 +158,7 @@ def read_records(
     table.notes.append(f"{series}, dates from {title}, {source}")
     unused = [name for name in free if name not in (*ids, target, *groups)]
     unused = describing.of_items(table, unused, df["unique_id"].array, options.prices)
-    df, splitters = accounts.account_for_records(table, df, ids, unused, has_sales=bool(sales))
+    df, splitters = accounts.account_for_records(table, df, ids, unused, options.repeats)
     headers = {"ds": title, "y": target or "the count of rows"}
     return Records(df, headers, splitters=splitters, blanks=count_blanks(sales))
 

@@ -23,6 +23,8 @@ class ReadOptions:
     layout: str | None = None
     where: Sequence[str] = ()  # NAME=VALUE or NAME!=VALUE
     blanks: str | None = None  # "zero" or "unknown"
+    holes: str | None = None  # the same, for a long stretch with no row
+    repeats: str | None = None  # "sum" or "once", for rows that are alike in every cell
     language: str | None = None
     year: int | None = None  # of the first month, where none has one
     since: str | None = None

@@ -17,7 +17,7 @@ from shmoe.forecast._reading.rows import conditions
 from shmoe.forecast._reading.tables import Table
 
 # Those that hold for the next export too, as --since and --year do not.
-GIVEN = ("where", "blanks", "time_zone", "weeks")
+GIVEN = ("where", "blanks", "holes", "repeats", "time_zone", "weeks")
 # The next file may have been saved another way, so these only settle what it leaves open.
 SPELLINGS = ("date_order", "decimal", "language", "encoding", "sheet")
 COLUMNS = ("layout", "id_cols", "one_series", "time_col", "target_col", "count_rows")

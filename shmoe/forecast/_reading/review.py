@@ -94,24 +94,47 @@ def ask_about_blanks(records: Records, options: ReadOptions, notes: list[str]) -
         ask(notes, text, "--blanks", first, others=[("--blanks", second)])
 
 
-def warn_of_idle_ends(df: pd.DataFrame, notes: list[str]) -> None:
-    by_period = df.groupby("ds")["y"].sum(min_count=1)
+def ask_about_idle_ends(df: pd.DataFrame, notes: list[str]) -> None:
+    """A report may fill the periods that are yet to come with zeros."""
+    by_period = df.groupby("ds")["y"].sum(min_count=1).dropna()
     sold = np.flatnonzero(by_period > 0)
     if len(sold) >= 6 and (idle := len(by_period) - 1 - sold[-1]) > 3 * np.diff(sold).max() - 2:
-        advice = f"if they are yet to come, give --until {cells.show(by_period.index[sold[-1]])}"
-        notes.append(Caution(f"the last {idle:,} periods hold no sale; {advice}"))
+        ended, last = map(cells.show, by_period.index[[sold[-1], -1]])
+        text = f"the last {idle:,} periods hold no sale. If they are yet to come, give --until "
+        text += f"{ended}; --until {last} keeps them"
+        ask(notes, text, "--until", ended, others=[("--until", last)])
 
 
-def warn_of_holes(df: pd.DataFrame, notes: list[str]) -> None:
-    """A long stretch with no row at all is likelier a missing export than a closed shop."""
+def with_holes(
+    df: pd.DataFrame,
+    holes: str | None,
+    saved_end: pd.Timestamp | None,
+    marks: list[str],
+    notes: list[str],
+) -> pd.DataFrame:
+    """A long stretch with no row at all is a missing export, or a closed shop. As the former, it
+    gets rows of unknown sales, with 1 in the columns `marks`. A saved history's are settled."""
     stamps = pd.Index(df["ds"].unique()).sort_values()
     gaps = stamps[1:] - stamps[:-1]
-    if len(gaps) < 12 or (isinstance(gaps, pd.TimedeltaIndex) and gaps.max().days < 5):
-        return
-    if gaps.max() > HOLE * gaps.sort_values()[len(gaps) * 9 // 10 - 1]:
-        first, last = map(cells.show, stamps[gaps.argmax() : gaps.argmax() + 2])
-        text = f"no series has a row between {first} and {last}, which counts as zero sales"
-        notes.append(Caution(f"{text}; --gaps mask makes absent rows unknown"))
+    if len(gaps) < 12 or holes == "zero":
+        return df
+    is_hole = gaps > HOLE * gaps.sort_values()[len(gaps) * 9 // 10 - 1]
+    if isinstance(gaps, pd.TimedeltaIndex):
+        is_hole &= (gaps.days >= 5) & (stamps[:-1] >= (saved_end or stamps[0]))
+    if not is_hole.any():
+        return df
+    spans = list(zip(stamps[:-1][is_hole], stamps[1:][is_hole], strict=True))
+    if holes is None:
+        text = "no series has a row between {} and {}. ".format(*map(cells.show, spans[-1]))
+        text += "--holes unknown leaves that out, and --holes zero counts it as no sale"
+        ask(notes, text, "--holes", "unknown", others=[("--holes", "zero")])
+    period, own = frequency.infer(stamps), df.groupby("unique_id", observed=True)["ds"]
+    grid, parts, goes_on = period.grid(stamps, period.span(stamps)), [df], not writes_zeros(df)
+    for before, after in spans:
+        ids = own.min().index[(own.min() <= before) & (goes_on | (own.max() >= after))]
+        keys = pd.MultiIndex.from_product([ids, grid[(grid > before) & (grid < after)]])
+        parts.append(keys.to_frame(False, ["unique_id", "ds"]).assign(**dict.fromkeys(marks, 1)))
+    return pd.concat(parts)
 
 
 def _alias(days: float) -> str:

@@ -165,6 +165,11 @@ def read(
         df = to_periods(df.drop(columns=counted), freq, notes, settings.gaps, like, summed)
         if freq is None:
             review.ask_about_gaps(df, notes)
+        if options.until is None:
+            review.ask_about_idle_ends(df, notes)
+        if settings.gaps == "zero":
+            marks = [name for name in (mask, settings.open_col) if name in df]
+            df = review.with_holes(df, own_options.holes, like, marks, notes)
     if isinstance(df["ds"].iloc[0], pd.Timestamp) and like is None and freq is not None:
         like = df["ds"].iloc[0]
 
@@ -172,9 +177,6 @@ def read(
     if plans:  # rows after the last known sale are the plan
         planned = (df["ds"] > df["ds"][df["y"].notna().to_numpy()].max()).to_numpy()
         futr_df, df = df[planned], df[~planned]
-    review.warn_of_idle_ends(df, notes)
-    if settings.gaps == "zero":
-        review.warn_of_holes(df, notes)
     ends = df.groupby("unique_id", observed=True)["ds"].max()
     ids, all_ids = ends.index.astype(object), {*records.df["unique_id"].unique(), *known}
     for name in (name for name in temporal if name in files):

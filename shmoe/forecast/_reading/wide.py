@@ -131,6 +131,9 @@ def melt(
     table.roles |= dict.fromkeys(ids, "the ids") | dict.fromkeys(periods, "a period's sales")
     before = table.frame.index
     rows.ask_about_blanks(table, ids)
+    if is_sales:
+        key = contents.joint(*(contents.codes_of(table.frame[c]) for c in free or periods[:1]))
+        table.frame = table.frame[accounts.counted_rows(table, key, options.repeats)]
     values, is_empty = (a[before.isin(table.frame.index)] for a in (values, is_empty))
     table.notes.append(f"one column a period; ids from {' and '.join(ids) or 'nowhere'}")
     series, stamps = read_ids(table, ids), period_headers.read(table, options, periods, year)
