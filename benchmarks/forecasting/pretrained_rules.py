@@ -1,4 +1,4 @@
-"""The default path without each of its hand-set rules, and how many constants it has.
+"""The default path without each of its hand-set rules.
 
     OMP_NUM_THREADS=1 python -m benchmarks.forecasting.pretrained_rules DATA [--items N]
 
@@ -6,17 +6,14 @@ Each public set gives two files from earlier windows. In the second, a few sales
 """
 
 import argparse
-import ast
 import contextlib
 import dataclasses
-import re
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 
-import shmoe.forecast
 from benchmarks.forecasting import pretrained, public_panels
 from shmoe.forecast._data import suspects
 from shmoe.forecast._inputs.pretrained import peers, trends
@@ -36,12 +33,6 @@ RULES = {
     "Mistyped sales are capped": UNCAPPED,
     "The cap and that bound": UNCAPPED + UNBOUNDED,
     "The cap and the inputs' limits": UNCAPPED + UNLIMITED,
-}
-PATHS = {
-    "The inputs and anchors from scratch": ["_inputs/scratch/*.py"],
-    "The default's inputs": ["_inputs/pretrained/*.py"],
-    "Its tuning": ["_training/run.py", "_training/blending.py"],
-    "Both: mistyped sales": ["_data/suspects.py"],
 }
 
 
@@ -76,23 +67,6 @@ def scores(files, patches):
     )
 
 
-def constants(patterns):
-    """The named ones that hold numbers, and all numbers in the code but 0, 1 and 2."""
-    folder = Path(shmoe.forecast.__file__).parent
-    trees = [ast.parse(path.read_text()) for each in patterns for path in folder.glob(each)]
-
-    def numbers(node):
-        values = (part.value for part in ast.walk(node) if isinstance(part, ast.Constant))
-        return [value for value in values if type(value) in (int, float)]
-
-    lines = [line for tree in trees for line in tree.body if isinstance(line, ast.Assign)]
-    names = [ast.unparse(line.targets[0]) for line in lines if numbers(line.value)]
-    return {
-        "named": len(re.findall(r"\b[A-Z][A-Z_]+\b", " ".join(names))),
-        "numbers": sum(value not in (0, 1, 2) for tree in trees for value in numbers(tree)),
-    }
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
@@ -107,7 +81,6 @@ def main():
             )
     print("The change in SRPS without the rule, over the sets:")
     print(pd.DataFrame(table).T.to_string(float_format="{:+.1%}".format))
-    print(pd.DataFrame({name: constants(patterns) for name, patterns in PATHS.items()}).T)
 
 
 if __name__ == "__main__":

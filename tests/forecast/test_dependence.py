@@ -75,7 +75,7 @@ def test_ids_and_groups_that_only_look_alike_have_draws_of_their_own(names):
 def test_the_errors_are_found_where_they_are_and_the_bands_hold():
     found = learned(TRUTH)
     variances = {shared.columns: sum(shared[1:]) for shared in found.shared}
-    assert max(variances, key=variances.get) == ("store",)
+    assert max(variances, key=variances.get) == ("digest of store",)
     assert found.own.level > 0.8
     future = draws(TRUTH, 40, seed=2)
     for groups in (np.arange(SERIES), STORES):

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.forecasting.m5.scratch import build_panel
 from shmoe import Forecaster, InputError
 from shmoe.cli import main
 from shmoe.forecast._inputs.schema import Schema
@@ -15,7 +16,6 @@ from shmoe.forecast._m5.scoring import (
     wrmsse_by_level,
     wspl_by_level,
 )
-from shmoe.forecast._m5.scratch import build_panel
 from shmoe.forecast._training.sampling import Sampler
 from shmoe.forecast.settings import Settings
 from tests.forecast.helpers import MEAN, sales

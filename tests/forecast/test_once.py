@@ -29,7 +29,7 @@ def test_the_reader_offers_to_keep_only_what_a_frame_may_hold(tmp_path, capsys, 
     command = ["forecast", str(write_file(tmp_path, df)), "--dry-run"]
     assert main(command) == 1
     assert (f"--until {date} keeps it" in capsys.readouterr().err) == may_be_right
-    assert main([*command, "--until", date]) == (not may_be_right)
+    assert main([*command, "--until", date, "--holes", "zero"]) == (not may_be_right)
     assert ("mistyped" in capsys.readouterr().err) != may_be_right
     with pytest.warns(UserWarning, match="mistyped") if may_be_right else pytest.raises(InputError):
         quick().fit(df)

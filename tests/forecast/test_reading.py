@@ -185,6 +185,22 @@ def test_rows_that_were_exported_twice_count_once_if_the_user_says_so(ask, read,
     assert read(twice, "--repeats sum")[0].sum().sum() > shop()["qty"].sum()
 
 
+@pytest.mark.parametrize(
+    ("table", "answer"),
+    [
+        (
+            shop().assign(paid=shop(start="2025-03-05")["date"]).rename(columns={"date": "booked"}),
+            "--time-col booked",
+        ),
+        (shop().assign(date=np.arange(40) // 2 + 1).rename(columns={"date": "n"}), "--time-col n"),
+        ("kind,what,2025-01,2025-02\nx,tea,1,0\nx,bun,0,2\n", "--id-col what"),
+        ("item,when,qty\n" + "".join(f"a,2025{n:02},{n % 3}\n" for n in range(1, 9)), "--freq MS"),
+    ],
+)
+def test_an_open_column_of_dates_or_ids_is_asked_about(ask, table, answer):
+    assert ask(table).endswith(f"{answer}\n")
+
+
 def test_sales_that_are_alike_by_chance_are_added_up(read):
     log = shop().loc[lambda t: t.index.repeat(t["qty"])].assign(qty=lambda t: 1 + 5 * (t.index % 2))
     assert read(log)[0].sum().sum() == log["qty"].sum()

@@ -22,9 +22,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from benchmarks.forecasting.m5 import scratch
 from benchmarks.forecasting.m5.clock import busy_minutes
 from shmoe.forecast import metrics
-from shmoe.forecast._m5 import scoring, scratch
+from shmoe.forecast._m5 import scoring
 from shmoe.forecast._m5.data import HORIZON, M5Data, load_m5
 from shmoe.forecast._model import prediction
 from shmoe.forecast._training.run import Run

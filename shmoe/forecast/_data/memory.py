@@ -16,8 +16,8 @@ def free_memory() -> int:
     return int(free)
 
 
-def check_size(series: int, periods: int, span: str = "") -> None:
-    if series * periods > (most := min(MAX_CELLS, free_memory() // BYTES_A_CELL)):
+def check_size(series: int, periods: int, span: str = "", bytes_a_cell: int = BYTES_A_CELL) -> None:
+    if series * periods > (most := min(MAX_CELLS, free_memory() // bytes_a_cell)):
         cause = "" if most == MAX_CELLS else " that the free memory allows"
         raise InputError(
             f"{series:,} series of {periods:,} periods{span} pass the limit of {most:,} "

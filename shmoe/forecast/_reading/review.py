@@ -8,6 +8,7 @@ import pandas as pd
 from shmoe.errors import InputError
 from shmoe.forecast._data import cells, frequency
 from shmoe.forecast._data.cells import listed
+from shmoe.forecast._data.memory import check_size
 from shmoe.forecast._data.period_checks import comb_spacings
 from shmoe.forecast._data.strays import find_strays
 from shmoe.forecast._io.report import Caution, ask
@@ -17,6 +18,7 @@ from shmoe.forecast._reading.records import Records
 
 MOST_SERIES = 2000  # whose gaps are looked at
 MANY_BLANKS = 0.02  # of the cells; fewer hardly move a forecast
+BYTES_A_ROW = 100  # of a long frame, at the peak of reading it
 HOLE = 10  # times a wide gap between dates
 # For each fault: the setting that mends it, the rule, and the effect.
 MENDS = {
@@ -99,7 +101,7 @@ def ask_about_idle_ends(df: pd.DataFrame, notes: list[str]) -> None:
     by_period = df.groupby("ds")["y"].sum(min_count=1).dropna()
     sold = np.flatnonzero(by_period > 0)
     if len(sold) >= 6 and (idle := len(by_period) - 1 - sold[-1]) > 3 * np.diff(sold).max() - 2:
-        ended, last = map(cells.show, by_period.index[[sold[-1], -1]])
+        ended, last = cells.show(by_period.index[sold[-1]]), cells.show(df["ds"].max())
         text = f"the last {idle:,} periods hold no sale. If they are yet to come, give --until "
         text += f"{ended}; --until {last} keeps them"
         ask(notes, text, "--until", ended, others=[("--until", last)])
@@ -129,6 +131,7 @@ def with_holes(
         text += "--holes unknown leaves that out, and --holes zero counts it as no sale"
         ask(notes, text, "--holes", "unknown", others=[("--holes", "zero")])
     period, own = frequency.infer(stamps), df.groupby("unique_id", observed=True)["ds"]
+    check_size(own.ngroups, period.span(stamps), bytes_a_cell=BYTES_A_ROW)
     grid, parts, goes_on = period.grid(stamps, period.span(stamps)), [df], not writes_zeros(df)
     for before, after in spans:
         ids = own.min().index[(own.min() <= before) & (goes_on | (own.max() >= after))]

@@ -160,15 +160,15 @@ def read(
         review.ask_about_values(records, settings, notes)
         review.ask_about_blanks(records, own_options, notes)
         df, stock = review.within_dates(records, options, notes), None
+        if options.until is None:
+            review.ask_about_idle_ends(df, notes)
         if options.on_hand:
             stock = on_hand.latest(table, records, df, options.on_hand)
         df = to_periods(df.drop(columns=counted), freq, notes, settings.gaps, like, summed)
         if freq is None:
             review.ask_about_gaps(df, notes)
-        if options.until is None:
-            review.ask_about_idle_ends(df, notes)
         if settings.gaps == "zero":
-            marks = [name for name in (mask, settings.open_col) if name in df]
+            marks = [name for name in (mask, settings.open_col) if name and name in df]
             df = review.with_holes(df, own_options.holes, like, marks, notes)
     if isinstance(df["ds"].iloc[0], pd.Timestamp) and like is None and freq is not None:
         like = df["ds"].iloc[0]

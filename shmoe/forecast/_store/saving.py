@@ -137,8 +137,6 @@ def load(path: str | Path, **local: Any) -> tuple[Saved, str]:
     """Also the file's checksum."""
     distributed.await_write(path)
     fields, tensors = storage.read(path, "model")
-    if fields["schema"].get("peers") and "effects" not in fields["schema"]:
-        raise InputError(f"{path} has an unreleased draft of the pretrained inputs; fit it again")
     return _opened(fields, tensors, **local), fields["sha256"]
 
 
