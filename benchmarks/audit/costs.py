@@ -112,7 +112,9 @@ def roofline(launches: list[Launch], card: Card) -> float:
     """Seconds, if each launch ran at the peak of its matmuls or of memory: a lower bound."""
     total = 0.0
     for launch in launches:
-        peak = card.flops[launch.arguments.get("PRECISION", "scalar")]
+        precision = launch.arguments.get("PRECISION", "scalar")
+        products = {"bf16x3": 3, "bf16x6": 6}.get(precision)
+        peak = card.flops["exact"] / products if products else card.flops[precision]
         total += max(matmul_flops(launch) / peak, bytes_moved(launch) / card.bandwidth)
     return total
 

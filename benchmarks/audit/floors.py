@@ -10,7 +10,7 @@ from benchmarks.audit.steps import Step
 from shmoe_kernels.triton.launch import Launch, Target
 
 LEAST_AHEAD = 2  # steps
-LEAST_SIDE = 128  # of a program's block of outputs
+LEAST_BLOCK = 128 * 128  # of a program's sums
 LEAST_SUMS = {"sm_90": 128 * 256}  # that a processor holds; elsewhere, one least block
 # For each byte from memory. An H100's peaks have 295, so a matmul with fewer waits for memory.
 LEAST_FLOPS_A_BYTE = 295
@@ -45,10 +45,10 @@ def faults(launch: Launch, report: Report, use: Use, target: Target, step: Step)
         return ["loads nothing ahead"]
     if not (step.is_large and use.grid and a["PRECISION"] == "exact"):
         return []
-    least_sums = LEAST_SUMS.get(target.architecture, LEAST_SIDE**2)
+    least_sums = LEAST_SUMS.get(target.architecture, LEAST_BLOCK)
     is_starved = costs.matmul_flops(launch) < LEAST_FLOPS_A_BYTE * use.read
     checks = {
-        "has too small a tile": min(a["BM"], use.grid.sums // a["BM"]) < LEAST_SIDE,
+        "has too small a tile": use.grid.sums < LEAST_BLOCK,
         "has too few programs an SM": use.occupancy * use.grid.sums < least_sums,
         "is not pipelined": (report.ahead or 0) < LEAST_AHEAD or report.waits,
         "reads its operands too often": is_starved and chip.l2 >= LARGE_CACHE,

@@ -11,6 +11,7 @@ import torch.nn.functional as F
 import shmoe
 import shmoe_reference as reference
 from benchmarks.stub import programs_run
+from shmoe.ops import operation
 from shmoe.ops.projection import linear
 from shmoe.ops.quantize import in_format
 from shmoe.ops.rollout import rollout
@@ -18,10 +19,10 @@ from shmoe_kernels._activation import named
 from shmoe_kernels.call import Needs
 from shmoe_kernels.interface import weight_shapes
 from shmoe_kernels.torch.rollout import rollout as portable_rollout
-from shmoe_kernels.triton import driver
+from shmoe_kernels.triton import driver, tuned
 from shmoe_kernels.triton.program import Program
 from tests.conftest import Where
-from tests.gpu.test_plans import QWEN3, plans
+from tests.gpu.test_plans import plans
 from tests.layer import test_adapters
 from tests.layer.test_grouped_experts import Problem
 from tests.layer.test_int8 import Int8Problem
@@ -105,9 +106,9 @@ def inference(gpu, precision, d, h, experts, n, **options):
     assert_close(found["y"], run_reference(module, x, dy)["y"], precision.bound)
 
 
-def checkpoint_tiles(gpu, rows):
-    """The least layer that takes Qwen3's tiles for that class of tokens, with part tiles in each
-    direction, and loops longer than their stages."""
+def checkpoint_tiles(gpu, shape, rows):
+    """The least layer that takes that shape's tiles for that class of tokens, with part tiles in
+    each direction, and loops longer than their stages."""
 
     def tiles_of(launches):
         sizes = "BM", "BN", "BK", "BAND"
@@ -118,13 +119,18 @@ def checkpoint_tiles(gpu, rows):
     module = shmoe.SwitchMoE(528, 272, 3, backend="triton", **options)
     tokens = {1: 1, 128: 220}.get(rows, 3 * rows // 2 - 1)
     x, dy = inputs(module, tokens)
-    with programs_run() as programs:
+    own = {k._replace(d=528, h=272): tile for k, tile in tuned.table().items() if k.d == shape[0]}
+    with (
+        mock.patch.object(tuned, "table", return_value=own),
+        mock.patch.object(operation, "_kernels", {}),
+        programs_run() as programs,
+    ):
         found = on_both_paths(gpu, partial(run_layer, module, x, dy))
     assert_close(found, run_reference(module, x, dy), BOUNDS[torch.bfloat16])
 
     target = driver.target_of(driver.current_device(), False)
-    qwen3 = plans(1 if rows == 1 else 16 * rows, *QWEN3, target=target, needs=Needs(*[True] * 4))
-    assert tiles_of(qwen3) <= tiles_of(a for program in programs for a in program.launches)
+    whole = plans(1 if rows == 1 else 16 * rows, *shape, target=target, needs=Needs(*[True] * 4))
+    assert tiles_of(whole) <= tiles_of(a for program in programs for a in program.launches)
 
 
 def grouped_experts(

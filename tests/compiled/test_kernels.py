@@ -13,6 +13,7 @@ import shmoe_kernels.triton
 from shmoe_kernels.triton import plan
 from shmoe_kernels.triton.readers import READERS
 from tests.compiled import checks
+from tests.gpu.test_plans import MIXTRAL, QWEN3
 from tests.layer.test_formulas import BIASES, GPT_OSS, WEIGHTS
 from tests.parity import assert_close
 from tests.quantized import format_of
@@ -62,9 +63,12 @@ def test_layer(gpu, precision, d, h, experts, options):
     checks.layer(gpu, precision, d, h, experts, **options)
 
 
-@pytest.mark.parametrize("rows", [1, 16, 32, 64, 128])
-def test_each_tile_that_a_checkpoint_takes(gpu, rows):
-    checks.checkpoint_tiles(gpu, rows)
+@pytest.mark.parametrize(
+    ("shape", "rows"),
+    [*((QWEN3, rows) for rows in (1, 16, 32, 64, 128)), (MIXTRAL, 1), (MIXTRAL, 128)],
+)
+def test_each_tile_that_a_checkpoint_takes(gpu, shape, rows):
+    checks.checkpoint_tiles(gpu, shape, rows)
 
 
 @pytest.mark.parametrize("precision", ["float32", "float16", "bfloat16", "autocast-bfloat16"])

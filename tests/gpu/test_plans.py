@@ -12,7 +12,7 @@ from shmoe_kernels.formats import FLOAT, Matrices
 
 pytest.importorskip("triton", "3.6")
 
-from shmoe_kernels.triton import moe, slots
+from shmoe_kernels.triton import moe, slots, tuned
 from shmoe_kernels.triton.launch import Buffer, Target
 from shmoe_kernels.triton.program import Program
 
@@ -70,7 +70,8 @@ def test_tiles_are_as_tall_as_an_experts_share(shape, dtype):
 
 
 @pytest.mark.parametrize("shape", [QWEN3, MIXTRAL])
-def test_one_token_fills_the_device(shape):
+def test_one_token_fills_the_device_with_hand_set_tiles(shape, monkeypatch):
+    monkeypatch.setattr(tuned, "table", dict)
     launches = plans(1, *shape)
     names = [launch.kernel.__name__ for launch in launches]
     assert names == ["router_logits", "route", "project_up", "project_and_add"]
@@ -96,6 +97,22 @@ def test_qwen3s_backward_pass_gathers_dy_six_times():
     from benchmarks.audit.costs import gathers_of_dy
 
     assert gathers_of_dy(plans(8192, *QWEN3, needs=Needs(*[True] * 4))) == 6
+
+
+@pytest.mark.parametrize(
+    ("changes", "d", "precision"),
+    [
+        ({}, 128, "bf16x6"),
+        ({"tf32": True}, 128, "bf16x3"),
+        ({}, 100, "scalar"),
+        ({"tf32": True, "architecture": "sm_80"}, 128, "tf32"),
+    ],
+)
+def test_hopper_cuts_float32_experts_into_pieces_but_not_the_router(changes, d, precision):
+    forward = plans(500, d, 64, 4, 1, target=HOPPER._replace(**changes), dtype=torch.float32)
+    used = [(a.kernel.__name__, a.arguments.get("PRECISION")) for a in forward]
+    assert {found for name, found in used if name != "route"} == {None, precision}
+    assert ("route", "scalar") in used
 
 
 def test_bands_give_each_block_one_program():

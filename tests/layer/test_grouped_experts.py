@@ -164,7 +164,9 @@ def test_repeats_zero_weights_and_empty_slots(backend):
 
 @pytest.mark.parametrize("value", [-2, 4, 2**32, -(2**63)])
 def test_an_unknown_expert_raises_on_the_cpu(backend, value):
-    problem = Problem(backend._replace(device="cpu"), 6, 8, 8, 3, 2)
+    if backend.device != "cpu":
+        pytest.skip("a GPU gives NaN, since raising would take a sync")
+    problem = Problem(backend, 6, 8, 8, 3, 2)
     problem.index[4, 1] = value
     for training in (False, True):
         with pytest.raises(ValueError, match=rf"index\[4, 1\] is {value}, .* from 0 to 2"):

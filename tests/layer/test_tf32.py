@@ -29,10 +29,12 @@ def test_errors_are_those_of_rounding_and_have_no_bias(backend, d, h, k):
     x, dy = inputs(layer, 100)
     actual, expected = run_layer(layer, x, dy), run_reference(layer, x, dy)
     assert_close(actual, expected, BOUND)
-    assert relative_error(actual["y"], expected["y"]) > 1e-5
     for name, truth in expected.items():  # truncation would shrink each by over 1e-3
         gain = (actual[name].cpu() * truth).sum() / truth.square().sum()
         assert abs(gain - 1) < 2e-4, name
+    torch.set_float32_matmul_precision("highest")
+    loose, exact = (relative_error(y, expected["y"]) for y in (actual["y"], layer(x).detach()))
+    assert loose > 5 * exact
 
 
 def test_the_router_stays_exact(backend):

@@ -17,13 +17,22 @@ def _round_to_tf32(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def dot(a: tl.tensor, b: tl.tensor, acc: tl.tensor, PRECISION: tl.constexpr) -> tl.tensor:
-    """acc + a b. `tiles.precision` gives PRECISION."""
+    """acc + a b. `tiles.precision` or `tiles.precision_of` gives PRECISION."""
     if a.dtype != b.dtype or (UPCAST_BFLOAT16 and a.dtype == tl.bfloat16):
         a, b = a.to(tl.float32), b.to(tl.float32)
     if PRECISION == "tf32":
         return tl.dot(_round_to_tf32(a), _round_to_tf32(b), acc, input_precision="tf32")
+    elif PRECISION == "bf16x6" or PRECISION == "bf16x3":
+        return tl.dot(a, b, acc, input_precision=PRECISION)
     else:
         return tl.dot(a, b, acc, input_precision="ieee")
+
+
+@triton.jit
+def sum_of_products(a: tl.tensor, b: tl.tensor, AXIS: tl.constexpr) -> tl.tensor:
+    """sum(a * b) would fuse each lane's own product into its sum. The lanes' copies of the result
+    would then differ in the last bit, and race when they write it to one place."""
+    return tl.sum(tl.fma(a, b, 0.0), AXIS)
 
 
 @triton.jit

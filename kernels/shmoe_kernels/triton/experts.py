@@ -1,4 +1,8 @@
-"""Grouped expert matmuls. Each reads its tokens through `order`, and writes a row for each slot."""
+"""Grouped expert matmuls. Each reads its tokens through `order`, and writes a row for each slot.
+
+They weigh a token's only slot. `add_slots` weighs several, since a matmul's program has a processor
+to itself, which would stand idle while it looked their weights up.
+"""
 
 import triton
 import triton.language as tl
@@ -12,8 +16,9 @@ from shmoe_kernels.triton.blocks import (
     load_row,
     project,
     store_block,
+    sum_of_products,
 )
-from shmoe_kernels.triton.gates import nan_if_unknown, slot_weights
+from shmoe_kernels.triton.gates import chosen_probability, nan_if_unknown, slot_weights
 from shmoe_kernels.triton.slots import find_tile, lone_slot, slot_expert, token_of
 from shmoe_kernels.triton.units import activate, new_sums, pre_activations, project_in, store_units
 
@@ -85,7 +90,8 @@ def fused_experts(
             acc = dot(hidden, down.to(tokens.dtype), acc, PRECISION)
         if b_out is not None:
             acc += load_row(b_out, expert, cols, D)
-    acc *= slot_weights(weights, probs, index, slots, ok, E, K, NORMALIZE)
+    if K == 1:
+        acc *= slot_weights(weights, probs, index, slots, ok, E, K, NORMALIZE)
     store_block(out, slots, ok, cols, D, acc)
 
 
@@ -158,7 +164,7 @@ def project_up(
                 PRECISION,
             )
         gates, ups = pre_activations(gate, up, b_in, expert, first, H, ACT)
-    PART: tl.constexpr = 64
+    PART: tl.constexpr = 64 if s_in is None else 32  # quantised tiles have fewer registers
     parts = in_parts(gates, PART), in_parts(ups, PART)
     for i in tl.static_range(len(parts[0])):
         at = first + i * PART
@@ -251,9 +257,9 @@ def project_down(
             TRANSPOSED,
             PRECISION,
         )
-    if not BACKWARD:
+    if K == 1 and not BACKWARD:
         weight = slot_weights(weights, probs, index, slots, ok, E, K, NORMALIZE)
-    PART: tl.constexpr = 128
+    PART: tl.constexpr = 128 if dlogits is None or BN <= 256 else 64
     parts = in_parts(acc, PART)
     for i in tl.static_range(len(parts)):
         part = parts[i]
@@ -262,9 +268,9 @@ def project_down(
             part += load_row(bias, expert, cols, D)
         if dlogits is not None and expert < E:
             part = _add_router_term(part, dlogits, router, slots, ok, cols, D, E)
-        if not BACKWARD:
+        if K == 1 and not BACKWARD:
             part *= weight
-        elif weights is not None:
+        elif BACKWARD and weights is not None:
             part += nan_if_unknown(index, slots, ok, E)[:, None]
         store_block(out, slots, ok, cols, D, part)
 
@@ -328,13 +334,16 @@ def project_and_add(
         acc += block.to(tl.float32) * (values.to(tl.float32) * tl.sum(tl.where(js == j, each, 0.0)))
     y = tl.sum(acc, 0)
     if b_out is not None:
-        y += tl.sum(factors * load_block(b_out, experts, filled, cols, D).to(tl.float32), 0)
+        y += sum_of_products(factors, load_block(b_out, experts, filled, cols, D).to(tl.float32), 0)
     tl.store(out + token * D + cols, y.to(out.dtype.element_ty), cols < D)
 
 
 @triton.jit(do_not_specialize=["tokens"])
 def add_slots(
     parts: tl.tensor,
+    weights: tl.tensor,
+    probs: tl.tensor,
+    index: tl.tensor,
     dlogits: tl.tensor,
     router: tl.tensor,
     out: tl.tensor,
@@ -342,12 +351,17 @@ def add_slots(
     D: tl.constexpr,
     E: tl.constexpr,
     K: tl.constexpr,
+    BACKWARD: tl.constexpr,
+    NORMALIZE: tl.constexpr,
     PRECISION: tl.constexpr,
     BM: tl.constexpr,
     BN: tl.constexpr,
     BK: tl.constexpr,
 ) -> None:
-    """out[t] = sum_j parts[t * K + j] + dlogits[t] router. One program owns tokens x columns."""
+    """out[t] = sum_j weight_j * parts[t * K + j], or BACKWARD, their plain sum + dlogits[t] router.
+
+    One program owns tokens x columns.
+    """
     STRIPS: tl.constexpr = (D + BN - 1) // BN
     rows = (tl.program_id(0) // STRIPS).to(tl.int64) * BM + tl.arange(0, BM)
     first, ok = tl.program_id(0) % STRIPS * BN, rows < tokens
@@ -359,7 +373,12 @@ def add_slots(
             directions = load_operand(router, experts, experts < E, first, BN, D, PRECISION)
             acc = dot(load_block(dlogits, rows, ok, experts, E), directions, acc, PRECISION)
     for j in range(K):
-        acc += load_block(parts, rows * K + j, ok, cols, D).to(tl.float32)
+        part = load_block(parts, rows * K + j, ok, cols, D).to(tl.float32)
+        if not BACKWARD:
+            part *= slot_weights(weights, probs, index, rows * K + j, ok, E, K, False)
+        acc += part
+    if NORMALIZE and not BACKWARD:
+        acc /= chosen_probability(probs, index, rows, ok, E, K)[:, None]
     if dlogits is not None and E < BK:
         acc = _add_router_term(acc, dlogits, router, rows, ok, cols, D, E)
     store_block(out, rows, ok, cols, D, acc)

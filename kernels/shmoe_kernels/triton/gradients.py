@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 
 from shmoe_kernels.triton.blocks import dot, load_block, load_operand, store_block
-from shmoe_kernels.triton.slots import in_bands, is_slot, load_slots, places_of, token_of
+from shmoe_kernels.triton.slots import in_bands, is_place, is_slot, load_slots, places_of, token_of
 
 
 @triton.jit
@@ -76,11 +76,14 @@ def weight_gradient(
             rows, ok = places, (found >= 0) & (found < E)
         else:
             rows, ok = token_of(found, K), is_slot(found, n)
+        own = places, is_place(places, end, n)  # which wait for no look-up
+        a_rows, a_ok = own if A_GROUPED else (rows, ok)
+        b_rows, b_ok = own if B_GROUPED else (rows, ok)
         found = _look_up(index, order, places + BK, end, n, K)
         # Loaded as it is used: Triton would take a transposed block through registers.
-        at = (places if A_GROUPED else rows).to(tl.int64)[None, :] * A + i[:, None]
-        left = tl.load(a + at, ok[None, :] & (i < A)[:, None], other=0.0)
-        right = load_operand(b, places if B_GROUPED else rows, ok, first_j, BN, B, PRECISION)
+        at = a_rows.to(tl.int64)[None, :] * A + i[:, None]
+        left = tl.load(a + at, a_ok[None, :] & (i < A)[:, None], other=0.0)
+        right = load_operand(b, b_rows, b_ok, first_j, BN, B, PRECISION)
         acc = dot(left, right, acc, PRECISION)
     j = first_j + tl.arange(0, BN)
     store_block(out + matrix.to(tl.int64) * A * B, i, i < A, j, B, acc)
@@ -133,7 +136,7 @@ def _add_splits(
         at = block.to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
         ok = at < SHAPE[1]
         total = tl.zeros((BLOCK,), tl.float32)
-        for split in range(SHAPE[0]):
+        for split in tl.range(SHAPE[0], loop_unroll_factor=16):  # so that the loads overlap
             total += tl.load(partials + split * SHAPE[1] + at, ok, other=0.0)
         tl.store(out + at, total.to(out.dtype.element_ty), ok)
 

@@ -100,7 +100,7 @@ class Plan:
             **reading(format),
             "IN_TRANSPOSED": self.in_transposed,
             "OUT_TRANSPOSED": self.out_transposed,
-            "PRECISION": tiles.precision(target, self.dtype),
+            "PRECISION": tiles.precision_of(target, kind),
             "NORMALIZE": False,
         }
         if gate := self.gate:
@@ -185,11 +185,11 @@ class Plan:
         own = {"hidden": hidden, "out": out, "H": hidden.shape[1], **own}
         self.add(experts.project_down, programs, tile, **{"dlogits": None, "router": None} | own)
 
-    def _add_slots(self, parts: Buffer, out: Buffer, term: RouterTerm) -> None:
+    def _add_slots(self, parts: Buffer, out: Buffer, term: RouterTerm, backward: bool) -> None:
         tile = term.tile.fit(n=self.d)
         programs = cdiv(self.tokens, tile.m) * cdiv(self.d, tile.n)
         own = {"dlogits": term.dlogits, "router": term.router, "PRECISION": term.precision}
-        self.add(experts.add_slots, programs, tile, parts=parts, out=out, **own)
+        self.add(experts.add_slots, programs, tile, parts=parts, out=out, BACKWARD=backward, **own)
 
     def _lone_output(self, y: Buffer) -> None:
         """Only the kept pre-activations need the slots' order."""
@@ -224,7 +224,7 @@ class Plan:
             }
             self._project_down(self.tiles.down, hidden, parts, **own)
         if self.k > 1:
-            self._add_slots(parts, y, RouterTerm())
+            self._add_slots(parts, y, RouterTerm(), backward=False)
         return y
 
     @property
@@ -280,7 +280,7 @@ class Plan:
         else:
             parts = self.new(self.n, self.d)
             self._project_down(*operands, parts, **own)
-            self._add_slots(parts, dx, term)
+            self._add_slots(parts, dx, term, backward=True)
         return dx
 
     def slot_weights_gradient(self, needs: Needs) -> Buffer | None:

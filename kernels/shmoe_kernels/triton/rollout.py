@@ -12,7 +12,7 @@ import triton
 import triton.language as tl
 
 from shmoe_kernels.interface import Kernel
-from shmoe_kernels.triton.blocks import load_block
+from shmoe_kernels.triton.blocks import load_block, sum_of_products
 from shmoe_kernels.triton.hurdle import FLOOR, at_least, log_gap, softplus, truncated
 from shmoe_kernels.triton.launch import Buffer, Launch, Planned, Target, next_power_of_2
 from shmoe_kernels.triton.program import Launcher
@@ -31,7 +31,7 @@ def _rows_times(
 ) -> tl.tensor:
     """matrix[rows] x, for a matrix with D columns."""
     block = load_block(matrix, rows, ok, tl.arange(0, x.shape[0]), D)
-    return tl.sum(block.to(tl.float32) * x[None, :], 1)
+    return sum_of_products(block.to(tl.float32), x[None, :], 1)
 
 
 @triton.jit
@@ -46,7 +46,7 @@ def _columns_times(
 ) -> tl.tensor:
     """matrix[:, columns] x, for a matrix [D, WIDTH]."""
     block = load_block(matrix, rows, rows < D, tl.where(ok, columns, WIDTH), WIDTH)
-    return tl.sum(block.to(tl.float32) * x[None, :], 1)
+    return sum_of_products(block.to(tl.float32), x[None, :], 1)
 
 
 @triton.jit
@@ -63,7 +63,7 @@ def _moved(x: tl.tensor, shift: tl.tensor, SIZE: tl.constexpr) -> tl.tensor:
 def _layer_norm(x: tl.tensor, gain: tl.tensor, shift: tl.tensor, D: tl.constexpr) -> tl.tensor:
     at = tl.arange(0, x.shape[0])
     centred = tl.where(at < D, x - tl.sum(x) / D, 0.0)
-    normed = centred / tl.sqrt(tl.sum(centred * centred) / D + 1e-5)
+    normed = centred / tl.sqrt(sum_of_products(centred, centred, 0) / D + 1e-5)
     return normed * _vector(gain, at, D) + _vector(shift, at, D)
 
 
@@ -84,13 +84,13 @@ def _attend(
         at = first + tl.arange(0, BL)
         visible = tl.load(mask + at, at < keys, other=0) != 0
         block, ok = kv + at[:, None] * 2 * D + lanes[None, :], visible[:, None] & (lanes < WIDTH)
-        scores = tl.sum(tl.load(block, ok, other=0.0).to(tl.float32) * q[None, :], 1)
+        scores = sum_of_products(tl.load(block, ok, other=0.0).to(tl.float32), q[None, :], 1)
         scores = tl.where(visible, scores * WIDTH**-0.5, float("-inf"))
         new_top = tl.maximum(top, tl.max(scores))
         origin = tl.where(new_top == float("-inf"), 0.0, new_top)
         p, decay = tl.exp(scores - origin), tl.exp(top - origin)
         values = tl.load(block + D, ok, other=0.0).to(tl.float32)
-        mixed = mixed * decay + tl.sum(p[:, None] * values, 0)
+        mixed = mixed * decay + sum_of_products(p[:, None], values, 0)
         top, total = new_top, total * decay + tl.sum(p)
     return mixed / tl.where(total == 0, 1.0, total)
 

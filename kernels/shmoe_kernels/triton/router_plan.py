@@ -8,7 +8,7 @@ import torch
 
 from shmoe_kernels.call import Needs
 from shmoe_kernels.triton import routing, tiles
-from shmoe_kernels.triton.launch import Buffer, Target, cdiv
+from shmoe_kernels.triton.launch import Buffer, Target, cdiv, next_power_of_2
 from shmoe_kernels.triton.plan import Job, Plan, RouterTerm
 from shmoe_kernels.triton.tiles import Tile
 
@@ -45,6 +45,8 @@ def route(plan: Plan) -> tuple[Buffer, Buffer]:
     if splits or plan.e > tile.n:
         partials = _router_logits(plan, tile.fit(n=16) if splits else tile, splits or 1, **own)
         tile, own = tiles.for_gates(plan.target, plan.e, plan.d), own | {"x": None, "router": None}
+        if slots:  # with no dot, it needs only its tokens' rows
+            tile = tile._replace(m=min(tile.m, next_power_of_2(slots // plan.k)))
     histogram = plan.new_histogram(tile) if plan.k == 1 and not slots else None
     own |= {"partials": partials, "SPLITS": splits or 1, "histogram": histogram}
     own["bias"] = plan.shared["routing_bias"]

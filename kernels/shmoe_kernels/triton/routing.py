@@ -4,7 +4,13 @@ import triton
 import triton.language as tl
 
 from shmoe_kernels import interface
-from shmoe_kernels.triton.blocks import dot, load_block, load_transposed, store_block
+from shmoe_kernels.triton.blocks import (
+    dot,
+    load_block,
+    load_transposed,
+    store_block,
+    sum_of_products,
+)
 from shmoe_kernels.triton.slots import slot_expert
 from shmoe_kernels.triton.sorting import sort_block, store_histogram
 
@@ -225,7 +231,7 @@ def _chosen_gradients(
     if NORMALIZE:  # w = t / sum(t) turns scores s into (s - <w, s>) / sum(t)
         t = tl.load(probs + rows[:, None] * E + chosen, filled, other=0.0)
         divisor = tl.where(ok, tl.sum(t, 1), 1.0)[:, None]
-        total = (total - tl.sum(tl.div_rn(t, divisor) * total, 1)[:, None]) / divisor
+        total = (total - sum_of_products(tl.div_rn(t, divisor), total, 1)[:, None]) / divisor
     return chosen.to(tl.int32), total
 
 
@@ -284,4 +290,4 @@ def logit_gradients(
                 shared = p * g if SIGMOID else mean[:, None]
                 store_block(dlogits, rows, rows < tokens, experts, E, p * (g - shared))
             else:
-                mean += tl.sum(p * g, 1)
+                mean += sum_of_products(p, g, 1)

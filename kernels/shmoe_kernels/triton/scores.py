@@ -12,6 +12,7 @@ from shmoe_kernels.triton.blocks import (
     load_row,
     project,
     store_block,
+    sum_of_products,
 )
 from shmoe_kernels.triton.gates import nan_if_unknown, slot_weights
 from shmoe_kernels.triton.slots import find_tile, slot_expert, token_of, visited_tile
@@ -61,7 +62,7 @@ def _bias_score(
     for k in range(0, D, 32):
         columns = k + tl.arange(0, 32)
         bias = load_row(b_out, expert, columns, D)
-        score += tl.sum(load_block(dy, rows, ok, columns, D).to(tl.float32) * bias, 1)
+        score += sum_of_products(load_block(dy, rows, ok, columns, D).to(tl.float32), bias, 1)
     return score
 
 
@@ -136,7 +137,7 @@ def kept_scores(
             at = first + i * PART
             gates, ups = load_units(kept, places, ok, at, parts[i].shape[1], H, ACT)
             units = activate(gates, ups, ACT)
-            score += tl.sum(units[0] * parts[i], 1)
+            score += sum_of_products(units[0], parts[i], 1)
             _store_own(hidden, dpre, places, ok, at, units, parts[i], weight, H, ACT)
         if scores is not None:
             tl.store(scores + strip.to(tl.int64) * n + slots, score, ok)
@@ -253,7 +254,7 @@ def expert_scores(
             parts = in_parts(gates, PART), in_parts(ups, PART), in_parts(back, PART)
             for i in tl.static_range(len(parts[0])):
                 units, slopes = activate(parts[0][i], parts[1][i], ACT), parts[2][i]
-                score += tl.sum(units[0] * slopes, 1)
+                score += sum_of_products(units[0], slopes, 1)
                 if D > BK:  # the next pass clears sums in tensor memory that others may still read
                     tl.debug_barrier()
 

@@ -5,11 +5,27 @@
 
 import triton
 import triton.language as tl
+from triton.language import target_info
+
+from shmoe_kernels.triton.launch import INTERPRETED
+
+IS_COMPILED = tl.constexpr(not INTERPRETED)
+
+
+@triton.jit
+def uniform(value: tl.tensor) -> tl.tensor:
+    """The same int32, which ptxas now knows that all lanes share. After a branch on a plain sum,
+    it keeps a loop's counters in each lane, and each of Hopper's dots waits for copies of them."""
+    if IS_COMPILED and target_info.is_cuda():
+        first_lanes: tl.constexpr = "shfl.sync.idx.b32 $0, $1, 0, 31, -1;"
+        return tl.inline_asm_elementwise(first_lanes, "=r,r", [value], tl.int32, False, 1)
+    else:
+        return value
 
 
 @triton.jit
 def token_of(slots: tl.tensor, K: tl.constexpr) -> tl.tensor:
-    return (slots.to(tl.int32) // K).to(tl.int64)  # a 64-bit division is far slower
+    return (slots.to(tl.uint32) // K).to(tl.int64)  # a 64-bit division is far slower
 
 
 @triton.jit
@@ -22,15 +38,20 @@ def slot_expert(
 
 
 @triton.jit
+def is_place(places: tl.tensor, end: tl.tensor, n: tl.tensor) -> tl.tensor:
+    return is_slot(places, tl.maximum(tl.minimum(end, n), 0))
+
+
+@triton.jit
 def load_slots(order: tl.tensor, places: tl.tensor, end: tl.tensor, n: tl.tensor) -> tl.tensor:
     """The slots at `places`, and -1 from `end` on."""
-    return tl.load(order + places, (places >= 0) & (places < tl.minimum(end, n)), other=-1)
+    return tl.load(order + places, is_place(places, end, n), other=-1)
 
 
 @triton.jit
 def is_slot(slots: tl.tensor, n: tl.tensor) -> tl.tensor:
     """It keeps a forged routing inside the tensors; the host cannot look without a sync."""
-    return (slots >= 0) & (slots < n)
+    return slots.to(tl.uint32) < n.to(tl.uint32)  # which no negative one is
 
 
 @triton.jit
@@ -39,7 +60,7 @@ def places_of(expert: tl.tensor, counts: tl.tensor, E: tl.constexpr) -> tuple[tl
     experts = tl.arange(0, triton.next_power_of_2(E))
     sizes = tl.load(counts + experts, experts < E, other=0).to(tl.int32)
     first = tl.sum(tl.where(experts < expert, sizes, 0))
-    return first, tl.sum(tl.where(experts == expert, sizes, 0))
+    return uniform(first), uniform(tl.sum(tl.where(experts == expert, sizes, 0)))
 
 
 @triton.jit
@@ -78,7 +99,7 @@ def find_tile(
     sizes = tl.where(groups == E, n - tl.sum(sizes), sizes)
     tiles = (sizes + BM - 1) // BM
     earlier = tl.cumsum(tiles) <= program // STRIPS
-    expert = tl.sum(earlier.to(tl.int32))
+    expert = uniform(tl.sum(earlier.to(tl.int32)))
     start, size = tl.sum(tl.where(earlier, sizes, 0)), tl.sum(tl.where(groups == expert, sizes, 0))
     own = program - tl.sum(tl.where(earlier, tiles, 0)) * STRIPS
     if STRIPS == 1 or BAND == 1:

@@ -46,7 +46,9 @@ class Tile(NamedTuple):
         """An n x k block that is transposed in registers must give each thread four values, or
         threads collide in the banks as they exchange them. Interleaved rows make it 2n x k."""
         values = self.n * self.k * (2 if interleaved else 1)
-        return self.warps if precision == "exact" else min(self.warps, values // (4 * 32))
+        return (
+            min(self.warps, values // (4 * 32)) if precision in ("scalar", "tf32") else self.warps
+        )
 
 
 class Tiles(NamedTuple):
@@ -106,6 +108,20 @@ def precision(target: Target, dtype: torch.dtype) -> str:
     if dtype != torch.float32:
         return "exact" if target.half_cores else "scalar"
     return "tf32" if target.tf32 else "exact" if target.architecture[:4] == "gfx9" else "scalar"
+
+
+def is_in_pieces(target: Target, e: Experts) -> bool:
+    """Whether float32 factors are cut into bfloat16 pieces. On an H100 six products of pieces are
+    up to eight times as fast as a scalar dot, and three beat TF32, which must transpose."""
+    is_plain = e.aligned and not (e.is_quantized or e.is_adapted)
+    return target.architecture == "sm_90" and e.dtype == torch.float32 and is_plain
+
+
+def precision_of(target: Target, e: Experts) -> str:
+    """`precision`, for the experts' own dots. Six products keep 24 bits, and three keep 16."""
+    if is_in_pieces(target, e):
+        return "bf16x3" if target.tf32 else "bf16x6"
+    return precision(target, e.dtype)
 
 
 def class_of(tokens: int, k: int, experts: int) -> int:
@@ -228,6 +244,20 @@ def _hopper(tiles: Tiles, e: Experts) -> Tiles:
     return tiles._replace(up=up, down=one, dx=one, scores=Tile(128, 64, 64, 8, 3))
 
 
+def _in_pieces(e: Experts) -> Tiles:
+    """Each step's products have a second set of sums, so a program holds half as many."""
+    tile = Tile(128, 128, 32, 8, 3, ALL_REGISTERS)
+    return Tiles(
+        fused=Tile(64, 32, e.width, 4, 2, ALL_REGISTERS) if e.width <= 64 else None,
+        up=tile._replace(n=64),
+        down=tile,
+        scores=tile._replace(n=32),
+        kept_scores=tile,
+        dx=tile,
+        weights=Tile(128, 64, 32, 4, 3, ALL_REGISTERS),
+    )
+
+
 def _for_quantized(tiles: Tiles, target: Target, e: Experts) -> Tiles:
     """Each block of weights is converted in registers, which a fused kernel has none left for."""
     up, down, dx = tiles.up, tiles.down, tiles.dx
@@ -262,7 +292,9 @@ def _for_adapted(tiles: Tiles, target: Target, e: Experts) -> Tiles:
 
 def for_many_tokens(target: Target, e: Experts) -> Tiles:
     is_tf32 = precision(target, e.dtype) == "tf32"
-    if (e.dtype == torch.float32 and not is_tf32) or not target.half_cores:
+    if is_in_pieces(target, e):
+        tiles = _in_pieces(e)
+    elif (e.dtype == torch.float32 and not is_tf32) or not target.half_cores:
         tiles = _scalar(target, e)
     elif not e.aligned or _is_rdna(target):
         tiles = _unaligned(e, is_tf32)
@@ -290,7 +322,7 @@ def for_few_tokens(tiles: Tiles, target: Target, e: Experts, rows: int) -> Tiles
     def short(tile: Tile, outputs: int, terms: int) -> Tile:
         if tile.m <= m:
             return tile
-        if precision(target, e.dtype) != "exact":  # a block must keep its size: see `_tf32`
+        if precision_of(target, e) in ("scalar", "tf32"):  # a block must keep its size: see `_tf32`
             square = Tile(m, 32, 32, 8, 4, tile.registers if e.is_quantized else None).fit(k=terms)
             return square if m == 16 and has_wide_loads else tile._replace(m=m)
         has_all = tile.registers == ALL_REGISTERS or (e.is_quantized and not e.has_plain_units)
