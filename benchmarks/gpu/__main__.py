@@ -48,9 +48,14 @@ PLANTED = [
 def check_stages() -> list[Stage]:
     """Parity comes before any time. The shares are about the seconds that each may take."""
     qwen3, mixtral, paper = MODELS
+    in_float32 = paper._replace(name="paper in float32", dtype=torch.float32)
     return [
         Stage("ceilings", 20, timings.ceilings),
-        Stage("parity-Qwen3", 55, partial(parity.layer, qwen3, ["bfloat16", "autocast", "tf32"])),
+        Stage(
+            "parity-Qwen3",
+            55,
+            partial(parity.layer, qwen3, ["bfloat16", "float32", "autocast", "tf32"]),
+        ),
         Stage("parity-Mixtral", 40, partial(parity.layer, mixtral, ["bfloat16"])),
         Stage("parity-paper", 30, partial(parity.layer, paper, list(parity.PRECISIONS))),
         Stage("likelihood", 15, parity.likelihood),
@@ -60,6 +65,7 @@ def check_stages() -> list[Stage]:
         Stage("time-Qwen3", 70, partial(timings.against_rivals, qwen3)),
         Stage("time-Mixtral", 55, partial(timings.against_rivals, mixtral)),
         Stage("time-paper", 35, partial(timings.against_rivals, paper)),
+        Stage("time-float32", 25, partial(timings.against_rivals, in_float32)),
         Stage("profile", 20, partial(profile.of_layers, MODELS)),
         Stage("quantised", 45, partial(experts.check_and_time, qwen3.shape, experts.QUANTIZED)),
         Stage("adapters", 35, partial(experts.check_and_time, qwen3.shape, experts.ADAPTED)),

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import torch
+
 from benchmarks.cases import MIXTRAL, PAPER, QWEN3, Shape
 
 
@@ -12,6 +14,7 @@ class Model(NamedTuple):
     shape: Shape
     gate: str
     small: Shape  # a rehearsal's, which takes the same kernels
+    dtype: torch.dtype = torch.bfloat16  # in which it is timed
 
     def sized(self, rehearse: bool) -> Shape:
         return self.small if rehearse else self.shape

@@ -39,7 +39,7 @@ def ceilings(run: Run) -> Iterator[Row]:
 def _cases(model: Model, calls: list[Call], rehearse: bool) -> Iterator[tuple[Call, Case]]:
     def new(call: Call) -> Case:
         shape = model.sized(rehearse)._replace(n=call.tokens)
-        options = {"gate": model.gate, "training": call.training, "dtype": torch.bfloat16}
+        options = {"gate": model.gate, "training": call.training, "dtype": model.dtype}
         return Case(shape, timed=True, backend="triton", **options)
 
     compiling.ahead_of(new(call).ours().run for call in calls)
@@ -64,7 +64,7 @@ def _raced(model: Model, case: Case, rivals: dict[str, Callable[[], list[Contend
         "tokens": n,
         "training": case.training,
         "flops": 6 * n * k * d * h * (3 if case.training else 1),
-        "weight_bytes": 2 * 3 * d * h * case.experts_used(),
+        "weight_bytes": model.dtype.itemsize * 3 * d * h * case.experts_used(),
         "contenders": rows,
         "absent": absent,
     }
