@@ -45,7 +45,7 @@ def main() -> None:
     for sales, covariates, h, windows in DATA_SETS:
         settings = Settings(h=h, futr_exog_list=list(covariates), start="scratch", progress=False)
         files = {name: str(args.data / path) for name, path in covariates.items()}
-        df = read(str(args.data / sales), ReadOptions(), settings, files).sales.df
+        df = read(str(args.data / sales), ReadOptions(), settings, files).df
         panel = to_panel(df, None, settings)[0].without_last(h * windows * args.earlier)
         backtest = run_backtest(panel, settings, windows)
         scores = backtest.scores()

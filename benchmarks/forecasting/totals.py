@@ -50,7 +50,7 @@ def load(data: Path, name: str) -> tuple[Panel, Settings]:
     sales, covariates, h = FILES[name]
     settings = Settings(h=h, futr_exog_list=list(covariates), progress=False)
     files = {column: str(data / path) for column, path in covariates.items()}
-    df = read(str(data / sales), ReadOptions(), settings, files).sales.df
+    df = read(str(data / sales), ReadOptions(), settings, files).df
     return to_panel(df, None, settings)[0], settings
 
 
