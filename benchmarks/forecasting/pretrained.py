@@ -21,7 +21,7 @@ def forecaster(**options):
     def quantiles(history, h):
         run = Run(history, Settings(h, progress=False, **options)).train()
         forecast = prediction.predict(run.result, run.schema, run.panel)
-        return np.stack([prediction.quantile(forecast, q) for q in QUANTILES])
+        return np.stack([forecast.quantile(q) for q in QUANTILES])
 
     return quantiles
 

@@ -17,6 +17,7 @@ import pandas as pd
 from benchmarks.forecasting import pretrained, public_panels
 from shmoe.forecast._data import suspects
 from shmoe.forecast._inputs.pretrained import peers, trends
+from shmoe.forecast._model import guard
 from shmoe.forecast._training import blending
 
 MISTYPED_ITEMS, TYPO = 3, 1000
@@ -29,6 +30,7 @@ RULES = {
     "Held-out periods judge the tuning": [(blending, "validated_share", lambda *_: 1.0)],
     "Their gains must beat a standard error": [(blending, "_margin", lambda gains, _: gains.sum())],
     "Their gains are bounded": UNBOUNDED,
+    "The guard": [(guard, "guarded", lambda forecast, *_: forecast)],
     "Inputs limit a wild series or sale": UNLIMITED,
     "Mistyped sales are capped": UNCAPPED,
     "The cap and that bound": UNCAPPED + UNBOUNDED,

@@ -14,7 +14,6 @@ import pandas as pd
 import shmoe
 from benchmarks.forecasting import carparts
 from benchmarks.forecasting.carparts import HORIZON, QUANTILES
-from shmoe.forecast._model.prediction import quantile
 from shmoe.forecast.synthetic import make_spare_parts
 
 ITEMS, MONTHS, FUTURES = 1500, 66, 100
@@ -33,7 +32,7 @@ def compare(history: np.ndarray, actual: np.ndarray) -> pd.DataFrame:
         carparts.as_frame(history)
     )
     forecast, draws = model.predict_panel(model.fitted.history), actual.shape[1] // HORIZON
-    ours = forecast.mean.numpy(), np.stack([quantile(forecast, q) for q in QUANTILES])
+    ours = forecast.mean.numpy(), np.stack([forecast.quantile(q) for q in QUANTILES])
     own = history.mean(1, keepdims=True), carparts.own_quantiles(history).round()
     forecasts = {"shmoe": [np.tile(part, draws) for part in ours], "own quantiles": own}
     return pd.DataFrame({k: carparts.scores(history, actual, *v) for k, v in forecasts.items()}).T

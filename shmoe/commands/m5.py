@@ -15,13 +15,13 @@ from shmoe.forecast._io.output import check_output, write_table
 from shmoe.forecast._m5 import alignment, quantiles, recipe, scoring, submission
 from shmoe.forecast._m5.data import DAY_COLUMNS, HIERARCHY, HORIZON, M5Data, files_in, load_m5
 from shmoe.forecast._model import distributed
+from shmoe.forecast._model.counts import Counts
 from shmoe.forecast._model.dependence import Dependence
 from shmoe.forecast._paths.joint import PATHS, check_paths
 from shmoe.forecast._reading.options import ReadOptions
 from shmoe.forecast.forecaster import Forecaster
 from shmoe.forecast.history import History
 from shmoe.forecast.settings import Settings
-from shmoe.nn.distribution import HurdleNegativeBinomial
 
 WINDOWS = 4
 FOUR_PLACES = "{:.4f}".format
@@ -154,7 +154,7 @@ def _window(
 
 def _member(
     settings: Settings, panel: Panel, number: int = 0, save: str | None = None
-) -> tuple[Forecaster, HurdleNegativeBinomial]:
+) -> tuple[Forecaster, Counts]:
     """That member of an ensemble, and its forecast."""
     seed = settings.seed + number
     model = Forecaster.from_settings(settings.replace(seed=seed))
@@ -164,9 +164,7 @@ def _member(
     return model, recipe.forecast(model, panel)
 
 
-def _scored(
-    data: M5Data, cutoff: int, forecast: HurdleNegativeBinomial, name: str
-) -> dict[str, float]:
+def _scored(data: M5Data, cutoff: int, forecast: Counts, name: str) -> dict[str, float]:
     """Prints and gives its scores, if the sales are there."""
     if data.actuals(cutoff) is None:
         return {}

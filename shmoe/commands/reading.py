@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--gaps", choices=CHOICES["gaps"], help="periods with no row (default: zero)")
     add("--ends", choices=CHOICES["ends"], help="series end at their own last row, or the file's")
     add("--negative", choices=CHOICES["negative"], help="negative sales (default: error)")
-    add("--fractional", choices=CHOICES["fractional"], help="fractional sales (default: error)")
+    add("--fractional", choices=CHOICES["fractional"], help="decimal sales (default: keep)")
     add("--outliers", choices=CHOICES["outliers"], help="sales that look mistyped (default: cap)")
 
 

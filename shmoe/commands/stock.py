@@ -15,7 +15,7 @@ OWN_FLAGS = {
     "review": "the periods between two orders (default: 0)",
     "fill_rate": "the per cent of units to serve from stock, in place of --service-level",
     "on_hand": "the stock, with what is already on order (default: 0)",
-    "pack": "orders are multiples of it (default: 1)",
+    "pack": "orders are multiples of it",
 }
 
 

@@ -20,6 +20,7 @@ from shmoe.forecast._data.frames import Summary
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._inputs.holidays import Holidays
 from shmoe.forecast._model import prediction, routing
+from shmoe.forecast._model.counts import Counts
 from shmoe.forecast._model.dependence import Dependence
 from shmoe.forecast._model.fitted import Earlier, Fitted
 from shmoe.forecast._paths import hindcasts, learning, request, stock, tables
@@ -31,7 +32,6 @@ from shmoe.forecast._training.run import Run
 from shmoe.forecast.evaluation import Evaluation, Levels
 from shmoe.forecast.history import Frame, History, opened
 from shmoe.forecast.settings import Settings
-from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.ops.backends import BackendName
 
 MOST_UNDONE = 10  # joins
@@ -145,7 +145,8 @@ class Forecaster:
     def _take(self, run: Run, history: History, dependence: Dependence) -> None:
         bars, export = suspects.bars_of(history.panel.y), history.export or Export(False)
         schema = replace(run.schema, bars=list(bars), export=export)
-        self._fitted = Fitted(run.result, schema, suspects.as_treated(run.panel.tail(schema.reach)))
+        kept = suspects.as_treated(run.history.tail(schema.reach))
+        self._fitted = Fitted(run.result, schema, kept)
         self.settings, self.dependence = self._fitted.described(run.settings), dependence
         self._kind, self._latest = history.kind, history.latest
         self._earlier, self._hindcasts = [], None
@@ -307,7 +308,7 @@ class Forecaster:
         service_level: ByItem = 95,
         fill_rate: ByItem = None,
         on_hand: ByItem = 0,
-        pack: ByItem = 1,
+        pack: ByItem = None,
         *,
         futr_df: Frame = None,
         df: Frame = None,
@@ -334,7 +335,7 @@ class Forecaster:
             panel, self.predict_panel(panel), self.dependence or Dependence(), n_paths, seed
         )
 
-    def predict_panel(self, panel: Panel) -> HurdleNegativeBinomial:
+    def predict_panel(self, panel: Panel) -> Counts:
         """The distributions [S, h] after a panel whose future covariates reach that far."""
         return prediction.predict(self.fitted.network, self.fitted.schema, panel)
 

@@ -132,7 +132,12 @@ def _draw_rare_sales(axes: Any, ahead: pd.DataFrame, time_col: str, title: str) 
     right.set(ylim=(0, 100), yticks=[0, 50, 100], yticklabels=["0%", "50%", "100%"])
     right.tick_params(colors="C2")
     usual = ahead[MODEL].sum() / chance.sum()
-    _label(axes, times, f"{title}: a {chance.mean():.0%} chance a period, of about {usual:,.0f}")
+    about = f"{usual:,.0f}" if usual >= 1 else f"{usual:.2g}"
+    _label(
+        axes,
+        times,
+        f"{title}: a {chance.mean():.0%} chance a period, of about {about}",
+    )
 
 
 def _label(axes: Any, times: pd.Series, title: str) -> None:

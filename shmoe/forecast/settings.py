@@ -35,7 +35,7 @@ Gaps = Literal["zero", "mask", "error"]
 Ends = Literal["series", "shared"]
 Duplicates = Literal["error", "sum"]
 Negative = Literal["error", "clip"]
-Fractional = Literal["error", "round"]
+Fractional = Literal["keep", "round", "error"]
 Outliers = Literal["cap", "keep", "mask"]
 Objective = Literal["probabilistic", "hybrid"]
 StartName = Literal["scratch", "pretrained", "current"]
@@ -75,7 +75,7 @@ class Settings:
     ends: Ends = "series"
     duplicates: Duplicates = "error"
     negative: Negative = "error"
-    fractional: Fractional = "error"
+    fractional: Fractional = "keep"
     outliers: Outliers = "cap"
     holidays: str | None = None
     static_cols: Sequence[str] = ()

@@ -9,12 +9,12 @@ import torch
 
 from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._model.counts import Counts
 from shmoe.forecast._model.dependence import INDEPENDENT, Dependence, Own, Shared
 from shmoe.forecast._paths import learning, sums
 from shmoe.forecast._paths.hindcasts import Evidence
-from shmoe.forecast._paths.joint import Paths, select
+from shmoe.forecast._paths.joint import Paths
 from shmoe.forecast._scoring import calibration
-from shmoe.nn.distribution import HurdleNegativeBinomial
 from tests.forecast.helpers import quick, sales
 
 SERIES, H, ORIGINS = 160, 8, 24
@@ -28,7 +28,7 @@ PANEL = Panel(
     labels=pd.DataFrame({"store": STORES, "colour": np.arange(SERIES) // 40}),
 )
 MU = torch.logspace(-0.5, 1.3, SERIES)[:, None].repeat(1, H)
-FORECAST = HurdleNegativeBinomial(MU.log() + 1, MU, torch.full_like(MU, 0.4))
+FORECAST = Counts(MU.log() + 1, MU, torch.full_like(MU, 0.4))
 TRUTH = Dependence(Own(1.0, 0.0, 0.0), strengths=(0.3,), shared=(Shared(("store",), 0.02, 0, 0),))
 
 
@@ -39,7 +39,7 @@ def draws(dependence, n, seed=0):
 
 def learned(dependence):
     actual = draws(dependence, ORIGINS).transpose(2, 0, 1).reshape(-1, H).astype(np.float32)
-    forecast = select(FORECAST, np.tile(np.arange(SERIES), ORIGINS))
+    forecast = FORECAST[np.tile(np.arange(SERIES), ORIGINS)]
     return learning.from_evidence(Evidence(np.arange(SERIES), forecast, actual), PANEL)
 
 
@@ -54,7 +54,7 @@ def held(dependence, total, actual):
 def test_a_groups_error_has_the_relative_variance_that_it_is_given():
     alone = Dependence(strengths=(0.0,), shared=TRUTH.shared)
     total = sums.Total(STORES, np.full(SERIES, H))
-    mean, noise = (total.add(t.numpy()) for t in (FORECAST.mean, FORECAST.variance))
+    mean, noise = (total.add(t.numpy()) for t in (FORECAST.mean, FORECAST.rest.variance))
     variance = total.add(draws(alone, 1000)).var(-1)
     assert np.mean((variance - noise) / mean**2) == pytest.approx(0.02, rel=0.1)
 
@@ -67,7 +67,7 @@ def test_ids_and_groups_that_only_look_alike_have_draws_of_their_own(names):
     rows = np.arange(len(names))
     panel = replace(PANEL, ids=pd.Index(names), labels=pd.DataFrame({"store": names}))
     dependence = Dependence(strengths=(0.0,), shared=(Shared(("store",), 0.3, 0, 0),))
-    paths = Paths(panel, select(FORECAST, 0 * rows - 1), dependence, 2000)
+    paths = Paths(panel, FORECAST[0 * rows - 1], dependence, 2000)
     [(_, counts)] = paths.chunks(rows)
     np.testing.assert_allclose(np.corrcoef(counts.sum(1)), np.eye(len(names)), atol=0.1)
 

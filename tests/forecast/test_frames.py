@@ -117,7 +117,7 @@ def test_a_bad_cell_is_named(column, value, message):
     df = sales().astype({column: object})
     df.loc[70, column] = value
     with pytest.raises(shmoe.InputError, match=message):
-        read(df, freq="D", stat_exog_list=["shelf"])
+        read(df, freq="D", stat_exog_list=["shelf"], fractional="error")
 
 
 def test_a_huge_panel_is_refused_before_it_is_built():

@@ -3,11 +3,12 @@ import pandas as pd
 import pytest
 import torch
 
-from shmoe import HurdleNegativeBinomial, InputError
+from shmoe import InputError
 from shmoe.cli import main
 from shmoe.commands import m5
 from shmoe.forecast._m5 import alignment, quantiles, recipe, seasons
 from shmoe.forecast._m5.data import M5Data, load_m5
+from shmoe.forecast._model.counts import Counts
 from shmoe.forecast._model.dependence import INDEPENDENT
 from tests.forecast.m5_files import SERIES, calendar, write_m5
 
@@ -51,11 +52,11 @@ def test_the_paths_sums_err_together_as_the_regression_did(whole):
     errors = np.random.default_rng(0).multivariate_normal([0, 0], covariance, 20_000).T
     errors[0, ::5] = np.nan
     groups = alignment.Groups(np.array([0, 0, 1, 1]), np.empty((2, 28)), errors)
-    forecast = HurdleNegativeBinomial(torch.full((4, 28), 20.0), 500, 0.03)
+    forecast = Counts(torch.full((4, 28), 20.0), 500, 0.03)
     panel = recipe.plain_panel(whole, JULY)
     paths = quantiles.joint_paths(panel, forecast, INDEPENDENT, groups, 2000, 0)
     counts = np.concatenate([part for _, part in paths.chunks(np.arange(4))]).reshape(4, -1)
-    np.testing.assert_allclose(counts.var(1), forecast.variance[:, 0], rtol=0.1)
+    np.testing.assert_allclose(counts.var(1), forecast.rest.variance[:, 0], rtol=0.1)
     found = np.cov(counts.reshape(2, 2, -1).sum(1) / 1000)
     np.testing.assert_allclose(found, quantiles.MARGIN * covariance, rtol=0.15)
 
@@ -125,7 +126,7 @@ def test_aligned_distributions_have_the_means_asked_for(seed):
     rng, groups = np.random.default_rng(seed), np.arange(30) % 3
     logits, mu, alpha = torch.tensor(rng.normal(0, 2, (3, 30, 7)), dtype=torch.float32)
     logits[::3] = logits[1] = -torch.inf  # a group and a series that are not on sale
-    forecast = HurdleNegativeBinomial(logits, mu.exp(), alpha.exp())
+    forecast = Counts(logits, mu.exp(), alpha.exp())
     before, totals = forecast.mean.numpy(), rng.uniform(0, 200, (3, 7))
     totals[2, 3] = 0
     mean = alignment.aligned(before, groups, totals)

@@ -85,7 +85,7 @@ def window_scores(trained: Run, data: M5Data, cutoff: int) -> dict[str, float]:
     actual, listed = data.actuals(cutoff), ~np.isnan(data.prices[:, panel.periods :][:, :HORIZON])
     mean = forecast.mean.numpy() * listed
     return {
-        "NLL": -float(forecast.log_prob(torch.tensor(actual)).double().numpy()[listed].mean()),
+        "NLL": -float(forecast.rest.log_prob(torch.tensor(actual)).double().numpy()[listed].mean()),
         "WRMSSE": scoring.wrmsse(data, cutoff, mean),
         "Bias": metrics.bias(actual, mean),
     }

@@ -158,7 +158,7 @@ def sales(column: pd.Series, settings: Settings) -> np.ndarray:
         fix = "negative='clip' (--negative clip) counts a negative total as 0"
         rules.append((FAULTS["negative"], f"sales cannot be negative. {fix}"))
     if settings.fractional == "error":
-        fix = "fractional='round' (--fractional round) rounds them"
+        fix = "fractional='round' (--fractional round) rounds them, and 'keep' forecasts decimals"
         rules.append((FAULTS["fractional"], f"sales must be whole numbers. {fix}"))
     for first in range(0, len(values), CHUNK):
         for breaks, rule in rules:

@@ -86,9 +86,10 @@ def _read_sales(frame: pd.DataFrame, layout: Layout, settings: Settings) -> tupl
     y = layout.spread(Column(cells.sales(frame[settings.target_col], settings)), "sum").values
     mended = 0
     for rows in np.array_split(y, 64):
-        counts = np.floor(rows.astype(np.float64).clip(0) + 0.5)
-        mended += int((np.abs(counts - rows) > 0).sum())
-        rows[:] = counts
+        kept = rows.astype(np.float64).clip(0)
+        kept = kept if settings.fractional == "keep" else np.floor(kept + 0.5)
+        mended += int((np.abs(kept - rows) > 0).sum())
+        rows[:] = kept
     if (over := y > MAX_SALES).any():
         where = layout.name_cell(int(over.argmax()))
         raise InputError(f"the sales of {where} add up to more than the limit of {MAX_SALES:,}")

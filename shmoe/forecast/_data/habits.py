@@ -1,4 +1,4 @@
-"""What a planner should be told of a series' history: that it is new or idle, or sells in lots."""
+"""What a planner should be told of a series' history: that it is new or idle."""
 
 from __future__ import annotations
 
@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shmoe.forecast._data.panel import Panel
-
-UNLIKELY = 0.01  # the chance of what was seen, if the series had no such habit
+from shmoe.forecast._data.units import UNLIKELY
 
 
 class Habits(NamedTuple):
@@ -17,7 +16,6 @@ class Habits(NamedTuple):
     age: np.ndarray  # the known periods from its first sale on
     is_new: np.ndarray
     idle: np.ndarray  # the known periods since its last sale, if they are too many for chance
-    lot: np.ndarray  # all its sales are multiples of this
     chance: np.ndarray  # of a sale, from its first to its last
 
 
@@ -36,9 +34,7 @@ def of_sales(y: np.ndarray, recent: int) -> Habits:
     is_idle = np.where(sales > 0, _is_too_long(since, sales, selling), listed >= recent)
     is_launch = _is_too_long(listed - age, sales, age) & (sales > 0)
     is_new = (listed < min(recent, y.shape[1] / 2)) | (listed == 0) | (is_launch & (age < recent))
-    lot = np.gcd.reduce(np.where(sold, y, 0).astype(np.int64), axis=1).clip(1)
-    is_lot = (sales > 2) & ((sales - 1) * np.log(lot) > -np.log(UNLIKELY))
-    return Habits(age, is_new, since * is_idle, np.where(is_lot, lot, 1), sales / selling.clip(1))
+    return Habits(age, is_new, since * is_idle, sales / selling.clip(1))
 
 
 def of(panel: Panel) -> Habits:

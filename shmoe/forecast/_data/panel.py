@@ -56,7 +56,7 @@ class Panel:
     static: dict[str, Column] = field(default_factory=dict)  # [S]
     weight: np.ndarray | None = None  # [S], or [S, P] by origin: how often training draws it
     labels: pd.DataFrame | None = None  # a row a series: the static columns as they were given
-    # The array `y` and what `suspects.find` gave for it. A panel with another `y` ignores it.
+    # The array `y` and its suspects. A panel with another `y` ignores it.
     examined: tuple[np.ndarray, Any] | None = field(default=None, repr=False, compare=False)
     mistyped: Mistyped | None = None  # once its suspects are treated
     closed: np.ndarray | None = None  # [S, h]: the coming periods that can have no sale

@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 
 from shmoe.forecast._data import cells
-from shmoe.forecast._data.panel import Mistyped, Panel
+from shmoe.forecast._data.panel import Column, Mistyped, Panel
+from shmoe.forecast.metrics import known_mean
 
 # How far a series' 1, 2, ... largest sales must stand above its next. Large orders that come back
 # are demand, so the bar rises steeply.
 RATIOS = np.array([10, 250, 2000, 2000, 2000])
 FEW_SALES = 30  # with this many others, the bar is twice as high
 LONE_RATIO = 100  # for a series' only sale, against the other series' large ones
+RARE = 0.1  # of a series' periods, that have a covariate's value if it stands out
+MOST_LIFT = 50  # over the next largest sale, that such a value may explain
 SHOWN = 10
 OUTCOMES = {
     "cap": "cut to the series' next largest sale",
@@ -81,14 +84,35 @@ def find(y: np.ndarray, bars: Bars | None = None) -> Suspects:
     return Suspects(marked[rows], columns, limit[marked[rows]])
 
 
+def _stands_out(column: Column, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Whether each cell's value is a rare category of its series, or among its farthest numbers."""
+    values = column.values[rows]
+    own = values[np.arange(len(rows)), columns, None]
+    if column.categories is not None:
+        return np.asarray(((values == own).mean(1) <= RARE) & (own[:, 0] >= 0))
+    usual = known_mean(values, axis=1)[:, None]
+    as_far = (np.abs(values - usual) >= np.abs(own - usual)).sum(1)
+    return np.asarray((as_far > 0) & (as_far <= RARE * (~np.isnan(values)).sum(1)))
+
+
+def _unplanned(panel: Panel, bars: Bars | None = None) -> Suspects:
+    """A large sale is no suspect where a covariate that was known in advance stands out too."""
+    rows, columns, next_largest = found = find(panel.y, bars)
+    is_planned = np.zeros(len(rows), bool)
+    for column in panel.future.values():
+        is_planned |= _stands_out(column.cut(slice(panel.periods)), rows, columns)
+    is_planned &= panel.y[rows, columns] <= MOST_LIFT * next_largest
+    return Suspects(*(part[~is_planned] for part in found))
+
+
 def examine(panel: Panel, bars: Bars | None = None) -> Panel:
     """The panel with its suspects, which later steps then need not look for."""
-    return replace(panel, examined=(panel.y, find(panel.y, bars) if bars else _of(panel)))
+    return replace(panel, examined=(panel.y, _unplanned(panel, bars) if bars else _of(panel)))
 
 
 def _of(panel: Panel) -> Suspects:
     y, found = panel.examined or (None, None)
-    return found if y is panel.y and found is not None else find(panel.y)
+    return found if y is panel.y and found is not None else _unplanned(panel)
 
 
 def treat(panel: Panel, policy: str) -> Panel:
@@ -128,11 +152,15 @@ def to_frame(panel: Panel) -> pd.DataFrame:
     return pd.DataFrame(frame).iloc[order].reset_index(drop=True)
 
 
+def _shown(sale: float) -> str:
+    return np.format_float_positional(np.float32(sale), trim="-")
+
+
 def describe(suspects: pd.DataFrame, policy: str, most: int = SHOWN) -> str:
     """For a frame from `to_frame`."""
     lines = [
-        f"  {cells.show(series)} on {cells.show(stamp)}: {y:.0f}, where the next is {usual:.0f}"
-        for series, stamp, y, usual in suspects.head(most).itertuples(index=False)
+        f"  {cells.show(name)} on {cells.show(day)}: {_shown(y)}, where the next is {_shown(usual)}"
+        for name, day, y, usual in suspects.head(most).itertuples(index=False)
     ]
     lines += [f"  and {len(suspects) - most:,} more"] * (len(suspects) > most)
     count = "1 sale looks" if len(suspects) == 1 else f"{len(suspects):,} sales look"

@@ -100,6 +100,8 @@ class Schema:
     effects: dict[str, list[float]] | None = None  # of the covariates, in that set
     bars: list[float] | None = None  # `suspects.Bars`
     export: Export | None = None  # which a fit adds, as it does the bars
+    guarded: bool = False  # whether a series' own past may overrule the network and the effects
+    unit: float = 1.0  # the usual one of decimal sales: see `units`
 
     @property
     def anchored(self) -> bool:

@@ -10,8 +10,9 @@ import torch
 
 from shmoe.forecast._m5 import seasons
 from shmoe.forecast._m5.data import GROUP, HORIZON, M5Data
+from shmoe.forecast._model.counts import Counts
 from shmoe.forecast._paths.sums import adder
-from shmoe.nn.distribution import HurdleNegativeBinomial, hurdle_mean
+from shmoe.nn.distribution import hurdle_mean
 
 # The regression's, of a group's shape and level. The network is given the same calendar, so it has
 # nothing to add to the shape. Their levels are averaged.
@@ -80,12 +81,14 @@ def aligned(
     return np.asarray(mean * factor[groups], np.float32)
 
 
-def with_mean(forecast: HurdleNegativeBinomial, mean: np.ndarray) -> HurdleNegativeBinomial:
+def with_mean(forecast: Counts, mean: np.ndarray) -> Counts:
     """As with the head's own scale, one factor multiplies mu and the odds of a sale."""
-    logits, mu, alpha, wanted = forecast.logits, forecast.mu, forecast.alpha, torch.tensor(mean)
+    (logits, mu, alpha, least), wanted = forecast.parameters, torch.tensor(mean)
+    least = (least * wanted / forecast.mean).nan_to_num().floor()
+    wanted -= least
     shift, step = torch.zeros_like(mu), MOST_LOG_SCALE / 2
     for _ in range(25):
         shift += step * (wanted - hurdle_mean(logits + shift, mu * shift.exp(), alpha)).sign()
         step /= 2
     logits = logits.masked_fill(wanted == 0, -np.inf)
-    return HurdleNegativeBinomial(logits + shift, mu * shift.exp(), alpha, validate_args=False)
+    return Counts(logits + shift, mu * shift.exp(), alpha, least)

@@ -12,10 +12,10 @@ from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._m5.alignment import Groups
 from shmoe.forecast._m5.data import DAY_COLUMNS, HIERARCHY, HORIZON
 from shmoe.forecast._m5.scoring import LEVELS, QUANTILES, grouping
+from shmoe.forecast._model.counts import Counts
 from shmoe.forecast._model.dependence import Dependence, Shared
 from shmoe.forecast._paths import sums
 from shmoe.forecast._paths.joint import Linked, Paths
-from shmoe.nn.distribution import HurdleNegativeBinomial
 
 MOST_ERROR = 0.6  # relative; a closed store's would otherwise widen every band
 MARGIN = 1.2  # on the variances, as the calendar's effects were fitted to the same days
@@ -24,14 +24,14 @@ MAKE_UP = Shared((), level=1 / 3, passing=1 / 3, period=1 / 3)
 
 
 def _covariance(
-    groups: Groups, forecast: HurdleNegativeBinomial, items: np.ndarray, item_variance: float
+    groups: Groups, forecast: Counts, items: np.ndarray, item_variance: float
 ) -> np.ndarray:
     """[G, G]: that of the regression's errors, less what the items' own draws already give."""
     known = (~np.isnan(groups.errors)).astype(float)
     errors = np.nan_to_num(groups.errors).clip(-MOST_ERROR, MOST_ERROR)
     measured = errors @ errors.T / np.maximum(known @ known.T, 1)
 
-    mean, variance = (t.numpy().mean(1) for t in (forecast.mean, forecast.variance))
+    mean, variance = (t.numpy().mean(1) for t in (forecast.mean, forecast.rest.variance))
     by_item = np.zeros((len(errors), items.max() + 1))
     by_item[groups.codes, items] = mean
     given = item_variance * by_item @ by_item.T
@@ -46,7 +46,7 @@ def _covariance(
 
 def joint_paths(
     panel: Panel,
-    forecast: HurdleNegativeBinomial,
+    forecast: Counts,
     dependence: Dependence,
     groups: Groups | None,
     n_paths: int,

@@ -7,20 +7,19 @@ from typing import Protocol
 
 import numpy as np
 import pandas as pd
-import torch
 
 from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._data.panel import Column, Panel
 from shmoe.forecast._m5 import alignment
 from shmoe.forecast._m5.data import HIERARCHY, HORIZON, M5Data
-from shmoe.nn.distribution import HurdleNegativeBinomial
+from shmoe.forecast._model.counts import Counts
 
 ENSEMBLE = 3
 WEIGHT_DAYS = 364
 
 
 class Model(Protocol):
-    def predict_panel(self, panel: Panel) -> HurdleNegativeBinomial: ...
+    def predict_panel(self, panel: Panel) -> Counts: ...
 
 
 def categorical(labels: pd.Series) -> Column:
@@ -84,18 +83,13 @@ def resampled(panel: Panel, seed: int) -> Panel:
     return replace(panel, weight=luck if panel.weight is None else luck[:, None] * panel.weight)
 
 
-def forecast(model: Model, panel: Panel) -> HurdleNegativeBinomial:
+def forecast(model: Model, panel: Panel) -> Counts:
     """The network's forecast, with no chance of a sale on a day that has no price."""
-    result = model.predict_panel(panel)
-    unlisted = torch.from_numpy(np.isnan(panel.future["price"].values[:, panel.periods :]))
-    return HurdleNegativeBinomial(
-        result.logits.masked_fill(unlisted, -np.inf), result.mu, result.alpha
-    )
+    unlisted = np.isnan(panel.future["price"].values[:, panel.periods :])
+    return model.predict_panel(panel).closed(unlisted)
 
 
-def combine(
-    forecasts: list[HurdleNegativeBinomial], groups: alignment.Groups | None
-) -> HurdleNegativeBinomial:
+def combine(forecasts: list[Counts], groups: alignment.Groups | None) -> Counts:
     """The first forecast, moved to the mean of all, and then into line with the groups' totals."""
     mean = np.mean([each.mean.numpy() for each in forecasts], axis=0)
     if groups:

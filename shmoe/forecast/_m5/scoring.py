@@ -9,9 +9,9 @@ import pandas as pd
 
 from shmoe.errors import InputError
 from shmoe.forecast._m5.data import HORIZON, M5Data
+from shmoe.forecast._model.counts import Counts
 from shmoe.forecast._scoring.backtest import distribution_scores
 from shmoe.forecast.metrics import mean_pinball, naive_scale
-from shmoe.nn.distribution import HurdleNegativeBinomial
 
 QUANTILES = (0.005, 0.025, 0.165, 0.25, 0.5, 0.75, 0.835, 0.975, 0.995)
 LEVELS: dict[str, list[str]] = {
@@ -80,7 +80,7 @@ def wrmsse(data: M5Data, cutoff: int, forecast: np.ndarray) -> float:
     return float(wrmsse_by_level(data, cutoff, forecast).mean())
 
 
-def scores(data: M5Data, cutoff: int, forecast: HurdleNegativeBinomial) -> dict[str, float]:
+def scores(data: M5Data, cutoff: int, forecast: Counts) -> dict[str, float]:
     """WRMSSE, and the unweighted measures of the item-store series."""
     history = data.sales[:, : data.days_through(cutoff)]
     others = distribution_scores(_actuals(data, cutoff), forecast, history)

@@ -11,14 +11,17 @@ import pandas as pd
 import torch
 
 from shmoe.errors import InputError
-from shmoe.forecast._data import cells
-from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._data import cells, units
+from shmoe.forecast._data.panel import Column, Panel
+from shmoe.forecast._inputs.cutting import cut
+from shmoe.forecast._inputs.pretrained.lift import exposure
+from shmoe.forecast._inputs.pretrained.regressors import Regressors
 from shmoe.forecast._inputs.schema import Schema
 from shmoe.forecast._inputs.windows import Windows
-from shmoe.forecast._model import distributed
+from shmoe.forecast._model import distributed, guard
+from shmoe.forecast._model.counts import Counts
 from shmoe.forecast.settings import Settings
 from shmoe.nn.config import Batch
-from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.nn.model import SwitchHurdle
 
 MODEL = "SwitchHurdle"
@@ -33,32 +36,55 @@ def _chunks(model: SwitchHurdle, schema: Schema, n: int) -> list[slice]:
 
 def latest_batches(model: SwitchHurdle, schema: Schema, panel: Panel) -> Iterator[Batch]:
     """The window that follows each series' history, on the model's device."""
-    windows, device = Windows(panel, schema), model.head.proj.weight.device
+    windows = Windows(units.counted(panel, schema.unit).panel, schema)
+    device = model.head.proj.weight.device
     for chunk in _chunks(model, schema, len(panel.y)):
         rows = np.arange(chunk.start, chunk.stop)
         yield windows.batch(rows, np.full(len(rows), panel.periods)).to(device)
 
 
-def predict(model: SwitchHurdle, schema: Schema, panel: Panel) -> HurdleNegativeBinomial:
+def _past(windows: Windows, rows: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sales before some windows, and the covariates' factor on those and on the horizon."""
+    panel, schema, seen = windows.panel, windows.schema, np.zeros(len(rows), int)
+    before = min(schema.reach, panel.periods)
+    lift = Regressors(panel, schema).told(rows, origins, before, schema.horizon, seen).lift
+    lifts = np.hstack(lift) if lift else np.zeros((len(rows), before + schema.horizon))
+    return cut(Column(panel.y), rows, origins, before, 0, seen), exposure(lifts)
+
+
+def predict(model: SwitchHurdle, schema: Schema, panel: Panel) -> Counts:
     """The distributions [S, h] that follow each series' history, on the CPU."""
-    rows = np.arange(len(panel.y))
-    forecast = predict_windows(model, schema, panel, rows, np.full(len(rows), panel.periods))
-    if panel.closed is None:
-        return forecast
-    logits = forecast.logits.masked_fill(torch.from_numpy(panel.closed), -np.inf)
-    return HurdleNegativeBinomial(logits, forecast.mu, forecast.alpha, validate_args=False)
+    (counts, unit, _), rows = units.counted(panel, schema.unit), np.arange(len(panel.y))
+    origins = np.full(len(rows), panel.periods)
+    forecast = predict_windows(model, schema, counts, rows, origins).with_unit(unit)
+    return forecast if panel.closed is None else forecast.closed(panel.closed)
 
 
 def predict_windows(
     model: SwitchHurdle, schema: Schema, panel: Panel, rows: np.ndarray, origins: np.ndarray
-) -> HurdleNegativeBinomial:
-    """The same for any windows. Ranks that ask for the same ones share them."""
+) -> Counts:
+    """The same for any windows of counts. Ranks that ask for the same ones share them."""
     windows, device = Windows(panel, schema), model.head.proj.weight.device
     network = windows.network(model)
 
+    def unguarded(rows: np.ndarray, origins: np.ndarray) -> Counts:
+        chunks = _chunks(model, schema, len(rows))
+        batches = (windows.batch(rows[chunk], origins[chunk]).to(device) for chunk in chunks)
+        parts = [torch.stack([f.logits, f.mu, f.alpha]) for f in map(network.predict, batches)]
+        return Counts.unstacked(torch.cat(parts, 1).cpu())
+
     def run(chunk: slice) -> np.ndarray:
-        part = network.predict(windows.batch(rows[chunk], origins[chunk]).to(device))
-        return torch.stack([part.logits, part.mu, part.alpha]).cpu().numpy()
+        own, ends = rows[chunk], origins[chunk]
+
+        def earlier(some: np.ndarray, backs: np.ndarray) -> np.ndarray:
+            return unguarded(own[some], ends[some] - backs).mean.numpy()
+
+        forecast = unguarded(own, ends)
+        if schema.guarded:
+            forecast = guard.guarded(
+                forecast, *_past(windows, own, ends), schema.frequency, earlier
+            )
+        return torch.stack(forecast.parameters).numpy()
 
     def inputs() -> Iterator[object]:
         yield from (schema, rows, origins, panel.grid[0], panel.stop, panel.y)
@@ -66,11 +92,10 @@ def predict_windows(
         for column in [*panel.future.values(), *panel.past.values(), *panel.static.values()]:
             yield from column
 
-    params = np.empty((3, len(rows), schema.horizon), np.float32)
+    params = np.empty((4, len(rows), schema.horizon), np.float32)
     for chunk, part in distributed.share(run, _chunks(model, schema, len(rows)), inputs):
         params[:, chunk] = part
-    logits, mu, alpha = torch.from_numpy(params)
-    return HurdleNegativeBinomial(logits, mu, alpha, validate_args=False)
+    return Counts.unstacked(torch.from_numpy(params))
 
 
 def check_levels(level: Sequence[float] | float | None) -> list[float]:
@@ -107,18 +132,12 @@ def check_plan(panel: Panel, futr_df: pd.DataFrame | None, settings: Settings) -
         warnings.warn(text, stacklevel=3)
 
 
-def quantile(forecast: HurdleNegativeBinomial, q: float) -> np.ndarray:
-    params = (t.cpu().double().split(2**14) for t in (forecast.logits, forecast.mu, forecast.alpha))
-    parts = (HurdleNegativeBinomial(*part).icdf(q) for part in zip(*params, strict=True))
-    return torch.cat([part.long() for part in parts]).numpy()
-
-
-def summarise(forecast: HurdleNegativeBinomial, levels: list[float]) -> dict[str, np.ndarray]:
+def summarise(forecast: Counts, levels: list[float]) -> dict[str, np.ndarray]:
     """The output columns, each [S, h]."""
     columns = {
         MODEL: forecast.mean.numpy(),
-        f"{MODEL}-median": quantile(forecast, 0.5),
+        f"{MODEL}-median": forecast.quantile(0.5),
         f"{MODEL}-p-sale": forecast.probs.numpy(),
     }
-    columns |= {f"{MODEL}-lo-{p:g}": quantile(forecast, 0.5 - p / 200) for p in reversed(levels)}
-    return columns | {f"{MODEL}-hi-{p:g}": quantile(forecast, 0.5 + p / 200) for p in levels}
+    columns |= {f"{MODEL}-lo-{p:g}": forecast.quantile(0.5 - p / 200) for p in reversed(levels)}
+    return columns | {f"{MODEL}-hi-{p:g}": forecast.quantile(0.5 + p / 200) for p in levels}

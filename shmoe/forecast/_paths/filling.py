@@ -14,7 +14,7 @@ import pandas as pd
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model.dependence import FILL_TARGETS, Dependence
 from shmoe.forecast._paths.hindcasts import Evidence
-from shmoe.forecast._paths.joint import Paths, select
+from shmoe.forecast._paths.joint import Paths
 from shmoe.forecast._paths.stock import level_of
 
 MOST_CELLS, PATHS = 40_000, 200
@@ -29,7 +29,7 @@ def reached(evidence: Evidence, panel: Panel, dependence: Dependence) -> tuple[f
     if n < PRIOR_WINDOWS or not np.nansum(actual):
         return ()
     windows = Panel(pd.RangeIndex(n), panel.frequency, panel.grid, np.ones(n, int), actual)
-    paths = Paths(windows, select(evidence.forecast, rows), replace(dependence, spread=0), PATHS)
+    paths = Paths(windows, evidence.forecast[rows], replace(dependence, spread=0), PATHS)
     draws = np.vstack(
         [
             counts.sum(1, np.float64, where=~np.isnan(actual[chunk, :, None]))

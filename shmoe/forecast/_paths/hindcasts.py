@@ -12,9 +12,9 @@ import numpy as np
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._inputs.schema import Schema
 from shmoe.forecast._model import prediction
+from shmoe.forecast._model.counts import Counts
 from shmoe.forecast._model.dependence import quarter
 from shmoe.forecast._training.run import Run
-from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.nn.model import SwitchHurdle
 
 FORECASTS = 0.12  # of the windows that a new network trained on; each costs a third of one of those
@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
     """The same series, forecast from several origins. A row is origin * len(series) + series."""
 
     series: np.ndarray  # their rows in the panel
-    forecast: HurdleNegativeBinomial  # [rows, h]
+    forecast: Counts  # [rows, h]
     actual: np.ndarray  # [rows, h], NaN where unknown
     overlap: float = 1.0  # how many of a series' windows cover one period
 

@@ -15,9 +15,8 @@ from shmoe.errors import InputError
 from shmoe.forecast._data import cells, habits, labels
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import distributed
+from shmoe.forecast._model.counts import Counts
 from shmoe.forecast._model.dependence import MOST_JOINT, Dependence, Own, Shared, persistence, ramp
-from shmoe.nn.distribution import HurdleNegativeBinomial
-from shmoe.ops.counts import hurdle_nb_counts
 from shmoe_kernels.checks import check_size
 
 PATHS = 1000
@@ -38,22 +37,15 @@ def check_paths(n_paths: int, seed: int, h: int) -> None:
         raise InputError(f"n_paths is {n_paths:,}, but the limit for {h} periods is {limit:,}")
 
 
-def select(forecast: HurdleNegativeBinomial, rows: np.ndarray) -> HurdleNegativeBinomial:
-    logits, mu, alpha = (t[rows] for t in (forecast.logits, forecast.mu, forecast.alpha))
-    return HurdleNegativeBinomial(logits, mu, alpha, validate_args=False)
-
-
-def to_counts(forecast: HurdleNegativeBinomial, normals: np.ndarray) -> np.ndarray:
+def to_counts(forecast: Counts, normals: np.ndarray) -> np.ndarray:
     """[n, h, paths] to the same."""
     draws = torch.from_numpy(normals).permute(2, 0, 1)
-    counts = hurdle_nb_counts(forecast.logits, forecast.mu, forecast.alpha, draws, normal=True)
-    return counts.permute(1, 2, 0).contiguous().numpy()
+    return forecast.of_normals(draws).permute(1, 2, 0).contiguous().numpy()
 
 
-def leverage(forecast: HurdleNegativeBinomial) -> np.ndarray:
+def leverage(forecast: Counts) -> np.ndarray:
     """mean / E[y z]: how far the normal z must move for the mean to move by 100%."""
-    params = forecast.logits, forecast.mu, forecast.alpha
-    counts = hurdle_nb_counts(*params, NODES[:, None, None], normal=True).numpy()
+    counts = forecast.of_normals(NODES[:, None, None]).numpy()
     weights = (-NODES.square() / 2).softmax(0).numpy()
     mean, slope = (
         sum(w * count for w, count in zip(weighting, counts, strict=True))
@@ -115,13 +107,13 @@ class Paths:
     def __init__(
         self,
         panel: Panel,
-        forecast: HurdleNegativeBinomial,
+        forecast: Counts,
         dependence: Dependence,
         n_paths: int,
         seed: int = 0,
         linked: Linked | None = None,
     ) -> None:
-        self.h = forecast.mu.shape[1]
+        self.h = forecast.least.shape[1]
         check_paths(n_paths, seed, self.h)
         self.panel, self.forecast, self.dependence = panel, forecast, dependence
         self.n_paths, self.seed = int(n_paths), int(seed)
@@ -138,7 +130,7 @@ class Paths:
             self._variance[:, 0] += np.square(linked.root).sum(1)[linked.codes]
 
     def chunks(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """A few of the rows at a time, and their counts [n, h, paths]."""
+        """A few of the rows at a time, and their sales [n, h, paths]."""
         h, draws = self.h, self.h * self.n_paths
 
         # One block, as many small ones that outlive a chunk stop malloc from reusing its space.
@@ -167,7 +159,7 @@ class Paths:
                     shared[i] += error_of(kind, names[codes[row]])
             if linked:
                 shared += errors[linked.codes[chunk]]
-            yield chunk, self._counts(chunk, shared, normals)
+            yield chunk, self.forecast[chunk].sales(self._counts(chunk, shared, normals))
 
     def shared_chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Those of all the series. Ranks that ask for the same ones share them."""
@@ -178,9 +170,7 @@ class Paths:
     def inputs(self) -> Iterator[object]:
         """All that the paths depend on."""
         yield from (self.dependence, self.n_paths, self.seed, list(self.panel.ids), self.panel.y)
-        yield from (
-            t.numpy() for t in (self.forecast.logits, self.forecast.mu, self.forecast.alpha)
-        )
+        yield from (part.numpy() for part in self.forecast.parameters)
         yield from (part for group in self._groups for part in group)
         yield from self._linked or ()
 
@@ -194,9 +184,7 @@ class Paths:
         self._fill(normals, (shared.columns, label))
         return shared_error(shared, normals)
 
-    def _unsettled(
-        self, rows: np.ndarray, forecast: HurdleNegativeBinomial, lever: np.ndarray
-    ) -> np.ndarray:
+    def _unsettled(self, rows: np.ndarray, forecast: Counts, lever: np.ndarray) -> np.ndarray:
         """The share of the variance that one event settles for the whole horizon: what a young
         series' level is, or whether an idle one sells again at all."""
         if not self.dependence.spread:
@@ -209,7 +197,7 @@ class Paths:
         )
 
     def _counts(self, rows: np.ndarray, shared: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        own, forecast = self.dependence.own, select(self.forecast, rows)
+        own, forecast = self.dependence.own, self.forecast[rows].with_unit(None)
         strength = self.dependence.strength(forecast.mean.numpy().mean(1))
         scales = weights(own, strength, self._variance[rows], lever := leverage(forecast))
         shared *= scales[0]

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import numpy as np
 import scipy
-import torch
 
 from shmoe.forecast import metrics
 from shmoe.forecast._model.dependence import (
@@ -39,7 +38,8 @@ PRIOR_WINDOWS = 50  # the weight of the default make-up
 def make_up(evidence: Evidence) -> Own:
     """Fits the covariance of standardised errors between any two steps."""
     forecast, h = evidence.forecast, evidence.actual.shape[1]
-    error = (evidence.actual - forecast.mean.numpy()) / np.sqrt(forecast.variance.numpy() + 1e-6)
+    variance = forecast.rest.variance.numpy()
+    error = (evidence.actual - forecast.mean.numpy()) / np.sqrt(variance + 1e-6)
     error, known = np.nan_to_num(error).clip(-3, 3), (~np.isnan(error)).astype(np.float32)
     pairs = np.triu_indices(h, 1)
     products, counts = ((a.T @ a)[pairs].astype(np.float64) for a in (error, known))
@@ -58,7 +58,7 @@ def _misses(
     evidence: Evidence, rows: np.ndarray, own: Own, shared: Shared, rng: np.random.Generator
 ) -> np.ndarray:
     """[rows, TRIED]: the share of bands that hold the real totals, less the share that should."""
-    forecast, actual = joint.select(evidence.forecast, rows), evidence.actual[rows]
+    forecast, actual = evidence.forecast[rows], evidence.actual[rows]
     (n, h), lever = actual.shape, joint.leverage(forecast)
     sizes = 2 * h + 1, h + 2, h
     common, lasting, noise = (rng.standard_normal((n, k, TRIAL_PATHS), np.float32) for k in sizes)
@@ -80,9 +80,8 @@ def _misses(
 
 def _scores(evidence: Evidence, rows: np.ndarray) -> np.ndarray:
     """The mean of the normals that give each real count. NaN where that is unknown."""
-    forecast, actual = joint.select(evidence.forecast, rows), evidence.actual[rows]
-    counts = torch.from_numpy(np.nan_to_num(actual))
-    below, upto = (forecast.cdf(c).double().numpy().clip(0, 1) for c in (counts - 1, counts))
+    forecast, actual = evidence.forecast[rows], evidence.actual[rows]
+    below, upto = np.array(forecast.cdfs(actual), np.float64).clip(0, 1)
     below = np.minimum(below, 1 - FINEST)
     upto = np.maximum(upto, below + FINEST).clip(max=1)
     densities = np.exp(-(scipy.special.ndtri([below, upto]) ** 2) / 2) / np.sqrt(2 * np.pi)
@@ -111,7 +110,7 @@ def strengths(
     rng, h = np.random.default_rng(seed), evidence.actual.shape[1]
     usable = np.flatnonzero(~np.isnan(evidence.actual).all(1))
     rows = rng.permutation(usable)[: MOST_CELLS // h]
-    sizes = log_size(joint.select(evidence.forecast, rows).mean.numpy().mean(1))
+    sizes = log_size(evidence.forecast[rows].mean.numpy().mean(1))
     rows, sizes = rows[np.argsort(sizes)], np.sort(sizes)
     overlap = 1 + (evidence.overlap - 1) * len(rows) / len(usable)
 

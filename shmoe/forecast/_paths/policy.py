@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from shmoe.errors import InputError
+from shmoe.forecast._data import units
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model.dependence import Dependence
 from shmoe.forecast._paths.request import (
@@ -33,6 +34,7 @@ PACK = Rule(
     "a whole number from 1 up",
     lambda v: (v >= 1) & (v == v.round()) & (v < MOST_UNITS),
 )
+DECIMAL_PACK = Rule("pack", "pack", "a number above 0", lambda v: (v > 0) & (v < MOST_UNITS))
 
 
 class Policy(NamedTuple):
@@ -43,7 +45,7 @@ class Policy(NamedTuple):
     target: np.ndarray  # as a share
     is_fill_rate: np.ndarray  # or else the target is a service level
     on_hand: np.ndarray
-    pack: np.ndarray
+    pack: np.ndarray  # NaN for the item's own unit
 
     def aims(self, dependence: Dependence) -> np.ndarray:
         """The targets on a model's own paths."""
@@ -58,7 +60,7 @@ class Terms(NamedTuple):
     service_level: ByItem = 95
     fill_rate: ByItem = None
     on_hand: ByItem = 0
-    pack: ByItem = 1
+    pack: ByItem = None
 
     def longest_cover(self, panel: Panel) -> int:
         spans = LEAD_TIME.values(self.lead_time, panel) + REVIEW.values(self.review, panel)
@@ -80,6 +82,11 @@ class Terms(NamedTuple):
             )
         return latest[self.on_hand]
 
+    def _packs(self, panel: Panel) -> np.ndarray:
+        if self.pack is None:
+            return np.full(len(panel.ids), np.nan)
+        return (DECIMAL_PACK if units.has_decimals(panel.y) else PACK).values(self.pack, panel)
+
     def resolve(self, panel: Panel, h: int, latest: pd.DataFrame | None = None) -> Policy:
         """`latest` has the static columns that came with the latest sales, by id."""
         review, lead = REVIEW.values(self.review, panel), self.lead_time
@@ -94,8 +101,5 @@ class Terms(NamedTuple):
         if np.isnan(target := np.where(is_fill_rate, fill, level)).any():
             series = panel.ids[np.isnan(target).argmax()]
             raise InputError(f"series {series!r} has neither a service level nor a fill rate")
-        has = (
-            ON_HAND.values(self._on_hand(latest), panel),
-            PACK.values(self.pack, panel).astype(np.int64),
-        )
+        has = ON_HAND.values(self._on_hand(latest), panel), self._packs(panel)
         return Policy(lead, cover, (target / 100).round(12), is_fill_rate, *has)

@@ -110,7 +110,7 @@ def learn(evidence: Evidence, table: pd.DataFrame, stop: np.ndarray) -> tuple[Sh
         return np.hstack(list(values.reshape(-1, len(evidence.series), h)))
 
     mean, variance = (
-        by_series(t.numpy()) for t in (evidence.forecast.mean, evidence.forecast.variance)
+        by_series(t.numpy()) for t in (evidence.forecast.mean, evidence.forecast.rest.variance)
     )
     error = by_series(evidence.actual) - mean
     for codes in groupings.values():

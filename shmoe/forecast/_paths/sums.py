@@ -10,9 +10,10 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from shmoe.forecast._model import distributed, prediction
-from shmoe.forecast._paths.joint import Paths, select
-from shmoe.nn.distribution import HurdleNegativeBinomial
+from shmoe.forecast._data import units
+from shmoe.forecast._model import distributed
+from shmoe.forecast._model.counts import Counts
+from shmoe.forecast._paths.joint import Paths
 
 # From some groups' numbers and their draws [n, K, paths] to what is kept of them [n, K, ...].
 Reduce = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -114,7 +115,7 @@ def ranks_of(levels: ArrayLike, count: int) -> np.ndarray:
 def of_draws(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:
     """[..., paths] to [..., levels]: the least draw that reaches each."""
     ranks = ranks_of(levels, draws.shape[-1])
-    return np.sort(draws, axis=-1)[..., ranks].astype(np.int64)
+    return np.sort(draws, axis=-1)[..., ranks].round(units.PLACES)
 
 
 def too_few(n_paths: int, tail: float) -> str:
@@ -124,8 +125,8 @@ def too_few(n_paths: int, tail: float) -> str:
     )
 
 
-def _exact(forecast: HurdleNegativeBinomial, levels: Sequence[float]) -> np.ndarray:
-    return np.stack([prediction.quantile(forecast, q) for q in levels], axis=-1)
+def _exact(forecast: Counts, levels: Sequence[float]) -> np.ndarray:
+    return np.stack([forecast.quantile(q) for q in levels], axis=-1)
 
 
 def quantiles(paths: Paths, totals: Sequence[Total], levels: Sequence[float]) -> list[np.ndarray]:
@@ -143,8 +144,8 @@ def quantiles(paths: Paths, totals: Sequence[Total], levels: Sequence[float]) ->
     drawn, results = iter(reduce_totals(paths, wanted, None, levels) if wanted else []), []
     for total, each in zip(totals, alone, strict=True):
         rows, width = np.flatnonzero(each), paths.h if total.periods is None else 1
-        result = np.empty((len(rows), width, len(levels)), np.int64) if each.all() else next(drawn)
+        result = np.empty((len(rows), width, len(levels))) if each.all() else next(drawn)
         if len(rows):
-            result[total.groups[rows]] = _exact(select(paths.forecast, rows), levels)[:, :width]
-        results.append(result)
+            result[total.groups[rows]] = _exact(paths.forecast[rows], levels)[:, :width]
+        results.append(paths.forecast.typed(result))
     return results

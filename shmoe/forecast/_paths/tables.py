@@ -37,15 +37,15 @@ def check_room(panel: Panel, h: int, n_paths: int, seed: int) -> None:
 def paths_frame(paths: Paths, settings: Settings) -> pd.DataFrame:
     """By series, then path, then period."""
     panel, h, n = paths.panel, paths.h, paths.n_paths
-    counts = np.empty((len(panel.ids), n, h), np.int64)
+    sales = np.empty((len(panel.ids), n, h), paths.forecast.typed(np.empty(0)).dtype)
     for rows, part in paths.shared_chunks():
-        counts[rows] = part.transpose(0, 2, 1)
+        sales[rows] = part.transpose(0, 2, 1)
     position = np.add.outer(panel.stop.repeat(n), np.arange(h)).ravel()
     columns = {
         settings.id_col: pd.Series(panel.ids.repeat(n * h), dtype=panel.ids.dtype),
         settings.time_col: panel.grid_ahead(h)[position],
         "sample_id": np.tile(np.arange(n).repeat(h), len(panel.ids)),
-        MODEL: counts.ravel(),
+        MODEL: sales.ravel(),
     }
     return pd.DataFrame(columns, copy=False)
 

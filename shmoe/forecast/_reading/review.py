@@ -77,8 +77,6 @@ def ask_about_values(records: Records, settings: Wanted, notes: list[str]) -> No
                 where += " ({} on {})".format(*map(cells.show, df[["unique_id", "ds"]].iloc[row]))
             text = f"{where}: {records.headers['y']} is {values[row]:.10g}, but {rule}"
             text += f" ({bad.sum():,} such); --{name} {answer} {effect}"
-            if name == "fractional" and 2 * bad.sum() > (values > 0).sum():
-                text += ". If it is money, export the units instead"
             ask(notes, text, f"--{name}", answer)
 
 

@@ -177,11 +177,15 @@ class Columns:
         key, numbers = profile.key(ids), [name for name in profile.numbers if name not in ids]
         doubts = {name: self._doubt(profile, name, key) for name in numbers}
         possible = [name for name in numbers if not doubts[name]]
+        weighed = [c for c in numbers if words.has(c, words.WEIGHED) and not self._is_not_sold(c)]
+        possible = possible or weighed
         possible = [name for name in possible if np.any(profile.numbers[name])] or possible
         agreed = [name for name in possible if _is_a_quantity(name, profile.numbers[name])]
         if not agreed and len(possible) == 1:
             is_only = len(numbers) == 1 and profile.is_a_table(key)
-            agreed = possible if is_only or words.has(possible[0], words.SALES) else []
+            agreed = (
+                possible if is_only or words.has(possible[0], words.SALES | words.WEIGHED) else []
+            )
         if len({profile.numbers[name].tobytes() for name in agreed}) == 1:
             return agreed[0]
         is_list = not profile.is_a_table(key)  # in which a counter numbers the receipts

@@ -52,6 +52,9 @@ SALES = _set(
     "sales count volume value orders actual actuals ventas ventes vendas vendite verkauf "
     "verkauft verkocht vendu vendus vendido vendidos venduto"
 )
+WEIGHED = _set(  # units in which a quantity has decimals
+    "kg kgs kilo kilos kilograms lb lbs tonnes tons litres liters gallons metres meters"
+)
 MONEY = _set(
     "price amount revenue cost costs turnover profit margin tax vat discount subtotal usd eur gbp "
     "dollars preis umsatz betrag wert prix montant precio importe prezzo importo preço valor prijs "

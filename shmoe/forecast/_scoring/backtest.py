@@ -8,16 +8,15 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import torch
 
 from shmoe.forecast import metrics
 from shmoe.forecast._data import frames
 from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._model.counts import Counts
 from shmoe.forecast._model.dependence import Dependence
-from shmoe.forecast._model.prediction import MODEL, quantile, summarise
+from shmoe.forecast._model.prediction import MODEL, summarise
 from shmoe.forecast._scoring.rules import own_quantiles, recent_mean, seasonal_naive
 from shmoe.forecast.settings import Settings
-from shmoe.nn.distribution import HurdleNegativeBinomial
 
 NAIVE, RECENT, OWN = "SeasonalNaive", "RecentMean", "OwnQuantiles"
 RULES = {NAIVE: "repeating the last season", RECENT: "a recent mean", OWN: "each series' own past"}
@@ -39,38 +38,37 @@ def point_scores(
 
 
 def distribution_scores(
-    actual: np.ndarray, forecast: HurdleNegativeBinomial, history: np.ndarray, level: float = 80
+    actual: np.ndarray, forecast: Counts, history: np.ndarray, level: float = 80
 ) -> dict[str, float]:
     return _distribution_scores(actual, forecast, _deciles(forecast), history, level)
 
 
-def _deciles(forecast: HurdleNegativeBinomial) -> np.ndarray:
-    return np.stack([quantile(forecast, q) for q in DECILES])
+def _deciles(forecast: Counts) -> np.ndarray:
+    return np.stack([forecast.quantile(q) for q in DECILES])
 
 
 def _distribution_scores(
     actual: np.ndarray,
-    forecast: HurdleNegativeBinomial,
+    forecast: Counts,
     deciles: np.ndarray,
     history: np.ndarray,
     level: float,
 ) -> dict[str, float]:
     band = (0.5 - level / 200, 0.5 + level / 200)
     quantiles = dict(zip(DECILES, deciles, strict=True))
-    quantiles |= {q: quantile(forecast, q) for q in band if q not in quantiles}
-    known, counts = ~np.isnan(actual), torch.from_numpy(np.nan_to_num(actual))
-    cdfs = (forecast.cdf(counts - 1).numpy()[known], forecast.cdf(counts).numpy()[known])
+    quantiles |= {q: forecast.quantile(q) for q in band if q not in quantiles}
+    below, upto = (chances[~np.isnan(actual)] for chances in forecast.cdfs(actual))
     return point_scores(actual, forecast.mean.numpy(), quantiles[0.5], history) | {
         "pinball": float(np.mean([metrics.pinball(actual, quantiles[q], q) for q in DECILES])),
         f"coverage-{level:g}": metrics.coverage(actual, quantiles[band[0]], quantiles[band[1]]),
-        f"PIT-{level:g}": metrics.pit_coverage(*cdfs, level),
+        f"PIT-{level:g}": metrics.pit_coverage(below, upto, level),
     }
 
 
 @dataclass(frozen=True)
 class Window:
     history: Panel
-    forecast: HurdleNegativeBinomial  # [S, h]
+    forecast: Counts  # [S, h]
     actual: np.ndarray  # [S, h]; NaN for a series that starts after the cutoff
     learn: Callable[[], Dependence] = Dependence  # its model's, which only totals need
 

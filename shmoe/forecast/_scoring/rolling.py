@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from shmoe.errors import InputError
-from shmoe.forecast._data import suspects
+from shmoe.forecast._data import suspects, units
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import prediction
 from shmoe.forecast._model.dependence import Dependence
@@ -51,5 +51,5 @@ def run_backtest(
         actual = np.where(unborn, np.nan, panel.y[:, history.periods : history.periods + h])
         treated = suspects.treat(history, settings.outliers)
         forecast = prediction.predict(run.result, run.schema, treated)
-        windows.append(Window(history, forecast, actual, learn))
+        windows.append(Window(history, forecast, units.as_written(actual), learn))
     return Backtest(settings, windows)

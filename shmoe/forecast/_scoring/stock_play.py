@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from shmoe.errors import InputError
-from shmoe.forecast._data import cells, habits, labels
+from shmoe.forecast._data import cells, labels, units
 from shmoe.forecast._data.panel import Panel, since_launch
 from shmoe.forecast._model.prediction import MODEL
 from shmoe.forecast._paths import sums
 from shmoe.forecast._paths.joint import PATHS, Paths
 from shmoe.forecast._paths.policy import Policy
 from shmoe.forecast._paths.request import ByItem, Rule
-from shmoe.forecast._paths.stock import in_lots, level_of, setter
+from shmoe.forecast._paths.stock import in_lots, level_of, lots_of, setter
 from shmoe.forecast._reading import describing
 from shmoe.forecast._scoring.backtest import Backtest, Window
 from shmoe.forecast.settings import Settings
@@ -39,13 +39,15 @@ def prices(
     return None if price is None else PRICE.values(price, panel)
 
 
-def _bootstrap(window: Window, policy: Policy, periods: np.ndarray, n_paths: int) -> np.ndarray:
+def _bootstrap(
+    window: Window, policy: Policy, unit: np.ndarray, periods: np.ndarray, n_paths: int
+) -> np.ndarray:
     """Sums of so many periods, drawn from the item's own since its first sale."""
-    rng, levels = np.random.default_rng(0), np.zeros(len(periods), np.int64)
+    rng, levels = np.random.default_rng(0), np.zeros(len(periods))
     for row, y in enumerate(window.history.y):
         if len(sales := y[since_launch(y[None])[0]]):
             draws = rng.choice(sales, (1, n_paths, periods[row])).sum(2, np.float64)
-            own = policy.target[[row]], policy.is_fill_rate[[row]], np.ones(1, int)
+            own = policy.target[[row]], policy.is_fill_rate[[row]], unit[[row]]
             levels[row] = level_of(draws, *own)[0]
     return levels
 
@@ -54,17 +56,17 @@ def _play(window: Window, policy: Policy, n_paths: int) -> np.ndarray:
     """[items, 4 + TRIED]: each one's row, its demand, and the stock of the rule, of the model, and
     of the model at each tried level. Periods whose sales are unknown count for none of them."""
     known = ~np.isnan(window.actual) & (np.arange(window.actual.shape[1]) < policy.cover[:, None])
-    found, rows = habits.of(window.history), np.arange(len(known))
     paths = Paths(window.history, window.forecast, window.learn(), n_paths)
-    asked = setter(paths, policy, found)
+    (unit, lot), rows = lots_of(paths), np.arange(len(known))
+    asked = setter(paths, policy, lot)
 
     def reduce(some: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        tried = sums.of_draws(in_lots(draws[:, 0], found.lot[some]), list(TRIED))
+        tried = sums.of_draws(in_lots(draws[:, 0], lot[some]), list(TRIED))
         return np.c_[asked(some, draws), tried]
 
     levels = sums.reduce_totals(paths, [(sums.Total(rows, policy.cover), reduce)], known, policy)[0]
-    demand = np.where(known, window.actual, 0).sum(1, np.float64)
-    played = np.c_[rows, demand, _bootstrap(window, policy, known.sum(1), n_paths), levels]
+    demand = np.where(known, window.actual, 0).sum(1, np.float64).round(units.PLACES)
+    played = np.c_[rows, demand, _bootstrap(window, policy, unit, known.sum(1), n_paths), levels]
     return np.asarray(played[known.any(1)])
 
 

@@ -40,6 +40,7 @@ class Beginning(NamedTuple):
     settings: Settings
     holidays: Holidays | None = None
     pretrained: SwitchHurdle | None = None  # the layers, which read `settings.feature_set`
+    guarded: bool = True  # with those
 
 
 def contents(schema: Schema, pretrained: SwitchHurdle | None) -> tuple[Fields, Tensors]:
@@ -48,7 +49,11 @@ def contents(schema: Schema, pretrained: SwitchHurdle | None) -> tuple[Fields, T
     if pretrained is None:
         return fields, {}
     config = storage.config_to_json(pretrained.config)
-    fields["start"] = {"network": config, "feature_set": schema.feature_set}
+    fields["start"] = {
+        "network": config,
+        "feature_set": schema.feature_set,
+        "guarded": schema.guarded,
+    }
     return fields, storage.with_prefix("start", pretrained.state_dict())
 
 
@@ -64,4 +69,5 @@ def beginning(panel: Panel, settings: Settings) -> Beginning:
         return Beginning(settings, holidays)
     config = storage.config_from_json(start["network"], settings.backend)
     layers = storage.network_of(config, storage.under_prefix("start", tensors))
-    return Beginning(settings.filled(feature_set=start["feature_set"]), holidays, layers)
+    settings = settings.filled(feature_set=start["feature_set"])
+    return Beginning(settings, holidays, layers, start.get("guarded", False))

@@ -4,7 +4,8 @@ Version  Added
 2        Feature set 2, holidays, and the treatment of mistyped sales
 3        How errors go together, and the static columns
 4        The pretrained network, the network's config, and merged names of lunar holidays
-5        Settings as they were given, the joins that can be undone, and a checkpoint's holidays
+5        Settings as given, joins that can be undone, a checkpoint's holidays, the guard,
+         and decimal sales
 """
 
 from __future__ import annotations
@@ -114,6 +115,8 @@ def fingerprinted(settings: Settings) -> dict[str, Any]:
     values |= {name: usual for name, usual in SCRATCH.items() if values[name] is None}
     del values["start"]  # the weights that a run starts from stand for it
     del values["static_cols"]  # which training does not read
+    if values["fractional"] == "keep":  # on whole numbers, which is all that "error" let through
+        values["fractional"] = "error"
     described = {name: values.pop(name) for name in FIRST_SETTINGS}
     version_2 = {name: values.pop(name) for name in VERSION_1}
     if version_2 != VERSION_1:

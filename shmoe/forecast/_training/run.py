@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from shmoe.errors import InputError, TrainingDiverged
-from shmoe.forecast._data import suspects
+from shmoe.forecast._data import suspects, units
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import distributed
 from shmoe.forecast._model.fitted import Fitted
@@ -58,7 +59,10 @@ def _check_val_size(panel: Panel, settings: Settings) -> None:
 
 
 class Run:
-    """`result` is the best network so far, and `kept` the share of a tuning that it holds."""
+    """`result` is the best network so far, and `kept` the share of a tuning that it holds.
+
+    `history` has the sales in the user's units, and `panel` as the counts that are trained on.
+    """
 
     def __init__(self, panel: Panel, settings: Settings, current: Fitted | None = None) -> None:
         _check_val_size(panel, settings)
@@ -67,9 +71,11 @@ class Run:
         if began.pretrained and not _tuning(panel, settings):  # so nothing checks whose it is
             began = checkpoints.Beginning(settings)
         self.settings = settings = began.settings
-        self.panel = suspects.treat(panel, settings.outliers)
+        self.history = suspects.treat(panel, settings.outliers)
+        self.panel, _, unit = units.counted(self.history)
         self.start = start = start_of(self.panel, began, current)
-        self.schema, self.result, self.kept = start.schema, start.network.to(device), 0.0
+        self.schema = replace(start.schema, unit=unit)
+        self.result, self.kept = start.network.to(device), 0.0
 
         schedule = _tuning(self.panel, settings) if start.is_trained else Schedule(panel, settings)
         self._held, self.trainer = schedule.held if schedule else 0, None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -45,7 +46,7 @@ def _pretrained(panel: Panel, began: Beginning) -> Start:
         message = f"max_steps (--steps) is 0, so nothing is learned of {listed(covariates)}"
         warnings.warn(message, stacklevel=6)
     schema = studied(Schema.fit(panel, settings, began.holidays), panel, settings.max_steps != 0)
-    windows = Windows(panel, schema)
+    windows = Windows(panel, schema := replace(schema, guarded=began.guarded))
     if began.pretrained:
         return Start(windows.network(began.pretrained), schema)
     sizes = {"horizon": settings.h, **windows.input_sizes()}

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._data.panel import Column, Panel
 from shmoe.forecast._inputs.cutting import cut, grid_places
 from shmoe.forecast._inputs.groups import mean_where, split_known
 from shmoe.forecast._inputs.pretrained.inputs import Told
 from shmoe.forecast._inputs.pretrained.lift import Lift
 from shmoe.forecast._inputs.pretrained.regression import Regressor, total_effect
+from shmoe.forecast._inputs.pretrained.response import own_slopes
 from shmoe.forecast._inputs.schema import Encoding, Schema
 
 LINEAR = 3  # standard deviations, past which a number counts for less, as a mistyped price should
@@ -71,6 +72,9 @@ class Regressors:
         if not effects:
             return Told(None, np.zeros(len(rows), np.float32))
         lift = total_effect(self.planned(rows, origins, before, after, seen), effects)
+        if lift is not None and self.schema.guarded:
+            y = cut(Column(self.panel.y), rows, origins, before, 0, seen)
+            lift = lift * own_slopes(y, lift[:, :before])[:, None]
         static = {"level": Regressor(np.ones(len(rows), np.float32)), **self.static(rows)}
         kin = total_effect(static, effects)
         return Told(

@@ -1,0 +1,43 @@
+"""Scales the panel's lift to each series' own response, where its past clearly shows another."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from shmoe.forecast._inputs.pretrained.lift import LEVELS, exposure
+
+CLEAR = 3.0  # standard errors; a slope that lies z of them from 1 moves by 1 - (CLEAR / z)^2
+STEPS, MOST_STEP = 8, 1.0  # of Newton's method, and the most that one moves any period's lift
+TINY = 1e-6
+
+
+def _by_level(values: np.ndarray) -> np.ndarray:
+    """Each period's sum over those that share its level. The latest period comes first."""
+    starts = [age for age in LEVELS if age < values.shape[1]]
+    lengths = np.diff([*starts, values.shape[1]])
+    return np.asarray(np.add.reduceat(values, starts, 1).repeat(lengths, 1))
+
+
+def _fit(
+    y: np.ndarray, known: np.ndarray, lift: np.ndarray, slope: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Newton's step for a Poisson slope on the lift, and the variance that its errors show."""
+    weight = exposure(slope[:, None] * lift) * known
+    weight /= _by_level(weight) + TINY
+    mean, centred = weight * _by_level(y), lift - _by_level(weight * lift)
+    information, pulls = (mean * centred**2).sum(1) + TINY, (y - mean) * centred
+    dispersion = np.square(y - mean).sum(1) / (mean.sum(1) + TINY)
+    variance = np.maximum(dispersion.clip(1) * information, np.square(pulls).sum(1))
+    return pulls.sum(1) / information, variance / information**2
+
+
+def own_slopes(y: np.ndarray, lift: np.ndarray) -> np.ndarray:
+    """[series]: the factor on each one's lift. Both are [series, periods], the oldest first."""
+    known, lift = ~np.isnan(y[:, ::-1]), lift[:, ::-1]
+    y, slope = np.nan_to_num(y[:, ::-1]), np.ones(len(y), np.float32)
+    most = MOST_STEP / (np.ptp(lift, axis=1) + TINY)
+    for _ in range(STEPS):
+        step, variance = _fit(y, known, lift, slope)
+        slope += step.clip(-most, most)
+    share = 1 - CLEAR**2 * variance / (np.square(slope - 1) + TINY)
+    return np.asarray(1 + share.clip(0) * (slope - 1))
