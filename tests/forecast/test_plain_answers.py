@@ -1,12 +1,14 @@
 """The default model on drawn demand whose right forecast is plain."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import shmoe
 from benchmarks.forecasting import plain, plain_kinds
 from shmoe.forecast._data.frequency import Frequency
+from shmoe.forecast._inputs.holidays import holidays_of
 from shmoe.forecast._inputs.pretrained.response import own_slopes
 from shmoe.forecast._model import guard
 from shmoe.forecast._model.counts import Counts
@@ -38,6 +40,20 @@ def test_an_idle_item_gets_the_stock_that_its_forecast_asks_for():
     asked = model.predict_totals(periods=14, quantiles=0.99)[f"{MEAN}-q-0.99"]
     assert asked[5:].sum() > 0
     assert model.stock(service_level=99)["order_up_to"].tolist() == asked.tolist()
+
+
+@pytest.mark.parametrize(
+    ("place", "feast", "last"),
+    [("CN", "春节", "2023-02"), ("CN", "春节", "2024-02"), ("DE", "Karfreitag", "2024-04")],
+)
+def test_a_moving_feast_takes_its_peak_to_its_month(place, feast, last):
+    months = pd.period_range("2014-01", last, freq="M")
+    days = pd.Series(pd.to_datetime(holidays_of(place, range(2014, 2025))[feast]))
+    lift = np.where(months.isin(days.groupby(days.dt.year).min().dt.to_period("M")), 3, 1)
+    y = np.random.default_rng(0).poisson(40 * lift[:-2], (6, len(lift) - 2))
+    model = shmoe.Forecaster(h=2, holidays=place, max_steps=1, progress=False)
+    found = model.fit(long_frame(dict(enumerate(y)), "2014-01-01", "MS")).predict()
+    np.testing.assert_allclose(found.groupby("ds")[MEAN].mean(), 40 * lift[-2:], rtol=0.2)
 
 
 def overruled(y, level):

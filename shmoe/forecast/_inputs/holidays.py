@@ -68,18 +68,30 @@ def holidays_of(place: str, years: range) -> dict[str, list[str]]:
     return dates
 
 
+def _mobility(dates: list[str]) -> float:
+    """How far a holiday's first day moves, in all its years together."""
+    days = np.array(dates, "M8[D]")
+    years, firsts = np.unique(days.astype("M8[Y]"), return_index=True)
+    places = (days[firsts] - years).astype(int)
+    return float(np.abs(places - np.median(places)).sum())
+
+
 @dataclass(frozen=True)
 class Holidays:
     place: str
     last_year: int
     dates: dict[str, list[str]]  # holiday i has the code i + 1
+    # Of a period's holidays the most mobile names it, since the date tells of a fixed one.
+    by_mobility: bool = False  # or else the first does
 
     @classmethod
     def fit(cls, place: str, grid: pd.Index, dates_of: Dates = holidays_of) -> Holidays:
         if not isinstance(grid, pd.DatetimeIndex):
             raise InputError(f"holidays is {place!r}, but the periods are numbered, not dated")
         last = grid[-1].year + YEARS_AHEAD
-        return cls(place, last, dates_of(place, range(grid[0].year - 1, last + 2)))
+        return cls(
+            place, last, dates_of(place, range(grid[0].year - 1, last + 2)), by_mobility=True
+        )
 
     @property
     def cardinalities(self) -> list[int]:
@@ -135,8 +147,14 @@ class Holidays:
         wait, is_after = when[coming] - stop, start - when[first - 1] <= stop - start
         nearness = np.maximum(1 - wait / DAYS_BEFORE, 0)
         reals = [np.sqrt(coming - first), nearness, wait == 0, is_after]
+        own = code[first] * (coming > first)
+        if self.by_mobility and (several := np.flatnonzero(coming - first > 1)).size:
+            mobility = np.array([0, *map(_mobility, self.dates.values())])
+            for period in several:
+                found = code[first[period] : coming[period]]
+                own[period] = found[mobility[found].argmax()]
         codes = [
-            code[first] * (coming > first),
+            own,
             code[coming] * (nearness > 0),
             code[first - 1] * is_after,
         ]

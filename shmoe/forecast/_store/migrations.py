@@ -5,7 +5,7 @@ Version  Added
 3        How errors go together, and the static columns
 4        The pretrained network, the network's config, and merged names of lunar holidays
 5        Settings as given, joins that can be undone, a checkpoint's holidays, the guard,
-         and decimal sales
+         decimal sales, and the choice among a period's holidays
 """
 
 from __future__ import annotations
@@ -146,6 +146,7 @@ def checkpoints_holidays(
     fields: Fields, panel: Panel, place: str | None
 ) -> holidays.Holidays | None:
     """None where today's will do."""
-    if fields["version"] < 4 and place:
-        return holidays.Holidays.fit(place, panel.grid, _holidays_of_version_3)
+    if fields["version"] < 5 and place:
+        dates_of = _holidays_of_version_3 if fields["version"] < 4 else holidays.holidays_of
+        return replace(holidays.Holidays.fit(place, panel.grid, dates_of), by_mobility=False)
     return holidays.Holidays(**saved) if (saved := fields.get("holidays")) else None
