@@ -216,7 +216,7 @@ def _half(target: Target, e: Experts) -> Tiles:
     elif width == 256 and target.shared >= 99 * KIB:
         fused = Tile(64, 32 if target.shared > 99 * KIB else 16, width, 8, 2)
     scores = Tile(64, 32, width, 4, 2) if width <= 128 else Tile(128, 32, 32, 8, stages)
-    if target.architecture == "sm_80" and width > 256:
+    if target.architecture == "sm_80" and (width > 256 or not e.activation.gated):
         scores = scores._replace(registers=ALL_REGISTERS)
     if target.architecture.startswith("gfx9"):  # 128 rows spill
         scores = scores.fit(m=64)
@@ -260,8 +260,11 @@ def _in_pieces(e: Experts) -> Tiles:
 
 def _for_quantized(tiles: Tiles, target: Target, e: Experts) -> Tiles:
     """Each block of weights is converted in registers, which a fused kernel has none left for."""
-    up, down, dx = tiles.up, tiles.down, tiles.dx
-    scores, kept = (t._replace(registers=ALL_REGISTERS) for t in (tiles.scores, tiles.kept_scores))
+    down, dx = tiles.down, tiles.dx
+    up, scores, kept = (
+        tile._replace(registers=ALL_REGISTERS)
+        for tile in (tiles.up, tiles.scores, tiles.kept_scores)
+    )
     if target.architecture == "sm_90":
         scores = scores.fit(k=32)  # ptxas miscompiles longer steps: see `hazards`
         if e.dtype != torch.float32 and e.aligned and e.has_plain_units:
