@@ -79,9 +79,10 @@ def test_the_guard_overrules_a_network_that_is_wrong():
     np.testing.assert_allclose(overruled(y, 10), 30, rtol=0.15)
 
 
-def test_zeros_before_a_launch_do_not_overrule_the_network():
+@pytest.mark.parametrize("selling", [slice(-2, None), slice(80)], ids=["launch", "pause"])
+def test_one_run_of_zeros_does_not_overrule_the_network(selling):
     y = np.zeros((1, 200), np.float32)
-    y[0, -2] = 1
+    y[0, selling] = 2
     assert overruled(y, 2) == pytest.approx(2, rel=1e-3)
 
 
