@@ -71,7 +71,8 @@ class _Trial(NamedTuple):
         seen = known.cumsum(1)[:, origins - 1]
         least = np.clip(seen[:, :1] // 3, LEAST_KNOWN, max(simple.year_of(frequency), LEAST_KNOWN))
         # The zeros since the last sale are one pause, and do not show that it will not end.
-        is_pause = ~np.logical_or.accumulate(y[:, ::-1] > 0, 1)[:, ::-1] & (y > 0).any(1)[:, None]
+        sells_again = np.logical_or.accumulate(y[:, ::-1] > 0, 1)[:, ::-1]
+        is_pause = ~sells_again & sells_again[:, :1]
         counts = (seen[:, 1:] >= least)[..., None] & ~is_pause[:, past.targets[1:]]
         actual = np.where(counts, y[:, past.targets[1:]], np.nan)
         return cls(backs, actual, means[:, :, 1:], means[:, :, 0], _dispersion(y))
