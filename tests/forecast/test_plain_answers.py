@@ -1,5 +1,7 @@
 """The default model on drawn demand whose right forecast is plain."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from benchmarks.forecasting import plain, plain_kinds
 from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._inputs.holidays import holidays_of
 from shmoe.forecast._inputs.pretrained.response import own_slopes
-from shmoe.forecast._model import guard
+from shmoe.forecast._model import guard, prediction
 from shmoe.forecast._model.counts import Counts
 from tests.forecast.helpers import MEAN, long_frame
 
@@ -79,11 +81,22 @@ def test_the_guard_overrules_a_network_that_is_wrong():
     np.testing.assert_allclose(overruled(y, 10), 30, rtol=0.15)
 
 
-@pytest.mark.parametrize("selling", [slice(-2, None), slice(80)], ids=["launch", "pause"])
-def test_one_run_of_zeros_does_not_overrule_the_network(selling):
-    y = np.zeros((1, 200), np.float32)
-    y[0, selling] = 2
+def test_a_pause_does_not_overrule_the_network():
+    y = np.where(np.arange(200) < 80, 2, 0).astype(np.float32)[None]
     assert overruled(y, 2) == pytest.approx(2, rel=1e-3)
+
+
+@pytest.mark.parametrize("origin", [150, 200])
+def test_nor_do_the_zeros_before_a_launch(origin):
+    y = np.random.default_rng(0).poisson(30, (4, 200))
+    y[0, :-2] = 0
+    model = shmoe.Forecaster(h=7, max_steps=0).fit(long_frame(dict(enumerate(y))))
+    (network, schema, panel), window = model.fitted, (np.array([0]), np.array([origin]))
+    means = (
+        prediction.predict_windows(network, replace(schema, guarded=guarded), panel, *window).mean
+        for guarded in (True, False)
+    )
+    assert torch.equal(*means)
 
 
 @pytest.mark.parametrize("slope", [0, 0.5, 1, 2.5])

@@ -13,7 +13,6 @@ import numpy as np
 import torch
 
 from shmoe.forecast._data.frequency import Frequency
-from shmoe.forecast._data.panel import since_launch
 from shmoe.forecast._model import simple
 from shmoe.forecast._model.counts import Counts
 from shmoe_kernels.torch.hurdle import truncated_mean
@@ -150,8 +149,7 @@ def guarded(
 ) -> Counts:
     """The network's `forecast` [n, h] after the sales y [n, L]. `exposure` [n, L + h] is the factor
     by which the covariates move each period's."""
-    mean, has_sold = forecast.mean.double().numpy(), (y > 0).any(1, keepdims=True)
-    y = np.where(since_launch(y) | ~has_sold, y, np.nan)  # zeros before a launch say nothing of it
+    mean = forecast.mean.double().numpy()
     trial = _Trial.of(y, exposure, frequency)
     if not len(rows := np.flatnonzero(trial.may_matter(mean))):
         return forecast

@@ -12,7 +12,7 @@ import torch
 
 from shmoe.errors import InputError
 from shmoe.forecast._data import cells, units
-from shmoe.forecast._data.panel import Column, Panel
+from shmoe.forecast._data.panel import Column, Panel, since_launch
 from shmoe.forecast._inputs.cutting import cut
 from shmoe.forecast._inputs.pretrained.lift import exposure
 from shmoe.forecast._inputs.pretrained.regressors import Regressors
@@ -49,7 +49,10 @@ def _past(windows: Windows, rows: np.ndarray, origins: np.ndarray) -> tuple[np.n
     before = min(schema.reach, panel.periods)
     lift = Regressors(panel, schema).told(rows, origins, before, schema.horizon, seen).lift
     lifts = np.hstack(lift) if lift else np.zeros((len(rows), before + schema.horizon))
-    return cut(Column(panel.y), rows, origins, before, 0, seen), exposure(lifts)
+    y = cut(Column(panel.y), rows, origins, before, 0, seen)
+    # Zeros before a launch say nothing of it, also to a window that the launch comes after.
+    is_launched = since_launch(y) | ~(panel.y[rows] > 0).any(1, keepdims=True)
+    return np.where(is_launched, y, np.nan), exposure(lifts)
 
 
 def predict(model: SwitchHurdle, schema: Schema, panel: Panel) -> Counts:
