@@ -24,8 +24,8 @@ from tests.gpu.test_plans import HOPPER, MIXTRAL, named, plans
     [
         ("--targets sm_100 gfx1100 --dtypes bfloat16 --widths 128 --variants other", 23),
         ("--targets sm_100 --dtypes bfloat16 --widths 2048 --variants generation", 8),
-        ("--targets sm_90 --dtypes float32 tf32 --widths 256 --variants experts", 17),
-        ("--targets sm_90 --dtypes bfloat16 --variants Qwen3 Mixtral", 72),
+        ("--targets sm_90 --dtypes float32 tf32 --widths 256 --variants experts", 18),
+        ("--targets sm_90 --dtypes bfloat16 --variants Qwen3 Mixtral", 75),
     ],
 )
 def test_a_subset_of_the_audit(subset, kernels):
