@@ -7,7 +7,7 @@ import torch
 import shmoe
 import shmoe_reference as reference
 from benchmarks.measure import DEVICE, ON_GPU, Contender, compare, kept_bytes
-from shmoe.commands.demo import SETTINGS
+from shmoe.commands import demo
 from shmoe.forecast._data.frames import to_panel
 from shmoe.forecast._inputs.schema import Schema
 from shmoe.forecast._inputs.windows import Windows
@@ -15,6 +15,7 @@ from shmoe.forecast.synthetic import make_store
 from shmoe.nn.objectives import probabilistic_objective
 
 SERIES = 256  # 14,336 encoder tokens
+SETTINGS = demo.SETTINGS.replace(start="scratch")
 
 
 @pytest.fixture
