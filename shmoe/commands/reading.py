@@ -89,7 +89,7 @@ def _report(args: argparse.Namespace, model: Forecaster, history: History, found
     common.say(*(note for note in found.notes if not isinstance(note, Caution)), model.summary)
     if args.dry_run:
         rows = history.sales(None, SHOWN_SERIES).groupby("unique_id", observed=True)
-        common.say(rows.head(SHOWN_PERIODS).astype({"y": int}).to_string(index=False))
+        common.say(rows.head(SHOWN_PERIODS).to_string(index=False, float_format=label))
     common.warn(*(note for note in found.notes if isinstance(note, Caution)))
     ends = history.ends
     if len(early := ends.index[ends < ends.max()]) and args.ends is None:

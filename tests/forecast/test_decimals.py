@@ -1,12 +1,15 @@
 """Quantities with decimals are forecast and ordered in the user's own unit."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import shmoe
+from shmoe.cli import main
 from shmoe.forecast._data import units
-from tests.forecast.helpers import MEAN, long_frame, read_file
+from tests.forecast.helpers import MEAN, long_frame, read_file, write_file
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*beats the model")
 RATES = pd.Series({"cheese": 5, "eggs": 7, "flour": 900, "halves": 1.5, "saffron": 0.002})
@@ -110,3 +113,16 @@ def test_decimals_that_may_be_money_are_asked_about(tmp_path):
     )
     with pytest.raises(shmoe.InputError, match="Sales looks like money"):
         read_file(tmp_path, table)
+
+
+@pytest.mark.parametrize(("header", "unit"), [("Sold kg", " kg"), ("Qty sold", "pcs")])
+def test_amounts_with_their_unit_are_not_counted_as_rows(tmp_path, header, unit):
+    df = weighed(20).assign(y=lambda d: d["y"].round(1).astype(str) + unit)
+    table = df.rename(columns={"unique_id": "Item", "ds": "Date", "y": header})
+    with pytest.raises(shmoe.InputError, match=f"{header} is .*{unit}', which is not a number"):
+        read_file(tmp_path, table, "--id-col Item")
+
+
+def test_a_dry_run_shows_the_decimals(tmp_path, capsys):
+    main(["forecast", str(write_file(tmp_path, long_frame({"tea": [0.35, 2] * 9}))), "--dry-run"])
+    assert re.search(r"2024-01-01 +0\.35\n.*2024-01-02 +2\n", "".join(capsys.readouterr()))

@@ -162,6 +162,12 @@ class Columns:
             return MONEY
         return CODE if found or contents.is_code(values) else None
 
+    def _holds_amounts(self, name: str) -> bool:
+        """Whether its header names the sales, and most of its cells are like "3 pcs"."""
+        texts = self.table.frame[name].dropna().head(100).astype(str)
+        is_named = words.has(name, words.QUANTITY | words.SALES | words.WEIGHED)
+        return is_named and bool(texts.str.fullmatch(r"-?\d[\d.,]* ?\D*").mean() > 0.5)
+
     def sales(self, ids: Sequence[str]) -> str | None:
         """None if each row is one sale."""
         texts = [name for name in self.free if name not in self.numbers]
@@ -193,7 +199,7 @@ class Columns:
             self._is_not_sold(c) == CODE or (is_list and doubts[c] == COUNTER) for c in numbers
         )
         if all(are_labels) and not is_named:
-            return None
+            return next(filter(self._holds_amounts, texts), None)
 
         measures = [name for name in numbers if not self._is_not_sold(name)]
         first, *others = proposals.sales(profile, measures, key)
