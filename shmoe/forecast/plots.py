@@ -133,11 +133,7 @@ def _draw_rare_sales(axes: Any, ahead: pd.DataFrame, time_col: str, title: str) 
     right.tick_params(colors="C2")
     usual = ahead[MODEL].sum() / chance.sum()
     about = f"{usual:,.0f}" if usual >= 1 else f"{usual:.2g}"
-    _label(
-        axes,
-        times,
-        f"{title}: a {chance.mean():.0%} chance a period, of about {about}",
-    )
+    _label(axes, times, f"{title}: a {chance.mean():.0%} chance a period, of about {about}")
 
 
 def _label(axes: Any, times: pd.Series, title: str) -> None:

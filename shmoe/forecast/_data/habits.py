@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._data.panel import Panel, until_last_sale
 from shmoe.forecast._data.units import UNLIKELY
 
 
@@ -28,7 +28,7 @@ def _is_too_long(zeros: np.ndarray, sales: np.ndarray, periods: np.ndarray) -> n
 def of_sales(y: np.ndarray, recent: int) -> Habits:
     known, sold = ~np.isnan(y), y > 0
     started = np.logical_or.accumulate(sold, 1)
-    not_ended = np.logical_or.accumulate(sold[:, ::-1], 1)[:, ::-1]
+    not_ended = until_last_sale(y)
     sales, age, listed = sold.sum(1), (known & started).sum(1), known.sum(1)
     selling, since = (known & started & not_ended).sum(1), (known & ~not_ended).sum(1)
     is_idle = np.where(sales > 0, _is_too_long(since, sales, selling), listed >= recent)

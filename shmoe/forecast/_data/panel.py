@@ -20,6 +20,11 @@ def since_launch(y: np.ndarray) -> np.ndarray:
     return np.asarray(~np.isnan(y) & np.logical_or.accumulate(y > 0, 1))
 
 
+def until_last_sale(y: np.ndarray) -> np.ndarray:
+    """The periods up to each series' last sale, known or not."""
+    return np.logical_or.accumulate(y[:, ::-1] > 0, 1)[:, ::-1]
+
+
 class Column(NamedTuple):
     """A covariate: float32 with NaN for unknown, or codes into `categories` with -1 for unknown."""
 

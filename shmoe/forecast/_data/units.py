@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shmoe.forecast._data.cells import FAULTS
 from shmoe.forecast._data.panel import MAX_SALES, Panel
 
 PLACES = 6  # of the finest unit
@@ -38,7 +39,7 @@ def _own(y: np.ndarray) -> np.ndarray:
 
 
 def _is_decimal(y: np.ndarray) -> np.ndarray:
-    return np.concatenate([(rows > np.floor(rows)).any(1) for rows in np.array_split(y, 64)])
+    return np.concatenate([FAULTS["fractional"](rows).any(1) for rows in np.array_split(y, 64)])
 
 
 def has_decimals(y: np.ndarray) -> bool:

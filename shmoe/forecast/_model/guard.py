@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from shmoe.forecast._data.frequency import Frequency
+from shmoe.forecast._data.panel import until_last_sale
 from shmoe.forecast._model import simple
 from shmoe.forecast._model.counts import Counts
 from shmoe_kernels.torch.hurdle import truncated_mean
@@ -70,7 +71,7 @@ class _Trial(NamedTuple):
         seen = known.cumsum(1)[:, origins - 1]
         least = np.clip(seen[:, :1] // 3, LEAST_KNOWN, max(simple.year_of(frequency), LEAST_KNOWN))
         # The zeros since the last sale are one pause, and do not show that it will not end.
-        sells_again = np.logical_or.accumulate(y[:, ::-1] > 0, 1)[:, ::-1]
+        sells_again = until_last_sale(y)
         is_pause = ~sells_again & sells_again[:, :1]
         counts = (seen[:, 1:] >= least)[..., None] & ~is_pause[:, past.targets[1:]]
         actual = np.where(counts, y[:, past.targets[1:]], np.nan)

@@ -159,7 +159,7 @@ class Paths:
                     shared[i] += error_of(kind, names[codes[row]])
             if linked:
                 shared += errors[linked.codes[chunk]]
-            yield chunk, self.forecast[chunk].sales(self._counts(chunk, shared, normals))
+            yield chunk, self._sales(chunk, shared, normals)
 
     def shared_chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Those of all the series. Ranks that ask for the same ones share them."""
@@ -196,8 +196,9 @@ class Paths:
             np.maximum(self.dependence.newness(found.age, lever.mean(1)), idleness), np.float32
         )
 
-    def _counts(self, rows: np.ndarray, shared: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        own, forecast = self.dependence.own, self.forecast[rows].with_unit(None)
+    def _sales(self, rows: np.ndarray, shared: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        own, in_units = self.dependence.own, self.forecast[rows]
+        forecast = in_units.with_unit(None)
         strength = self.dependence.strength(forecast.mean.numpy().mean(1))
         scales = weights(own, strength, self._variance[rows], lever := leverage(forecast))
         shared *= scales[0]
@@ -208,4 +209,4 @@ class Paths:
         for i in np.flatnonzero(share):
             self._fill(level, ("level", self._names[rows[i]]))
             shared[i] = (1 - share[i]) ** 0.5 * shared[i] + share[i] ** 0.5 * level
-        return to_counts(forecast, shared)
+        return in_units.sales(to_counts(forecast, shared))

@@ -19,12 +19,12 @@ def _by_level(values: np.ndarray) -> np.ndarray:
 
 
 def _fit(
-    y: np.ndarray, known: np.ndarray, lift: np.ndarray, slope: np.ndarray
+    y: np.ndarray, totals: np.ndarray, known: np.ndarray, lift: np.ndarray, slope: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Newton's step for a Poisson slope on the lift, and the variance that its errors show."""
     weight = exposure(slope[:, None] * lift) * known
     weight /= _by_level(weight) + TINY
-    mean, centred = weight * _by_level(y), lift - _by_level(weight * lift)
+    mean, centred = weight * totals, lift - _by_level(weight * lift)
     information, pulls = (mean * centred**2).sum(1) + TINY, (y - mean) * centred
     dispersion = np.square(y - mean).sum(1) / (mean.sum(1) + TINY)
     variance = np.maximum(dispersion.clip(1) * information, np.square(pulls).sum(1))
@@ -35,9 +35,9 @@ def own_slopes(y: np.ndarray, lift: np.ndarray) -> np.ndarray:
     """[series]: the factor on each one's lift. Both are [series, periods], the oldest first."""
     known, lift = ~np.isnan(y[:, ::-1]), lift[:, ::-1]
     y, slope = np.nan_to_num(y[:, ::-1]), np.ones(len(y), np.float32)
-    most = MOST_STEP / (np.ptp(lift, axis=1) + TINY)
+    totals, most = _by_level(y), MOST_STEP / (np.ptp(lift, axis=1) + TINY)
     for _ in range(STEPS):
-        step, variance = _fit(y, known, lift, slope)
+        step, variance = _fit(y, totals, known, lift, slope)
         slope += step.clip(-most, most)
     share = 1 - CLEAR**2 * variance / (np.square(slope - 1) + TINY)
     return np.asarray(1 + share.clip(0) * (slope - 1))
