@@ -26,7 +26,7 @@ SIZES = (
 # The network's settings where they are not given: of a new network, and of the shipped one.
 SCRATCH: dict[str, Any] = {"input_size": None, "long_range": True, "feature_set": 2}
 SCRATCH |= {name: getattr(SwitchHurdleConfig, name) for name in SIZES}
-PRETRAINED = SCRATCH | {"feature_set": 5, "gate": "switch"}
+PRETRAINED = SCRATCH | {"feature_set": 6, "gate": "switch"}
 PRETRAINED |= {"d_model": 64, "d_hidden": 96, "d_decoder": 256, "num_heads": 4}
 SCRATCH_SETS = (1, 2)
 FOLLOW_THE_START = ("start", *SCRATCH)

@@ -105,7 +105,7 @@ class Anchors(Summaries):
 
 
 class Pretrained(Summaries):
-    """Set 5: the history in blocks, its matches in earlier cycles, and the panel's other series."""
+    """Set 6: the history in blocks, its matches in earlier cycles, and the panel's other series."""
 
     matches_week_numbers = True
 
@@ -120,12 +120,12 @@ class Pretrained(Summaries):
             by_calendar = np.stack([days_of(each, frequency) for each in matches])
         leads = np.arange(1, schema.horizon + 1)
         self._inputs = Inputs(frequency, times, schema.peers, leads, by_calendar)
-        self._longest, self._regressors = len(grid) - schema.horizon, Regressors(panel, schema)
+        self._longest, self.regressors = len(grid) - schema.horizon, Regressors(panel, schema)
 
     def add_history(self, history: History, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
         y, known = history.y[:, -self._longest :], history.known[:, -self._longest :]
         spans = y.shape[1], self.schema.horizon
-        told = self._regressors.told(history.rows, history.origins, *spans, history.seen)
+        told = self.regressors.told(history.rows, history.origins, *spans, history.seen)
         starts = history.positions[:, self.schema.context]
         return last_known(y, known), self._inputs.add(y, known, starts, told, groups)
 
@@ -146,7 +146,13 @@ class Pretrained(Summaries):
         return PretrainedNetwork.around(network, places)
 
 
-class WeeksByDate(Pretrained):
+class WithoutIntervals(Pretrained):
+    """Set 5."""
+
+    lacks: tuple[str, ...] = ("growth", "largest echoes", "interval")
+
+
+class WeeksByDate(WithoutIntervals):
     """Set 4: weeks are matched by their dates alone."""
 
     matches_week_numbers = False
@@ -155,7 +161,7 @@ class WeeksByDate(Pretrained):
 class WithoutRhythm(WeeksByDate):
     """Set 3."""
 
-    lacks = ("echoes now", "rhythm")
+    lacks = (*WithoutIntervals.lacks, "echoes now", "rhythm")
 
 
 FEATURE_SETS: dict[int, type[Summaries]] = {
@@ -163,5 +169,6 @@ FEATURE_SETS: dict[int, type[Summaries]] = {
     2: Anchors,
     3: WithoutRhythm,
     4: WeeksByDate,
-    5: Pretrained,
+    5: WithoutIntervals,
+    6: Pretrained,
 }

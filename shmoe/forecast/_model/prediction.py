@@ -14,8 +14,8 @@ from shmoe.errors import InputError
 from shmoe.forecast._data import cells, units
 from shmoe.forecast._data.panel import Column, Panel, since_launch
 from shmoe.forecast._inputs.cutting import cut
+from shmoe.forecast._inputs.feature_sets import Pretrained
 from shmoe.forecast._inputs.pretrained.lift import exposure
-from shmoe.forecast._inputs.pretrained.regressors import Regressors
 from shmoe.forecast._inputs.schema import Schema
 from shmoe.forecast._inputs.windows import Windows
 from shmoe.forecast._model import distributed, guard
@@ -47,7 +47,8 @@ def _past(windows: Windows, rows: np.ndarray, origins: np.ndarray) -> tuple[np.n
     """The sales before some windows, and the covariates' factor on those and on the horizon."""
     panel, schema, seen = windows.panel, windows.schema, np.zeros(len(rows), int)
     before = min(schema.reach, panel.periods)
-    lift = Regressors(panel, schema).told(rows, origins, before, schema.horizon, seen).lift
+    assert isinstance(windows.features, Pretrained)
+    lift = windows.features.regressors.told(rows, origins, before, schema.horizon, seen).lift
     lifts = np.hstack(lift) if lift else np.zeros((len(rows), before + schema.horizon))
     y = cut(Column(panel.y), rows, origins, before, 0, seen)
     # Zeros before a launch say nothing of it, also to a window that the launch comes after.

@@ -10,10 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from shmoe.forecast._data.frequency import Frequency
+from shmoe.forecast._inputs.pretrained.intervals import own_interval
 
 YEARS, CYCLES = 3, 6  # that are averaged
-LONGEST_INTERVAL, LEAST_INTERVALS = 100, 4
-PADDED = 512  # periods of a transform, so that no lag wraps around
 TREND_SPANS = 4  # of `Frequency.recent`
 
 
@@ -77,20 +76,11 @@ class Past:
                 total += values[rows, places.clip(0)] * (places >= 0)
         return _ratio(*sums)
 
-    def interval(self) -> np.ndarray:
-        """[n]: the lag at which each series is most like itself."""
-        y, weight = (a[:, -LEAST_INTERVALS * LONGEST_INTERVAL :] for a in (self.y, self.weight))
-        centred = y - weight * np.nan_to_num(_ratio(y.sum(1), weight.sum(1)))[:, None]
-        likeness = np.fft.irfft(np.abs(np.fft.rfft(centred, PADDED)) ** 2)[:, :LONGEST_INTERVAL]
-        lags = np.arange(LONGEST_INTERVAL)
-        is_tried = (lags > 1) & (LEAST_INTERVALS * lags <= (weight > 0).sum(1)[:, None])
-        return np.asarray(np.where(is_tried, likeness.round(3), -np.inf).argmax(1).clip(2))
-
     def forecasts(self, frequency: Frequency) -> np.ndarray:
         """[forecasters, n, K, h]."""
         span, year = span_of(frequency), year_of(frequency)
         found = [self.level(), self.line(span), self.growth(span)]
-        found.append(self.cycle(self.interval(), CYCLES))
+        found.append(self.cycle(own_interval(self.y, self.weight), CYCLES))
         if year > 1:
             found.append(self.cycle(np.array([year]), YEARS))
         return np.stack(found)

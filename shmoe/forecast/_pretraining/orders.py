@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from shmoe.forecast._data.panel import MAX_SALES
-from shmoe.forecast._pretraining import rates
+from shmoe.forecast._inputs.pretrained import intervals
+from shmoe.forecast._pretraining import rates, years
 from shmoe.forecast._pretraining.world import World
 
 PACKS = np.array([2, 2, 3, 4, 4, 5, 6, 6, 8, 10, 10, 12, 12, 12, 20, 24, 25, 48, 50, 100])
@@ -90,7 +91,10 @@ def _standing_orders(w: World, chance: np.ndarray, size: np.ndarray) -> None:
         is_due = day == np.floor(w.uniform(0, 28)[rows] * (w.uniform()[rows] < 0.8))
     else:
         every = w.rng.choice([2, 3, 4, 6, 7, 12, 14])
-        is_due = (w.t + np.floor(w.uniform(0, 84)[rows])) % every == 0
+        if w.happens(0.6):
+            longest = np.clip(w.history / 4, 3, intervals.LONGEST)
+            every = np.round(2 * (longest / 2) ** w.uniform()[rows] ** 0.7)
+        is_due = (w.t + np.floor(w.uniform(0, 840)[rows])) % every == 0
     is_due &= w.rng.random(is_due.shape) < w.rng.uniform(0.8, 1.6)
     order = (1 + (chance * size)[rows].mean(1, keepdims=True)) * w.around(3, 60, 0.7)[rows]
     order = np.ceil(order * np.exp(w.spread(0.01, 0.4) * w.normal(*is_due.shape)))
@@ -106,7 +110,11 @@ def _one_range(w: World) -> Sales:
     moving = (rates.drift(w) + rates.promotions(w) * w.stirs(1)).clip(-7, 4) + planned
     moving += rates.plain_changes(w)
     levels, kin = _levels(w)
-    log_rate = levels + moving + rates.within_a_month(w) + rates.within_a_year(w) + life
+    cycles = rates.within_a_month(w) + years.season(w)
+    if w.days < 14 and w.series >= 12 and w.happens(0.2):  # a large panel's calendar is in its lift
+        shared = np.median(cycles, 0).clip(-4) + w.spread(0.005, 0.05) * w.normal(1, w.periods)
+        lift = np.broadcast_to(shared, w.shape) + (0 if lift is None else lift)
+    log_rate = levels + moving + cycles + years.events(w) + life
     rate = np.exp(log_rate.clip(max=12))
     if w.happens(w.noise if w.is_calm else 0.9):  # it must be no sign of a moving level
         steadier = max(0, w.rng.uniform(-0.7 if w.is_calm else -0.1, 0.6))  # when they are busy

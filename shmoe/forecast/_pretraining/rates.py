@@ -10,7 +10,6 @@ import math
 import numpy as np
 import scipy
 
-from shmoe.forecast._inputs.pretrained.lookups import first_thursdays
 from shmoe.forecast._pretraining.world import World
 
 NEVER = -30.0  # the logarithm of a rate of 0
@@ -54,20 +53,25 @@ def drift(w: World) -> np.ndarray:
 
     for _ in range(3):
         rows, size = w.some(0.2 if w.is_calm else 0.45, 0.03, 0.7), w.spread(0.3, 1.7)
-        z[rows] += (w.t >= w.uniform(0, w.periods)[rows]) * (w.normal()[rows] - size / 3) * size
+        z[rows] += (w.t >= w.uniform(0, w.periods)[rows]) * (w.normal()[rows] - size / 2) * size
     rows = w.some(0.35 * w.is_calm, 0.03, 0.5)
     z[rows] += _new_level(w)[rows]
     return z - z[:, : w.history].mean(1, keepdims=True)
 
 
 def plain_changes(w: World) -> np.ndarray:
-    """Busy series on a straight line, which may run out, or with one recent step."""
+    """Busy series on a straight line, which may run out, on an exponential one, or with one
+    recent step."""
     z = np.zeros(w.shape, np.float32)
     if not w.is_plain or w.happens(0.4):
         return z
-    line = np.log((1 + np.expm1(w.uniform(-2.8, 2.8)) * w.t / w.history).clip(0.005))
-    change = np.where(w.uniform() < 0.5, line, _new_level(w))
-    rows = w.some(1, 0.08, 0.6)
+    is_shared = w.happens(0.3)
+    growth = np.float32(w.rng.uniform(-2.8, 2.8)) if is_shared else w.uniform(-2.8, 2.8)
+    line = np.log((1 + np.expm1(growth) * w.t / w.history).clip(0.005))
+    curve = growth * w.t / max(w.history, 3 * w.horizon)
+    trend = np.where(w.uniform() < w.rng.uniform(-0.5, 1.2), curve, line)
+    change = np.where(w.uniform() < (1 if is_shared else 0.5), trend, _new_level(w))
+    rows = w.some(1, 0.08, 3 if is_shared else 0.6)
     z[rows] = (change - change[:, : w.history].mean(1, keepdims=True) + w.uniform(1, 5))[rows]
     return z
 
@@ -106,48 +110,6 @@ def within_a_month(w: World) -> np.ndarray:
     if w.happens(0.3):  # a few holidays
         of_year = (dates - dates.astype("M8[Y]")).astype(int)
         z += NEVER * np.isin(of_year, w.rng.integers(365, size=w.rng.integers(1, 12)))
-    return z
-
-
-def _peak(w: World, end: float, length: float) -> np.ndarray:
-    """[P]: how much of each period a yearly peak covers, which lasts so many days up to that day
-    of the year. Some keep to whole weeks, and some build up to their end."""
-    years = np.arange(math.floor(w.clock[0] / 365.25) - 1, int(w.clock[-1] / 365.25) + 2)
-    months = (12 * years + int(end / 30.5)).astype("M8[M]")
-    ends = months.astype("M8[D]").astype(int) + int(end % 30.5) + 1
-    if w.happens(0.5 if w.days == 7 else 0.2):
-        if w.days == 7 and w.happens(0.7):  # with the same ISO numbers
-            ends = first_thursdays(years) + 3 + 7 * int(end / 7)
-        ends -= (ends - round(w.clock[0])) % 7
-        length = 7 * round(length / 7) or length
-    left = ends[:, None] - w.clock  # from each period's start to the peak's end
-    covered = left.clip(0, length) - (left - w.days).clip(0, length)
-    rising = 2 - 2 * (left - w.days / 2).clip(0, length) / length
-    return np.asarray((covered / w.days * rising ** w.stirs(0.6)).sum(0))
-
-
-def within_a_year(w: World) -> np.ndarray:
-    z, middle = np.zeros(w.shape, np.float32), w.clock + w.days / 2
-    if w.happens(0.1 if w.is_still else 0.35 if w.is_calm else 0.6):
-        harmonics = np.arange(1, w.rng.integers(2, 6))
-        angles = 2 * np.pi / 365.25 * harmonics[:, None] * middle
-        waves = np.vstack([np.sin(angles), np.cos(angles)]) / np.tile(harmonics, 2)[:, None]
-        shared = w.normal(1, len(waves)) * w.spread(0.03, 0.4) * (1 + 0.5 * w.normal())
-        own = w.normal(w.series, len(waves)) * w.around(0.015, 0.3, 0.8).clip(max=1.3)
-        z += (shared + own) @ waves.astype(np.float32)
-
-    peaks = w.rng.poisson(1.3 if w.has_two_years else 0.1 if w.is_still else 0.9)
-    for _ in range(peaks):
-        rows, length, least, most = w.some(1), w.spread(1, 70), 0.3, 5
-        end = w.rng.uniform(0, 365)
-        # Few horizons would hold a peak. It is only put there, and large, if it was seen twice.
-        if w.has_two_years and w.happens(0.85 if w.shows_peaks else 0.35):
-            rows, least, most = w.some(1, 0.08, 3), 3 if w.is_calm else 0.3, 200
-            length = w.spread(2, 50)
-            ahead = min(w.horizon * w.days, 45 if w.days < 2 else 365)
-            end = (w.clock[w.history] + w.rng.uniform(0, length + ahead)) % 365.25
-        height = w.around(least, most, w.spread(0.1, 0.9))[rows]
-        z[rows] += np.log1p(_peak(w, end, length) * height)
     return z
 
 
@@ -203,7 +165,8 @@ def life(w: World) -> tuple[np.ndarray, np.ndarray]:
     born[rows] = (w.history - np.floor(ages[rows])).clip(0, w.history)
     born[rows] = np.where(w.uniform()[rows] < 0.06, w.history, born[rows])
     age = (w.t - born[rows]).clip(0) / (scale * np.exp(0.6 * w.normal()[rows]))
-    start = (w.rng.normal(0.2, 0.7) + 0.6 * w.normal()[rows]) * w.stirs(0.7)
+    # Its mean is half its variance, so a launch's rate is expected to stay.
+    start = (w.rng.normal(0.42, 0.7) + 0.6 * w.normal()[rows]) * w.stirs(0.7)
     z[rows] += start * np.exp(-age) + NEVER * (w.t < born[rows])
 
     rows = w.some(0.25 if w.is_calm else 0.7, 0.03, 0.5)  # they fade out, or stop at once

@@ -1,7 +1,7 @@
 """A made-up business: its calendar, and the draws that its series share.
 
-Every range here and in `rates` and `orders` is a prior on what demand can do. Each business takes
-a narrow part of it, so that a series' peers say something about it.
+Every range here and in `rates`, `years` and `orders` is a prior on what demand can do. Each
+business takes a narrow part of it, so that a series' peers say something about it.
 """
 
 from __future__ import annotations
@@ -56,6 +56,10 @@ class World:
         # A period's length. Numbered ones may be anything.
         self.days = self.frequency.days if is_dated else float(rng.choice([1, 7, 30]))
         self.clock = self.times if is_dated else self.times * self.days + rng.integers(365)
+
+    @property
+    def has_a_year(self) -> bool:
+        return self.history * self.days > 380
 
     @property
     def has_two_years(self) -> bool:

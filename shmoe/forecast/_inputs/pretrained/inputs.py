@@ -9,6 +9,7 @@ import numpy as np
 from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._inputs.groups import Groups
 from shmoe.forecast._inputs.pretrained import history, lookups
+from shmoe.forecast._inputs.pretrained.intervals import add_interval
 from shmoe.forecast._inputs.pretrained.lift import Lift, add_lift
 from shmoe.forecast._inputs.pretrained.lookups import WAYS, Way
 from shmoe.forecast._inputs.pretrained.peers import Peers
@@ -93,7 +94,7 @@ class Inputs:
         add_trends(y[:-1], known[:-1], self.leads, usual, groups)
         n, steps = groups.future.shape
 
-        own = np.zeros((len(WAYS), 6, n, steps), np.float32)
+        own = np.zeros((len(WAYS), 7, n, steps), np.float32)
         echoes = np.empty((2 * len(WAYS), n, steps), np.float32)
         levels = np.empty((len(INDEX_SPANS) + 1, n), np.float32)
         for origin in np.unique(origins).tolist():
@@ -116,6 +117,8 @@ class Inputs:
         groups.static.add("kin", told.kin, apart, apart * is_new, is_new)
         period = np.log(np.clip(days, 1 / 24, 92)) / 2
         groups.static.add("period", *np.array([period * is_dated, is_dated, days > 14]))
-        groups.future.add("echoes now", *(each for way in own for each in way[4:]))
+        groups.future.add("echoes now", *(each for way in own for each in way[4:6]))
+        groups.future.add("largest echoes", *own[:, 6])
+        add_interval(y, known, self.leads, usual, groups)
         groups.static.add("rhythm", *np.array(self.peers.rhythm))
         return usual.size

@@ -104,8 +104,9 @@ def ways(
 def look_up(
     y: np.ndarray, known: np.ndarray, exposed: np.ndarray | None, way: Way, now: Usual
 ) -> np.ndarray:
-    """[6, series, steps]. Against the sales that were usual then: the matches' mean, their least
+    """[7, series, steps]. Against the sales that were usual then: the matches' mean, their least
     and their chance of a sale. Their number. Against what is usual `now`: their chance and size.
+    Last, their largest against the usual then, which shows whether a dip recurs.
 
     y and known are [ages + 1, series], and end in an unknown row. Sales are taken for each unit of
     `exposed`, so what the covariates explain is not found again.
@@ -130,5 +131,6 @@ def look_up(
         np.log1p(count) / 2,
         np.log((sold / now.chance + 1) / (count + 1)),
         np.log((plain / now.size + 0.1) / (sold + 0.1)),
+        np.log((np.where(count > 0, each.max(0), level) + unit) / (level + unit)),
     )
     return np.stack(features).transpose(0, 2, 1)

@@ -1,4 +1,4 @@
-"""The network of feature sets 3 to 5."""
+"""The network of feature sets 3 to 6."""
 
 from __future__ import annotations
 
