@@ -10,7 +10,6 @@ import pandas as pd
 from shmoe.commands import common
 from shmoe.errors import InputError
 from shmoe.forecast import metrics
-from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._io.output import check_output, write_table
 from shmoe.forecast._m5 import alignment, quantiles, recipe, scoring, submission
 from shmoe.forecast._m5.data import DAY_COLUMNS, HIERARCHY, HORIZON, M5Data, files_in, load_m5
@@ -53,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         const=recipe.ENSEMBLE,
         metavar="K",
-        help=f"average the means of K tunings (default: {recipe.ENSEMBLE}, or 1 if not aligned)",
+        help=f"average the means of K networks (default: {recipe.ENSEMBLE}, or 1 if not aligned)",
     )
 
 
@@ -109,18 +108,20 @@ def _window(
         common.say(f"the sums are not aligned: that needs {least} days, not {days}")
     elif args.align:
         if save or actual is not None:
-            alone = _member(settings, panel, save=save)[1]
+            alone = _trained(recipe.member(settings, panel, 0), save)[1]
             plain = _scored(data, cutoff, alone, f"plain Forecaster, seed {settings.seed}")
         groups, factors = alignment.regress(data, *alignment.group_totals(data, cutoff))
         panel, save = recipe.with_seasons(panel, groups.codes, factors), None
 
     forecasts = []
     for number in range(args.ensemble or (recipe.ENSEMBLE if groups else 1)):
-        model, own = _member(settings, panel, number, None if number else save)
+        member = recipe.member(settings, panel, number)
+        model, own = _trained(member, None if number else save)
         if not number:
             first = model
         forecasts.append(own)
-        _scored(data, cutoff, recipe.combine([own], groups), f"network, seed {model.settings.seed}")
+        name = f"{member.kind} network, seed {member.settings.seed}"
+        _scored(data, cutoff, recipe.combine([own], groups), name)
     forecast = recipe.combine(forecasts, groups)
     mean = forecast.mean.numpy()
     if args.out and writes:
@@ -152,16 +153,12 @@ def _window(
     return {**_report(data, cutoff, mean, found), "bias": metrics.bias(actual, mean), **beside}
 
 
-def _member(
-    settings: Settings, panel: Panel, number: int = 0, save: str | None = None
-) -> tuple[Forecaster, Counts]:
-    """That member of an ensemble, and its forecast."""
-    seed = settings.seed + number
-    model = Forecaster.from_settings(settings.replace(seed=seed))
-    model.fit(History(recipe.resampled(panel, seed) if number else panel))
+def _trained(member: recipe.Member, save: str | None) -> tuple[Forecaster, Counts]:
+    """With its forecast."""
+    model = Forecaster.from_settings(member.settings).fit(History(member.panel))
     if save:
         model.save(save)
-    return model, recipe.forecast(model, panel)
+    return model, recipe.forecast(model, member.panel)
 
 
 def _scored(data: M5Data, cutoff: int, forecast: Counts, name: str) -> dict[str, float]:

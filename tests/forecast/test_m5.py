@@ -178,6 +178,18 @@ def test_the_recipe_is_an_ensemble_and_the_plain_forecaster_is_not(
     assert capsys.readouterr().out.count("network, seed") == members
 
 
+def test_an_ensembles_members_differ_in_kind_unless_the_user_chose_one(tmp_path):
+    panel = recipe.plain_panel(load_m5(write_m5(tmp_path)), 72)
+
+    def feature_sets(**given):
+        return [recipe.member(Settings(**given), panel, n).settings.feature_set for n in range(4)]
+
+    assert feature_sets() == [6, 2, 1, 6]
+    assert feature_sets(d_model=16) == [2] * 4
+    assert feature_sets(start="pretrained") == feature_sets(max_steps=0) == [6] * 4
+    assert recipe.member(Settings(max_steps=5), panel, 1).settings.max_steps == 5
+
+
 def test_an_ensembles_members_are_tuned_on_other_windows(tmp_path):
     panel = recipe.plain_panel(load_m5(write_m5(tmp_path)), 72)
     schema, members = Schema.fit(panel, Settings()), [recipe.resampled(panel, s) for s in (1, 2)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,26 @@ from shmoe.forecast._data.panel import Column, Panel
 from shmoe.forecast._m5 import alignment
 from shmoe.forecast._m5.data import HIERARCHY, HORIZON, M5Data
 from shmoe.forecast._model.counts import Counts
+from shmoe.forecast.settings import Settings
 
-ENSEMBLE = 3
+# Tunings of one network share its errors in a sum's level, so an ensemble's members differ in kind.
+KINDS: dict[str, dict[str, Any]] = {
+    "pretrained": {},
+    "anchored": {"start": "scratch", "max_steps": 1000},
+    "short-range": {"feature_set": 1, "long_range": False, "max_steps": 1000},
+}
+ENSEMBLE = len(KINDS)
 WEIGHT_DAYS = 364
 
 
 class Model(Protocol):
     def predict_panel(self, panel: Panel) -> Counts: ...
+
+
+class Member(NamedTuple):
+    kind: str
+    settings: Settings
+    panel: Panel
 
 
 def categorical(labels: pd.Series) -> Column:
@@ -77,10 +90,20 @@ def with_seasons(panel: Panel, codes: np.ndarray, factors: np.ndarray) -> Panel:
 
 
 def resampled(panel: Panel, seed: int) -> Panel:
-    """A tuning's windows do not depend on its seed, so each further member of an ensemble gets
-    random weights on the series."""
+    """A tuning's windows do not depend on its seed, so a kind's further members get random
+    weights on the series."""
     luck = np.random.default_rng(seed).standard_exponential(len(panel.y), np.float32)
     return replace(panel, weight=luck if panel.weight is None else luck[:, None] * panel.weight)
+
+
+def member(settings: Settings, panel: Panel, number: int) -> Member:
+    """Of an ensemble, which takes the kinds in turn. A user who chose a network gets only that."""
+    is_chosen = settings.given or settings.start != "pretrained" or settings.max_steps == 0
+    kinds = {settings.start: {}} if is_chosen else KINDS
+    kind, seed = list(kinds)[number % len(kinds)], settings.seed + number
+    steps = {} if settings.max_steps is None else {"max_steps": settings.max_steps}
+    own = settings.replace(**kinds[kind] | steps, seed=seed)
+    return Member(kind, own, resampled(panel, seed) if number >= len(kinds) else panel)
 
 
 def forecast(model: Model, panel: Panel) -> Counts:
