@@ -116,6 +116,41 @@ def test_a_price_acts_against_its_own_items_usual_one():
         assert model.predict(ahead)[MEAN].mean() == pytest.approx(4 / ratio**2, rel=0.2)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_price_step_that_meets_one_items_new_level_is_no_effect(seed):
+    rng, is_later = np.random.default_rng(seed), np.arange(300) >= 230
+    rates, prices = np.full((8, 300), 10.0), np.full((8, 300), 2.0)
+    rates[0, is_later], prices[0, is_later] = 4, 1.98
+    df = long_frame(dict(enumerate(rng.poisson(rates)))).assign(price=prices.ravel())
+    assert not pretrained(7, 1, futr_exog_list=["price"]).fit(df).fitted.schema.effects
+
+
+def test_price_steps_that_bear_each_other_out_are_one():
+    rng = np.random.default_rng(0)
+    prices = np.where(np.arange(300) >= rng.integers(150, 270, (12, 1)), 1.6, 2)
+    df = long_frame(dict(enumerate(rng.poisson(40 / prices**2)))).assign(price=prices.ravel())
+    model = pretrained(7, 1, futr_exog_list=["price"]).fit(df)
+    ahead = model.make_future_dataframe()
+    cheap, dear = (model.predict(ahead.assign(price=p))[MEAN].mean() for p in (1.6, 2))
+    assert cheap / dear == pytest.approx((2 / 1.6) ** 2, rel=0.15)
+
+
+def test_the_names_of_the_series_change_no_forecast():
+    df = make_store(40, 200)
+    ids = df["unique_id"].unique()
+    names = dict(zip(ids, np.random.default_rng(0).permutation(len(ids)), strict=True))
+    renamed = df.assign(unique_id=df["unique_id"].map(names)).sort_values(["unique_id", "ds"])
+    runs = [
+        Run(to_panel(frame, None, settings)[0], settings).train()
+        for frame in (df, renamed)
+        for settings in [pretrained(14, 20, futr_exog_list=["promo"]).settings]
+    ]
+    assert runs[0].kept == runs[1].kept
+    torch.testing.assert_close(
+        *(run.trainer.result.state_dict() for run in runs), atol=1e-4, rtol=0
+    )
+
+
 def test_a_new_item_starts_from_its_kin():
     rng, rates = np.random.default_rng(0), {"bread": 20, "tools": 0.5}
     series = {f"{k} {i}": rng.poisson(rate, 60) for k, rate in rates.items() for i in range(15)}

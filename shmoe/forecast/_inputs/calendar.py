@@ -25,6 +25,12 @@ def calendar_names(frequency: Frequency, periods: int) -> list[str]:
     return [name for name, useful in wanted.items() if useful]
 
 
+def waves(turns: np.ndarray, count: int) -> np.ndarray:
+    """[turns, 2 * count]: the sine and the cosine of each harmonic."""
+    angles = 2 * np.pi * np.outer(turns, range(1, count + 1))
+    return np.stack([np.sin(angles), np.cos(angles)], axis=2).reshape(len(turns), -1)
+
+
 def calendar_features(grid: pd.Index, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Real features and codes, one row a period.
 

@@ -17,6 +17,7 @@ from shmoe.forecast._inputs.calendar import calendar_names
 from shmoe.forecast._inputs.holidays import Holidays
 from shmoe.forecast._inputs.pretrained import history
 from shmoe.forecast._inputs.pretrained.peers import Peers
+from shmoe.forecast._inputs.pretrained.shared import SharedCalendar
 from shmoe.forecast.metrics import known_mean
 from shmoe.forecast.settings import Settings
 
@@ -98,6 +99,7 @@ class Schema:
     holidays: Holidays | None = None
     peers: Peers | None = None  # in the pretrained network's set
     effects: dict[str, list[float]] | None = None  # of the covariates, in that set
+    shared: SharedCalendar | None = None  # of a large panel, in that set
     bars: list[float] | None = None  # `suspects.Bars`
     export: Export | None = None  # which a fit adds, as it does the bars
     guarded: bool = False  # whether a series' own past may overrule the network and the effects
@@ -168,6 +170,15 @@ class Schema:
             if encoding.categories is not None
         }
 
+    def row_order(self, panel: Panel) -> np.ndarray:
+        """The order in which a fit samples the series. From set 6 on it goes by their sales, so
+        that their names change no forecast."""
+        if self.feature_set < 6:
+            return np.arange(len(panel.y))
+        powers = np.vander(np.sqrt(np.arange(panel.periods) + 1.0), 2)
+        sums = [np.nan_to_num(rows) @ powers for rows in np.array_split(panel.y, 64)]
+        return np.lexsort(np.concatenate(sums).round(3).T)
+
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 
@@ -179,6 +190,7 @@ class Schema:
             "cycles": tuple(saved.get("cycles", ())),
             "holidays": saved.get("holidays") and Holidays(**saved["holidays"]),
             "export": saved.get("export") and Export(*saved["export"]),
+            "shared": saved.get("shared") and SharedCalendar(**saved["shared"]),
             "peers": saved.get("peers") and Peers(**saved["peers"]),
         }
         return cls(**{**saved, **roles, **parts})

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from shmoe.forecast._inputs.calendar import waves
+
 YEAR = 364
 EVENT_DAYS = range(-6, 4)  # around each event
 TREND_WIDTH = 30  # days; changes slower than this are the level's, and are taken out before the fit
@@ -23,19 +25,14 @@ PAST_WEEKS = 104  # from each of which the errors are measured
 HUBER = 2  # standard deviations, past which a day's pull stops growing
 
 
-def _waves(turns: np.ndarray, count: int) -> np.ndarray:
-    angles = 2 * np.pi * np.outer(turns, range(1, count + 1))
-    return np.stack([np.sin(angles), np.cos(angles)], axis=2).reshape(len(turns), -1)
-
-
 def _effects(
     dates: pd.DatetimeIndex, snap: np.ndarray, events: np.ndarray
 ) -> Iterator[tuple[np.ndarray, float]]:
     """Columns [days, n] and their ridge penalty, which is worth so many days with no effect."""
     weekday, day = np.eye(7)[dates.day_of_week], dates.day.to_numpy() - 1
     weekend, friday = weekday[:, 5:].sum(1, keepdims=True) - 2 / 7, weekday[:, 4:5]
-    month = _waves(day / dates.days_in_month.to_numpy(), 2)
-    year = _waves(dates.day_of_year.to_numpy() / 365.25, 3)
+    month = waves(day / dates.days_in_month.to_numpy(), 2)
+    year = waves(dates.day_of_year.to_numpy() / 365.25, 3)
     yield from ((weekday, 0.005), (snap[:, None], 0.05), (snap[:, None] * weekday, 7.5))
     yield from ((month, 0.15), (np.eye(31)[day], 5), (month * weekend, 5))
     yield from ((year, 1.5), (year[:, :4] * weekend, 5), (year[:, :2] * friday, 5))

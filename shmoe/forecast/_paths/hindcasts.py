@@ -71,7 +71,8 @@ def plan(run: Run) -> Hindcasts:
     if held < quarter(h) or np.isnan(panel.y[:, :-held]).all():
         return Hindcasts(panel, run.schema, seed)
 
-    alive = np.flatnonzero(~np.isnan(panel.y[:, -held:]).all(1))
+    order = run.schema.row_order(panel)
+    alive = order[~np.isnan(panel.y[order, -held:]).all(1)]
     room = max(0, held - h)  # for the first origin to move in
     wanted = max(LEAST_ORIGINS, budget // max(1, len(alive)))
     count = min(wanted, 1 + room // quarter(h), 1 + room)

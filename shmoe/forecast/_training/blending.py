@@ -49,7 +49,8 @@ def validated_share(start: Start, tuned: SwitchHurdle, panel: Panel, held: int) 
     """The share whose gain on the last `held` periods, less its standard error, is greatest. A gain
     is taken to be a parabola in the share, and the best one is then tried."""
     windows, h = Windows(panel, start.schema), start.schema.horizon
-    device, parts = tuned.head.proj.weight.device, latest_windows(panel, held, quarter(h), seed=0)
+    device = tuned.head.proj.weight.device
+    parts = latest_windows(panel, start.schema, held, quarter(h), seed=0)
     batches = [windows.batch(*part).to(device) for part in parts]
     series = np.unique(np.concatenate([rows for rows, _ in parts]), return_inverse=True)[1]
     before = _losses(start.network, batches)

@@ -51,18 +51,18 @@ def _parts(rows: np.ndarray, origins: np.ndarray) -> list[tuple[np.ndarray, np.n
 
 
 def latest_windows(
-    panel: Panel, periods: int, every: int, seed: int
+    panel: Panel, schema: Schema, periods: int, every: int, seed: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """A sample of those that start in the last `periods`, a batch at a time."""
     starts = np.arange(panel.periods - periods, panel.periods, every)
-    rows, origins = (grid.ravel() for grid in np.meshgrid(np.arange(len(panel.y)), starts))
+    rows, origins = (grid.ravel() for grid in np.meshgrid(schema.row_order(panel), starts))
     order = np.random.default_rng(seed).permutation(len(rows))
     return _parts(rows[order], origins[order])
 
 
 def _validation_batches(panel: Panel, schema: Schema, settings: Settings) -> list[Batch]:
     windows = Windows(panel, schema)
-    parts = latest_windows(panel, settings.val_size, settings.h, settings.seed)
+    parts = latest_windows(panel, schema, settings.val_size, settings.h, settings.seed)
     return [windows.batch(*part) for part in parts]
 
 

@@ -28,14 +28,15 @@ class Sampler:
         weights = np.stack(known, axis=1) * np.exp(recency * (self._starts / periods - 1))
         if (weight := panel.weight) is not None:
             weights *= weight[:, None] if weight.ndim == 1 else weight[:, self._starts]
-        self._cumulative = np.cumsum(weights)
+        self._rows = schema.row_order(panel)
+        self._cumulative = np.cumsum(weights[self._rows])
 
     def draw(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
         """Rows and origins."""
         cell = np.searchsorted(self._cumulative, rng.random(n) * self._cumulative[-1], side="right")
         rows, block = np.divmod(cell, len(self._starts))
         start = self._starts[block]
-        return rows, rng.integers(start, np.minimum(start + self._block, self._periods))
+        return self._rows[rows], rng.integers(start, np.minimum(start + self._block, self._periods))
 
     def draw_evenly(self, first: int, n: int) -> tuple[np.ndarray, np.ndarray]:
         """The same distribution, from the golden ratio's sequence. A short run then sees each sale
@@ -46,7 +47,8 @@ class Sampler:
         rows, block = np.divmod(cell, len(self._starts))
         start = self._starts[block]
         width = np.minimum(self._block, self._periods - start)
-        return rows, start + (width * (at - below) / (self._cumulative[cell] - below)).astype(int)
+        within = width * (at - below) / (self._cumulative[cell] - below)
+        return self._rows[rows], start + within.astype(int)
 
 
 class HeldOut:

@@ -45,8 +45,8 @@ def _pretrained(panel: Panel, began: Beginning) -> Start:
     if settings.max_steps == 0 and covariates:
         message = f"max_steps (--steps) is 0, so nothing is learned of {listed(covariates)}"
         warnings.warn(message, stacklevel=6)
-    schema = studied(Schema.fit(panel, settings, began.holidays), panel, settings.max_steps != 0)
-    windows = Windows(panel, schema := replace(schema, guarded=began.guarded))
+    schema = replace(Schema.fit(panel, settings, began.holidays), guarded=began.guarded)
+    windows = Windows(panel, schema := studied(schema, panel, settings.max_steps != 0))
     if began.pretrained:
         return Start(windows.network(began.pretrained), schema)
     sizes = {"horizon": settings.h, **windows.input_sizes()}

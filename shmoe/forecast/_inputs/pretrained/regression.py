@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 Effects = dict[str, list[float]]  # a number's slope, or the effect of each code
+SLOW = 0.5  # of a covariate's variance about a level lies between blocks, if it moves slowly
 
 
 class Regressor(NamedTuple):
@@ -20,8 +21,12 @@ class Regressor(NamedTuple):
         return np.asarray(table[0] * self.values if self.codes is None else table[self.values])
 
 
+def parts_of(regressors: Mapping[str, Regressor], effects: Effects) -> list[np.ndarray]:
+    return [each.effect(effects[name]) for name, each in regressors.items() if name in effects]
+
+
 def total_effect(regressors: Mapping[str, Regressor], effects: Effects) -> np.ndarray | None:
-    parts = [each.effect(effects[name]) for name, each in regressors.items() if name in effects]
+    parts = parts_of(regressors, effects)
     return sum(parts[1:], parts[0]) if parts else None
 
 
@@ -35,10 +40,52 @@ def _design(regressor: Regressor, counted: np.ndarray) -> scipy.sparse.csr_array
     return scipy.sparse.csr_array((np.ones(len(rows)), (rows, values[rows])), shape)
 
 
-def fit(counts: np.ndarray, groups: np.ndarray, regressors: Mapping[str, Regressor]) -> Effects:
+def _adder(groups: np.ndarray) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+
+
+def _held_out_variance(
+    x: scipy.sparse.csr_array,
+    y: np.ndarray,
+    mean: np.ndarray,
+    weights: np.ndarray,
+    groups: np.ndarray,
+    blocks: np.ndarray,
+) -> np.ndarray:
+    """The jackknife's, over the groups in which a column moves slowly: mostly between blocks.
+
+    Levels wander, so a step in a price may meet one in the sales by chance. A flag that meets a
+    spike does not, and is believed even if it came once.
+    """
+
+    def squared_means(cells: np.ndarray) -> scipy.sparse.csr_array:
+        """By group, the sum over these sets of cells of their weight times their mean x squared."""
+        adder = _adder(cells).multiply(mean)
+        owners = groups[np.unique(cells, return_index=True)[1]]
+        return _adder(owners).multiply(1 / adder.sum(1).clip(1e-12)) @ (adder @ x).power(2)
+
+    adder, centres = _adder(groups), squared_means(groups)
+    information = (adder.multiply(mean) @ x.power(2) - centres).tocoo()
+    if not information.nnz:
+        return np.zeros(len(weights))
+    at, own = (information.row, information.col), information.data
+    is_slow = (squared_means(blocks) - centres).tocsr()[at] > SLOW * own
+    evidence = (adder.multiply(y - mean) @ x).tocsr()[at] + own * weights[at[1]]
+    others = [np.bincount(at[1], part)[at[1]] - part for part in (evidence, own)]
+    change = weights[at[1]] - others[0] / (others[1] + 1)
+    return np.bincount(at[1], is_slow * (own > 1e-6) * change**2, len(weights))
+
+
+def fit(
+    counts: np.ndarray,
+    groups: np.ndarray,
+    regressors: Mapping[str, Regressor],
+    blocks: np.ndarray | None = None,
+) -> Effects:
     """`counts` are NaN where they are not to count, and scaled so that their variance is about
     their mean. Each effect has a standard normal prior, and is then shrunk by James and Stein's
-    rule, so one that is within its standard error of 0 becomes 0."""
+    rule, so one that is within its standard error of 0 becomes 0. With `blocks`, which cut the
+    groups into spans of time, that error is at least what holding out a group shows."""
     counted = ~np.isnan(counts)
     if not regressors or not (counts > 0).any():
         return {}
@@ -48,7 +95,7 @@ def fit(counts: np.ndarray, groups: np.ndarray, regressors: Mapping[str, Regress
     )
     parts = [_design(regressor, counted) for regressor in regressors.values()]
     x, totals = scipy.sparse.hstack(parts, format="csr"), np.bincount(groups, y)
-    adder = scipy.sparse.csr_array((np.ones(len(y)), (groups, np.arange(len(y)))))
+    adder = _adder(groups)
 
     def shares(weights: np.ndarray) -> np.ndarray:
         rates = np.exp((x @ weights).clip(-30, 30))
@@ -70,6 +117,16 @@ def fit(counts: np.ndarray, groups: np.ndarray, regressors: Mapping[str, Regress
     options = {"maxiter": 50, "gtol": 0.01}
     found = scipy.optimize.minimize(loss, 0 * scale, method="L-BFGS-B", jac=True, options=options)
     weights = scale * found.x
-    weights *= 1 - 1 / np.maximum(weights**2 * precision(weights), 1)
+    sureness = precision(weights)
+    if blocks is not None:
+        mean, blocks = (
+            totals[groups] * shares(weights),
+            np.unique(blocks[counted], return_inverse=True)[1],
+        )
+        sureness = 1 / np.maximum(
+            1 / sureness, _held_out_variance(x, y, mean, weights, groups, blocks)
+        )
+    weights *= 1 - 1 / np.maximum(weights**2 * sureness, 1)
+    weights[np.abs(weights) < 1e-9] = 0  # what rounding left of one that was dropped
     each = np.split(weights, np.cumsum([part.shape[1] for part in parts])[:-1])
     return {name: own.tolist() for name, own in zip(regressors, each, strict=True) if own.any()}

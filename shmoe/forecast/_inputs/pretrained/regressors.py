@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
+import pandas as pd
 
 from shmoe.forecast._data.panel import Column, Panel
 from shmoe.forecast._inputs.cutting import cut, grid_places
 from shmoe.forecast._inputs.groups import mean_where, split_known
 from shmoe.forecast._inputs.pretrained.inputs import Told
 from shmoe.forecast._inputs.pretrained.lift import Lift
-from shmoe.forecast._inputs.pretrained.regression import Regressor, total_effect
+from shmoe.forecast._inputs.pretrained.regression import Regressor, parts_of, total_effect
 from shmoe.forecast._inputs.pretrained.response import own_slopes
+from shmoe.forecast._inputs.pretrained.shared import CalendarLift
 from shmoe.forecast._inputs.schema import Encoding, Schema
 
 LINEAR = 3  # standard deviations, past which a number counts for less, as a mistyped price should
@@ -32,6 +36,15 @@ class Regressors:
         self._lookups = schema.lookups(panel)
         if schema.holidays:
             self._holidays = schema.holidays.features(panel.grid_ahead(schema.horizon + 1))[1]
+        self._calendar = None
+        if schema.shared:
+            grid = pd.DatetimeIndex(panel.grid_ahead(schema.horizon))
+            self._calendar = CalendarLift(schema.shared, self.codes(schema.shared.columns), grid)
+
+    def codes(self, columns: Sequence[str]) -> np.ndarray:
+        """[S, columns], of static categories."""
+        found = [self._lookups[name][self.panel.static[name].values] for name in columns]
+        return np.array(found, int).reshape(len(columns), len(self.panel.y)).T
 
     def planned(
         self, rows: np.ndarray, origins: np.ndarray, before: int, after: int, seen: np.ndarray
@@ -64,19 +77,31 @@ class Regressors:
             )
         return found
 
+    def _lift(
+        self, rows: np.ndarray, origins: np.ndarray, before: int, after: int, seen: np.ndarray
+    ) -> np.ndarray | None:
+        effects, calendar = self.schema.effects or {}, self._calendar
+        if not effects and not calendar:
+            return None
+        planned = self.planned(rows, origins, before, after, seen)
+        parts = parts_of(planned, effects)
+        if calendar:
+            parts += calendar.of_covariates(rows, planned)
+        if parts and self.schema.guarded:
+            y, lift = cut(Column(self.panel.y), rows, origins, before, 0, seen), np.sum(parts, 0)
+            parts = [lift * own_slopes(y, lift[:, :before])[:, None]]
+        if calendar:
+            places = grid_places(self.panel, rows, origins, before, after)
+            parts.append(calendar.of_dates(rows, places))
+        return sum(parts[1:], parts[0]) if parts else None
+
     def told(
         self, rows: np.ndarray, origins: np.ndarray, before: int, after: int, seen: np.ndarray
     ) -> Told:
-        """By the schema's effects."""
-        effects = self.schema.effects
-        if not effects:
-            return Told(None, np.zeros(len(rows), np.float32))
-        lift = total_effect(self.planned(rows, origins, before, after, seen), effects)
-        if lift is not None and self.schema.guarded:
-            y = cut(Column(self.panel.y), rows, origins, before, 0, seen)
-            lift = lift * own_slopes(y, lift[:, :before])[:, None]
+        """By the schema's effects, and its shared calendar."""
+        lift = self._lift(rows, origins, before, after, seen)
         static = {"level": Regressor(np.ones(len(rows), np.float32)), **self.static(rows)}
-        kin = total_effect(static, effects)
+        kin = total_effect(static, self.schema.effects or {})
         return Told(
             None if lift is None else Lift(lift[:, :before], lift[:, before:]),
             np.zeros(len(rows), np.float32) if kin is None else kin,

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from shmoe.forecast._inputs.pretrained.lift import LEVELS, exposure
+from shmoe.forecast._inputs.pretrained.regression import SLOW
 
 CLEAR = 3.0  # standard errors; a slope that lies z of them from 1 moves by 1 - (CLEAR / z)^2
 STEPS, MOST_STEP = 8, 1.0  # of Newton's method, and the most that one moves any period's lift
+BLOCK = LEVELS[1]  # periods
 TINY = 1e-6
 
 
@@ -31,6 +33,14 @@ def _fit(
     return pulls.sum(1) / information, variance / information**2
 
 
+def _is_slow(lift: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """[series]. A slow lift may meet a change of level by chance, so it shows no own response."""
+    centred = (lift - _by_level(lift * known) / (_by_level(1.0 * known) + TINY)) * known
+    starts = np.arange(0, lift.shape[1], BLOCK)
+    sums, counts = (np.add.reduceat(part, starts, 1) for part in (centred, 1.0 * known))
+    return np.asarray((sums**2 / (counts + TINY)).sum(1) > SLOW * np.square(centred).sum(1))
+
+
 def own_slopes(y: np.ndarray, lift: np.ndarray) -> np.ndarray:
     """[series]: the factor on each one's lift. Both are [series, periods], the oldest first."""
     known, lift = ~np.isnan(y[:, ::-1]), lift[:, ::-1]
@@ -40,4 +50,4 @@ def own_slopes(y: np.ndarray, lift: np.ndarray) -> np.ndarray:
         step, variance = _fit(y, totals, known, lift, slope)
         slope += step.clip(-most, most)
     share = 1 - CLEAR**2 * variance / (np.square(slope - 1) + TINY)
-    return np.asarray(1 + share.clip(0) * (slope - 1))
+    return np.asarray(1 + share.clip(0) * ~_is_slow(lift, known) * (slope - 1))

@@ -16,17 +16,21 @@ from shmoe.forecast._inputs.pretrained.lookups import days_of
 from shmoe.forecast._inputs.pretrained.peers import Peers
 from shmoe.forecast._inputs.pretrained.regression import Effects, Regressor
 from shmoe.forecast._inputs.pretrained.regressors import Regressors
+from shmoe.forecast._inputs.pretrained.sums import shared_calendar
 from shmoe.forecast._inputs.schema import Schema
 from shmoe.forecast.metrics import known_mean
 
 MOST_SERIES, MOST_CELLS = 2000, 1_000_000  # that are looked at as peers, and regressed
 LEVEL_DAYS, LEAST_LEVEL_PERIODS = 182, 24  # for which a series keeps one level in the regression
+BLOCKS = 4  # into which that span is cut, to see whether a covariate moves slowly
 REFITS = 4
 
 
-def _sample(panel: Panel, most: int) -> tuple[np.ndarray, np.ndarray]:
+def _sample(panel: Panel, schema: Schema, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Some rows, and their latest sales."""
-    rows = np.sort(np.random.default_rng(0).permutation(len(panel.y))[:most])
+    rows = schema.row_order(panel)[
+        np.sort(np.random.default_rng(0).permutation(len(panel.y))[:most])
+    ]
     return rows, panel.y[rows, -history.REACH :]
 
 
@@ -42,7 +46,7 @@ def _planned_effects(regressors: Regressors) -> Effects:
     panel, schema = regressors.panel, regressors.schema
     if not schema.future and not schema.holidays:
         return {}
-    rows, y = _sample(panel, MOST_CELLS // min(panel.periods, history.REACH))
+    rows, y = _sample(panel, schema, MOST_CELLS // min(panel.periods, history.REACH))
     windows = rows, np.full(len(rows), panel.periods), y.shape[1], 0
     planned = regressors.planned(*windows, seen=np.zeros(len(rows), int))
     names = [name for name in schema.calendar if name in CALENDAR_CODES]
@@ -52,9 +56,10 @@ def _planned_effects(regressors: Regressors) -> Effects:
     }
 
     length = max(LEAST_LEVEL_PERIODS, round(LEVEL_DAYS / schema.frequency.days))
-    levels = np.add.outer(rows * y.shape[1], np.arange(y.shape[1])[::-1] // length)
+    ages = np.arange(y.shape[1])[::-1]
+    levels, blocks = (np.add.outer(rows * len(ages) * n, ages * n // length) for n in (1, BLOCKS))
     counts = _as_counts(np.where(since_launch(y), y, np.nan))
-    found = regression.fit(counts, levels, planned | cycles)
+    found = regression.fit(counts, levels, planned | cycles, blocks if schema.guarded else None)
     return {name: weights for name, weights in found.items() if name in planned}
 
 
@@ -65,10 +70,13 @@ def _static_effects(regressors: Regressors) -> Effects:
     """
     if not regressors.schema.static:
         return {}
-    rows, y = _sample(regressors.panel, 10 * MOST_SERIES)
+    rows, y = _sample(regressors.panel, regressors.schema, 10 * MOST_SERIES)
     static, sales = regressors.static(rows), np.where(since_launch(y), y, np.nan)
     totals = np.nansum(sales, axis=1) / np.mean(~np.isnan(sales), axis=1).clip(1e-9)
-    has_sold, counts = totals > 0, np.where(totals > 0, _as_counts(totals[None])[0], np.nan)
+    has_sold, counts = (
+        totals > 0,
+        np.where(totals > 0, _as_counts(totals[None])[0], np.nan),
+    )
     freedom = has_sold.sum() - sum(each.codes or 1 for each in static.values())
     for _ in range(REFITS if freedom > 0 else 1):
         found = regression.fit(counts, np.zeros(len(rows), int), static)
@@ -89,8 +97,10 @@ def studied(schema: Schema, panel: Panel, regresses: bool = True) -> Schema:
     if regresses:
         regressors = Regressors(panel, schema)
         schema = replace(schema, effects=_planned_effects(regressors) | _static_effects(regressors))
+        if schema.guarded:
+            schema = replace(schema, shared=shared_calendar(Regressors(panel, schema)))
 
-    rows, y = _sample(panel, MOST_SERIES)
+    rows, y = _sample(panel, schema, MOST_SERIES)
     ends, seen = np.full(len(rows), panel.periods), np.zeros(len(rows), int)
     lift, kin = Regressors(panel, schema).told(rows, ends, y.shape[1], 0, seen)
     exposed = np.ones(1) if lift is None else exposure(lift.past)
