@@ -14,7 +14,6 @@ from shmoe.nn.model import Output
 from tests.forecast.helpers import MEAN, long_frame, quick, sales
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*mistyped", "ignore:.*beats the model")
-SPILLS = pytest.mark.xfail(reason="a week beside the peak gets 9", raises=AssertionError)
 
 
 def forecasts(y, first="2022-01-01", freq="D", **options):
@@ -110,7 +109,7 @@ def test_a_standing_order(day):
     [
         ("D", 45, None),
         ("W-MON", 8, "scratch"),
-        pytest.param("W-MON", 8, None, marks=SPILLS),
+        ("W-MON", 8, None),
         ("MS", 3, None),
     ],
 )

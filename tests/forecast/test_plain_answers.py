@@ -20,12 +20,61 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*mistyped")
 SEEDS = range(100, 104)  # none that the guard was designed on
 
 
-@pytest.mark.parametrize("name", ["season", "trend", "interval", "no_sales", "steady", "promotion"])
-def test_drawn_kinds(name):
-    cases = [plain_kinds.draw(getattr(plain_kinds, name), seed) for seed in SEEDS]
+def untrained(y, h, start="2022-01-03", freq="W-MON"):
+    frame = long_frame(dict(enumerate(y)), start, freq)
+    return shmoe.Forecaster(h=h, max_steps=0).fit(frame)
+
+
+def means(model):
+    return model.predict()[MEAN].to_numpy().reshape(-1, model.settings.h)
+
+
+@pytest.mark.parametrize("kind", plain_kinds.KINDS, ids=lambda kind: kind.__name__)
+def test_drawn_kinds(kind):
+    cases = [plain_kinds.draw(kind, seed) for seed in SEEDS]
     misses = [plain.misses(case, plain.fitted(case, int(case.plan is not None))) for case in cases]
     assert np.median(misses) < 0.1
     assert np.sum(np.array(misses) > plain.WRONG) <= 1  # of twelve, whose histories are noisy
+
+
+@pytest.mark.parametrize(("others", "weeks"), [(0, 4), (10, 7), (50, 5)])
+def test_a_season_that_was_seen_once_gets_stock(others, weeks):
+    rng, phase = np.random.default_rng(0), (np.arange(70) - 20) % 52
+    y = rng.poisson(np.vstack([[60 * (phase < weeks)] * 4, *[np.full(70, 8)] * others]))
+    stock = untrained(y, 10).stock(lead_time=10)["order_up_to"][:4]
+    assert stock.between(60 * weeks, 4 * 60 * weeks).all()
+
+
+@pytest.mark.parametrize(("factor", "weeks"), [(0, 10), (0.3, 6), (2.5, 8)])
+def test_an_event_of_one_year_in_two_does_not_come_back(factor, weeks):
+    rng, since = np.random.default_rng(0), np.arange(-120, 0) + 52
+    levels = rng.uniform(15, 150, (10, 1))
+    y = rng.poisson(levels * np.where((since >= 0) & (since < weeks), factor, 1))
+    assert np.mean(means(untrained(y, weeks)) / levels) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("growth", [1.02, 1.01, 0.985])
+def test_steady_growth_goes_on(growth):
+    rates = 200 * growth ** np.arange(-90, 12)
+    y = np.random.default_rng(0).poisson(rates[:90], (10, 90))
+    np.testing.assert_allclose(means(untrained(y, 12)).mean(0), rates[90:], rtol=0.1)
+
+
+@pytest.mark.parametrize(("weeks", "first"), [(13, 5), (20, 10)])
+def test_a_finished_peak_is_not_a_short_historys_level(weeks, first):
+    rng, time = np.random.default_rng(0), np.arange(weeks)
+    levels, is_peak = rng.lognormal(3, 1, (80, 1)), (time >= first) & (time < first + 4)
+    y = rng.poisson(levels * (1 + 0.5 * is_peak) * rng.gamma(8, 1 / 8, (80, weeks)))
+    assert 0.95 < np.mean(means(untrained(y, 10)) / levels) < 1.15
+
+
+@pytest.mark.parametrize("zeros", [10, 100])
+@pytest.mark.parametrize("others", [0, 20])
+def test_a_launch_keeps_its_first_weeks_rate(zeros, others):
+    rng = np.random.default_rng(0)
+    launch = np.r_[np.zeros(zeros), 11, 14, 12, 10, 13]
+    y = np.vstack([launch, *(rng.poisson(r, zeros + 5) for r in np.geomspace(1, 80, others))])
+    assert 9 <= means(untrained(y, 8))[0].mean() <= 15
 
 
 def test_steady_demand_needs_little_safety_stock():
@@ -92,11 +141,11 @@ def test_nor_do_the_zeros_before_a_launch(origin):
     y[0, :-2] = 0
     model = shmoe.Forecaster(h=7, max_steps=0).fit(long_frame(dict(enumerate(y))))
     (network, schema, panel), window = model.fitted, (np.array([0]), np.array([origin]))
-    means = (
+    found = (
         prediction.predict_windows(network, replace(schema, guarded=guarded), panel, *window).mean
         for guarded in (True, False)
     )
-    assert torch.equal(*means)
+    assert torch.equal(*found)
 
 
 @pytest.mark.parametrize("slope", [0, 0.5, 1, 2.5])

@@ -112,7 +112,7 @@ def test_the_shipped_weights_are_the_default_recipes_and_take_todays_inputs():
     fields, _ = storage.read(shipped.SHIPPED, shipped.KIND)
     places = examples.pool([0], 1)[1]
     assert fields["places"] == {k: {n: list(p) for n, p in v.items()} for k, v in places.items()}
-    assert fields["about"] == {**vars(run.Recipe()), "ranks": 2, "second_phases": 2}
+    assert fields["about"] == {**vars(run.Recipe()), "ranks": 2}
     assert shipped.SHIPPED.stat().st_size < 8e6
 
 

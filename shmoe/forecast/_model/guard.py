@@ -90,13 +90,18 @@ class _Trial(NamedTuple):
         found, most = np.where(sales >= LEAST_SALES, [found, most], self.dispersion)
         return found, most
 
+    def noise(self) -> np.ndarray:
+        """[forecasters, n]: the deviance of one chance error. The changes between periods overstate
+        it where a forecaster explains them."""
+        return np.asarray(self.spread(self.earlier)[1].clip(1, self.dispersion))
+
     def may_matter(self, mean: np.ndarray) -> np.ndarray:
         """[n]: whether the network's `mean` [n, h] would err much more than some forecaster did, if
         that were right. Or whether the series is steadier than the network can say."""
         own = _deviance(self.actual, self.earlier, self.dispersion).sum((2, 3))
         apart = _deviance(self.ahead[:, :, None], mean[:, None], self.dispersion).mean((2, 3))
         cells = (~np.isnan(self.actual + self.earlier)).sum((2, 3))
-        is_apart = apart * cells > (MATERIAL - 1) * (own + self.dispersion)
+        is_apart = apart * cells > (MATERIAL - 1) * (own + self.noise())
         return np.asarray((is_apart | (self.spread(self.earlier)[1] < 1)).any(0))
 
     def verdict(self, network: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,9 +110,10 @@ class _Trial(NamedTuple):
         theirs = _deviance(self.actual, network, self.dispersion) * ~np.isnan(self.earlier)
         both = own + theirs
         count = both.sum((2, 3)) ** 2 / (np.square(both).sum((2, 3)) + TINY)  # a few may be all
-        due = np.nansum(np.maximum(self.actual, network), (1, 2)) / self.dispersion
+        noise = self.noise()
+        due = np.nansum(np.maximum(self.actual, network), (1, 2)) / noise
         count = np.minimum(count, due)  # a zero says little where hardly a sale was due
-        ratio = (theirs.sum((2, 3)) + self.dispersion) / (own.sum((2, 3)) + self.dispersion)
+        ratio = (theirs.sum((2, 3)) + noise) / (own.sum((2, 3)) + noise)
         sure = np.log(ratio) - MARGIN / np.sqrt(count + TINY)
         sure[np.isnan(self.ahead).any(2)] = 0
         return sure.argmax(0), -np.expm1(-STEEPNESS * sure.max(0).clip(0))

@@ -16,7 +16,7 @@ from shmoe.forecast._inputs.pretrained.lift import Lift, exposure
 from shmoe.forecast._inputs.pretrained.lookups import same_weeks
 from shmoe.forecast._inputs.pretrained.peers import Peers
 from shmoe.forecast._pretraining import orders
-from shmoe.forecast._pretraining.world import World
+from shmoe.forecast._pretraining.world import STRESSED, World
 from shmoe.nn.config import Batch
 
 STEPS = 16  # of a window. The first few follow the origin, and the others are drawn from the rest
@@ -24,8 +24,8 @@ FIRST_STEPS = 4
 STALE = 0.12  # of the windows have peers from an earlier fit
 NEW = 0.06  # of the series that still sell have their history hidden
 MOST_SERIES = 40  # of a business at one origin, or a few large ones would fill a batch
-# Where rare cases are stressed: what each adds to a business's weight of 1, and its `noise`.
-PEAKS, PLAIN, STRESSED_NOISE = 9, 14, 0.3
+# What each stressed case adds to a business's weight of 1.
+PEAKS, PLAIN, SHORT, STILL, LUMPY = 7, 8, 3, 4, 2
 
 
 class Examples(NamedTuple):
@@ -90,9 +90,12 @@ def _as_new(w: World, sales: orders.Sales) -> None:
 
 def _stressed_world(rng: np.random.Generator) -> World:
     while True:
-        w = World(rng, noise=STRESSED_NOISE)
+        w = World(rng, mix=STRESSED)
         is_plain = w.is_plain and w.is_still and w.days >= 7  # few periods must tell which changed
-        if rng.uniform(0, 1 + PEAKS + PLAIN) < 1 + PEAKS * w.shows_peaks + PLAIN * is_plain:
+        is_short = not w.has_a_year and w.history < 60 and w.days < 14
+        weight = 1 + PEAKS * w.shows_peaks + PLAIN * is_plain + SHORT * is_short
+        weight += STILL * (w.is_still and w.days > 14) + LUMPY * w.is_lumpy
+        if rng.uniform(0, 1 + PEAKS + PLAIN) < weight:
             return w
 
 

@@ -65,7 +65,7 @@ def _units(w: World, orders: np.ndarray) -> np.ndarray:
         )
     )
     usual *= w.spread(3, 100) if w.is_lumpy else 1
-    is_fixed = w.uniform()[rows] < (0.8 if w.happens(0.35 if w.is_calm else 0.1) else 0.06)
+    is_fixed = w.uniform()[rows] < (0.8 if w.happens(w.mix.fixed_sizes[w.is_calm]) else 0.06)
     spread = w.around(0.35, 1.5, 0.3)[rows].clip(max=1.8) * ~is_fixed
     variance = np.log1p(np.expm1(spread**2) / n)
     total = n * usual * np.exp(np.sqrt(variance) * w.normal(*n.shape) + (spread**2 - variance) / 2)
@@ -84,16 +84,16 @@ def _standing_orders(w: World, chance: np.ndarray, size: np.ndarray) -> None:
     """Adds orders that come on one day of each month, or every so many periods."""
     is_daily = 1 <= w.days < 2
     rows = w.some(0.33 if is_daily else 0.25, 0.05, 2)
-    if is_daily and w.happens(0.7):
+    if is_daily and w.happens(w.mix.on_a_date):
         dates = np.floor(w.clock).astype(int).astype("M8[D]")
         month = dates.astype("M8[M]")
         day = (dates - month if w.happens(0.7) else month + 1 - dates - 1).astype(int)
         is_due = day == np.floor(w.uniform(0, 28)[rows] * (w.uniform()[rows] < 0.8))
     else:
         every = w.rng.choice([2, 3, 4, 6, 7, 12, 14])
-        if w.happens(0.6):
+        if w.happens(w.mix.own_intervals):
             longest = np.clip(w.history / 4, 3, intervals.LONGEST)
-            every = np.round(2 * (longest / 2) ** w.uniform()[rows] ** 0.7)
+            every = np.round(2 * (longest / 2) ** w.uniform()[rows] ** w.mix.interval_power)
         is_due = (w.t + np.floor(w.uniform(0, 840)[rows])) % every == 0
     is_due &= w.rng.random(is_due.shape) < w.rng.uniform(0.8, 1.6)
     order = (1 + (chance * size)[rows].mean(1, keepdims=True)) * w.around(3, 60, 0.7)[rows]
@@ -106,7 +106,7 @@ def _standing_orders(w: World, chance: np.ndarray, size: np.ndarray) -> None:
 
 def _one_range(w: World) -> Sales:
     life, born = rates.life(w)
-    planned, lift = rates.planned(w) if w.happens(0.3) else (0, None)
+    planned, lift = rates.planned(w) if w.happens(w.mix.covariates) else (0, None)
     moving = (rates.drift(w) + rates.promotions(w) * w.stirs(1)).clip(-7, 4) + planned
     moving += rates.plain_changes(w)
     levels, kin = _levels(w)
@@ -116,7 +116,8 @@ def _one_range(w: World) -> Sales:
         lift = np.broadcast_to(shared, w.shape) + (0 if lift is None else lift)
     log_rate = levels + moving + cycles + years.events(w) + life
     rate = np.exp(log_rate.clip(max=12))
-    if w.happens(w.noise if w.is_calm else 0.9):  # it must be no sign of a moving level
+    # More noise than a Poisson's, which must be no sign of a moving level.
+    if w.happens(w.mix.noise if w.is_calm else 0.9):
         steadier = max(0, w.rng.uniform(-0.7 if w.is_calm else -0.1, 0.6))  # when they are busy
         shape = w.around(0.6, 15 if w.is_calm else 40) * (1 + rate.mean(1)[:, None]) ** steadier
         rate *= w.rng.gamma(shape, 1 / shape, w.shape)

@@ -133,7 +133,8 @@ def planned(w: World) -> tuple[np.ndarray, np.ndarray]:
     told = np.zeros(w.shape, np.float32)
     if w.happens(0.65):  # promotions
         length, rows = max(1, w.spread(0.7, 21) / w.days), w.some(1, 0.4)
-        told[rows] += w.spells(len(rows), w.spread(0.02, 0.4), length) * w.spread(0.15, 2.5)
+        spells = w.spells(len(rows), w.spread(0.02, 0.4), length)
+        told[rows] += spells * w.spread(0.15, w.mix.most_lift)
     if w.happens(0.4):  # prices
         for _ in range(2):
             steps = w.spells(w.series, w.spread(0.1, 0.5), max(1, w.spread(4, 200) / w.days))

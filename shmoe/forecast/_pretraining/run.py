@@ -37,8 +37,8 @@ ROUND = POOL_BATCHES * PASSES  # steps, after which a pool is replaced and a che
 # That a round draws on. One has so few businesses that the network would learn them by heart.
 POOLS = 8
 RARITY = 1 / 3  # a window counts by its usual periods between sales, to this power
-# Sharp peaks and plain changes are too rare in the prior to be learned well, so a short and gentle
-# second phase stresses them.
+# Plain cases, such as sharp peaks, long intervals and large lifts, are too rare in the prior to be
+# learned well, so a short and gentle second phase stresses them.
 SECOND_PHASE, SECOND_RATE = 1 / 9, 0.15  # as shares of the steps and of the learning rate
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,13 +29,41 @@ KINDS = {
 }
 
 
+class Mix(NamedTuple):
+    """The parts of the prior that differ between the phases. Most are a business's chances."""
+
+    noise: float = 0.65  # of more than a Poisson's, if it is calm
+    covariates: float = 0.3
+    most_lift: float = 2.5  # of a planned promotion, in logarithms
+    fixed_sizes: tuple[float, float] = 0.1, 0.35  # of most orders, and if it is calm
+    on_a_date: float = 0.7  # of daily standing orders, or else they have an interval
+    own_intervals: float = 0.6
+    interval_power: float = 0.7  # the lower, the longer those
+    long_events: float = 0.5  # of several months, in monthly sales
+    recent_event: float = 0.4  # in a history of under a year
+
+
+ORDINARY = Mix()
+STRESSED = Mix(
+    noise=0.4,
+    covariates=0.45,
+    most_lift=4,
+    fixed_sizes=(0.4, 0.5),
+    on_a_date=0.5,
+    own_intervals=0.8,
+    interval_power=0.45,
+    long_events=0.15,
+    recent_event=0.9,
+)
+
+
 class World:
     """Arrays are [S, 1] for a series' traits, or [S, P] over the history and the horizon."""
 
     def __init__(
-        self, rng: np.random.Generator, frequency: Frequency | None = None, noise: float = 0.65
+        self, rng: np.random.Generator, frequency: Frequency | None = None, mix: Mix = ORDINARY
     ) -> None:
-        self.noise = noise  # the chance that, if calm, it has more than a Poisson's
+        self.mix = mix
         self.rng, shares = rng, [kind[0] for kind in KINDS.values()]
         self.frequency = frequency or list(KINDS)[rng.choice(len(KINDS), p=shares)]
         _, least, most, horizons = KINDS[self.frequency]

@@ -63,14 +63,14 @@ def events(w: World) -> np.ndarray:
         # Few horizons would hold an event, so it is put there if the history shows it.
         near = 0.85 if w.shows_peaks else 0.4 if w.has_two_years else 0.3 * w.has_a_year
         if w.happens(near):
-            length = (
-                w.spread(30, 180) if w.happens(0.2 if w.days < 14 else 0.5) else w.spread(2, 50)
-            )
+            is_long = w.happens(0.2 if w.days < 14 else w.mix.long_events)
+            length = w.spread(30, 180) if is_long else w.spread(2, 50)
             ahead = min(w.horizon * w.days, 45 if w.days < 2 else 365)
             end = (w.clock[w.history] + w.rng.uniform(0, length + ahead)) % 365.25
             if w.has_two_years:
                 rows, least, most = w.some(1, 0.08, 3), 1.5 if w.is_calm else 0.3, 200
-        elif not w.has_a_year and w.happens(0.4):  # one that a short history has just been through
+        elif not w.has_a_year and w.happens(w.mix.recent_event):
+            # One that a short history has just been through.
             rows, least, most = w.some(1, 0.3, 8), 0.2, 3
             length = min(70, w.history * w.days * w.rng.uniform(0.05, 0.4))
             end = (w.clock[w.history] - w.rng.uniform(0, w.history * w.days - length)) % 365.25
