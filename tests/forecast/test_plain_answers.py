@@ -17,7 +17,7 @@ from shmoe.forecast._model.counts import Counts
 from tests.forecast.helpers import MEAN, long_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*mistyped")
-SEEDS = range(100, 104)  # none that the guard was designed on
+SEEDS = range(100, 104)
 
 
 def untrained(y, h, start="2022-01-03", freq="W-MON"):

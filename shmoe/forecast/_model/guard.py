@@ -20,7 +20,7 @@ from shmoe_kernels.torch.hurdle import truncated_mean
 
 LEAST_WINDOWS, LEAST_PERIODS = 4, 48  # of the latest past, that are forecast
 LEAST_KNOWN = 4  # periods before an origin
-MARGIN = 3.0  # on the logarithm of a ratio of errors, over the root of their number
+MARGIN = 2.5  # on the logarithm of a ratio of errors, over the root of their number
 STEEPNESS = 4  # a forecaster that errs r times less, after the margin, gets 1 - r^-4
 FLOOR = 0.01  # of a series' dispersion: a smaller mean counts as this, so a surprise is bounded
 MATERIAL = 1.5  # the least ratio of errors that is worth asking the network for its past
@@ -115,7 +115,7 @@ class _Trial(NamedTuple):
         count = np.minimum(count, due)  # a zero says little where hardly a sale was due
         ratio = (theirs.sum((2, 3)) + noise) / (own.sum((2, 3)) + noise)
         sure = np.log(ratio) - MARGIN / np.sqrt(count + TINY)
-        sure[np.isnan(self.ahead).any(2)] = 0
+        sure[np.isnan(self.ahead).any(2)] = -np.inf
         return sure.argmax(0), -np.expm1(-STEEPNESS * sure.max(0).clip(0))
 
 
@@ -167,13 +167,16 @@ def guarded(
 
     best, share = trial.verdict(past)
     chosen = best, np.arange(len(rows))
+    # The network cannot say that sales vary less than a Poisson's, nor is it that exact.
+    most = trial.spread(trial.earlier[chosen])[1]
+    is_steady = (1 - most) * trial.ahead[chosen].max(1) >= 1
+    share = np.where(is_steady, 1, share)
     # A run of zeros does not show that a sale cannot come: it may be half a sale short.
     rarest = trial.dispersion / 2 / (~np.isnan(y[rows])).sum(1)
     lacking = (np.minimum(rarest, mean.mean(1)) - trial.ahead[chosen].mean(1)).clip(0)
     mean = _towards(mean, trial.ahead[chosen] + lacking[:, None], share)
-    spread, most = trial.spread(_towards(past, trial.earlier[chosen], share))
-    is_steady = ((1 - most) * mean.max(1)) >= 1
-    spread, share = np.where(is_steady, most, spread.clip(1)), np.where(is_steady, 1, share)
+    spread = trial.spread(_towards(past, trial.earlier[chosen], share))[0]
+    spread = np.where(is_steady, most, spread.clip(1))
 
     moved, parameters = share > 0, torch.stack(forecast.parameters)
     some = rows[moved]

@@ -13,13 +13,15 @@ from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._inputs.windows import Windows
 from shmoe.forecast._model import distributed
 from shmoe.forecast._model.dependence import quarter
-from shmoe.forecast._training.loop import latest_windows
+from shmoe.forecast._training.loop import VALIDATION_WINDOWS, in_batches, latest_windows
+from shmoe.forecast._training.sampling import Sampler
 from shmoe.forecast._training.starts import Start
 from shmoe.nn.config import Batch
 from shmoe.nn.model import SwitchHurdle
 
 MOST_GAIN = 0.3  # in log-likelihood a period, that one window's gain counts for
 SHARES = np.linspace(0, 1, 33)  # of the change in the weights, that may be kept
+RECENCY = 4  # of the windows that recentre a tuning, which has not seen the latest periods
 
 
 @torch.no_grad()
@@ -45,6 +47,14 @@ def _margin(gains: np.ndarray, series: np.ndarray) -> float:
     return float(np.nan_to_num(gains.sum() - error, nan=-np.inf))
 
 
+def _agreed(value: float, device: torch.device) -> float:
+    """Rank 0's, whatever the others' rounding."""
+    agreed = torch.tensor(value, device=device)
+    if distributed.place()[1] > 1:
+        torch.distributed.broadcast(agreed, 0)
+    return float(agreed)
+
+
 def validated_share(start: Start, tuned: SwitchHurdle, panel: Panel, held: int) -> float:
     """The share whose gain on the last `held` periods, less its standard error, is greatest. A gain
     is taken to be a parabola in the share, and the best one is then tried."""
@@ -65,7 +75,18 @@ def validated_share(start: Start, tuned: SwitchHurdle, panel: Panel, held: int) 
     share = float(SHARES[np.argmax(margins)])
     if share not in (0, 0.5, 1) and _margin(gains(share), series) <= 0:
         share = 0.0
-    agreed = torch.tensor(share, device=device)
-    if distributed.place()[1] > 1:  # ranks must agree, whatever their rounding
-        torch.distributed.broadcast(agreed, 0)
-    return float(agreed)
+    return _agreed(share, device)
+
+
+@torch.no_grad()
+def recentre(start: Start, network: SwitchHurdle, panel: Panel, share: float) -> None:
+    """A brief tuning overshoots. This moves the odds of a sale towards those at which the recent
+    history has as many sales as were expected, by the `share` of the tuning that was kept."""
+    windows, device = Windows(panel, start.schema), network.head.proj.weight.device
+    rows, origins = Sampler(panel, start.schema, RECENCY).draw_evenly(0, VALIDATION_WINDOWS)
+    gap, information = 0.0, 1.0
+    for batch in (windows.batch(*part).to(device) for part in in_batches(rows, origins)):
+        chance = network.predict(batch).probs[batch.target_mask]
+        gap += float((batch.target[batch.target_mask] > 0).sum() - chance.sum())
+        information += float((chance * (1 - chance)).sum())
+    network.head.proj.bias[0] += _agreed(share * gap / information, device)

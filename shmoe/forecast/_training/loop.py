@@ -44,7 +44,7 @@ def learning_rate_factor(step: int, steps: int) -> float:
     return min((step + 1) / (0.05 * steps + 1), (steps - step) / (0.95 * steps), 1)
 
 
-def _parts(rows: np.ndarray, origins: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def in_batches(rows: np.ndarray, origins: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """The first of these windows, a batch at a time."""
     firsts = range(0, min(len(rows), VALIDATION_WINDOWS), VALIDATION_BATCH)
     return [(rows[i : i + VALIDATION_BATCH], origins[i : i + VALIDATION_BATCH]) for i in firsts]
@@ -57,7 +57,7 @@ def latest_windows(
     starts = np.arange(panel.periods - periods, panel.periods, every)
     rows, origins = (grid.ravel() for grid in np.meshgrid(schema.row_order(panel), starts))
     order = np.random.default_rng(seed).permutation(len(rows))
-    return _parts(rows[order], origins[order])
+    return in_batches(rows[order], origins[order])
 
 
 def _validation_batches(panel: Panel, schema: Schema, settings: Settings) -> list[Batch]:
@@ -68,7 +68,7 @@ def _validation_batches(panel: Panel, schema: Schema, settings: Settings) -> lis
 
 def _held_out_batches(windows: Windows, held: HeldOut) -> list[Batch]:
     batches = []
-    for part in _parts(held.rows, held.origins):
+    for part in in_batches(held.rows, held.origins):
         batches.append(windows.batch(*part))
         batches[-1].target_mask.logical_and_(torch.from_numpy(held.mask(*part)))
     return batches

@@ -102,6 +102,8 @@ class Run:
             tuned = self.trainer.result
             self.kept = blending.validated_share(self.start, tuned, self.panel, self._held)
             self.result = blending.blended(self.start.network, tuned, self.kept)
+            if self.kept and self.schema.guarded:
+                blending.recentre(self.start, self.result, self.panel, self.kept)
         elif self.trainer:
             self.result = self.trainer.result
             self.trainer.run()

@@ -6,6 +6,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from shmoe.forecast._data.panel import Panel, since_launch
 from shmoe.forecast._inputs.calendar import CALENDAR_CODES, calendar_features
@@ -24,6 +25,7 @@ MOST_SERIES, MOST_CELLS = 2000, 1_000_000  # that are looked at as peers, and re
 LEVEL_DAYS, LEAST_LEVEL_PERIODS = 182, 24  # for which a series keeps one level in the regression
 BLOCKS = 4  # into which that span is cut, to see whether a covariate moves slowly
 REFITS = 4
+WILD = 1000  # times a series' median sale
 
 
 def _sample(panel: Panel, schema: Schema, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -39,6 +41,12 @@ def _as_counts(values: np.ndarray) -> np.ndarray:
     mean = known_mean(values, axis=1)[:, None]
     variance = known_mean(np.square(values - mean), axis=1)[:, None]
     return np.asarray(values / np.fmax(variance / np.maximum(mean, 1e-9), 1))
+
+
+def _is_wild(y: np.ndarray) -> np.ndarray:
+    """[rows]. Sales so far apart are in two units, such as grams and packs, and mislead peers."""
+    sizes = pd.DataFrame(np.where(y > 0, y, np.nan))
+    return (sizes.max(axis=1) > WILD * sizes.median(axis=1)).to_numpy()
 
 
 def _planned_effects(regressors: Regressors) -> Effects:
@@ -101,6 +109,8 @@ def studied(schema: Schema, panel: Panel, regresses: bool = True) -> Schema:
             schema = replace(schema, shared=shared_calendar(Regressors(panel, schema)))
 
     rows, y = _sample(panel, schema, MOST_SERIES)
+    if schema.guarded and not (is_wild := _is_wild(y)).all():
+        rows, y = rows[~is_wild], y[~is_wild]
     ends, seen = np.full(len(rows), panel.periods), np.zeros(len(rows), int)
     lift, kin = Regressors(panel, schema).told(rows, ends, y.shape[1], 0, seen)
     exposed = np.ones(1) if lift is None else exposure(lift.past)
