@@ -186,8 +186,7 @@ def test_an_ensembles_members_differ_in_kind_unless_the_user_chose_one(tmp_path)
 
     assert feature_sets() == [6, 2, 1, 6]
     assert feature_sets(d_model=16) == [2] * 4
-    assert feature_sets(start="pretrained") == feature_sets(max_steps=0) == [6] * 4
-    assert recipe.member(Settings(max_steps=5), panel, 1).settings.max_steps == 5
+    assert feature_sets(start="pretrained") == feature_sets(max_steps=5) == [6] * 4
 
 
 def test_an_ensembles_members_are_tuned_on_other_windows(tmp_path):

@@ -97,12 +97,12 @@ def resampled(panel: Panel, seed: int) -> Panel:
 
 
 def member(settings: Settings, panel: Panel, number: int) -> Member:
-    """Of an ensemble, which takes the kinds in turn. A user who chose a network gets only that."""
-    is_chosen = settings.given or settings.start != "pretrained" or settings.max_steps == 0
+    """Of an ensemble, which takes the kinds in turn. A user who chose a network or its steps gets
+    only that."""
+    is_chosen = settings.given or settings.start != "pretrained" or settings.max_steps is not None
     kinds = {settings.start: {}} if is_chosen else KINDS
     kind, seed = list(kinds)[number % len(kinds)], settings.seed + number
-    steps = {} if settings.max_steps is None else {"max_steps": settings.max_steps}
-    own = settings.replace(**kinds[kind] | steps, seed=seed)
+    own = settings.replace(**kinds[kind], seed=seed)
     return Member(kind, own, resampled(panel, seed) if number >= len(kinds) else panel)
 
 
