@@ -1,7 +1,5 @@
 """The default model on drawn demand whose right forecast is plain."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,6 +82,15 @@ def test_steady_demand_needs_little_safety_stock():
     assert model.stock()["safety_stock"].between(right / 2, 2 * right).all()
 
 
+@pytest.mark.parametrize(("every", "pause"), [(1, 25), (5, 30)])
+def test_the_guard_does_not_revive_a_steady_item_that_has_stopped(every, pause, monkeypatch):
+    time = np.arange(200)
+    model = untrained([20 * (time % every == 0) * (time < 200 - pause)], 10, freq="D")
+    guarded = means(model)
+    monkeypatch.setattr(guard, "guarded", lambda forecast, *_: forecast)
+    np.testing.assert_array_equal(guarded, means(model))
+
+
 def test_an_idle_item_gets_the_stock_that_its_forecast_asks_for():
     rng = np.random.default_rng(0)
     y = {name: rng.poisson(5, 364) * (np.arange(364) < 364 - 20 * name) for name in range(8)}
@@ -136,16 +143,14 @@ def test_a_pause_does_not_overrule_the_network():
 
 
 @pytest.mark.parametrize("origin", [150, 200])
-def test_nor_do_the_zeros_before_a_launch(origin):
+def test_nor_do_the_zeros_before_a_launch(origin, monkeypatch):
     y = np.random.default_rng(0).poisson(30, (4, 200))
     y[0, :-2] = 0
     model = shmoe.Forecaster(h=7, max_steps=0).fit(long_frame(dict(enumerate(y))))
-    (network, schema, panel), window = model.fitted, (np.array([0]), np.array([origin]))
-    found = (
-        prediction.predict_windows(network, replace(schema, guarded=guarded), panel, *window).mean
-        for guarded in (True, False)
-    )
-    assert torch.equal(*found)
+    window = *model.fitted, np.array([0]), np.array([origin])
+    guarded = prediction.predict_windows(*window).mean
+    monkeypatch.setattr(guard, "guarded", lambda forecast, *_: forecast)
+    assert torch.equal(guarded, prediction.predict_windows(*window).mean)
 
 
 @pytest.mark.parametrize("slope", [0, 0.5, 1, 2.5])

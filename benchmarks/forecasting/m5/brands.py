@@ -14,8 +14,8 @@ import pandas as pd
 
 from benchmarks.forecasting.totals import load
 from shmoe.forecast import metrics
+from shmoe.forecast._data.labels import adder
 from shmoe.forecast._m5 import alignment, seasons
-from shmoe.forecast._paths.sums import adder
 from shmoe.forecast._scoring.backtest import Window
 from shmoe.forecast._scoring.rolling import run_backtest
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from shmoe.errors import InputError
 from shmoe.forecast._data import cells
@@ -117,6 +118,11 @@ def require(table: pd.DataFrame, names: Sequence[str], purpose: str) -> None:
                 f"there is no column {name!r} with one value a series {purpose}; {known}. Give it "
                 "in static_df (COLUMN=FILE). A saved model keeps those that static_cols names"
             )
+
+
+def adder(codes: np.ndarray) -> scipy.sparse.csr_array:
+    """The matrix that adds up rows by their codes."""
+    return scipy.sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
 
 
 def group(table: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:

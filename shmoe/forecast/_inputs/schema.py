@@ -102,12 +102,17 @@ class Schema:
     shared: SharedCalendar | None = None  # of a large panel, in that set
     bars: list[float] | None = None  # `suspects.Bars`
     export: Export | None = None  # which a fit adds, as it does the bars
-    guarded: bool = False  # whether a series' own past may overrule the network and the effects
     unit: float = 1.0  # the usual one of decimal sales: see `units`
 
     @property
     def anchored(self) -> bool:
         return self.feature_set == 2
+
+    @property
+    def since_set_6(self) -> bool:
+        """That set has more than new inputs: the guard, the shared calendar, and a tuning that no
+        id or seed moves. Earlier models and checkpoints keep their results without them."""
+        return self.feature_set >= 6
 
     @property
     def single_periods(self) -> int:
@@ -171,9 +176,9 @@ class Schema:
         }
 
     def row_order(self, panel: Panel) -> np.ndarray:
-        """The order in which a fit samples the series. From set 6 on it goes by their sales, so
-        that their names change no forecast."""
-        if self.feature_set < 6:
+        """The order in which a fit samples the series. It goes by their sales, so that their names
+        change no forecast."""
+        if not self.since_set_6:
             return np.arange(len(panel.y))
         powers = np.vander(np.sqrt(np.arange(panel.periods) + 1.0), 2)
         sums = [np.nan_to_num(rows) @ powers for rows in np.array_split(panel.y, 64)]

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from shmoe.forecast._data.labels import adder
 from shmoe.forecast._m5 import seasons
 from shmoe.forecast._m5.data import GROUP, HORIZON, M5Data
 from shmoe.forecast._model.counts import Counts
-from shmoe.forecast._paths.sums import adder
 from shmoe.nn.distribution import hurdle_mean
 
 # The regression's, of a group's shape and level. The network is given the same calendar, so it has

@@ -56,6 +56,7 @@ class _Trial(NamedTuple):
 
     backs: np.ndarray  # [K]
     actual: np.ndarray  # [n, K, h], NaN where it does not count
+    is_pause: np.ndarray  # [n, K, h]: since the last sale
     earlier: np.ndarray  # [forecasters, n, K, h]
     ahead: np.ndarray  # [forecasters, n, h]
     dispersion: np.ndarray  # [n]
@@ -70,16 +71,15 @@ class _Trial(NamedTuple):
         # From a short history the network is unsure by right, so such an origin proves nothing.
         seen = known.cumsum(1)[:, origins - 1]
         least = np.clip(seen[:, :1] // 3, LEAST_KNOWN, max(simple.year_of(frequency), LEAST_KNOWN))
-        # The zeros since the last sale are one pause, and do not show that it will not end.
         sells_again = until_last_sale(y)
-        is_pause = ~sells_again & sells_again[:, :1]
-        counts = (seen[:, 1:] >= least)[..., None] & ~is_pause[:, past.targets[1:]]
-        actual = np.where(counts, y[:, past.targets[1:]], np.nan)
-        return cls(backs, actual, means[:, :, 1:], means[:, :, 0], _dispersion(y))
+        is_pause = (~sells_again & sells_again[:, :1])[:, past.targets[1:]]
+        actual = np.where((seen[:, 1:] >= least)[..., None], y[:, past.targets[1:]], np.nan)
+        return cls(backs, actual, is_pause, means[:, :, 1:], means[:, :, 0], _dispersion(y))
 
     def rows(self, rows: np.ndarray) -> _Trial:
         means = self.earlier[:, rows], self.ahead[:, rows]
-        return _Trial(self.backs, self.actual[rows], *means, self.dispersion[rows])
+        sales = self.actual[rows], self.is_pause[rows]
+        return _Trial(self.backs, *sales, *means, self.dispersion[rows])
 
     def spread(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variance over the mean that these forecasts' errors show, and the most it may be."""
@@ -108,10 +108,12 @@ class _Trial(NamedTuple):
         """Each series' best forecaster, and its share against the `network`'s means [n, K, h]."""
         own = _deviance(self.actual, self.earlier, self.dispersion)
         theirs = _deviance(self.actual, network, self.dispersion) * ~np.isnan(self.earlier)
+        # A pause does not show that it will not end, so it counts only against a forecaster.
+        theirs = np.where(self.is_pause, np.minimum(theirs, own), theirs)
         both = own + theirs
         count = both.sum((2, 3)) ** 2 / (np.square(both).sum((2, 3)) + TINY)  # a few may be all
         noise = self.noise()
-        due = np.nansum(np.maximum(self.actual, network), (1, 2)) / noise
+        due = np.nansum(np.maximum(self.actual, network) * ~self.is_pause, (1, 2)) / noise
         count = np.minimum(count, due)  # a zero says little where hardly a sale was due
         ratio = (theirs.sum((2, 3)) + noise) / (own.sum((2, 3)) + noise)
         sure = np.log(ratio) - MARGIN / np.sqrt(count + TINY)

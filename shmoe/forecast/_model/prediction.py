@@ -84,7 +84,7 @@ def predict_windows(
             return unguarded(own[some], ends[some] - backs).mean.numpy()
 
         forecast = unguarded(own, ends)
-        if schema.guarded:
+        if schema.since_set_6:
             forecast = guard.guarded(
                 forecast, *_past(windows, own, ends), schema.frequency, earlier
             )

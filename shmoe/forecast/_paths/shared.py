@@ -13,10 +13,10 @@ import pandas as pd
 import scipy
 
 from shmoe.forecast._data import labels
+from shmoe.forecast._data.labels import adder
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model.dependence import Shared, persistence, quarter
 from shmoe.forecast._paths.hindcasts import Evidence
-from shmoe.forecast._paths.sums import adder
 from shmoe.forecast._reading import words
 
 MOST_COLUMNS, MOST_GROUPINGS = 8, 16

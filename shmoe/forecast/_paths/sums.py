@@ -7,21 +7,16 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from shmoe.forecast._data import units
+from shmoe.forecast._data.labels import adder
 from shmoe.forecast._model import distributed
 from shmoe.forecast._model.counts import Counts
 from shmoe.forecast._paths.joint import Paths
 
 # From some groups' numbers and their draws [n, K, paths] to what is kept of them [n, K, ...].
 Reduce = Callable[[np.ndarray, np.ndarray], np.ndarray]
-
-
-def adder(codes: np.ndarray) -> scipy.sparse.csr_array:
-    """The matrix that adds up rows by their codes."""
-    return scipy.sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
 
 
 class Total(NamedTuple):

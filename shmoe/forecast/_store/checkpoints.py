@@ -40,7 +40,6 @@ class Beginning(NamedTuple):
     settings: Settings
     holidays: Holidays | None = None
     pretrained: SwitchHurdle | None = None  # the layers, which read `settings.feature_set`
-    guarded: bool = True  # with those
 
 
 def contents(schema: Schema, pretrained: SwitchHurdle | None) -> tuple[Fields, Tensors]:
@@ -49,11 +48,7 @@ def contents(schema: Schema, pretrained: SwitchHurdle | None) -> tuple[Fields, T
     if pretrained is None:
         return fields, {}
     config = storage.config_to_json(pretrained.config)
-    fields["start"] = {
-        "network": config,
-        "feature_set": schema.feature_set,
-        "guarded": schema.guarded,
-    }
+    fields["start"] = {"network": config, "feature_set": schema.feature_set}
     return fields, storage.with_prefix("start", pretrained.state_dict())
 
 
@@ -70,4 +65,4 @@ def beginning(panel: Panel, settings: Settings) -> Beginning:
     config = storage.config_from_json(start["network"], settings.backend)
     layers = storage.network_of(config, storage.under_prefix("start", tensors))
     settings = settings.filled(feature_set=start["feature_set"])
-    return Beginning(settings, holidays, layers, start.get("guarded", False))
+    return Beginning(settings, holidays, layers)

@@ -59,7 +59,7 @@ class Batches:
     def _cut(self, steps: range) -> dict[int, Step]:
         settings, size = self._settings, self._settings.batch_size
         # A few windows can sway a brief tuning, and a planner's orders should not hang on a seed.
-        seed = 0 if self._windows.schema.guarded else settings.seed
+        seed = 0 if self._windows.schema.since_set_6 else settings.seed
         generators = [np.random.default_rng([seed, step]) for step in steps]
         if self._is_tuning:  # which is too short for chance to even out
             rows, origins = self._sampler.draw_evenly(steps[0] * size, len(steps) * size)

@@ -102,7 +102,7 @@ class Run:
             tuned = self.trainer.result
             self.kept = blending.validated_share(self.start, tuned, self.panel, self._held)
             self.result = blending.blended(self.start.network, tuned, self.kept)
-            if self.kept and self.schema.guarded:
+            if self.kept and self.schema.since_set_6:
                 blending.recentre(self.start, self.result, self.panel, self.kept)
         elif self.trainer:
             self.result = self.trainer.result

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import warnings
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -45,7 +44,7 @@ def _pretrained(panel: Panel, began: Beginning) -> Start:
     if settings.max_steps == 0 and covariates:
         message = f"max_steps (--steps) is 0, so nothing is learned of {listed(covariates)}"
         warnings.warn(message, stacklevel=6)
-    schema = replace(Schema.fit(panel, settings, began.holidays), guarded=began.guarded)
+    schema = Schema.fit(panel, settings, began.holidays)
     windows = Windows(panel, schema := studied(schema, panel, settings.max_steps != 0))
     if began.pretrained:
         return Start(windows.network(began.pretrained), schema)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from shmoe.forecast._data import labels
+
 Effects = dict[str, list[float]]  # a number's slope, or the effect of each code
 SLOW = 0.5  # of a covariate's variance about a level lies between blocks, if it moves slowly
 
@@ -40,10 +42,6 @@ def _design(regressor: Regressor, counted: np.ndarray) -> scipy.sparse.csr_array
     return scipy.sparse.csr_array((np.ones(len(rows)), (rows, values[rows])), shape)
 
 
-def _adder(groups: np.ndarray) -> scipy.sparse.csr_array:
-    return scipy.sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-
-
 def _held_out_variance(
     x: scipy.sparse.csr_array,
     y: np.ndarray,
@@ -60,11 +58,11 @@ def _held_out_variance(
 
     def squared_means(cells: np.ndarray) -> scipy.sparse.csr_array:
         """By group, the sum over these sets of cells of their weight times their mean x squared."""
-        adder = _adder(cells).multiply(mean)
+        adder = labels.adder(cells).multiply(mean)
         owners = groups[np.unique(cells, return_index=True)[1]]
-        return _adder(owners).multiply(1 / adder.sum(1).clip(1e-12)) @ (adder @ x).power(2)
+        return labels.adder(owners).multiply(1 / adder.sum(1).clip(1e-12)) @ (adder @ x).power(2)
 
-    adder, centres = _adder(groups), squared_means(groups)
+    adder, centres = labels.adder(groups), squared_means(groups)
     information = (adder.multiply(mean) @ x.power(2) - centres).tocoo()
     if not information.nnz:
         return np.zeros(len(weights))
@@ -95,7 +93,7 @@ def fit(
     )
     parts = [_design(regressor, counted) for regressor in regressors.values()]
     x, totals = scipy.sparse.hstack(parts, format="csr"), np.bincount(groups, y)
-    adder = _adder(groups)
+    adder = labels.adder(groups)
 
     def shares(weights: np.ndarray) -> np.ndarray:
         rates = np.exp((x @ weights).clip(-30, 30))

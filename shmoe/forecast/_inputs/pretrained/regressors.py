@@ -87,7 +87,7 @@ class Regressors:
         parts = parts_of(planned, effects)
         if calendar:
             parts += calendar.of_covariates(rows, planned)
-        if parts and self.schema.guarded:
+        if parts and self.schema.since_set_6:
             y, lift = cut(Column(self.panel.y), rows, origins, before, 0, seen), np.sum(parts, 0)
             parts = [lift * own_slopes(y, lift[:, :before])[:, None]]
         if calendar:

@@ -12,12 +12,12 @@ from shmoe.forecast._data.panel import Panel, since_launch
 from shmoe.forecast._inputs.calendar import CALENDAR_CODES, calendar_features
 from shmoe.forecast._inputs.cutting import grid_places
 from shmoe.forecast._inputs.pretrained import history, regression
+from shmoe.forecast._inputs.pretrained.group_sums import shared_calendar
 from shmoe.forecast._inputs.pretrained.lift import exposure
 from shmoe.forecast._inputs.pretrained.lookups import days_of
 from shmoe.forecast._inputs.pretrained.peers import Peers
 from shmoe.forecast._inputs.pretrained.regression import Effects, Regressor
 from shmoe.forecast._inputs.pretrained.regressors import Regressors
-from shmoe.forecast._inputs.pretrained.sums import shared_calendar
 from shmoe.forecast._inputs.schema import Schema
 from shmoe.forecast.metrics import known_mean
 
@@ -30,9 +30,8 @@ WILD = 1000  # times a series' median sale
 
 def _sample(panel: Panel, schema: Schema, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Some rows, and their latest sales."""
-    rows = schema.row_order(panel)[
-        np.sort(np.random.default_rng(0).permutation(len(panel.y))[:most])
-    ]
+    ranks = np.sort(np.random.default_rng(0).permutation(len(panel.y))[:most])
+    rows = schema.row_order(panel)[ranks]
     return rows, panel.y[rows, -history.REACH :]
 
 
@@ -67,7 +66,7 @@ def _planned_effects(regressors: Regressors) -> Effects:
     ages = np.arange(y.shape[1])[::-1]
     levels, blocks = (np.add.outer(rows * len(ages) * n, ages * n // length) for n in (1, BLOCKS))
     counts = _as_counts(np.where(since_launch(y), y, np.nan))
-    found = regression.fit(counts, levels, planned | cycles, blocks if schema.guarded else None)
+    found = regression.fit(counts, levels, planned | cycles, blocks if schema.since_set_6 else None)
     return {name: weights for name, weights in found.items() if name in planned}
 
 
@@ -81,10 +80,7 @@ def _static_effects(regressors: Regressors) -> Effects:
     rows, y = _sample(regressors.panel, regressors.schema, 10 * MOST_SERIES)
     static, sales = regressors.static(rows), np.where(since_launch(y), y, np.nan)
     totals = np.nansum(sales, axis=1) / np.mean(~np.isnan(sales), axis=1).clip(1e-9)
-    has_sold, counts = (
-        totals > 0,
-        np.where(totals > 0, _as_counts(totals[None])[0], np.nan),
-    )
+    has_sold, counts = totals > 0, np.where(totals > 0, _as_counts(totals[None])[0], np.nan)
     freedom = has_sold.sum() - sum(each.codes or 1 for each in static.values())
     for _ in range(REFITS if freedom > 0 else 1):
         found = regression.fit(counts, np.zeros(len(rows), int), static)
@@ -105,11 +101,11 @@ def studied(schema: Schema, panel: Panel, regresses: bool = True) -> Schema:
     if regresses:
         regressors = Regressors(panel, schema)
         schema = replace(schema, effects=_planned_effects(regressors) | _static_effects(regressors))
-        if schema.guarded:
+        if schema.since_set_6:
             schema = replace(schema, shared=shared_calendar(Regressors(panel, schema)))
 
     rows, y = _sample(panel, schema, MOST_SERIES)
-    if schema.guarded and not (is_wild := _is_wild(y)).all():
+    if schema.since_set_6 and not (is_wild := _is_wild(y)).all():
         rows, y = rows[~is_wild], y[~is_wild]
     ends, seen = np.full(len(rows), panel.periods), np.zeros(len(rows), int)
     lift, kin = Regressors(panel, schema).told(rows, ends, y.shape[1], 0, seen)

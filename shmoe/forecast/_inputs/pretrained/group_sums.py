@@ -80,10 +80,9 @@ def _sums(regressors: Regressors, groups: np.ndarray) -> _Sums:
             pairs = (table.flat[cells], np.median(values[:, ::7]))
             apart = np.array([np.count_nonzero(np.abs(own - other) > 0.25) for other in pairs])
             unlike[name] = unlike.get(name, 0) + apart
-    alike = (name for name, (n, unusual) in unlike.items() if n < MOST_UNLIKE * unusual)
-    return _Sums(
-        sums[0], sums[1], {n: tables[n] for n in alike if (tables[n].codes or 1) <= MOST_CODES}
-    )
+    alike = (name for name, (count, unusual) in unlike.items() if count < MOST_UNLIKE * unusual)
+    kept = {name: tables[name] for name in alike if (tables[name].codes or 1) <= MOST_CODES}
+    return _Sums(sums[0], sums[1], kept)
 
 
 def _terms(sums: _Sums, dates: pd.DatetimeIndex) -> Iterator[tuple[str, np.ndarray]]:
