@@ -8,8 +8,8 @@ import torch
 from shmoe.cli import main
 from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._inputs.pretrained import study
 from shmoe.forecast._inputs.pretrained.lookups import days_of, same_weeks
-from shmoe.forecast._inputs.pretrained.study import studied
 from shmoe.forecast._inputs.schema import Schema
 from shmoe.forecast._inputs.windows import Windows
 from shmoe.forecast._pretraining import examples, orders, run
@@ -78,6 +78,7 @@ def test_each_round_mixes_the_pools_and_a_window_is_read_twice(monkeypatch):
 @pytest.mark.parametrize("frequency", KINDS, ids=str)
 def test_a_forecast_gets_the_inputs_that_pretraining_gave(frequency, monkeypatch):
     monkeypatch.setattr(examples, "STALE", 0)
+    monkeypatch.setattr(study, "WILD", 1e9)  # pretraining keeps every series among the peers
     monkeypatch.setitem(KINDS, frequency, (0, KINDS[frequency][2], KINDS[frequency][2], (16,)))
     world = World(np.random.default_rng(3), frequency)
     sales, end = orders.draw(world)._replace(lift=None, kin=np.zeros(world.series)), world.history
@@ -88,7 +89,7 @@ def test_a_forecast_gets_the_inputs_that_pretraining_gave(frequency, monkeypatch
         grid = pd.DatetimeIndex(np.round(86400 * world.times[:end]).astype("i8").astype("M8[s]"))
     n = world.series
     panel = Panel(pd.RangeIndex(n), frequency, grid, np.full(n, end), sales.recorded[:, :end])
-    windows = Windows(panel, studied(Schema.fit(panel, Settings(h=16)), panel))
+    windows = Windows(panel, study.studied(Schema.fit(panel, Settings(h=16)), panel))
     batch = windows.batch(np.arange(n), np.full(n, end))
     for group, inputs in places.items():
         for name, columns in inputs.items():
