@@ -43,6 +43,12 @@ def test_a_season_that_was_seen_once_gets_stock(others, weeks):
     assert stock.between(60 * weeks, 4 * 60 * weeks).all()
 
 
+def test_an_off_season_does_not_tune_the_season_away():
+    y = np.random.default_rng(0).poisson(60 * ((np.arange(64) - 14) % 52 < 5), (5, 64))
+    model = shmoe.Forecaster(h=10, progress=False).fit(long_frame(dict(enumerate(y)), freq="W-MON"))
+    assert (model.stock(lead_time=10)["order_up_to"] > 200).all()
+
+
 @pytest.mark.parametrize(("factor", "weeks"), [(0, 10), (0.3, 6), (2.5, 8)])
 def test_an_event_of_one_year_in_two_does_not_come_back(factor, weeks):
     rng, since = np.random.default_rng(0), np.arange(-120, 0) + 52

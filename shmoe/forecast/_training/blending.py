@@ -58,6 +58,8 @@ def _agreed(value: float, device: torch.device) -> float:
 def validated_share(start: Start, tuned: SwitchHurdle, panel: Panel, held: int) -> float:
     """The share whose gain on the last `held` periods, less its standard error, is greatest. A gain
     is taken to be a parabola in the share, and the best one is then tried."""
+    if start.schema.since_set_6 and not (panel.y[:, -held:] > 0).any():
+        return 0.0  # an off-season would bear out a network that never forecasts a sale
     windows, h = Windows(panel, start.schema), start.schema.horizon
     device = tuned.head.proj.weight.device
     parts = latest_windows(panel, start.schema, held, quarter(h), seed=0)
