@@ -17,11 +17,11 @@ def fit(x: np.ndarray, y: np.ndarray, counted: np.ndarray, terms: np.ndarray) ->
     find the variances under which y is likeliest, so a term that explains nothing fades away.
     """
     x, y = x * counted[..., None], y * counted
-    gram, target = (x.mT @ x).astype(np.float64), y
+    gram, target = (x.swapaxes(1, 2) @ x).astype(np.float64), y
     noise, prior = y.var(1) + TINY, np.full(terms.max() + 1, FIRST_VARIANCE)
     for _ in range(ROUNDS):
         covariance = np.linalg.inv(gram / noise[:, None, None] + np.diag(1 / prior[terms]))
-        pulls = (target[:, None].astype(x.dtype) @ x).mT / noise[:, None, None]
+        pulls = (target[:, None].astype(x.dtype) @ x).swapaxes(1, 2) / noise[:, None, None]
         weights = (covariance @ pulls)[..., 0]
         determined = (1 - covariance.diagonal(0, 1, 2) / prior[terms]).clip(0)
         squares, count = (np.bincount(terms, part.sum(0)) for part in (weights**2, determined))
