@@ -90,10 +90,10 @@ class _Trial(NamedTuple):
         found, most = np.where(sales >= LEAST_SALES, [found, most], self.dispersion)
         return found, most
 
-    def noise(self) -> np.ndarray:
-        """[forecasters, n]: the deviance of one chance error. The changes between periods overstate
-        it where a forecaster explains them."""
-        return np.asarray(self.spread(self.earlier)[1].clip(1, self.dispersion))
+    def noise(self, most: np.ndarray) -> np.ndarray:
+        """[forecasters, n]: the deviance of one chance error, from the `most` of their spread. The
+        changes between periods overstate it where a forecaster explains them."""
+        return np.asarray(most.clip(1, self.dispersion))
 
     def may_matter(self, mean: np.ndarray) -> np.ndarray:
         """[n]: whether the network's `mean` [n, h] would err much more than some forecaster did, if
@@ -101,10 +101,11 @@ class _Trial(NamedTuple):
         own = _deviance(self.actual, self.earlier, self.dispersion).sum((2, 3))
         apart = _deviance(self.ahead[:, :, None], mean[:, None], self.dispersion).mean((2, 3))
         cells = (~np.isnan(self.actual + self.earlier)).sum((2, 3))
-        is_apart = apart * cells > (MATERIAL - 1) * (own + self.noise())
-        return np.asarray((is_apart | (self.spread(self.earlier)[1] < 1)).any(0))
+        most = self.spread(self.earlier)[1]
+        is_apart = apart * cells > (MATERIAL - 1) * (own + self.noise(most))
+        return np.asarray((is_apart | (most < 1)).any(0))
 
-    def verdict(self, network: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def verdict(self, network: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each series' best forecaster, and its share against the `network`'s means [n, K, h]."""
         own = _deviance(self.actual, self.earlier, self.dispersion)
         theirs = _deviance(self.actual, network, self.dispersion) * ~np.isnan(self.earlier)
@@ -112,7 +113,6 @@ class _Trial(NamedTuple):
         theirs = np.where(self.is_pause, np.minimum(theirs, own), theirs)
         both = own + theirs
         count = both.sum((2, 3)) ** 2 / (np.square(both).sum((2, 3)) + TINY)  # a few may be all
-        noise = self.noise()
         due = np.nansum(np.maximum(self.actual, network) * ~self.is_pause, (1, 2)) / noise
         count = np.minimum(count, due)  # a zero says little where hardly a sale was due
         ratio = (theirs.sum((2, 3)) + noise) / (own.sum((2, 3)) + noise)
@@ -167,18 +167,18 @@ def guarded(
     past = np.full(trial.actual.shape, np.nan)
     past[series, origins] = earlier(rows[series], trial.backs[origins])
 
-    best, share = trial.verdict(past)
+    most = trial.spread(trial.earlier)[1]
+    best, share = trial.verdict(past, trial.noise(most))
     chosen = best, np.arange(len(rows))
     # The network cannot say that sales vary less than a Poisson's, nor is it that exact.
-    most = trial.spread(trial.earlier[chosen])[1]
-    is_steady = (1 - most) * trial.ahead[chosen].max(1) >= 1
+    is_steady = (1 - most[chosen]) * trial.ahead[chosen].max(1) >= 1
     share = np.where(is_steady, 1, share)
     # A run of zeros does not show that a sale cannot come: it may be half a sale short.
     rarest = trial.dispersion / 2 / (~np.isnan(y[rows])).sum(1)
     lacking = (np.minimum(rarest, mean.mean(1)) - trial.ahead[chosen].mean(1)).clip(0)
     mean = _towards(mean, trial.ahead[chosen] + lacking[:, None], share)
     spread = trial.spread(_towards(past, trial.earlier[chosen], share))[0]
-    spread = np.where(is_steady, most, spread.clip(1))
+    spread = np.where(is_steady, most[chosen], spread.clip(1))
 
     moved, parameters = share > 0, torch.stack(forecast.parameters)
     some = rows[moved]

@@ -117,13 +117,10 @@ def fit(
     weights = scale * found.x
     sureness = precision(weights)
     if blocks is not None:
-        mean, blocks = (
-            totals[groups] * shares(weights),
-            np.unique(blocks[counted], return_inverse=True)[1],
-        )
-        sureness = 1 / np.maximum(
-            1 / sureness, _held_out_variance(x, y, mean, weights, groups, blocks)
-        )
+        mean = totals[groups] * shares(weights)
+        blocks = np.unique(blocks[counted], return_inverse=True)[1]
+        held_out = _held_out_variance(x, y, mean, weights, groups, blocks)
+        sureness = 1 / np.maximum(1 / sureness, held_out)
     weights *= 1 - 1 / np.maximum(weights**2 * sureness, 1)
     weights[np.abs(weights) < 1e-9] = 0  # what rounding left of one that was dropped
     each = np.split(weights, np.cumsum([part.shape[1] for part in parts])[:-1])

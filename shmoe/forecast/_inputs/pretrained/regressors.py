@@ -88,7 +88,8 @@ class Regressors:
         if calendar:
             parts += calendar.of_covariates(rows, planned)
         if parts and self.schema.since_set_6:
-            y, lift = cut(Column(self.panel.y), rows, origins, before, 0, seen), np.sum(parts, 0)
+            y = cut(Column(self.panel.y), rows, origins, before, 0, seen)
+            lift = sum(parts[1:], parts[0])
             parts = [lift * own_slopes(y, lift[:, :before])[:, None]]
         if calendar:
             places = grid_places(self.panel, rows, origins, before, after)
