@@ -43,10 +43,13 @@ def test_a_season_that_was_seen_once_gets_stock(others, weeks):
     assert stock.between(60 * weeks, 4 * 60 * weeks).all()
 
 
-def test_an_off_season_does_not_tune_the_season_away():
-    y = np.random.default_rng(0).poisson(60 * ((np.arange(64) - 14) % 52 < 5), (5, 64))
-    model = shmoe.Forecaster(h=10, progress=False).fit(long_frame(dict(enumerate(y)), freq="W-MON"))
-    assert (model.stock(lead_time=10)["order_up_to"] > 200).all()
+@pytest.mark.parametrize(("others", "fitted"), [(0, 64), (1, 64), (20, 64), (3, 54)])
+def test_an_off_season_does_not_tune_the_season_away(others, fitted):
+    rates = [60 * ((np.arange(64) - 14) % 52 < 5)] * 5 + [np.full(64, 5)] * others
+    df = long_frame(dict(enumerate(np.random.default_rng(0).poisson(rates))), freq="W-MON")
+    is_fitted = df.groupby("unique_id").cumcount() < fitted
+    model = shmoe.Forecaster(h=10, progress=False).fit(df[is_fitted]).update(df)
+    assert (model.stock(lead_time=10)["order_up_to"][:5] > 300).all()
 
 
 @pytest.mark.parametrize(("factor", "weeks"), [(0, 10), (0.3, 6), (2.5, 8)])
