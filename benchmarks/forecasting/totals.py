@@ -86,7 +86,7 @@ def rival_scores(window: Window, quantiles: np.ndarray) -> dict[str, float]:
 
 def table(windows: list[Window], settings: Settings, rivals: bool) -> pd.DataFrame:
     rows = {}
-    ways = {prediction.MODEL: windows[0].learn(), "Independent": INDEPENDENT}
+    ways = {prediction.MODEL: windows[0].model.dependence, "Independent": INDEPENDENT}
     for name, dependence in ways.items():
         paths = [Paths(w.history, w.forecast, dependence, calibration.PATHS) for w in windows]
         rows[name] = [window_scores(w, p, settings) for w, p in zip(windows, paths, strict=True)]

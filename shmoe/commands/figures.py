@@ -20,17 +20,25 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("plots")
     group.add_argument("--plot", metavar="F.png", help="draw the six largest forecasts")
+    group.add_argument("--plot-stock", metavar="F.png", help="draw six shelves as they run down")
     add = group.add_mutually_exclusive_group().add_argument
     add("--plot-items", nargs="+", metavar="ID", help="draw these instead")
     add("--plot-worst", action="store_true", help="draw the six that the backtest missed by most")
 
 
 def check_arguments(args: argparse.Namespace) -> None:
-    if (args.plot_items or args.plot_worst) and not args.plot:
+    if args.plot_stock and not args.stock:
+        raise InputError("--plot-stock draws what --stock orders, so it needs that")
+    if (args.plot_worst or (args.plot_items and not args.plot_stock)) and not args.plot:
         raise InputError("--plot-items and --plot-worst choose what --plot draws, so they need it")
     if len(args.plot_items or ()) > plots.MAX_PANELS:
         raise InputError(f"--plot-items takes at most {plots.MAX_PANELS} ids")
-    for flag, path in (("--plot", args.plot), ("--plot-totals", args.plot_totals)):
+    paths = {
+        "--plot": args.plot,
+        "--plot-totals": args.plot_totals,
+        "--plot-stock": args.plot_stock,
+    }
+    for flag, path in paths.items():
         if path and Path(path).suffix[1:].lower() not in ("png", "svg", "pdf", "jpg"):
             raise InputError(f"{flag} is {path}, but must end in .png, .svg, .pdf or .jpg")
         if path:
@@ -45,6 +53,13 @@ def chosen(names: list[str] | None, ids: pd.Index) -> list[Any] | None:
         name = names[rows.argmin()]
         raise InputError(f"--plot-items names {name!r}, but the ids are {cells.listed(ids)}")
     return list(ids[rows])
+
+
+def of_the_list(orders: pd.DataFrame, names: list[str] | None) -> pd.DataFrame:
+    """The chosen items' rows, or else the six of the most demand."""
+    if (ids := chosen(names, pd.Index(orders["unique_id"]))) is None:
+        return orders.nlargest(6, "expected_demand")
+    return orders[orders["unique_id"].isin(ids)]
 
 
 def worst(errors: pd.DataFrame) -> list[Any]:

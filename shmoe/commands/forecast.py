@@ -6,6 +6,7 @@ import argparse
 import contextlib
 import sys
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -20,7 +21,7 @@ from shmoe.forecast._model import distributed
 from shmoe.forecast._model.prediction import check_levels
 from shmoe.forecast._reading import describing
 from shmoe.forecast._reading.options import ReadOptions
-from shmoe.forecast._reading.sales import read_future, read_static
+from shmoe.forecast._reading.side_files import read_future, read_static
 from shmoe.forecast.evaluation import Evaluation
 from shmoe.forecast.forecaster import Forecaster
 from shmoe.forecast.history import History
@@ -47,7 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--horizon", type=int, dest="h", metavar="H", help="how many periods to forecast")
     add("--out", metavar="F.csv", help="the forecast, as .csv, .tsv, .xlsx or .parquet")
     add("--level", type=float, nargs="+", default=[80], help="bands, in per cent (default: 80)")
-    add("--backtest", type=int, nargs="?", const=1, metavar="N", help="score the last N horizons")
+    meaning = "score the last N horizons (default: 1, or with --stock enough for eight orders)"
+    add("--backtest", type=int, nargs="?", const=True, metavar="N", help=meaning)
     add("--errors", metavar="F.csv", help="each series' errors in the backtest")
     add("--dry-run", action="store_true", help="show how the file is read, and stop")
     add("--save", metavar="MODEL", help="save the trained model")
@@ -65,7 +67,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--target-col", dest="target", metavar="NAME")
     add("--one-series", action="store_true", help="no column holds ids")
     add("--count-rows", action="store_true", help="each row is one sale")
-    add("--mask-col", metavar="NAME", help="1 when on sale, 0 when out of stock")
+    add("--mask-col", metavar="NAME[=FILE]", help="1 when on sale, 0 when out of stock")
+    add("--sold-out-col", metavar="NAME[=FILE]", help="1 when demand was at least the sales")
     add("--open-col", metavar="NAME", help="0 when closed: unknown before, and no sale ahead")
     for role, meaning in ROLES.items():
         meaning = f"covariates, {meaning}: columns of SALES, or of FILE"
@@ -96,8 +99,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _outputs(args: argparse.Namespace) -> list[str]:
-    paths = args.out, args.stock, args.totals, args.errors, args.plot, args.plot_totals, args.save
-    return list(filter(None, paths))
+    tables = args.out, args.stock, args.totals, args.errors
+    return list(filter(None, [*tables, args.plot, args.plot_totals, args.plot_stock, args.save]))
 
 
 def _check_arguments(args: argparse.Namespace, files: list[str]) -> None:
@@ -136,15 +139,22 @@ def _check_arguments(args: argparse.Namespace, files: list[str]) -> None:
     figures.check_arguments(args)
 
 
+def _marks(args: argparse.Namespace) -> dict[str, tuple[str, str]]:
+    """The column and any file of each setting for stock-outs that is given."""
+    given = {flag: getattr(args, flag) for flag in ("mask_col", "sold_out_col")}
+    return {flag: common.name_and_file(text) for flag, text in given.items() if text}
+
+
 def _open_model(
     args: argparse.Namespace, names: dict[str, list[str]], columns: list[str]
 ) -> tuple[Forecaster, dict[str, Any]]:
     """A new or saved model, set to read the reader's frames and to keep those static `columns`.
     Also the settings that a saved one gets back before it is saved again."""
+    marks = {flag: name for flag, (name, _) in _marks(args).items()}
     if not args.model:
         lists = {f"{role}_exog_list": names[role] for role in ROLES}
         settings = common.with_arguments(
-            Settings(duplicates="sum", static_cols=columns), args, **lists
+            Settings(duplicates="sum", static_cols=columns), args, **lists, **marks
         )
         return Forecaster(**settings.as_given()), {}
     model = Forecaster.load(args.model, device=args.device, backend=args.backend or "auto")
@@ -157,7 +167,7 @@ def _open_model(
     kept = {name: getattr(saved, name) for name in (*STANDARD_NAMES, "duplicates")}
     changes = {"duplicates": "sum", "cat_exog_list": saved.cat_exog_list, **STANDARD_NAMES}
     columns = list(dict.fromkeys([*saved.static_cols, *columns]))
-    model.settings = common.with_arguments(saved, args, static_cols=columns, **changes)
+    model.settings = common.with_arguments(saved, args, static_cols=columns, **changes, **marks)
     if args.undo:
         last = model.undo().history.ends.max()
         common.say(f"took back the latest join; the history ends on {show(last)}")
@@ -190,16 +200,17 @@ def _options(
         groups=[name for name in groups if name not in elsewhere],
         categorical=[*options.categorical, *(c for c in groups if c not in ordered.columns)],
         on_hand=ordered.counted,
-        prices=bool(args.stock and args.backtest is not None),
+        prices=bool(args.stock) and "price" not in ordered.terms,
     )
 
 
 def _read(args: argparse.Namespace) -> _Job:
     pairs = {role: list(map(common.name_and_file, getattr(args, f"{role}_exog"))) for role in ROLES}
-    files = {name: file for items in pairs.values() for name, file in items if file}
+    named = chain(*pairs.values(), _marks(args).values())
+    files = {name: file for name, file in named if file}
     summed, ordered = totals.Asked.of(args), stock.Asked.of(args)
     of_items = summed.files | ordered.files
-    _check_arguments(args, [*files.values(), *of_items.values()])
+    _check_arguments(args, [*files.values(), *of_items.values(), *ordered.open_orders[1:]])
     levels, names = (
         check_levels(args.level),
         {r: [p[0] for p in items] for r, items in pairs.items()},
@@ -209,6 +220,9 @@ def _read(args: argparse.Namespace) -> _Job:
 
     sales = reading.read(args, model, options, files) if args.sales else None
     ids = pd.Index(sales.static_df["unique_id"]) if sales else model.history.ids
+    how = sales.how if sales else model.metadata.get("reading") or {}
+    options = replace(options, id_cols=options.id_cols or how.get("id_cols", ()))
+    ordered = ordered.with_open_orders(options, ids)
     static = read_static(of_items, options, ids).rename_axis("unique_id").reset_index()
     given = {"df": None, "futr_df": sales and sales.futr_df, "static_df": static}
     if sales:
@@ -225,7 +239,7 @@ def _read(args: argparse.Namespace) -> _Job:
             raise InputError("--future needs --futr-exog or --open-col to name its columns")
         given["futr_df"] = read_future(args.future, options, list(dict.fromkeys(planned)))
     if args.h is None and args.lead_time and not args.model:
-        h = history.longest_cover(**ordered.only("lead_time", "review"))
+        h = history.longest_cover(**ordered.policy)
         model.settings = model.settings.replace(h=h)
         common.say(f"the horizon is {h} periods, the longest that stock must cover")
     return _Job(model, kept, history, given, summed, ordered, levels)
@@ -273,9 +287,12 @@ def _check_results(args: argparse.Namespace, job: _Job, is_ahead: bool) -> None:
 
 
 def _backtest(args: argparse.Namespace, job: _Job) -> Evaluation:
-    found, level = job.model.evaluate(job.history, args.backtest), job.levels[0]
+    h, windows = job.model.settings.h, int(args.backtest)
+    if args.backtest is True and args.stock:
+        windows = job.history.windows_to_play(h, **job.ordered.policy)
+    found, level = job.model.evaluate(job.history, windows), job.levels[0]
     scores = found.scores(level)
-    common.say(f"backtest on the last {args.backtest * job.model.settings.h} periods:")
+    common.say(f"backtest on the last {windows * h} periods:")
     common.say(common.format_scores(scores))
     if args.totals or not args.stock:
         table = found.totals(
@@ -283,9 +300,8 @@ def _backtest(args: argparse.Namespace, job: _Job) -> Evaluation:
         )
         common.say("totals, and their service level:", common.format_scores(table))
     if args.stock:
-        terms = job.ordered.only("lead_time", "review", "service_level", "fill_rate")
-        common.say("the stock list, against a bootstrap of each item's own history:")
-        common.say(common.format_scores(found.stock(**terms, **_paths(args))))
+        common.say("the orders, played in turn, against a bootstrap of each item's own history:")
+        common.say(common.format_scores(found.stock(**job.ordered.policy, **_paths(args))))
     return found
 
 
@@ -304,6 +320,10 @@ def _forecast(args: argparse.Namespace, job: _Job, by_period: bool) -> dict[str,
         results["out"] = model.predict(given["futr_df"], job.levels, given["df"])
     if args.stock:
         results["stock"] = model.stock(**job.ordered.terms, **given)
+        common.say(*stock.describe(results["stock"]))
+    if args.plot_stock:
+        drawn = figures.of_the_list(results["stock"], args.plot_items)
+        results["shelf"] = model.shelf(drawn, on_order=job.ordered.terms.get("on_order"), **given)
     if args.totals:
         results["totals"] = model.predict_totals(
             **given, **bands, **job.summed.request(model.settings.h)
@@ -328,6 +348,8 @@ def _write(
         images[args.plot] = figures.image(figure, args.plot)
     if path := args.plot_totals:
         images[path] = figures.image(plots.plot_cumulative(results["plot_totals"]), path)
+    if path := args.plot_stock:
+        images[path] = figures.image(plots.plot_shelf(results["shelf"]), path)
     with contextlib.ExitStack() as drafts:
         for path, image in images.items():
             drafts.enter_context(replacing(path)).write_bytes(image)
@@ -336,7 +358,7 @@ def _write(
         if args.out:
             write_table(results["out"], args.out)
         if args.stock:
-            stock.write(results["stock"], args.stock)
+            stock.write(results["stock"], args.stock, job.model.metadata.get("reading") or {})
         if args.totals:
             write_table(results["totals"], args.totals, list(results["totals"]).index("ds"))
 
@@ -367,7 +389,7 @@ def _run(args: argparse.Namespace, job: _Job) -> None:
 
 def run(args: argparse.Namespace) -> None:
     if (args.errors or args.plot_worst) and args.backtest is None:
-        args.backtest = 1
+        args.backtest = True
     # A result that goes to the standard output has that to itself.
     is_piped = any(descriptor_of(path) == 1 for path in _outputs(args))
     with contextlib.redirect_stdout(sys.stderr if is_piped else sys.stdout):

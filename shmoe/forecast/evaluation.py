@@ -10,8 +10,8 @@ import pandas as pd
 
 from shmoe.forecast._data import kinds
 from shmoe.forecast._model import prediction
-from shmoe.forecast._paths import request
-from shmoe.forecast._paths.joint import PATHS
+from shmoe.forecast._paths import request, stock
+from shmoe.forecast._paths.joint import PATHS, check_paths
 from shmoe.forecast._paths.policy import Terms
 from shmoe.forecast._paths.request import By, ByItem, Periods
 from shmoe.forecast._scoring import calibration, stock_play
@@ -75,10 +75,19 @@ class Evaluation:
         fill_rate: ByItem = None,
         price: ByItem = None,
         n_paths: int = PATHS,
+        *,
+        pack: ByItem = None,
+        holding_cost: ByItem = None,
+        shortage_cost: ByItem = None,
+        lost_sales: bool | None = None,
+        min_order: ByItem = 0,
     ) -> Frame:
-        """The service, fill rate and stock of `Forecaster.stock`, beside a bootstrap of each item's
-        own history. `price` is by default a column that is named like one."""
+        """Plays the periods in turn on `Forecaster.stock`'s orders, and on those of a bootstrap of
+        each item's own history. `price` is by default a column that is named like one."""
         panel, settings = self._history.panel, self._settings
-        policy = Terms(lead_time, review, service_level, fill_rate).resolve(panel, settings.h)
-        prices = stock_play.prices(price, self._history.frame, panel, settings)
+        costs = holding_cost, shortage_cost, lost_sales
+        terms = Terms(lead_time, review, service_level, fill_rate, pack, *costs, min_order)
+        policy = terms.resolve(panel, settings.h)
+        check_paths(n_paths, 0, settings.h)
+        prices = stock.prices(price, self._history.frame, panel, settings.id_col, terms)
         return self._answer(stock_play.score(self._backtest, policy, prices, n_paths), "model")

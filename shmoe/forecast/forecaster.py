@@ -23,10 +23,20 @@ from shmoe.forecast._model import prediction, routing
 from shmoe.forecast._model.counts import Counts
 from shmoe.forecast._model.dependence import Dependence
 from shmoe.forecast._model.fitted import Earlier, Fitted
-from shmoe.forecast._paths import hindcasts, learning, request, stock, tables
+from shmoe.forecast._paths import (
+    adjusting,
+    hindcasts,
+    learning,
+    position,
+    request,
+    shelf,
+    stock,
+    tables,
+)
 from shmoe.forecast._paths.joint import PATHS, Paths, check_paths
 from shmoe.forecast._paths.policy import Terms
 from shmoe.forecast._paths.request import By, ByItem, Periods
+from shmoe.forecast._paths.stock import Buyer
 from shmoe.forecast._store import pickling, saving
 from shmoe.forecast._training.run import Run
 from shmoe.forecast.evaluation import Evaluation, Levels
@@ -238,7 +248,7 @@ class Forecaster:
         if settings.holidays and not self._fitted:
             Holidays.fit(settings.holidays, history.panel.grid)
         if stock is not None:
-            Terms(**stock).resolve(history.panel, settings.h, history.latest)
+            self._buyer(history, **stock)
         if totals is not None:
             request.resolve(history.panel, settings, **totals)
         if plan:
@@ -310,6 +320,12 @@ class Forecaster:
         on_hand: ByItem = 0,
         pack: ByItem = None,
         *,
+        on_order: Frame = None,
+        holding_cost: ByItem = None,
+        shortage_cost: ByItem = None,
+        lost_sales: bool | None = None,
+        min_order: ByItem = 0,
+        price: ByItem = None,
         futr_df: Frame = None,
         df: Frame = None,
         static_df: Frame = None,
@@ -317,20 +333,71 @@ class Forecaster:
     ) -> Frame:
         """What to order of each item, so that its stock covers `lead_time` + `review` periods.
 
-        Each of the first six is a number, a Series or dict by id, or a static column. `lead_time`
-        is by default the rest of the horizon. A `fill_rate` takes the place of the service level.
+        A term is a number, a Series or dict by id, or a static column. `lead_time` is by default
+        the rest of the horizon. A `fill_rate` takes the place of the service level, and the costs
+        that of both. `lost_sales` is by default true with costs. `on_order` has the id, the first
+        period in which an open order can be sold, and its `quantity`.
         """
         history, futr_df = self._inputs(futr_df, df, static_df)
-        terms = Terms(lead_time, review, service_level, fill_rate, on_hand, pack)
-        policy = terms.resolve(history.panel, self.settings.h, history.latest)
+        costs = holding_cost, shortage_cost, lost_sales
+        terms = Terms(lead_time, review, service_level, fill_rate, pack, *costs, min_order)
+        buyer = self._buyer(history, on_hand, on_order, price, **terms._asdict())
         paths = self._paths(history.panel, futr_df, n_paths, seed=0)
-        return kinds.from_pandas(stock.orders(paths, policy, self.settings), history.kind)
+        fitted = self.fitted._replace(history=history.panel)
+        factor = adjusting.factor(fitted, paths.dependence, buyer.policy)
+        buyer = buyer._replace(policy=buyer.policy.leaner(factor))
+        table = stock.orders(paths, buyer, history.panel, self.settings)
+        table.attrs["holding_factor"] = factor
+        return kinds.from_pandas(table, history.kind)
 
-    def _paths(self, panel: Panel, futr_df: pd.DataFrame | None, n_paths: int, seed: int) -> Paths:
+    def _buyer(
+        self,
+        history: History,
+        on_hand: ByItem = 0,
+        on_order: Frame = None,
+        price: ByItem = None,
+        **terms: Any,
+    ) -> Buyer:
+        panel, settings = history.panel, self.settings
+        policy = Terms(**terms).resolve(panel, settings.h)
+        shelves = position.shelves(on_hand, panel, history.latest)
+        coming = position.arrivals(opened(on_order, settings)[0], panel, settings)
+        taken = [on_hand, *terms.values()]
+        prices = stock.prices(price, history.frame, panel, settings.id_col, taken)
+        return Buyer(policy, position.Position(shelves, coming), prices)
+
+    def shelf(
+        self,
+        orders: Frame,
+        *,
+        on_order: Frame = None,
+        futr_df: Frame = None,
+        df: Frame = None,
+        static_df: Frame = None,
+        n_paths: int = PATHS,
+    ) -> Frame:
+        """Each period's arrivals, demand and shelf, for the rows of a list from `stock`, whose
+        `order` may have been changed. Sales are lost if the list has `expected_lost`."""
+        (history, futr_df), settings = self._inputs(futr_df, df, static_df), self.settings
+        orders, on_order = (opened(frame, settings)[0] for frame in (orders, on_order))
+        rows = shelf.listed_rows(orders, history.ids, settings)
+        coming = position.arrivals(on_order, history.panel, settings)[rows]
+        paths = self._paths(history.panel, futr_df, n_paths, seed=0, rows=rows)
+        return kinds.from_pandas(shelf.project(paths, orders, coming, settings), history.kind)
+
+    def _paths(
+        self,
+        panel: Panel,
+        futr_df: pd.DataFrame | None,
+        n_paths: int,
+        seed: int,
+        rows: np.ndarray | None = None,
+    ) -> Paths:
         check_paths(n_paths, seed, self.settings.h)
         if self.dependence is None:
             warnings.warn(NO_DEPENDENCE, stacklevel=3)
         panel = self._ahead(panel, futr_df)
+        panel = panel if rows is None else panel.of_rows(rows)
         return Paths(
             panel, self.predict_panel(panel), self.dependence or Dependence(), n_paths, seed
         )
@@ -411,20 +478,18 @@ class Forecaster:
     def backtest_stock(
         self,
         df: Frame,
-        n_windows: int = 1,
+        n_windows: int | None = None,
         static_df: Frame = None,
         *,
-        lead_time: ByItem = None,
-        review: ByItem = 0,
-        service_level: ByItem = 95,
-        fill_rate: ByItem = None,
-        price: ByItem = None,
         step_size: int | None = None,
         refit: bool = False,
+        **terms: Any,
     ) -> Frame:
-        """`evaluate`'s stock."""
-        found = self.evaluate(df, n_windows, static_df, step_size=step_size, refit=refit)
-        return found.stock(lead_time, review, service_level, fill_rate, price)
+        """`evaluate`'s stock, for those terms. By default the windows hold eight orders."""
+        history = self._read(df, static_df, self.settings, as_fitted=False)
+        if n_windows is None:
+            n_windows = history.windows_to_play(self.settings.h, step_size, **terms)
+        return self.evaluate(history, n_windows, step_size=step_size, refit=refit).stock(**terms)
 
     def routing(self, df: Frame = None, *, low: float = 0.0, spike: float = 2.0) -> Frame:
         """Each layer's use of its experts, overall and by regime. See `routing.analyse`."""

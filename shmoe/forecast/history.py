@@ -18,6 +18,7 @@ from shmoe.forecast._model import changes
 from shmoe.forecast._model.fitted import Fitted
 from shmoe.forecast._paths.policy import Terms
 from shmoe.forecast._paths.request import ByItem
+from shmoe.forecast._scoring import stock_play
 from shmoe.forecast.settings import Settings
 
 Frame = Any  # of pandas, or of a library that narwhals knows, such as polars and pyarrow
@@ -68,9 +69,16 @@ class History:
         first = Panel(ids, frequency, grid, self.panel.stop[:series], self.panel.y[:series])
         return frames.history_frame(first, periods or first.periods)
 
-    def longest_cover(self, lead_time: ByItem, review: ByItem = 0) -> int:
-        """The least horizon that `Forecaster.stock` needs for them."""
-        return Terms(lead_time, review).longest_cover(self.panel)
+    def longest_cover(self, lead_time: ByItem, review: ByItem = 0, **terms: Any) -> int:
+        """The least horizon that `Forecaster.stock` needs for these of its terms."""
+        return Terms.among({"lead_time": lead_time, "review": review, **terms}).longest_cover(
+            self.panel
+        )
+
+    def windows_to_play(self, h: int, step_size: int | None = None, **terms: Any) -> int:
+        """That give a backtest of `Forecaster.stock` eight orders, in a third of the history."""
+        policy = Terms.among(terms).resolve(self.panel, h)
+        return stock_play.usual_windows(policy, h, max(1, step_size or h), self.panel.periods)
 
 
 def _warn_of_findings(history: History, settings: Settings) -> None:

@@ -103,6 +103,38 @@ def plot_cumulative(
     return _finished(figure)
 
 
+def plot_shelf(shelf: pd.DataFrame, *, id_col: str = "unique_id", time_col: str = "ds") -> Figure:
+    """`Forecaster.shelf`'s 24 series of the most demand: the shelf as it runs down, and what
+    arrives. A shelf below 0 is back orders."""
+    largest = shelf.groupby(id_col, observed=True, sort=False)["demand"].sum().nlargest(MAX_PANELS)
+    figure, panels = _panels(len(largest))
+    for axes, series in zip(panels, largest.index, strict=True):
+        ahead = shelf[shelf[id_col] == series].reset_index(drop=True)
+        _draw_shelf(axes, ahead, ahead[time_col])
+        risk = f"up to a {ahead['shortage_chance'].max():.0%} chance of a shortage"
+        _label(axes, ahead[time_col], f"{series}: {risk}")
+    return _finished(figure)
+
+
+def _draw_shelf(axes: Any, ahead: pd.DataFrame, starts: pd.Series) -> None:
+    """Two points a period: after its arrivals, and at its end."""
+    one = pd.Timedelta(days=1) if starts.dtype.kind == "M" else 1
+    ends = starts.shift(-1).fillna(starts + starts.diff().fillna(one))
+    times = pd.concat([starts, ends]).sort_index(kind="stable")
+    open_orders, arrived = ahead["on_order"], ahead["on_order"] + ahead["order"]
+    before = ahead["opening"] - arrived
+
+    def line(column: str) -> pd.Series:
+        opening = ahead[column].shift().fillna(before) + arrived
+        return pd.concat([opening, ahead[column]]).sort_index(kind="stable")
+
+    band = line("shelf-lo-80"), line("shelf-hi-80")
+    axes.fill_between(times, *band, color="C0", alpha=0.25, lw=0, label="80% band")
+    axes.plot(times, line("shelf"), color="C0", label="shelf")
+    axes.vlines(starts, before, before + open_orders, "C2", linewidth=4, label="open order")
+    axes.vlines(starts, before + open_orders, ahead["opening"], "C1", linewidth=4, label="order")
+
+
 def _panels(count: int) -> tuple[Figure, list[Any]]:
     columns = min(2, count)
     rows = math.ceil(count / columns)
@@ -145,7 +177,7 @@ def _label(axes: Any, times: pd.Series, title: str) -> None:
 def _finished(figure: Figure) -> Figure:
     entries: dict[str, Any] = {}
     for axes in figure.axes:
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(bottom=min(0, axes.dataLim.y0))
         entries |= {
             name: handle for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)
         }

@@ -71,6 +71,7 @@ class Settings:
     target_col: str = "y"
     mask_col: str | None = None
     open_col: str | None = None
+    sold_out_col: str | None = None
     gaps: Gaps = "zero"
     ends: Ends = "series"
     duplicates: Duplicates = "error"
@@ -149,6 +150,8 @@ class Settings:
         columns = [self.id_col, self.time_col, self.target_col, *covariates]
         if twice := [name for name in columns if columns.count(name) > 1]:
             raise ValueError(f"column {twice[0]!r} is given two roles")
+        if self.sold_out_col and self.sold_out_col in (*columns[:3], self.mask_col, self.open_col):
+            raise ValueError(f"column {self.sold_out_col!r} is given two roles")
         if stray := [name for name in self.cat_exog_list if name not in covariates]:
             raise ValueError(f"cat_exog_list names {stray[0]!r}, which is in no other *_exog_list")
 

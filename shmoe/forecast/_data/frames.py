@@ -104,6 +104,25 @@ def _read_sales(frame: pd.DataFrame, layout: Layout, settings: Settings) -> tupl
     return y, mended
 
 
+def _read_sold_out(
+    frame: pd.DataFrame, layout: Layout, y: np.ndarray, name: str | None
+) -> np.ndarray | None:
+    """A period has sold out if any of its rows has."""
+    if name is None:
+        return None
+    sold_out = np.zeros(y.shape, bool)
+    if name in frame.columns:
+        sold_out.reshape(-1)[layout.cell[~is_off(frame[name], "sold out", "in stock")]] = True
+    others = y[~sold_out]
+    if (y[sold_out] > 0).any() and (others == 0).any() and not (others > 0).any():
+        warnings.warn(
+            f"every sale is in a period where {name} is 1, which means sold out. If it means in "
+            "stock, give it as mask_col (--mask-col), or give its opposite",
+            stacklevel=6,
+        )
+    return sold_out
+
+
 def _read_static(
     frame: pd.DataFrame,
     static_df: pd.DataFrame | None,
@@ -165,7 +184,7 @@ def placed(
     names = [settings.id_col, settings.time_col, settings.target_col]
     names += [*settings.futr_exog_list, *settings.hist_exog_list]
     if schema is None:
-        names += filter(None, [settings.mask_col, settings.open_col])
+        names += filter(None, [settings.mask_col, settings.open_col, settings.sold_out_col])
     cells.require_columns(frame, names, "df")
     if frame.empty:
         raise InputError("df has no rows")
@@ -204,6 +223,7 @@ def placed(
         past={name: temporal(name) for name in settings.hist_exog_list},
         static=_read_static(frame, static_df, layout.ids, settings, schema, remembered),
         labels=labels.gather([frame, static_df], layout.ids, settings),
+        sold_out=_read_sold_out(frame, layout, y, settings.sold_out_col),
     )
     if static_df is not None and set(static_df) & set(settings.stat_exog_list):
         _warn_of_unsold(pd.Index(static_df[settings.id_col].dropna().unique()), layout.ids)

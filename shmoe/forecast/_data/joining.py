@@ -56,6 +56,8 @@ def with_series(panel: Panel, more: pd.Index) -> Panel:
     ids, stop, y = ids[order], grown(panel.stop, panel.stop.max()), grown(panel.y, np.nan)
     table = labels.for_ids(panel, ids)
     result = Panel(ids, panel.frequency, panel.grid, stop, y, future, past, static, labels=table)
+    if panel.sold_out is not None:
+        result = replace(result, sold_out=grown(panel.sold_out, False))
     if found := panel.mistyped:
         result = replace(result, mistyped=found._replace(rows=np.argsort(order)[found.rows]))
     return result
@@ -174,4 +176,7 @@ def join(old: Panel, new: Panel, has_row: np.ndarray, zero: Absences) -> tuple[P
     )
     static, table = _described(old, new, rows)
     panel = Panel(old.ids, old.frequency, grid, stop, y, future, past, static, labels=table)
+    if old.sold_out is not None or new.sold_out is not None:
+        marks = later(Column(new.is_sold_out)), earlier(Column(old.is_sold_out))
+        panel = replace(panel, sold_out=np.where(given, *marks))
     return panel, old.ids[~given.any(1) & (stop > old_stop)]

@@ -43,6 +43,7 @@ def gather(
     temporal |= {
         id_col,
         settings.open_col or id_col,
+        settings.sold_out_col or id_col,
         *settings.futr_exog_list,
         *settings.hist_exog_list,
     }

@@ -65,10 +65,15 @@ class Panel:
     examined: tuple[np.ndarray, Any] | None = field(default=None, repr=False, compare=False)
     mistyped: Mistyped | None = None  # once its suspects are treated
     closed: np.ndarray | None = None  # [S, h]: the coming periods that can have no sale
+    sold_out: np.ndarray | None = None  # [S, P]: the periods whose demand was at least `y`
 
     @property
     def periods(self) -> int:
         return int(self.y.shape[1])
+
+    @property
+    def is_sold_out(self) -> np.ndarray:
+        return np.broadcast_to(False, self.y.shape) if self.sold_out is None else self.sold_out
 
     def grid_ahead(self, periods: int) -> pd.Index:
         return self.frequency.grid(self.grid, len(self.grid) + periods)
@@ -77,7 +82,19 @@ class Panel:
         """The panel as it was `periods` ago. Only the future covariates keep their later values."""
         kept = slice(self.periods - periods)
         past = {name: column.cut(kept) for name, column in self.past.items()}
-        return replace(self, y=self.y[:, kept], past=past, stop=self.stop - periods)
+        y, sold_out = self.y[:, kept], None if self.sold_out is None else self.sold_out[:, kept]
+        return replace(self, y=y, past=past, stop=self.stop - periods, sold_out=sold_out)
+
+    def of_rows(self, rows: np.ndarray) -> Panel:
+        """Some of the series, without what only training and the stock list's notes read."""
+        future, past, static = (
+            {name: Column(c.values[rows], c.categories) for name, c in columns.items()}
+            for columns in (self.future, self.past, self.static)
+        )
+        series = self.ids[rows], self.frequency, self.grid, self.stop[rows], self.y[rows]
+        table = None if self.labels is None else self.labels.iloc[rows].reset_index(drop=True)
+        closed, sold_out = (None if a is None else a[rows] for a in (self.closed, self.sold_out))
+        return Panel(*series, future, past, static, labels=table, closed=closed, sold_out=sold_out)
 
     def tail(self, periods: int) -> Panel:
         """A copy of the last `periods`, which lets go of the rest."""
@@ -89,6 +106,8 @@ class Panel:
         y, weight = self.y[:, kept].copy(), self.weight
         if weight is not None and weight.ndim == 2:
             weight = weight[:, kept].copy()
+        future, past = cut(self.future), cut(self.past)
+        sold_out = None if self.sold_out is None else self.sold_out[:, kept].copy()
         return replace(
-            self, y=y, future=cut(self.future), past=cut(self.past), weight=weight, examined=None
+            self, y=y, future=future, past=past, weight=weight, examined=None, sold_out=sold_out
         )

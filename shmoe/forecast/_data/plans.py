@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from shmoe.errors import InputError
-from shmoe.forecast._data import cells, frames, joining
+from shmoe.forecast._data import cells, frames, joining, sparse_plans
 from shmoe.forecast._data.cells import listed, match_ids
 from shmoe.forecast._data.panel import DEFAULT_MASK, Column, Panel
 from shmoe.forecast._data.uneven import even_out
@@ -37,15 +37,28 @@ def _cells(
     return used, (series * settings.h + step)[used]
 
 
-def _require_each_once(panel: Panel, cell: np.ndarray, h: int) -> None:
-    rows = np.bincount(cell, minlength=len(panel.ids) * h)
-    if (wrong := np.flatnonzero(rows != 1)).size:
-        s, t = divmod(int(wrong[0]), h)
-        raise InputError(
-            f"futr_df has {rows[wrong[0]] or 'no'} rows for series {cells.show(panel.ids[s])} on "
-            f"{cells.show(panel.grid_ahead(h)[panel.stop[s] + t])}, but needs exactly one "
-            f"({wrong.size:,} of {rows.size:,} periods are missing or doubled)"
-        )
+def _miscounted(panel: Panel, rows: np.ndarray) -> InputError:
+    """Of the plan's number of `rows` [S, h]."""
+    wrong = rows > 1 if rows.max() > 1 else rows == 0
+    s, t = np.argwhere(wrong)[0]
+    return InputError(
+        f"futr_df has {rows[s, t] or 'no'} rows for series {cells.show(panel.ids[s])} on "
+        f"{cells.show(panel.grid_ahead(rows.shape[1])[panel.stop[s] + t])}, but needs exactly one "
+        f"({(rows != 1).sum():,} of {rows.size:,} periods are missing or doubled). Rows may be "
+        "left out only if all that are listed differ from the usual, as promotions do"
+    )
+
+
+def _planned(panel: Panel, rows: pd.DataFrame, cell: np.ndarray, h: int) -> dict[str, Column]:
+    """The covariates [S, h], empty but for the flat places `cell` of these rows."""
+    found = {}
+    for name, history in panel.future.items():
+        planned = cells.covariate(rows[name], history.categories is not None)
+        values, categories = joining.in_terms_of(history, planned)
+        ahead = np.full((len(panel.ids), h), history.blank, values.dtype)
+        ahead.reshape(-1)[cell] = values
+        found[name] = Column(ahead, categories)
+    return found
 
 
 def with_future(panel: Panel, futr_df: pd.DataFrame | None, settings: Settings) -> Panel:
@@ -67,15 +80,26 @@ def with_future(panel: Panel, futr_df: pd.DataFrame | None, settings: Settings) 
             True
         )
         panel = replace(panel, closed=closed)
-    if panel.future:
-        _require_each_once(panel, cell, h)
+    if not panel.future:
+        return panel
 
-    future = {}
-    for name, history in panel.future.items():
-        planned = cells.covariate(futr_df[name][used], history.categories is not None)
-        values, categories = joining.in_terms_of(history, planned)
-        ahead = values[np.argsort(cell)].reshape(-1, h)
-        future[name] = Column(np.hstack([history.values[:, : panel.periods], ahead]), categories)
+    ahead: dict[str, Column] | None = _planned(panel, futr_df[used], cell, h)
+    rows = np.bincount(cell, minlength=len(panel.ids) * h).reshape(-1, h)
+    if ahead and (rows != 1).any():
+        is_open = np.ones_like(rows, bool) if panel.closed is None else ~panel.closed
+        may_be_sparse = rows.max() == 1 or futr_df.empty
+        ahead = (
+            sparse_plans.completed(panel, ahead, (rows > 0) & is_open) if may_be_sparse else None
+        )
+    if ahead is None:
+        raise _miscounted(panel, rows)
+    if not rows.all():
+        text = f"the plan lists {rows.sum():,} of {rows.size:,} periods; the others have the usual "
+        warnings.warn(text + listed(ahead), cells.Finding, stacklevel=5)
+    future = {
+        name: Column(np.hstack([panel.future[name].values[:, : panel.periods], values]), categories)
+        for name, (values, categories) in ahead.items()
+    }
     return replace(panel, future=future)
 
 

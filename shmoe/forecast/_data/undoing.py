@@ -12,7 +12,12 @@ from shmoe.forecast._data.panel import Column, Panel
 
 
 def _temporal(panel: Panel) -> list[Column]:
-    return [Column(panel.y), *panel.future.values(), *panel.past.values()]
+    return [
+        Column(panel.y),
+        Column(panel.is_sold_out),
+        *panel.future.values(),
+        *panel.past.values(),
+    ]
 
 
 def _as_it_was_laid(after: Panel, before: Panel, periods: int) -> list[np.ndarray]:
@@ -44,7 +49,8 @@ def restored(end: Panel, periods: int, after: Panel) -> Panel:
     for (own, categories), values in zip(_temporal(end), laid, strict=True):
         values[:, periods - end.periods :] = own
         columns.append(Column(values, categories))
-    (y, _), *others = columns
+    (y, _), (marks, _), *others = columns
+    sold_out = None if end.sold_out is None else marks
     future = dict(zip(end.future, others, strict=False))
     past = dict(zip(end.past, others[len(future) :], strict=True))
-    return suspects.as_treated(replace(end, y=y, future=future, past=past))
+    return suspects.as_treated(replace(end, y=y, future=future, past=past, sold_out=sold_out))

@@ -1,4 +1,4 @@
-"""Writes a result as CSV, TSV, xlsx or Parquet, by the file's ending. Text columns come first."""
+"""Writes a result as CSV, TSV, xlsx or Parquet, by the file's ending."""
 
 from __future__ import annotations
 
@@ -72,10 +72,12 @@ def _guarded(label: str) -> str:
 def write_table(
     frame: pd.DataFrame, path: str | Path, keys: int = 1, numbers: Sequence[str] = ()
 ) -> None:
-    """The first `keys` columns are written as text, but for those among `numbers`."""
+    """The first `keys` columns are written as text, but for those among `numbers`. So are later
+    ones that hold neither numbers nor dates."""
+    later = frame.iloc[:, keys:].select_dtypes(["object", "string", "category"])
     texts = {
         name: frame[name].astype("category").map(cells.label, na_action="ignore")
-        for name in frame.columns[:keys]
+        for name in (*frame.columns[:keys], *later)
         if name not in numbers
     }
     used = [*map(str, frame), *(v for column in texts.values() for v in column.dropna().unique())]

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 
 from shmoe.errors import InputError
-from shmoe.forecast._data import cells, units
+from shmoe.forecast._data import cells, sold_out
 from shmoe.forecast._data.panel import Column, Panel, since_launch
 from shmoe.forecast._inputs.cutting import cut
 from shmoe.forecast._inputs.feature_sets import Pretrained
@@ -36,7 +36,7 @@ def _chunks(model: SwitchHurdle, schema: Schema, n: int) -> list[slice]:
 
 def latest_batches(model: SwitchHurdle, schema: Schema, panel: Panel) -> Iterator[Batch]:
     """The window that follows each series' history, on the model's device."""
-    windows = Windows(units.counted(panel, schema.unit).panel, schema)
+    windows = Windows(sold_out.counted_demand(panel, schema.unit).panel, schema)
     device = model.head.proj.weight.device
     for chunk in _chunks(model, schema, len(panel.y)):
         rows = np.arange(chunk.start, chunk.stop)
@@ -58,8 +58,8 @@ def _past(windows: Windows, rows: np.ndarray, origins: np.ndarray) -> tuple[np.n
 
 def predict(model: SwitchHurdle, schema: Schema, panel: Panel) -> Counts:
     """The distributions [S, h] that follow each series' history, on the CPU."""
-    (counts, unit, _), rows = units.counted(panel, schema.unit), np.arange(len(panel.y))
-    origins = np.full(len(rows), panel.periods)
+    counts, unit, _ = sold_out.counted_demand(panel, schema.unit)
+    rows, origins = np.arange(len(panel.y)), np.full(len(panel.y), panel.periods)
     forecast = predict_windows(model, schema, counts, rows, origins).with_unit(unit)
     return forecast if panel.closed is None else forecast.closed(panel.closed)
 
@@ -81,7 +81,9 @@ def predict_windows(
         own, ends = rows[chunk], origins[chunk]
 
         def earlier(some: np.ndarray, backs: np.ndarray) -> np.ndarray:
-            return unguarded(own[some], ends[some] - backs).mean.numpy()
+            asked = np.stack([own[some], ends[some] - backs])
+            distinct, places = np.unique(asked, axis=1, return_inverse=True)
+            return np.asarray(unguarded(*distinct).mean.numpy()[places.ravel()])
 
         forecast = unguarded(own, ends)
         if schema.since_set_6:

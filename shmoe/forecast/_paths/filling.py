@@ -15,7 +15,7 @@ from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model.dependence import FILL_TARGETS, Dependence
 from shmoe.forecast._paths.hindcasts import Evidence
 from shmoe.forecast._paths.joint import Paths
-from shmoe.forecast._paths.stock import level_of
+from shmoe.forecast._paths.ordering import level_of
 
 MOST_CELLS, PATHS = 40_000, 200
 PRIOR_WINDOWS = 300  # the weight of reaching what is aimed at; fewer are not looked at

@@ -1,14 +1,14 @@
-"""A planner's terms for each item: how long its stock must last, how surely, and what it has."""
+"""A planner's terms for each item: how long its stock must last, and how surely or at what cost."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from shmoe.errors import InputError
-from shmoe.forecast._data import units
+from shmoe.forecast._data import cells, units
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model.dependence import Dependence
 from shmoe.forecast._paths.request import (
@@ -27,7 +27,15 @@ SERVICE_LEVEL = Rule(
     "service_level", "service level", PER_CENT, lambda v: (v >= 1) & (v <= MOST_PER_CENT)
 )
 FILL_RATE = SERVICE_LEVEL._replace(argument="fill_rate", what="fill rate", may_lack=True)
-ON_HAND = Rule("on_hand", "stock on hand", "a number of units", lambda v: np.abs(v) < MOST_UNITS)
+HOLDING_COST = Rule(
+    "holding_cost", "holding cost", "a number above 0", lambda v: v > 0, may_lack=True
+)
+SHORTAGE_COST = Rule(
+    "shortage_cost", "shortage cost", "a number from 0 up", lambda v: v >= 0, may_lack=True
+)
+MIN_ORDER = Rule(
+    "min_order", "least order", "a number from 0 up", lambda v: (v >= 0) & (v < MOST_UNITS)
+)
 PACK = Rule(
     "pack",
     "pack",
@@ -38,18 +46,48 @@ DECIMAL_PACK = Rule("pack", "pack", "a number above 0", lambda v: (v > 0) & (v <
 
 
 class Policy(NamedTuple):
-    """Each [S]."""
+    """Each [S]. An order answers for the periods from `arrival` up to `cover`."""
 
     lead_time: np.ndarray
     cover: np.ndarray  # the lead time and the review period, in whole periods
-    target: np.ndarray  # as a share
+    target: np.ndarray  # as a share; NaN where the costs take its place
     is_fill_rate: np.ndarray  # or else the target is a service level
-    on_hand: np.ndarray
+    holding_cost: np.ndarray  # NaN where there is a target
+    shortage_cost: np.ndarray
+    lost_sales: np.ndarray  # or else demand that is not served waits
     pack: np.ndarray  # NaN for the item's own unit
+    min_order: np.ndarray
 
-    def aims(self, dependence: Dependence) -> np.ndarray:
-        """The targets on a model's own paths."""
-        return np.where(self.is_fill_rate, dependence.fill_target(self.target), self.target)
+    @property
+    def has_costs(self) -> np.ndarray:
+        return np.asarray(~np.isnan(self.holding_cost))
+
+    @property
+    def arrival(self) -> np.ndarray:
+        """With no review period, orders go out all the time. So what has been ordered by a period's
+        start is there in its cover's last period."""
+        return np.minimum(np.ceil(self.lead_time.round(9)).astype(int), (self.cover - 1).clip(0))
+
+    @property
+    def interval(self) -> np.ndarray:
+        """The periods between two orders."""
+        return np.asarray((self.cover - self.arrival).clip(1))
+
+    def rows(self, rows: np.ndarray) -> Policy:
+        return Policy(*(part[rows] for part in self))
+
+    def aimed(self, dependence: Dependence) -> Policy:
+        """With the targets for a model's own paths."""
+        aims = np.where(self.is_fill_rate, dependence.fill_target(self.target), self.target)
+        return self._replace(target=aims)
+
+    def leaner(self, factor: float) -> Policy:
+        """As if stock cost so many times as much to hold."""
+        return self._replace(holding_cost=factor * self.holding_cost)
+
+
+def _or_empty(rule: Rule, given: ByItem, panel: Panel) -> np.ndarray:
+    return rule.values(np.nan if given is None else given, panel)
 
 
 class Terms(NamedTuple):
@@ -59,47 +97,77 @@ class Terms(NamedTuple):
     review: ByItem = 0
     service_level: ByItem = 95
     fill_rate: ByItem = None
-    on_hand: ByItem = 0
     pack: ByItem = None
+    holding_cost: ByItem = None
+    shortage_cost: ByItem = None
+    lost_sales: bool | None = None
+    min_order: ByItem = 0
+
+    @classmethod
+    def among(cls, given: Mapping[str, Any]) -> Terms:
+        return cls(**{name: given[name] for name in cls._fields if name in given})
+
+    @property
+    def is_by_cost(self) -> bool:
+        return self.holding_cost is not None or self.shortage_cost is not None
+
+    @property
+    def loses_sales(self) -> bool:
+        if not isinstance(self.lost_sales, bool | np.bool_ | None):
+            raise InputError(f"lost_sales is {self.lost_sales!r}, but must be True or False")
+        return self.is_by_cost if self.lost_sales is None else bool(self.lost_sales)
+
+    def _spans(self, panel: Panel, h: int | None) -> tuple[np.ndarray, np.ndarray]:
+        """The lead time, and the cover. Costs and lost sales both count from the order's arrival,
+        so with them the cover has a whole period after it."""
+        review, needs_a_period = (
+            REVIEW.values(self.review, panel),
+            self.is_by_cost | self.loses_sales,
+        )
+        if self.lead_time is None and h is not None:
+            lead = (h - review.clip(needs_a_period)).clip(0)
+        else:
+            lead = LEAD_TIME.values(self.lead_time, panel)
+        least = np.ceil(lead.round(9)) + 1 if needs_a_period else 0
+        return lead, np.maximum(lead + review, least)
 
     def longest_cover(self, panel: Panel) -> int:
-        spans = LEAD_TIME.values(self.lead_time, panel) + REVIEW.values(self.review, panel)
-        if spans.max() > MAX_WINDOW:
+        if (longest := self._spans(panel, None)[1].max()) > MAX_WINDOW:
             raise InputError(
-                f"the lead time and review period come to {spans.max():g} periods, but the limit "
+                f"the lead time and review period come to {longest:g} periods, but the limit "
                 f"is {MAX_WINDOW:,}"
             )
-        return max(1, int(np.ceil(spans.max().round(9))))
-
-    def _on_hand(self, latest: pd.DataFrame | None) -> ByItem:
-        if not isinstance(self.on_hand, str):
-            return self.on_hand
-        if latest is None or self.on_hand not in latest:
-            raise InputError(
-                f"the latest rows have no column {self.on_hand!r} with one value a series, and an "
-                "earlier stock on hand would be out of date. Give it with them, or in static_df "
-                "(--on-hand COLUMN=FILE)"
-            )
-        return latest[self.on_hand]
+        return max(1, int(np.ceil(longest.round(9))))
 
     def _packs(self, panel: Panel) -> np.ndarray:
         if self.pack is None:
             return np.full(len(panel.ids), np.nan)
         return (DECIMAL_PACK if units.has_decimals(panel.y) else PACK).values(self.pack, panel)
 
-    def resolve(self, panel: Panel, h: int, latest: pd.DataFrame | None = None) -> Policy:
-        """`latest` has the static columns that came with the latest sales, by id."""
-        review, lead = REVIEW.values(self.review, panel), self.lead_time
-        lead = (h - review).clip(0) if lead is None else LEAD_TIME.values(lead, panel)
-        what = "lead time and review period" if review.any() else LEAD_TIME.what
-        cover = whole_periods(lead + review, panel, h, what)
+    def _costs(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+        holding = _or_empty(HOLDING_COST, self.holding_cost, panel)
+        shortage = _or_empty(SHORTAGE_COST, self.shortage_cost, panel)
+        if (has_one := np.isnan(holding) != np.isnan(shortage)).any():
+            raise InputError(
+                f"series {cells.show(panel.ids[has_one.argmax()])} has only one of the holding "
+                "cost and the shortage cost, but needs both or neither"
+            )
+        return holding, shortage
 
-        fill = FILL_RATE.values(np.nan if self.fill_rate is None else self.fill_rate, panel)
-        is_fill_rate = ~np.isnan(fill)
-        rule = SERVICE_LEVEL._replace(may_lack=bool(is_fill_rate.any()))
-        level = rule.values(np.nan if self.service_level is None else self.service_level, panel)
-        if np.isnan(target := np.where(is_fill_rate, fill, level)).any():
-            series = panel.ids[np.isnan(target).argmax()]
+    def _targets(self, panel: Panel, has_costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        fill = _or_empty(FILL_RATE, self.fill_rate, panel)
+        is_fill_rate = ~np.isnan(fill) & ~has_costs
+        rule = SERVICE_LEVEL._replace(may_lack=bool((is_fill_rate | has_costs).any()))
+        target = np.where(is_fill_rate, fill, _or_empty(rule, self.service_level, panel))
+        if (has_none := np.isnan(target) & ~has_costs).any():
+            series = panel.ids[has_none.argmax()]
             raise InputError(f"series {series!r} has neither a service level nor a fill rate")
-        has = ON_HAND.values(self._on_hand(latest), panel), self._packs(panel)
-        return Policy(lead, cover, (target / 100).round(12), is_fill_rate, *has)
+        return np.where(has_costs, np.nan, target / 100).round(12), is_fill_rate
+
+    def resolve(self, panel: Panel, h: int) -> Policy:
+        lead, spans = self._spans(panel, h)
+        what = "lead time and review period" if (spans > lead).any() else LEAD_TIME.what
+        cover, costs = whole_periods(spans, panel, h, what), self._costs(panel)
+        targets = self._targets(panel, ~np.isnan(costs[0]))
+        sizes = self._packs(panel), MIN_ORDER.values(self.min_order, panel)
+        return Policy(lead, cover, *targets, *costs, np.full(len(lead), self.loses_sales), *sizes)

@@ -1,72 +1,49 @@
-"""The stock list: from paths and a policy to what each item needs, and what to order."""
+"""The stock list: what each item needs, what to order, and what a buyer checks that against."""
 
 from __future__ import annotations
 
 import warnings
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from shmoe.forecast._data import cells, habits, labels, units
+from shmoe.forecast._data import cells, habits, labels, suspects, units
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._paths import sums
+from shmoe.forecast._model.simple import year_of
+from shmoe.forecast._paths import ordering, play, sums
 from shmoe.forecast._paths.joint import Paths
+from shmoe.forecast._paths.ordering import Decision, Sizes
 from shmoe.forecast._paths.policy import Policy
+from shmoe.forecast._paths.position import Position
+from shmoe.forecast._paths.request import ByItem, Rule
 from shmoe.forecast._reading import describing
 from shmoe.forecast.settings import Settings
 
-
-def in_lots(draws: np.ndarray, lot: np.ndarray) -> np.ndarray:
-    """Draws [n, paths] of a smooth distribution, as the nearest whole number of lots, or one."""
-    return np.asarray(lot[:, None] * np.maximum(np.floor(draws / lot[:, None] + 0.5), draws > 0))
+PRICE = Rule("price", "price", "a number from 0 up", lambda v: v >= 0, may_lack=True)
 
 
-def in_packs(need: np.ndarray, pack: np.ndarray) -> np.ndarray:
-    """The least whole number of them that meets it."""
-    return np.asarray((pack * np.ceil(need / pack - 1e-9).clip(0)).round(units.PLACES))
+def prices(
+    price: ByItem, df: pd.DataFrame | None, panel: Panel, id_col: str, taken: Collection[object]
+) -> np.ndarray | None:
+    """[S]. A column that changes over time gives its median. By default it is one that is named
+    like a price, and is not among the other terms, which are `taken`."""
+    df, names = pd.DataFrame() if df is None else df, [c for c in taken if isinstance(c, str)]
+    temporal = {k: c for k, c in (panel.future | panel.past).items() if c.categories is None}
+    if price is None:
+        found = [*df.select_dtypes("number"), *temporal, *labels.of(panel).select_dtypes("number")]
+        price = describing.price(name for name in found if name not in names)
+    if isinstance(price, str) and price in temporal:
+        price = pd.DataFrame(temporal[price].values, panel.ids).median(axis=1).clip(lower=0)
+    elif isinstance(price, str) and price in df:
+        values = pd.Series(cells.numbers(df[price])).clip(lower=0)
+        price = values.groupby(df[id_col].to_numpy()).median()
+    return None if price is None else PRICE.values(price, panel)
 
 
-def lots_of(paths: Paths) -> tuple[np.ndarray, np.ndarray]:
-    """Each item's unit, and what all its sales are multiples of."""
-    y, unit = paths.panel.y, paths.forecast.unit
-    if unit is None:
-        return np.ones(len(y)), units.lots(y)
-    return unit, unit * units.lots(units.counts(y, unit))
-
-
-def _filling(ordered: np.ndarray, rate: np.ndarray) -> np.ndarray:
-    """The least stock that serves that share of all the draws' demand. What a stock serves is
-    linear in it between two draws."""
-    count, rows = ordered.shape[1], np.arange(len(ordered))
-    below = ordered.cumsum(1) - ordered
-    wanted = rate * ordered.sum(1)
-    served = below + ordered * np.arange(count, 0, -1)
-    first = (served >= wanted[:, None]).argmax(1)
-    return np.asarray((wanted - below[rows, first]) / (count - first))
-
-
-def level_of(
-    draws: np.ndarray, target: np.ndarray, is_fill_rate: np.ndarray, lot: np.ndarray
-) -> np.ndarray:
-    """The stock [n] that meets each item's target on its draws [n, paths]."""
-    ordered = np.sort(in_lots(draws, lot), axis=1)
-    level = ordered[np.arange(len(draws)), sums.ranks_of(target, draws.shape[1])]
-    level[is_fill_rate] = _filling(ordered[is_fill_rate], target[is_fill_rate])
-    return in_packs(level, lot)
-
-
-def setter(paths: Paths, policy: Policy, lot: np.ndarray) -> sums.Reduce:
-    """From items' rows and their covers' draws to their stock."""
-    aims = policy.aims(paths.dependence)
-
-    def reduce(rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        return level_of(draws[:, 0], aims[rows], policy.is_fill_rate[rows], lot[rows])
-
-    return reduce
-
-
-def _notes(panel: Panel, unit: np.ndarray, lot: np.ndarray) -> list[str]:
-    found = habits.of(panel)
+def _notes(panel: Panel, sizes: Sizes, later: np.ndarray) -> list[str]:
+    found, (unit, lot) = habits.of(panel), sizes
     notes: list[list[str]] = [[] for _ in panel.ids]
     for row in np.flatnonzero(found.is_new):
         age = found.age[row]
@@ -77,6 +54,11 @@ def _notes(panel: Panel, unit: np.ndarray, lot: np.ndarray) -> list[str]:
         notes[row].append(f"sells in lots of {lot[row]:,.10g}")
     for row, place, sale in zip(*panel.mistyped or ((), (), ()), strict=True):
         notes[row].append(f"suspect sale of {sale:,.8g} on {cells.show(panel.grid[place])}")
+    recent = panel.is_sold_out[:, -panel.frequency.recent :]
+    for row in np.flatnonzero(recent.any(1)):
+        notes[row].append(f"sold out in {recent[row].sum()} of the last {recent.shape[1]} periods")
+    for row in np.flatnonzero(later):
+        notes[row].append(f"{later[row]:,.10g} more on order, due after the cover")
     return ["; ".join(own) for own in notes]
 
 
@@ -84,26 +66,69 @@ def _whole_if_so(values: np.ndarray) -> np.ndarray:
     return values.astype(np.int64) if (values == values.round()).all() else values
 
 
-def orders(paths: Paths, policy: Policy, settings: Settings) -> pd.DataFrame:
-    panel, (unit, lot) = paths.panel, lots_of(paths)
-    if (tail := 1 - policy.target.max()) * paths.n_paths < 0.999:
-        warnings.warn(sums.too_few(paths.n_paths, tail), stacklevel=3)
-    total = sums.Total(np.arange(len(panel.ids)), policy.cover)
-    level = sums.reduce_totals(paths, [(total, setter(paths, policy, lot))], None, policy)[0]
-    expected = total.add(paths.forecast.mean.numpy()).ravel()
-    order = in_packs(level - policy.on_hand, np.where(np.isnan(policy.pack), unit, policy.pack))
+def _sold(y: np.ndarray, back: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """The known sales of so many periods, from `back` before the end. NaN if the history does not
+    hold those periods, or knows none."""
+    columns = y.shape[1] - back[:, None] + np.arange(periods.max())
+    own = y[np.arange(len(y))[:, None], columns.clip(0, y.shape[1] - 1)]
+    counts = (np.arange(periods.max()) < periods[:, None]) & ~np.isnan(own)
+    total = units.as_written(own).sum(1, np.float64, where=counts).round(units.PLACES)
+    return np.where(counts.any(1) & (back <= y.shape[1]) & (back >= periods), total, np.nan)
 
-    columns = {settings.id_col: pd.Series(panel.ids, dtype=panel.ids.dtype)}
-    if name := describing.description(
-        table := labels.of(panel).drop(columns=settings.id_col, errors="ignore")
-    ):
-        columns["description"] = table[name].astype(object)
-    numbers = {
+
+def _past_sales(history: Panel, cover: np.ndarray) -> dict[str, np.ndarray]:
+    """Over as many periods as the cover has. A year of days is 52 weeks."""
+    y, season = suspects.as_given(history).y, history.frequency.season
+    year = np.full(len(y), year_of(history.frequency) // season * season)
+    return {"recent_sales": _sold(y, cover, cover), "last_year_sales": _sold(y, year, cover)}
+
+
+def _warn_of_few_paths(policy: Policy, n_paths: int) -> None:
+    by_cost = policy.holding_cost / (policy.holding_cost + policy.shortage_cost)
+    if (tail := np.where(policy.has_costs, by_cost, 1 - policy.target).min()) * n_paths < 0.999:
+        warnings.warn(sums.too_few(n_paths, tail), stacklevel=4)
+
+
+class Buyer(NamedTuple):
+    """All that the user has said of the items."""
+
+    policy: Policy
+    position: Position
+    price: np.ndarray | None
+
+
+def _decision(paths: Paths, policy: Policy, position: Position) -> Decision:
+    _warn_of_few_paths(policy, paths.n_paths)
+    aimed = policy.aimed(paths.dependence)
+
+    def decide(rows: np.ndarray, totals: np.ndarray, sizes: Sizes) -> np.ndarray:
+        return np.stack(ordering.decide(totals, aimed.rows(rows), position.rows(rows), sizes), 1)
+
+    return Decision(*play.decided(paths, decide, [*policy, *position]).T)
+
+
+def orders(paths: Paths, buyer: Buyer, history: Panel, settings: Settings) -> pd.DataFrame:
+    """`history` has the paths' series, and may be longer than theirs."""
+    (policy, position, price), panel = buyer, paths.panel
+    level, order, lost = _decision(paths, policy, position)
+    total = sums.Total(np.arange(len(panel.ids)), policy.cover)
+    expected, due = total.add(paths.forecast.mean.numpy()).ravel(), position.due(policy.cover)
+
+    table = labels.of(panel).drop(columns=settings.id_col, errors="ignore")
+    name = describing.description(table)
+    columns = {
+        settings.id_col: pd.Series(panel.ids, dtype=panel.ids.dtype),
+        "description": table[name].astype(object) if name else None,
         "lead_time": _whole_if_so(policy.lead_time),
+        **_past_sales(history, policy.cover),
         "expected_demand": expected,
-        "safety_stock": level - expected,
+        "expected_lost": lost if policy.lost_sales.any() else None,
+        "safety_stock": level - expected + lost,
         "order_up_to": paths.forecast.typed(level),
-        "on_hand": _whole_if_so(policy.on_hand),
+        "on_hand": _whole_if_so(position.shelf),
+        "on_order": _whole_if_so(due) if position.coming.any() else None,
         "order": paths.forecast.typed(order),
+        "value": None if price is None else order * price,
+        "note": _notes(panel, Sizes.of(paths), position.coming.sum(1) - due),
     }
-    return pd.DataFrame({**columns, **numbers, "note": _notes(panel, unit, lot)})
+    return pd.DataFrame({name: column for name, column in columns.items() if column is not None})

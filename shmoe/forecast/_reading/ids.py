@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -78,10 +79,21 @@ def read_ids(table: Table, names: Sequence[str]) -> pd.Categorical:
         raise InputError(
             f"joined by slashes, {' and '.join(names)} give two series the same id; rename one"
         )
+    if len(names) > 1:
+        table.found["id_cells"] = {"/".join(key): key for key in keys if "/" in "".join(key)}
     loose = ids.map(lambda text: normalize("NFKC", text).casefold().rstrip("."))
     if len(twins := ids[loose.isin(loose[loose.duplicated()][:1])]):
         table.notes.append(Caution(f"ids such as {cells.listed(twins, 3)} are separate series"))
     return pd.Categorical.from_codes(merged[codes], ids)
+
+
+def own_columns(ids: pd.Series, found: Mapping[str, Any]) -> pd.DataFrame:
+    """The columns that `read_ids` made them of, by an earlier `Table.found`."""
+    names, slashed = list(found.get("id_cols", ())), found.get("id_cells", {})
+    texts = [cells.label(value) for value in ids]
+    keys = [slashed.get(text) or text.split("/", len(names) - 1) for text in texts]
+    is_whole = found.get("layout") != "items" and all(len(key) == len(names) for key in keys)
+    return pd.DataFrame(keys, ids.index, names) if is_whole else pd.DataFrame(index=ids.index)
 
 
 def group_columns(table: Table, options: ReadOptions) -> list[str]:

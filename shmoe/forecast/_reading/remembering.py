@@ -26,9 +26,10 @@ COLUMNS = ("layout", "id_cols", "one_series", "time_col", "target_col", "count_r
 def of(table: Table, options: ReadOptions) -> dict[str, Any]:
     earlier = {k: v for k, v in (options.remembered or {}).items() if k in SPELLINGS}
     given = {name: value for name in (*GIVEN, *SPELLINGS) if (value := getattr(options, name))}
-    return (
-        earlier | given | {name: value for name, value in table.found.items() if value is not None}
-    )
+    found = {name: value for name, value in table.found.items() if value is not None}
+    if slashed := (options.remembered or {}).get("id_cells"):  # of series that have no row now
+        found["id_cells"] = slashed | found.get("id_cells", {})
+    return earlier | given | found
 
 
 def answers(questions: Iterable[Question], options: ReadOptions) -> dict[str, Any]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -109,11 +111,11 @@ def with_holes(
     df: pd.DataFrame,
     holes: str | None,
     saved_end: pd.Timestamp | None,
-    marks: list[str],
+    marks: Mapping[str, int],
     notes: list[str],
 ) -> pd.DataFrame:
     """A long stretch with no row at all is a missing export, or a closed shop. As the former, it
-    gets rows of unknown sales, with 1 in the columns `marks`. A saved history's are settled."""
+    gets rows of unknown sales, with usual `marks`. A saved history's are settled."""
     stamps = pd.Index(df["ds"].unique()).sort_values()
     gaps = stamps[1:] - stamps[:-1]
     if len(gaps) < 12 or holes == "zero":
@@ -131,10 +133,11 @@ def with_holes(
     period, own = frequency.infer(stamps), df.groupby("unique_id", observed=True)["ds"]
     check_size(own.ngroups, period.span(stamps), bytes_a_cell=BYTES_A_ROW)
     grid, parts, goes_on = period.grid(stamps, period.span(stamps)), [df], not writes_zeros(df)
+    usual = {name: value for name, value in marks.items() if name in df}
     for before, after in spans:
         ids = own.min().index[(own.min() <= before) & (goes_on | (own.max() >= after))]
         keys = pd.MultiIndex.from_product([ids, grid[(grid > before) & (grid < after)]])
-        parts.append(keys.to_frame(False, ["unique_id", "ds"]).assign(**dict.fromkeys(marks, 1)))
+        parts.append(keys.to_frame(False, ["unique_id", "ds"]).assign(**usual))
     return pd.concat(parts)
 
 

@@ -34,6 +34,10 @@ def about(path: object) -> Iterator[None]:
         raise error if str(path) in str(error) else InputError(f"{path}: {error}") from None
 
 
+class NoRows(InputError):
+    """A file has a header at most."""
+
+
 @dataclass
 class Table:
     """Rows are numbered as in a spreadsheet. Text cells are trimmed; empty ones are NaN."""
@@ -262,7 +266,7 @@ def read_table(
         cause = f"{path} cannot be read: {str(error).strip()}"
         raise InputError(f"{cause}; export it again, as CSV if you can") from error
     if table.frame.empty:
-        raise InputError(
+        raise NoRows(
             f"{path} has no rows of data under a header; check the export, or give --sheet"
         )
     return table

@@ -75,6 +75,10 @@ NAME = _set(
     "наименование название 品名 商品名 名称"
 )
 PRICE = _set("price unitprice cost preis einzelpreis prix precio prezzo preço prijs cena цена 単価")
+DUE = _set(
+    "due delivery arrival arrives arriving eta expected available lieferdatum liefertermin "
+    "livraison entrega consegna levering"
+)
 PARTY = _set(
     "customer client supplier vendor store shop branch billing shipping cashier kunde lieferant "
     "filiale cliente proveedor tienda magasin fournisseur"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from shmoe.forecast import metrics
-from shmoe.forecast._data import frames
+from shmoe.forecast._data import frames, sold_out, suspects
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model.counts import Counts
 from shmoe.forecast._model.dependence import Dependence
-from shmoe.forecast._model.prediction import MODEL, summarise
+from shmoe.forecast._model.prediction import MODEL, predict, summarise
+from shmoe.forecast._paths import hindcasts, learning
+from shmoe.forecast._paths.joint import Paths
 from shmoe.forecast._scoring.rules import own_quantiles, recent_mean, seasonal_naive
+from shmoe.forecast._training.run import Run
 from shmoe.forecast.settings import Settings
 
 NAIVE, RECENT, OWN = "SeasonalNaive", "RecentMean", "OwnQuantiles"
@@ -66,11 +68,35 @@ def _distribution_scores(
 
 
 @dataclass(frozen=True)
+class Trained:
+    """The model of a cutoff, which forecasts from any later history too."""
+
+    run: Run
+
+    @cached_property
+    def dependence(self) -> Dependence:
+        return learning.learn(hindcasts.plan(self.run))
+
+    def forecast(self, history: Panel) -> Counts:
+        treated = suspects.treat(history, self.run.settings.outliers)
+        return predict(self.run.result, self.run.schema, treated)
+
+    def paths(self, history: Panel, n_paths: int) -> Paths:
+        return Paths(history, self.forecast(history), self.dependence, n_paths)
+
+
+@dataclass(frozen=True)
 class Window:
     history: Panel
     forecast: Counts  # [S, h]
-    actual: np.ndarray  # [S, h]; NaN for a series that starts after the cutoff
-    learn: Callable[[], Dependence] = Dependence  # its model's, which only totals need
+    sales: np.ndarray  # [S, h]; NaN for a series that starts after the cutoff
+    actual: np.ndarray  # the same, with the estimated demand where they sold out
+    model: Trained
+
+    @cached_property
+    def past(self) -> np.ndarray:
+        """The history's demand."""
+        return sold_out.demand(self.history)
 
     @cached_property
     def deciles(self) -> np.ndarray:
@@ -80,14 +106,21 @@ class Window:
 @dataclass(frozen=True)
 class Backtest:
     settings: Settings
+    panel: Panel
+    demand: np.ndarray  # [S, P]: its sales, or where they sold out an estimate
     windows: list[Window]
+
+    @property
+    def held(self) -> int:
+        """The periods since the first cutoff."""
+        return self.panel.periods - self.windows[0].history.periods
 
     def to_frame(self, levels: list[float]) -> pd.DataFrame:
         """A row for each forecast whose sales are known."""
         parts, s = [], self.settings
         for window in self.windows:
             panel, columns = window.history, summarise(window.forecast, levels)
-            part = frames.to_frame(panel, s, columns | {s.target_col: window.actual})
+            part = frames.to_frame(panel, s, columns | {s.target_col: window.sales})
             part.insert(2, "cutoff", panel.grid[(panel.stop - 1).clip(0).repeat(s.h)])
             parts.append(part.assign(_series=np.arange(len(panel.ids)).repeat(s.h)))
         frame = pd.concat(parts).sort_values("_series", kind="stable").drop(columns="_series")
@@ -95,7 +128,7 @@ class Backtest:
 
     def _rules(self, window: Window) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each simple rule's mean and deciles. A point forecast is all its own deciles."""
-        history, frequency = window.history.y, window.history.frequency
+        history, frequency = window.past, window.history.frequency
         naive = seasonal_naive(history, frequency.season, self.settings.h)
         recent, ever = recent_mean(history, frequency), metrics.known_mean(history, axis=1)[:, None]
         return {
@@ -108,7 +141,7 @@ class Backtest:
         """A row for the model and for each simple rule: each measure's mean over windows."""
         rows = []
         for window in self.windows:
-            history, actual = window.history.y, window.actual
+            history, actual = window.past, window.actual
             own = _distribution_scores(actual, window.forecast, window.deciles, history, level)
             scores = {MODEL: own}
             for name, (mean, deciles) in self._rules(window).items():

@@ -75,7 +75,7 @@ def score(
     """A row for each total and each way of drawing: the measures' means over all windows."""
     found: dict[tuple[str, str], list[np.ndarray]] = {}
     for window in backtest.windows:
-        ways = {MODEL: window.learn(), "Independent": INDEPENDENT}
+        ways = {MODEL: window.model.dependence, "Independent": INDEPENDENT}
         for way, dependence in ways.items():
             paths = Paths(window.history, window.forecast, dependence, n_paths)
             results = measure_window(window, paths, list(totals.values()), level, service)

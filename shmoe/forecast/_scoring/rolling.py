@@ -2,24 +2,14 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
-
 import numpy as np
 
 from shmoe.errors import InputError
-from shmoe.forecast._data import suspects, units
+from shmoe.forecast._data import sold_out, suspects, units
 from shmoe.forecast._data.panel import Panel
-from shmoe.forecast._model import prediction
-from shmoe.forecast._model.dependence import Dependence
-from shmoe.forecast._paths import hindcasts, learning
-from shmoe.forecast._scoring.backtest import Backtest, Window
+from shmoe.forecast._scoring.backtest import Backtest, Trained, Window
 from shmoe.forecast._training.run import Run
 from shmoe.forecast.settings import Settings
-
-
-def _once_asked(run: Run) -> Callable[[], Dependence]:
-    return functools.cache(lambda: learning.learn(hindcasts.plan(run)))
 
 
 def run_backtest(
@@ -41,15 +31,15 @@ def run_backtest(
             "start is 'current', but the current model has seen the periods that a backtest holds "
             "out; use start='pretrained' or 'scratch'"
         )
-    windows: list[Window] = []
+    windows, demand = list[Window](), sold_out.demand(panel)
     for back in range(held, h - 1, -step):
         history = suspects.examine(panel.without_last(back))
         if refit or not windows:
-            run = Run(history, settings.replace(checkpoint=None)).train()
-            learn = _once_asked(run)
+            model = Trained(Run(history, settings.replace(checkpoint=None)).train())
         unborn = np.isnan(history.y).all(axis=1, keepdims=True)
-        actual = np.where(unborn, np.nan, panel.y[:, history.periods : history.periods + h])
-        treated = suspects.treat(history, settings.outliers)
-        forecast = prediction.predict(run.result, run.schema, treated)
-        windows.append(Window(history, forecast, units.as_written(actual), learn))
-    return Backtest(settings, windows)
+        sales, actual = (
+            units.as_written(np.where(unborn, np.nan, y[:, history.periods : history.periods + h]))
+            for y in (panel.y, demand)
+        )
+        windows.append(Window(history, model.forecast(history), sales, actual, model))
+    return Backtest(settings, panel, demand, windows)

@@ -2,91 +2,114 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from shmoe.errors import InputError
-from shmoe.forecast._data import cells, labels, units
-from shmoe.forecast._data.panel import Panel, since_launch
+from shmoe.forecast._data import sold_out, units
+from shmoe.forecast._data.panel import since_launch
+from shmoe.forecast._model.fitted import Fitted
 from shmoe.forecast._model.prediction import MODEL
-from shmoe.forecast._paths import sums
-from shmoe.forecast._paths.joint import PATHS, Paths
+from shmoe.forecast._paths import adjusting, play
+from shmoe.forecast._paths.joint import CHUNK_DRAWS, PATHS
+from shmoe.forecast._paths.ordering import Sizes
 from shmoe.forecast._paths.policy import Policy
-from shmoe.forecast._paths.request import ByItem, Rule
-from shmoe.forecast._paths.stock import in_lots, level_of, lots_of, setter
-from shmoe.forecast._reading import describing
-from shmoe.forecast._scoring.backtest import Backtest, Window
-from shmoe.forecast.settings import Settings
+from shmoe.forecast._scoring.backtest import Backtest
 
 RULE, MATCHED = "Bootstrap", f"{MODEL}, at the bootstrap's service"
-# The service levels among which the one that matches the rule's is looked for.
-TRIED = 1 - np.geomspace(0.7, 0.001, 120)
-PRICE = Rule("price", "price", "a number from 0 up", lambda v: v >= 0, may_lack=True)
+# The service levels between which the one that matches the rule's is looked for.
+TRIED = 1 - np.geomspace(0.7, 0.001, 12)
+USUAL_ORDERS, MOST_OF_HISTORY = 8, 1 / 3  # that a backtest plays, unless it is given its windows
 
 
-def prices(
-    price: ByItem, df: pd.DataFrame | None, panel: Panel, settings: Settings
-) -> np.ndarray | None:
-    """[S]. A column of `df` may change over time, and gives its median."""
-    df = pd.DataFrame() if df is None else df
-    if price is None:
-        price = describing.price(
-            [*df.select_dtypes("number"), *labels.of(panel).select_dtypes("number")]
-        )
-    if isinstance(price, str) and price in df:
-        values = pd.Series(cells.numbers(df[price])).clip(lower=0)
-        price = values.groupby(df[settings.id_col].to_numpy()).median()
-    return None if price is None else PRICE.values(price, panel)
+def usual_windows(policy: Policy, h: int, step: int, periods: int) -> int:
+    wanted = int((policy.arrival + USUAL_ORDERS * policy.interval).max())
+    return 1 + max(
+        0, min(math.ceil((wanted - h) / step), int(MOST_OF_HISTORY * periods - h) // step)
+    )
 
 
-def _bootstrap(
-    window: Window, policy: Policy, unit: np.ndarray, periods: np.ndarray, n_paths: int
-) -> np.ndarray:
-    """Sums of so many periods, drawn from the item's own since its first sale."""
-    rng, levels = np.random.default_rng(0), np.zeros(len(periods))
-    for row, y in enumerate(window.history.y):
-        if len(sales := y[since_launch(y[None])[0]]):
-            draws = rng.choice(sales, (1, n_paths, periods[row])).sum(2, np.float64)
-            own = policy.target[[row]], policy.is_fill_rate[[row]], unit[[row]]
-            levels[row] = level_of(draws, *own)[0]
-    return levels
+def _model(backtest: Backtest, players: list[Policy], n_paths: int) -> play.Record:
+    """Each order knows only what the model of its latest cutoff did, and the sales since."""
+    panel, held, first = backtest.panel, backtest.held, backtest.windows[0]
+
+    def foresight(period: int, decide: play.Decide, inputs: Sequence[object]) -> np.ndarray:
+        history = panel.without_last(held - period)
+        latest = [w for w in backtest.windows if w.history.periods <= history.periods][-1]
+        return play.decided(latest.model.paths(history, n_paths), decide, inputs)
+
+    run, dependence = first.model.run, first.model.dependence
+    factor = adjusting.factor(Fitted(run.result, run.schema, run.history), dependence, players[0])
+    players = [each.aimed(dependence).leaner(factor) for each in players]
+    return play.play(backtest.demand, held, players, foresight)
 
 
-def _play(window: Window, policy: Policy, n_paths: int) -> np.ndarray:
-    """[items, 4 + TRIED]: each one's row, its demand, and the stock of the rule, of the model, and
-    of the model at each tried level. Periods whose sales are unknown count for none of them."""
-    known = ~np.isnan(window.actual) & (np.arange(window.actual.shape[1]) < policy.cover[:, None])
-    paths = Paths(window.history, window.forecast, window.learn(), n_paths)
-    (unit, lot), rows = lots_of(paths), np.arange(len(known))
-    asked = setter(paths, policy, lot)
+def _bootstrap(backtest: Backtest, policy: Policy, n_paths: int) -> play.Record:
+    """Draws each period from the item's own since its first sale, and orders in the same way."""
+    rng, ahead = np.random.default_rng(0), max(1, int(policy.cover.max()))
 
-    def reduce(some: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        tried = sums.of_draws(in_lots(draws[:, 0], lot[some]), list(TRIED))
-        return np.c_[asked(some, draws), tried]
+    def foresight(period: int, decide: play.Decide, _: Sequence[object]) -> np.ndarray:
+        history = backtest.panel.without_last(backtest.held - period)
+        y, unit = units.as_written(sold_out.demand(history)), units.counted(history).unit
+        unit, orders = np.ones(len(y)) if unit is None else unit, []
+        for rows in np.array_split(
+            np.arange(len(y)), 1 + len(y) // max(1, CHUNK_DRAWS // (ahead * n_paths))
+        ):
+            counted = since_launch(y[rows])
+            sales = -np.sort(-np.where(counted, y[rows], 0), axis=1)
+            picks = rng.random((len(rows), ahead * n_paths)) * counted.sum(1, keepdims=True)
+            draws = np.take_along_axis(sales, picks.astype(int), 1).reshape(-1, ahead, n_paths)
+            orders.append(decide(rows, draws.cumsum(1, np.float64), Sizes(unit, unit).rows(rows)))
+        return np.vstack(orders)
 
-    levels = sums.reduce_totals(paths, [(sums.Total(rows, policy.cover), reduce)], known, policy)[0]
-    demand = np.where(known, window.actual, 0).sum(1, np.float64).round(units.PLACES)
-    played = np.c_[rows, demand, _bootstrap(window, policy, unit, known.sum(1), n_paths), levels]
-    return np.asarray(played[known.any(1)])
+    return play.play(backtest.demand, backtest.held, [policy], foresight)
+
+
+def _measures(record: play.Record, policy: Policy, price: np.ndarray | None) -> pd.DataFrame:
+    """A row a player. docs/stock.md defines them."""
+    demand, counts, is_last, left, short = record
+    if is_lost := policy.lost_sales.any():
+        unmet, asked = (play.trailing(part, policy.interval) for part in (short, demand))
+    else:
+        unmet, asked = -left.clip(max=0), play.trailing(demand, policy.cover)
+    stock = left.clip(0).sum(2, where=counts) / counts.sum(1).clip(1)
+    columns = {
+        "cost": record.costs(policy).sum((1, 2)) if policy.has_costs.any() else None,
+        "service": (unmet[:, is_last].round(units.PLACES) == 0).mean(1),
+        "fill rate": 1 - unmet[:, is_last].sum(1) / (asked[is_last].sum() or np.nan),
+        "on time": None
+        if is_lost
+        else 1 - short[:, counts].sum(1) / (demand[counts].sum() or np.nan),
+        "stock": stock.sum(1),
+        "stock value": None if price is None else stock @ np.nan_to_num(price),
+    }
+    return pd.DataFrame({name: column for name, column in columns.items() if column is not None})
+
+
+def _matched(tried: pd.DataFrame, service: float) -> dict[str, pd.Series]:
+    """Between the two tried levels whose service lies either side of it."""
+    if not (enough := tried["service"].to_numpy() >= service).any():
+        return {}
+    below, above = tried.iloc[max(0, enough.argmax() - 1)], tried.iloc[enough.argmax()]
+    share = (above["service"] - service) / (above["service"] - below["service"] or np.inf)
+    row = above + share * (below - above)
+    row["service"] = max(row["service"], service)  # against rounding
+    return {MATCHED: row}
 
 
 def score(
     backtest: Backtest, policy: Policy, price: np.ndarray | None = None, n_paths: int = PATHS
 ) -> pd.DataFrame:
-    """The share of items whose stock sufficed, the share of the units that were served, and the
-    stock of all items in the mean window. The last row's level is chosen in hindsight."""
-    played = np.vstack([_play(window, policy, n_paths) for window in backtest.windows])
-    if not len(played):
-        raise InputError("no item has a known sale within its lead time in this backtest")
-    rows, demand, levels = played[:, 0].astype(int), played[:, 1:2], played[:, 2:]
-    columns = {
-        "service": (demand <= levels).mean(0),
-        "fill rate": np.minimum(demand, levels).sum(0) / (demand.sum() or np.nan),
-        "stock": levels.sum(0) / len(backtest.windows),
-    }
-    if price is not None:
-        columns["stock value"] = np.nan_to_num(price[rows]) @ levels / len(backtest.windows)
-    table = pd.DataFrame(columns)
-    enough = table[2:][table["service"][2:] >= table["service"][0]].head(1)
-    names = [MODEL, RULE, *[MATCHED] * len(enough)]
-    return pd.concat([table.loc[[1, 0]], enough]).set_axis(names)
+    """Without costs, a last row has the model at a service level that is chosen in hindsight."""
+    rule = _bootstrap(backtest, policy, n_paths)
+    if not rule.counts.any():
+        raise InputError("no item has a known sale after its lead time in this backtest")
+    ones, levels = np.ones(len(policy.target)), () if policy.has_costs.any() else TRIED
+    others = [policy._replace(target=level * ones, is_fill_rate=ones == 0) for level in levels]
+    ours = _measures(_model(backtest, [policy, *others], n_paths), policy, price)
+    theirs = _measures(rule, policy, price).iloc[0]
+    rows = {MODEL: ours.iloc[0], RULE: theirs, **_matched(ours[1:], theirs["service"])}
+    return pd.DataFrame(rows).T

@@ -26,7 +26,8 @@ def fingerprint(panel: Panel, settings: Settings, start: nn.Module | None = None
     categories = [column.categories for column in columns]
     described = [migrations.fingerprinted(settings), str(panel.grid[0]), categories]
     digest = hashlib.sha256(json.dumps(described).encode())
-    for array in (panel.y, panel.stop, *(column.values for column in columns)):
+    marks = [] if panel.sold_out is None else [panel.sold_out]
+    for array in (panel.y, panel.stop, *(column.values for column in columns), *marks):
         for rows in np.array_split(array, 64):
             digest.update(rows.tobytes())
     for tensor in start.state_dict().values() if start else ():

@@ -5,7 +5,7 @@ Version  Added
 3        How errors go together, and the static columns
 4        The pretrained network, the network's config, and merged names of lunar holidays
 5        Settings as given, joins that can be undone, a checkpoint's holidays, feature set 6,
-         decimal sales, and the choice among a period's holidays
+         decimal sales, sold-out periods, and the choice among a period's holidays
 """
 
 from __future__ import annotations

@@ -30,6 +30,8 @@ from shmoe.forecast.settings import Settings
 def _panel_contents(panel: Panel) -> tuple[Fields, Tensors]:
     columns = {f"{role}/{k}": c for role in ROLES for k, c in getattr(panel, role).items()}
     arrays = {"y": panel.y, "stop": panel.stop} | {k: c.values for k, c in columns.items()}
+    if panel.sold_out is not None:
+        arrays["sold_out"] = panel.sold_out
     fields = {
         "ids": panel.ids,
         "first": panel.grid[:1],
@@ -51,7 +53,8 @@ def _panel(fields: Fields, tensors: Tensors, schema: Schema) -> Panel:
     )
     ids, grid = fields["ids"], schema.frequency.grid(fields["first"], fields["periods"])
     y, stop = tensors["y"].numpy(), tensors["stop"].numpy()
-    panel = Panel(ids, schema.frequency, grid, stop, y, future, past, static)
+    sold_out = tensors["sold_out"].numpy() if "sold_out" in tensors else None
+    panel = Panel(ids, schema.frequency, grid, stop, y, future, past, static, sold_out=sold_out)
     mistyped = fields["mistyped"] and Mistyped(*map(np.array, fields["mistyped"]))
     table = pd.DataFrame(fields["labels"], range(len(ids)))
     return suspects.as_treated(replace(panel, labels=table, mistyped=mistyped))

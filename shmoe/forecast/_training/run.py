@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shmoe.errors import InputError, TrainingDiverged
-from shmoe.forecast._data import suspects, units
+from shmoe.forecast._data import sold_out, suspects
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import distributed
 from shmoe.forecast._model.fitted import Fitted
@@ -61,7 +61,7 @@ def _check_val_size(panel: Panel, settings: Settings) -> None:
 class Run:
     """`result` is the best network so far, and `kept` the share of a tuning that it holds.
 
-    `history` has the sales in the user's units, and `panel` as the counts that are trained on.
+    `history` has the sales in the user's units, and `panel` the demand to train on, as counts.
     """
 
     def __init__(self, panel: Panel, settings: Settings, current: Fitted | None = None) -> None:
@@ -72,7 +72,7 @@ class Run:
             began = checkpoints.Beginning(settings)
         self.settings = settings = began.settings
         self.history = suspects.treat(panel, settings.outliers)
-        self.panel, _, unit = units.counted(self.history)
+        self.panel, _, unit = sold_out.counted_demand(self.history)
         self.start = start = start_of(self.panel, began, current)
         self.schema = replace(start.schema, unit=unit)
         self.result, self.kept = start.network.to(device), 0.0
