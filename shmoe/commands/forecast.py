@@ -234,6 +234,9 @@ def _read(args: argparse.Namespace) -> _Job:
             ordered = ordered._replace(terms=ordered.terms | {"on_hand": sales.on_hand})
     else:
         history = model.history
+    if args.stock and "price" not in ordered.terms:
+        price = history.price_column(*ordered.terms.values())
+        ordered = ordered._replace(terms=ordered.terms | {"price": price})
     if args.future:
         if not (planned := [*settings.futr_exog_list, *filter(None, [settings.open_col])]):
             raise InputError("--future needs --futr-exog or --open-col to name its columns")

@@ -89,5 +89,6 @@ class Evaluation:
         terms = Terms(lead_time, review, service_level, fill_rate, pack, *costs, min_order)
         policy = terms.resolve(panel, settings.h)
         check_paths(n_paths, 0, settings.h)
-        prices = stock.prices(price, self._history.frame, panel, settings.id_col, terms)
+        price = self._history.price_column(*terms) if price is None else price
+        prices = stock.prices(price, self._history.frame, panel, settings.id_col)
         return self._answer(stock_play.score(self._backtest, policy, prices, n_paths), "model")

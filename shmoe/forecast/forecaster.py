@@ -362,8 +362,7 @@ class Forecaster:
         policy = Terms(**terms).resolve(panel, settings.h)
         shelves = position.shelves(on_hand, panel, history.latest)
         coming = position.arrivals(opened(on_order, settings)[0], panel, settings)
-        taken = [on_hand, *terms.values()]
-        prices = stock.prices(price, history.frame, panel, settings.id_col, taken)
+        prices = stock.prices(price, history.frame, panel, settings.id_col)
         return Buyer(policy, position.Position(shelves, coming), prices)
 
     def shelf(

@@ -16,6 +16,7 @@ from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._data.panel import Panel
 from shmoe.forecast._model import changes
 from shmoe.forecast._model.fitted import Fitted
+from shmoe.forecast._paths import stock
 from shmoe.forecast._paths.policy import Terms
 from shmoe.forecast._paths.request import ByItem
 from shmoe.forecast._scoring import stock_play
@@ -68,6 +69,10 @@ class History:
         ids, frequency, grid = self.ids[:series], self.frequency, self.panel.grid
         first = Panel(ids, frequency, grid, self.panel.stop[:series], self.panel.y[:series])
         return frames.history_frame(first, periods or first.periods)
+
+    def price_column(self, *other_terms: object) -> str | None:
+        """The column that is named like a unit's price, if there is one."""
+        return stock.price_column(self.frame, self.panel, other_terms)
 
     def longest_cover(self, lead_time: ByItem, review: ByItem = 0, **terms: Any) -> int:
         """The least horizon that `Forecaster.stock` needs for these of its terms."""

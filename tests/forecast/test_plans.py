@@ -166,3 +166,49 @@ def test_a_horizon_past_the_packages_moving_feasts_is_named(monkeypatch, lacking
         assert not caught
         model.predict()
     assert ["no dates in 2025 for feast 0" in str(w.message) for w in caught] == [True] * is_named
+
+
+@pytest.fixture(scope="module")
+def promoted():
+    """A model, and a whole plan with two promotions. One price has lately risen."""
+    df = sales(periods=150)[["unique_id", "ds", "y"]]
+    is_on = np.random.default_rng(0).random(len(df)) < 0.15
+    usual = np.where((df["unique_id"] == "a") & (df["ds"] > "2024-04-10"), 3, 2)
+    df = df.assign(promo=1 * is_on, price=usual - 0.5 * is_on, event=np.where(is_on, "ad", "none"))
+    model = quick(futr_exog_list=["promo", "price", "event"]).fit(df.assign(y=df["y"] + 9 * is_on))
+    ahead = model.make_future_dataframe().assign(promo=0, event="none")
+    ahead["price"] = np.repeat([3.0, 2, 2], 7)
+    ahead.loc[[2, 9], ["promo", "price"]] = [[1, 2.5], [1, 1.5]]
+    return model, ahead
+
+
+def test_a_plan_may_list_only_its_promotions(promoted):
+    model, ahead = promoted
+    with pytest.warns(UserWarning, match="lists 2 of 21 periods"):
+        assert model.predict(ahead[ahead["promo"] == 1]).equals(model.predict(ahead))
+    ordinary = ahead.assign(promo=0, price=np.repeat([3, 2, 2], 7))
+    with pytest.warns(UserWarning, match="lists 0 of 21 periods"):
+        assert model.predict(ahead[:0]).equals(model.predict(ordinary))
+
+
+def test_a_plan_that_was_meant_to_be_whole_is_not_filled(promoted):
+    model, ahead = promoted
+    last_year = ahead[ahead["promo"] == 1].assign(ds=lambda d: d["ds"] - pd.Timedelta(days=364))
+    for short in (ahead[:-1], last_year):
+        with pytest.raises(InputError, match="needs exactly one"):
+            model.predict(short)
+    changing = quick(futr_exog_list=["visits"]).fit(sales())
+    with pytest.raises(InputError, match="needs exactly one"):
+        changing.predict(changing.make_future_dataframe().assign(visits=5)[:2])
+
+
+def test_a_file_of_promotions_alone_gives_what_a_whole_column_does(run):
+    df = sales(periods=67)[["unique_id", "ds", "y"]]
+    df["promo"] = 1 * (np.random.default_rng(0).random(len(df)) < 0.2)
+    df["y"] = (df["y"] + 9 * df["promo"]).where(df["ds"] < "2024-03-01")
+    df.to_csv("whole.csv", index=False)
+    df.dropna().drop(columns="promo").to_csv("sales.csv", index=False)
+    df[df["promo"] == 1].drop(columns="y").to_csv("promos.csv", index=False)
+    run("forecast whole.csv --horizon 7 --steps 2 --out a.csv --futr-exog promo")
+    run("forecast sales.csv --horizon 7 --steps 2 --out b.csv --futr-exog promo=promos.csv")
+    assert pd.read_csv("a.csv").equals(pd.read_csv("b.csv"))

@@ -9,12 +9,13 @@ import shmoe
 from shmoe import InputError
 from shmoe.forecast import plots
 from shmoe.forecast._model.dependence import FILL_TARGETS, Dependence
-from shmoe.forecast._paths.stock import level_of
+from shmoe.forecast._paths.ordering import level_of
 from shmoe.forecast.synthetic import make_spare_parts, make_store
 from tests.forecast.helpers import MEAN, long_frame, sales
 from tests.forecast.test_commands import run as run
 
-COLUMNS = "unique_id lead_time expected_demand safety_stock order_up_to on_hand order note"
+COLUMNS = """unique_id lead_time recent_sales last_year_sales expected_demand safety_stock
+order_up_to on_hand order note"""
 
 
 def fitted(df, h=7, **options):
@@ -108,10 +109,11 @@ def test_another_seed_gives_the_same_stock():
 
 def test_the_backtest_reaches_the_fill_rate_and_beats_the_bootstrap():
     df, model = make_store(300, 200).assign(price=2.0), shmoe.Forecaster(14, max_steps=0)
-    assert model.backtest_stock(df, fill_rate=95)["fill rate"][MEAN] == pytest.approx(
-        0.95, abs=0.03
-    )
-    table = model.backtest_stock(df)
+    found = model.evaluate(df, 2)
+    filled = found.stock(7, 7, fill_rate=95, n_paths=200)["fill rate"][MEAN]
+    assert filled == pytest.approx(0.95, abs=0.03)
+    table = found.stock(n_paths=200)
+    assert table["service"][MEAN] == pytest.approx(0.95, abs=0.02)
     _, rule, matched = (row for _, row in table.iterrows())
     assert matched["service"] >= rule["service"]
     assert matched["stock"] < 1.05 * rule["stock"]

@@ -7,6 +7,7 @@ sold-out period then takes a value from that distribution's tail, so the spread 
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ MOST_ROUNDS, SETTLED = 60, 1e-3  # the latter is a change in the unserved demand
 PRIOR_PERIODS = 2  # of usual sales, that each level, factor and dispersion starts from
 CELLS_AT_ONCE = 2**20
 FIRST_PERIODS = 16  # whose sales pick a series' quantiles, so that a new period changes none
-GOLDEN = (5**0.5 - 1) / 2
+RUNS, STRATA = 499, 8
 TINY = 1e-9
 
 
@@ -107,13 +108,23 @@ def _fitted(series: _Series, span: int) -> tuple[np.ndarray, np.ndarray]:
     return means, alphas
 
 
+@functools.cache
+def _quantiles() -> np.ndarray:
+    """Each run has one from every stratum, so that their mean is close. They are shuffled, since
+    the network would forecast any rhythm in them."""
+    rng = np.random.default_rng(0)
+    strata = rng.permuted(np.tile(np.arange(STRATA), (RUNS, 1)), axis=1)
+    return np.asarray((strata + rng.random(strata.shape)).ravel() / STRATA)
+
+
 def _drawn(series: _Series, span: int) -> np.ndarray:
-    """The demand of the sold-out cells. A series' quantiles are spread evenly, from a start that
-    differs between series."""
+    """The demand of the sold-out cells."""
     (mean, alpha), at = _fitted(series, span), np.nonzero(series.is_short)
-    turns = (series.is_short.cumsum(1) + series.sales[:, :FIRST_PERIODS].sum(1)[:, None])[at]
+    turns = (series.is_short.cumsum(1) + STRATA * series.sales[:, :FIRST_PERIODS].sum(1)[:, None])[
+        at
+    ] - 1
     least, whole = series.sales[at], _distribution(mean[at], alpha[at[0]])
-    above = whole.sf(least - 1) * (GOLDEN * turns % 1)
+    above = whole.sf(least - 1) * _quantiles()[turns.astype(int) % (RUNS * STRATA)]
     return np.asarray(np.clip(whole.isf(np.maximum(above, TINY)), least, MAX_SALES))
 
 

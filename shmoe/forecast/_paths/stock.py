@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from shmoe.forecast._data import cells, habits, labels, suspects, units
-from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._data.panel import Column, Panel
 from shmoe.forecast._model.simple import year_of
 from shmoe.forecast._paths import ordering, play, sums
 from shmoe.forecast._paths.joint import Paths
@@ -24,19 +24,23 @@ from shmoe.forecast.settings import Settings
 PRICE = Rule("price", "price", "a number from 0 up", lambda v: v >= 0, may_lack=True)
 
 
-def prices(
-    price: ByItem, df: pd.DataFrame | None, panel: Panel, id_col: str, taken: Collection[object]
-) -> np.ndarray | None:
-    """[S]. A column that changes over time gives its median. By default it is one that is named
-    like a price, and is not among the other terms, which are `taken`."""
-    df, names = pd.DataFrame() if df is None else df, [c for c in taken if isinstance(c, str)]
-    temporal = {k: c for k, c in (panel.future | panel.past).items() if c.categories is None}
-    if price is None:
-        found = [*df.select_dtypes("number"), *temporal, *labels.of(panel).select_dtypes("number")]
-        price = describing.price(name for name in found if name not in names)
+def _numeric(panel: Panel) -> dict[str, Column]:
+    return {k: c for k, c in (panel.future | panel.past).items() if c.categories is None}
+
+
+def price_column(df: pd.DataFrame | None, panel: Panel, terms: Iterable[object]) -> str | None:
+    """One that is named like a price, and is none of the other `terms`, as a holding cost is."""
+    taken, tables = {c for c in terms if isinstance(c, str)}, (df, labels.of(panel))
+    names = [name for t in tables if t is not None for name in t.select_dtypes("number")]
+    return describing.price(name for name in (*names, *_numeric(panel)) if name not in taken)
+
+
+def prices(price: ByItem, df: pd.DataFrame | None, panel: Panel, id_col: str) -> np.ndarray | None:
+    """[S]. A column that changes over time gives its median."""
+    temporal = _numeric(panel)
     if isinstance(price, str) and price in temporal:
         price = pd.DataFrame(temporal[price].values, panel.ids).median(axis=1).clip(lower=0)
-    elif isinstance(price, str) and price in df:
+    elif isinstance(price, str) and df is not None and price in df:
         values = pd.Series(cells.numbers(df[price])).clip(lower=0)
         price = values.groupby(df[id_col].to_numpy()).median()
     return None if price is None else PRICE.values(price, panel)
