@@ -17,7 +17,7 @@ from shmoe.forecast.history import History
 from shmoe.forecast.settings import Settings
 from shmoe.forecast.synthetic import make_spare_parts
 
-SETS = {"Car parts": (3, 2), "Online": (14, 2)}  # the lead time, and the windows of that length
+SETS = {"Car parts": (2, 1, 3), "Online": (7, 7, 4)}  # the lead time, the review, and the windows
 
 
 def seeds_apart(fit):
@@ -32,12 +32,13 @@ def main():
     parser.add_argument("--earlier", type=int, default=0, help="horizons before the last")
     arguments = parser.parse_args()
     panels = public_panels.load(arguments.data)
-    for name, (lead, windows) in SETS.items():
+    for name, (lead, review, windows) in SETS.items():
         h = public_panels.HORIZONS[panels[name].frequency.unit]
         panel = panels[name].without_last(arguments.earlier * h)
-        backtest = run_backtest(panel, Settings(h=lead, progress=False), windows)
+        backtest = run_backtest(panel, Settings(h=lead + review, progress=False), windows)
         for target in ({"service_level": 95}, {"fill_rate": 90}, {"fill_rate": 95}):
-            table = stock_play.score(backtest, Terms(lead, **target).resolve(panel, lead))
+            policy = Terms(lead, review, **target).resolve(panel, lead + review)
+            table = stock_play.score(backtest, policy)
             print(f"{name}, {target}\n{table.round(3).to_string()}", flush=True)
 
     def new(seed):

@@ -92,3 +92,13 @@ def test_the_ridge_keeps_real_terms_and_lets_idle_ones_fade(seed):
     errors = ridge.fit(x, y, np.tile(np.arange(150) >= 10, (20, 1)), terms) - true
     assert errors[:, :10].std() < 0.03
     assert errors[:, 10:].std() < 0.008
+
+
+def test_the_sums_bands_are_not_learned_from_days_that_the_calendar_has_seen():
+    rng = np.random.default_rng(0)
+    days = np.exp(0.1 * rng.normal(size=200))
+    y = rng.poisson(rng.lognormal(1, 0.5, (130, 1)) * days)
+    model = shmoe.Forecaster(14, max_steps=1, progress=False).fit(long_frame(dict(enumerate(y))))
+    assert model.fitted.schema.shared
+    (shared,) = model.dependence.shared
+    assert 0.09 < np.sqrt(sum(shared[1:])) < 0.14

@@ -5,11 +5,14 @@ A network's errors on its own training days are too small, above all those that 
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from shmoe.forecast._data.panel import Panel
+from shmoe.forecast._inputs.pretrained.group_sums import shared_calendar
+from shmoe.forecast._inputs.pretrained.regressors import Regressors
 from shmoe.forecast._inputs.schema import Schema
 from shmoe.forecast._model import prediction
 from shmoe.forecast._model.counts import Counts
@@ -44,12 +47,20 @@ class Hindcasts(NamedTuple):
     series: np.ndarray = np.empty(0, int)
     origins: np.ndarray = np.empty(0, int)
 
+    def _unseeing(self) -> Schema:
+        """A shared calendar that was fitted on these periods would hide their shared errors."""
+        if self.schema.shared is None:
+            return self.schema
+        earlier = self.panel.without_last(self.panel.periods - int(self.origins[0]))
+        plain = replace(self.schema, shared=None)
+        return replace(plain, shared=shared_calendar(Regressors(earlier, plain)))
+
     def evidence(self) -> Evidence | None:
         if self.network is None:
             return None
         panel, series, h, count = self.panel, self.series, self.schema.horizon, len(self.origins)
         rows, starts = np.tile(series, count), self.origins.repeat(len(series))
-        forecast = prediction.predict_windows(self.network, self.schema, panel, rows, starts)
+        forecast = prediction.predict_windows(self.network, self._unseeing(), panel, rows, starts)
         columns = starts[:, None] + np.arange(h)
         actual = panel.y[rows[:, None], columns.clip(max=panel.periods - 1)]
         born = (~np.isnan(panel.y[series])).argmax(1)

@@ -21,7 +21,9 @@ from shmoe.forecast._reading import words
 
 MOST_COLUMNS, MOST_GROUPINGS = 8, 16
 LEAST_CROSSED = 8  # series in the mean group of two columns
-WILD = 2.75  # standard deviations, past which a group's period was no ordinary one
+# Standard deviations, past which a group's period was no ordinary one. A limit near 3 would also
+# cut the tails of ordinary noise, which hides shared errors of a few per cent.
+WILD = 4.5
 
 
 def as_groups(panel: Panel) -> pd.DataFrame:
