@@ -108,3 +108,9 @@ def test_a_fit_learns_from_its_latest_periods_and_little_data_gets_the_defaults(
         model.predict_totals(static_df=regions, by="region", n_paths=10)
     for little in (sales(["a"]), sales(periods=5)):
         assert replace(quick().fit(little).dependence, spread=0, usual_age=0) == Dependence()
+
+
+def test_a_small_shared_error_is_not_cut_away_with_the_wild_periods():
+    truth = Dependence(strengths=(0.0,), shared=(Shared(("store",), 0, 0, 0.01),))
+    found = sum(sum(shared[1:]) for shared in learned(truth).shared)
+    assert found == pytest.approx(0.01, rel=0.35)

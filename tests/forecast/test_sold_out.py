@@ -112,3 +112,19 @@ def test_another_file_gives_what_a_column_does(run, flag, layout):
     run(f"forecast whole.csv --horizon 2 --steps 0 --out a.csv {flag} mark")
     run(f"forecast sales.csv --horizon 2 --steps 0 --out b.csv {flag} mark=marks.csv")
     assert pd.read_csv("a.csv").equals(pd.read_csv("b.csv"))
+
+
+@pytest.mark.parametrize("days", [[30], [9, 30, 103], [2, 3, 100, 104]])
+@pytest.mark.parametrize("freq", ["W", "MS"])
+def test_scattered_days_mark_their_weeks_or_months(run, days, freq):
+    df = long_frame({"a": np.random.default_rng(0).poisson(9, 182)})
+    df["out"] = pd.Series(1, days)
+    df.to_csv("whole.csv", index=False)
+    df.drop(columns="out").to_csv("sales.csv", index=False)
+    df.dropna().drop(columns="y").to_csv("out.csv", index=False)
+    flags = f"--horizon 1 --steps 0 --freq {freq} --sold-out-col out"
+    run(f"forecast whole.csv --save a {flags}")
+    run(f"forecast sales.csv --save b {flags}=out.csv")
+    a, b = (shmoe.Forecaster.load(name).history.panel.sold_out for name in "ab")
+    assert a.any()
+    assert np.array_equal(a, b)

@@ -107,12 +107,13 @@ def _read_sales(frame: pd.DataFrame, layout: Layout, settings: Settings) -> tupl
 def _read_sold_out(
     frame: pd.DataFrame, layout: Layout, y: np.ndarray, name: str | None
 ) -> np.ndarray | None:
-    """A period has sold out if any of its rows has."""
+    """A period has sold out if any of its rows has. An empty cell says that it has not."""
     if name is None:
         return None
     sold_out = np.zeros(y.shape, bool)
     if name in frame.columns:
-        sold_out.reshape(-1)[layout.cell[~is_off(frame[name], "sold out", "in stock")]] = True
+        marks = pd.Series(np.nan_to_num(cells.numbers(frame[name])), frame.index, name=name)
+        sold_out.reshape(-1)[layout.cell[~is_off(marks, "sold out", "in stock")]] = True
     others = y[~sold_out]
     if (y[sold_out] > 0).any() and (others == 0).any() and not (others > 0).any():
         warnings.warn(

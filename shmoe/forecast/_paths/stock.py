@@ -36,13 +36,16 @@ def price_column(df: pd.DataFrame | None, panel: Panel, terms: Iterable[object])
 
 
 def prices(price: ByItem, df: pd.DataFrame | None, panel: Panel, id_col: str) -> np.ndarray | None:
-    """[S]. A column that changes over time gives its median."""
-    temporal = _numeric(panel)
-    if isinstance(price, str) and price in temporal:
-        price = pd.DataFrame(temporal[price].values, panel.ids).median(axis=1).clip(lower=0)
-    elif isinstance(price, str) and df is not None and price in df:
-        values = pd.Series(cells.numbers(df[price])).clip(lower=0)
-        price = values.groupby(df[id_col].to_numpy()).median()
+    """[S]. A column that changes over time gives its median, and a refund counts as 0."""
+    temporal, static = _numeric(panel), labels.of(panel).select_dtypes("number")
+    if isinstance(price, str):
+        if price in temporal:
+            price = pd.DataFrame(temporal[price].values, panel.ids).median(axis=1).clip(lower=0)
+        elif price in static:
+            price = static[price].set_axis(panel.ids).clip(lower=0)
+        elif df is not None and price in df:
+            values = pd.Series(cells.numbers(df[price])).clip(lower=0)
+            price = values.groupby(df[id_col].to_numpy()).median()
     return None if price is None else PRICE.values(price, panel)
 
 

@@ -19,7 +19,7 @@ from shmoe.forecast._reading.ids import respelled
 from shmoe.forecast._reading.long_form import read_records
 from shmoe.forecast._reading.options import ReadOptions, Wanted
 from shmoe.forecast._reading.side_files import KEYS, read_future, read_static
-from shmoe.forecast._reading.summing import Summed, to_periods
+from shmoe.forecast._reading.summing import Summed, onto_periods, to_periods
 from shmoe.forecast._reading.tables import Table, about
 
 
@@ -124,8 +124,12 @@ def read(
             raise InputError(
                 f"{files[name]} and {path} must both hold dates, or both number periods"
             )
-        side = to_periods(side, freq, [], like=like)
-        if name in marks and name not in (*plans, *settings.hist_exog_list):
+        is_mark = name in marks and name not in (*plans, *settings.hist_exog_list)
+        if is_mark or side_files.lists_a_flag(side[name]):
+            side = onto_periods(side, df["ds"], freq)
+        else:
+            side = to_periods(side, freq, [], like=like)
+        if is_mark:
             df = side_files.with_marks(df, side, name, files[name], marks)
             continue
         df, values = side_files.with_covariate(df, side, name, files[name], notes)

@@ -69,17 +69,21 @@ def read_static(files: Mapping[str, str], options: ReadOptions, ids: pd.Index) -
     return pd.concat(by_id, axis=1) if by_id else pd.DataFrame(index=ids.rename("unique_id"))
 
 
+def lists_a_flag(column: pd.Series) -> bool:
+    """Whether it has only ones, and so leaves out the periods in which it is 0."""
+    return not cells.is_categorical(column) and bool((column.dropna() == 1).all())
+
+
 def with_covariate(
     df: pd.DataFrame, side: pd.DataFrame, name: str, path: str, notes: list[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The sales with another file's covariate, and all that file's values. A file that has only one
-    number lists the periods of a flag, which is 0 in the others."""
+    """The sales with another file's covariate, and all that file's values."""
     values = _one_value_a_period(side, name)
     df = df.join(values, on=KEYS)
     if df[name].isna().all():
         raise InputError(f"{path} has no id and date in common with the sales")
-    if not cells.is_categorical(side[name]) and values.nunique() == 1 and df[name].hasnans:
-        notes.append(f"{path} has only {name} = {values.max():g}, so it is 0 in the other periods")
+    if lists_a_flag(side[name]) and df[name].hasnans:
+        notes.append(f"{path} has only {name} = 1, so it is 0 in the other periods")
         df[name] = df[name].fillna(0)
     elif absent := sorted(set(df["unique_id"].unique()) - set(side["unique_id"].unique())):
         notes.append(Caution(f"{path} has no {name} for {listed(absent)}"))

@@ -108,6 +108,19 @@ def _forget_thin_periods(
     )
 
 
+def onto_periods(
+    df: pd.DataFrame, sold: pd.Series, freq: str | int | Frequency | None
+) -> pd.DataFrame:
+    """Moves scattered dates, which show no period of their own, to those of the sales' stamps."""
+    stamps = pd.Index(sold.unique()).sort_values()
+    if not isinstance(stamps, pd.DatetimeIndex) or df["ds"].isin(stamps).all():
+        return df
+    period = frequency.parse(freq, stamps) if isinstance(freq, str | int) else freq
+    period, like = period or frequency.infer(stamps), stamps[0]
+    starts, ends = _bounds(pd.DatetimeIndex(df["ds"]), period, _anchor(freq, period, like), like)
+    return df.assign(ds=(ends - DAY if period.unit == "month end" else starts).as_unit("us"))
+
+
 def to_periods(
     df: pd.DataFrame,
     freq: str | int | Frequency | None,

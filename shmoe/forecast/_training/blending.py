@@ -64,10 +64,8 @@ class _Sample:
 
     def __init__(self, start: Start, panel: Panel, periods: int) -> None:
         network, schema, h = start.network, start.schema, start.schema.horizon
-        windows, parts = (
-            Windows(panel, schema),
-            latest_windows(panel, schema, periods, quarter(h), 0),
-        )
+        windows = Windows(panel, schema)
+        parts = latest_windows(panel, schema, periods, quarter(h), seed=0)
         self.batches = [windows.batch(*part).to(network.head.proj.weight.device) for part in parts]
         self.rows = np.concatenate([rows for rows, _ in parts])
         y, self._start = panel.y[self.rows], network
@@ -109,7 +107,8 @@ def _keeping_seasons(
     year = year_of(panel.frequency)
     if not 0 < (periods := year // 2) < panel.periods:
         return share
-    coming = _Sample(start, _repeated(panel, year, periods), periods)
+    some = panel.of_rows(np.unique(checked.rows))
+    coming = _Sample(start, _repeated(some, year, periods), periods)
     most = MOST_HARM * checked.worst_harm(blended(start.network, tuned, share))
     while share >= SHARES[1]:
         if coming.worst_harm(blended(start.network, tuned, share)) <= max(most, SLIGHT_HARM):
