@@ -83,17 +83,15 @@ def with_future(panel: Panel, futr_df: pd.DataFrame | None, settings: Settings) 
     if not panel.future:
         return panel
 
-    ahead: dict[str, Column] | None = _planned(panel, futr_df[used], cell, h)
     rows = np.bincount(cell, minlength=len(panel.ids) * h).reshape(-1, h)
-    if ahead and (rows != 1).any():
-        is_open = np.ones_like(rows, bool) if panel.closed is None else ~panel.closed
-        may_be_sparse = rows.max() == 1 or futr_df.empty
-        ahead = (
-            sparse_plans.completed(panel, ahead, (rows > 0) & is_open) if may_be_sparse else None
-        )
-    if ahead is None:
+    if rows.max() != 1 and not futr_df.empty:
         raise _miscounted(panel, rows)
+    ahead = _planned(panel, futr_df[used], cell, h)
     if not rows.all():
+        is_ordinary = rows > (0 if panel.closed is None else panel.closed)
+        if (whole := sparse_plans.completed(panel, ahead, is_ordinary)) is None:
+            raise _miscounted(panel, rows)
+        ahead = whole
         text = f"the plan lists {rows.sum():,} of {rows.size:,} periods; the others have the usual "
         warnings.warn(text + listed(ahead), cells.Finding, stacklevel=5)
     future = {

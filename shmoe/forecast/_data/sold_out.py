@@ -72,16 +72,15 @@ class _Series(NamedTuple):
         from scipy.ndimage import uniform_filter1d
 
         def nearby(values: np.ndarray) -> np.ndarray:
+            """Sums over about `span` periods either side, with soft edges."""
             once = uniform_filter1d(values, 2 * span + 1, mode="constant")
             return np.asarray(span * 2 * uniform_filter1d(once, span | 1, mode="constant"))
 
         periods = self.known.sum(1, keepdims=True)
         prior = PRIOR_PERIODS * self.sales.sum(1, keepdims=True) / periods
         usual = (demand.sum(1, keepdims=True) + prior) / (periods + PRIOR_PERIODS)
-        level = (nearby(demand) + PRIOR_PERIODS * usual) / (
-            nearby(1.0 * self.known) + PRIOR_PERIODS
-        )
-        mean = level * self.known
+        weight = nearby(1.0 * self.known) + PRIOR_PERIODS
+        mean = self.known * (nearby(demand) + PRIOR_PERIODS * usual) / weight
         for codes in self.groupings.transpose(1, 0, 2):
             cells = codes + (codes.max() + 1) * np.arange(len(codes))[:, None]
             sold, due = (np.bincount(cells.ravel(), v.ravel())[cells] for v in (demand, mean))

@@ -77,7 +77,8 @@ def play(y: np.ndarray, periods: int, players: Sequence[Policy], foresight: Fore
     policy, known = players[0], ~np.isnan(y)
     is_listed = (known.cumsum(1) - known > 0)[:, -periods:]
     schedule, rows = _schedule(policy, is_listed), np.arange(len(y))
-    demand = np.nan_to_num(units.as_written(y[:, -periods:])) * (schedule.cumsum(1) > 0)
+    demand = np.nan_to_num(units.as_written(y[:, -periods:]).astype(np.float64))
+    demand *= schedule.cumsum(1) > 0
     ahead = int(policy.cover.max()) + 1
     shelf, coming = np.zeros((len(players), len(y))), np.zeros((len(players), len(y), ahead))
     left, short = np.empty((2, len(players), len(y), periods))

@@ -15,11 +15,10 @@ from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._data.panel import DEFAULT_MASK
 from shmoe.forecast._io.report import Unsettled, asking_once
 from shmoe.forecast._reading import on_hand, remembering, review, side_files
-from shmoe.forecast._reading.ids import respelled
 from shmoe.forecast._reading.long_form import read_records
 from shmoe.forecast._reading.options import ReadOptions, Wanted
-from shmoe.forecast._reading.side_files import KEYS, read_future, read_static
-from shmoe.forecast._reading.summing import Summed, onto_periods, to_periods
+from shmoe.forecast._reading.side_files import KEYS, read_static
+from shmoe.forecast._reading.summing import Summed, to_periods
 from shmoe.forecast._reading.tables import Table, about
 
 
@@ -118,21 +117,12 @@ def read(
     ends = df.groupby("unique_id", observed=True)["ds"].max()
     ids, all_ids = ends.index.astype(object), {*records.df["unique_id"].unique(), *known}
     options = replace(options, weeks=own_options.weeks, id_cols=table.found.get("id_cols", ()))
+    beside = side_files.Beside(options, ids, freq, like, notes)
     for name in (name for name in temporal if name in files):
-        side = respelled(read_future(files[name], options, [name]), ids)
-        if side["ds"].dtype != df["ds"].dtype:
-            raise InputError(
-                f"{files[name]} and {path} must both hold dates, or both number periods"
-            )
-        is_mark = name in marks and name not in (*plans, *settings.hist_exog_list)
-        if is_mark or side_files.lists_a_flag(side[name]):
-            side = onto_periods(side, df["ds"], freq)
-        else:
-            side = to_periods(side, freq, [], like=like)
-        if is_mark:
-            df = side_files.with_marks(df, side, name, files[name], marks)
+        if name not in (*plans, *settings.hist_exog_list):
+            df = beside.with_marks(df, name, files[name], marks)
             continue
-        df, values = side_files.with_covariate(df, side, name, files[name], notes)
+        df, values = beside.with_covariate(df, name, files[name])
         if futr_df is not None and name in settings.futr_exog_list:
             is_planned = values["unique_id"].isin(all_ids) & (values["ds"] > ends.min())
             futr_df = futr_df.merge(values[is_planned], on=KEYS, how="outer")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -11,12 +12,14 @@ from shmoe.errors import InputError
 from shmoe.forecast._data import cells
 from shmoe.forecast._data.cells import listed
 from shmoe.forecast._data.frames import is_off
+from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._io.report import Caution
 from shmoe.forecast._reading import review, rows
 from shmoe.forecast._reading.ids import respelled
 from shmoe.forecast._reading.long_form import open_table, to_long, to_static
 from shmoe.forecast._reading.options import ReadOptions
-from shmoe.forecast._reading.tables import FIRST_SHEET, Table, about
+from shmoe.forecast._reading.summing import onto_periods, to_periods
+from shmoe.forecast._reading.tables import FIRST_SHEET, NoRows, Table, about
 
 KEYS = ["unique_id", "ds"]
 
@@ -69,47 +72,72 @@ def read_static(files: Mapping[str, str], options: ReadOptions, ids: pd.Index) -
     return pd.concat(by_id, axis=1) if by_id else pd.DataFrame(index=ids.rename("unique_id"))
 
 
-def lists_a_flag(column: pd.Series) -> bool:
+def _lists_a_flag(column: pd.Series) -> bool:
     """Whether it has only ones, and so leaves out the periods in which it is 0."""
     return not cells.is_categorical(column) and bool((column.dropna() == 1).all())
 
 
-def with_covariate(
-    df: pd.DataFrame, side: pd.DataFrame, name: str, path: str, notes: list[str]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The sales with another file's covariate, and all that file's values."""
-    values = _one_value_a_period(side, name)
-    df = df.join(values, on=KEYS)
-    if df[name].isna().all():
-        raise InputError(f"{path} has no id and date in common with the sales")
-    if lists_a_flag(side[name]) and df[name].hasnans:
-        notes.append(f"{path} has only {name} = 1, so it is 0 in the other periods")
-        df[name] = df[name].fillna(0)
-    elif absent := sorted(set(df["unique_id"].unique()) - set(side["unique_id"].unique())):
-        notes.append(Caution(f"{path} has no {name} for {listed(absent)}"))
-    return df, values.reset_index()
-
-
-def with_marks(
-    df: pd.DataFrame, side: pd.DataFrame, name: str, path: str, usual: Mapping[str, int]
-) -> pd.DataFrame:
-    """The sales with another file's stock-outs. `usual` has each mark's value in an ordinary
-    period, which the file may leave out. A stock-out with no row of sales gets one, as unknown."""
-    if not side["unique_id"].isin(df["unique_id"].unique()).any():
-        raise InputError(f"{path} has no id in common with the sales")
-    with about(path):
-        is_out = is_off(side[name].fillna(usual[name]), "yes", "no") == usual[name]
-    marked = pd.MultiIndex.from_frame(side.loc[is_out, KEYS].drop_duplicates())
-    sold = pd.MultiIndex.from_frame(df[KEYS])
-    more = marked[~marked.isin(sold)].to_frame(index=False)
-    spans = (
-        df.groupby("unique_id", observed=True)["ds"].agg(["min", "max"]).reindex(more["unique_id"])
-    )
+def _within_sales(keys: pd.DataFrame, df: pd.DataFrame) -> pd.DataFrame:
+    """Those after their series' first row, and before its end."""
+    dates = df.groupby("unique_id", observed=True)["ds"]
+    spans = dates.agg(["min", "max"]).reindex(keys["unique_id"])
     last = spans["max"].array if review.writes_zeros(df) else df["ds"].max()
-    more = more[(more["ds"] > spans["min"].array) & (more["ds"] <= last)]
-    more = more.assign(**{other: usual[other] for other in usual if other in df})
-    df = df.assign(**{name: sold.isin(marked) ^ usual[name]})
-    if more.empty:
-        return df
-    more = more.astype(df.dtypes[KEYS].to_dict()).assign(**{name: 1 - usual[name]})
-    return pd.concat([df, more])
+    return keys[(keys["ds"] > spans["min"].array) & (keys["ds"] <= last)]
+
+
+class Beside(NamedTuple):
+    """Adds other files' columns to the sales, whose ids and periods these are."""
+
+    options: ReadOptions
+    ids: pd.Index
+    freq: str | int | Frequency | None
+    like: pd.Timestamp | None
+    notes: list[str]
+
+    def _read(self, df: pd.DataFrame, name: str, path: str) -> pd.DataFrame:
+        side = respelled(read_future(path, self.options, [name]), self.ids)
+        if side["ds"].dtype != df["ds"].dtype:
+            raise InputError(f"{path} and the sales must both hold dates, or both number periods")
+        return side
+
+    def with_covariate(
+        self, df: pd.DataFrame, name: str, path: str
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Also all that file's values."""
+        side = self._read(df, name, path)
+        if is_flag := _lists_a_flag(side[name]):
+            side = onto_periods(side, df["ds"], self.freq)
+        else:
+            side = to_periods(side, self.freq, [], like=self.like)
+        values = _one_value_a_period(side, name)
+        df = df.join(values, on=KEYS)
+        if df[name].isna().all():
+            raise InputError(f"{path} has no id and date in common with the sales")
+        if is_flag and df[name].hasnans:
+            self.notes.append(f"{path} has only {name} = 1, so it is 0 in the other periods")
+            df[name] = df[name].fillna(0)
+        elif absent := sorted(set(df["unique_id"].unique()) - set(side["unique_id"].unique())):
+            self.notes.append(Caution(f"{path} has no {name} for {listed(absent)}"))
+        return df, values.reset_index()
+
+    def with_marks(
+        self, df: pd.DataFrame, name: str, path: str, usual: Mapping[str, int]
+    ) -> pd.DataFrame:
+        """Of stock-outs. `usual` has each mark's value in an ordinary period, which the file may
+        leave out. A stock-out with no row of sales gets one, as unknown."""
+        try:
+            side = onto_periods(self._read(df, name, path), df["ds"], self.freq)
+        except NoRows:
+            self.notes.append(f"{path} lists no stock-outs")
+            return df.assign(**{name: usual[name]})
+        if not side["unique_id"].isin(self.ids).any():
+            raise InputError(f"{path} has no id in common with the sales")
+        with about(path):
+            is_out = is_off(side[name].fillna(usual[name]), "yes", "no") == usual[name]
+        marked = pd.MultiIndex.from_frame(side.loc[is_out, KEYS].drop_duplicates())
+        sold = pd.MultiIndex.from_frame(df[KEYS])
+        df = df.assign(**{name: sold.isin(marked) ^ usual[name]})
+        more = _within_sales(marked[~marked.isin(sold)].to_frame(index=False), df)
+        marks = {other: usual[other] for other in usual if other in df} | {name: 1 - usual[name]}
+        more = more.astype(df.dtypes[KEYS].to_dict()).assign(**marks)
+        return df if more.empty else pd.concat([df, more])

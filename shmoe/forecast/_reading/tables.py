@@ -35,7 +35,7 @@ def about(path: object) -> Iterator[None]:
 
 
 class NoRows(InputError):
-    """A file has a header at most."""
+    """A file has a header alone. One without even that is a failed export."""
 
 
 @dataclass
@@ -266,7 +266,7 @@ def read_table(
         cause = f"{path} cannot be read: {str(error).strip()}"
         raise InputError(f"{cause}; export it again, as CSV if you can") from error
     if table.frame.empty:
-        raise NoRows(
+        raise (NoRows if len(table.frame.columns) > 1 else InputError)(
             f"{path} has no rows of data under a header; check the export, or give --sheet"
         )
     return table

@@ -27,9 +27,8 @@ USUAL_ORDERS, MOST_OF_HISTORY = 8, 1 / 3  # that a backtest plays, unless it is 
 
 def usual_windows(policy: Policy, h: int, step: int, periods: int) -> int:
     wanted = int((policy.arrival + USUAL_ORDERS * policy.interval).max())
-    return 1 + max(
-        0, min(math.ceil((wanted - h) / step), int(MOST_OF_HISTORY * periods - h) // step)
-    )
+    most = int(MOST_OF_HISTORY * periods - h) // step
+    return 1 + max(0, min(math.ceil((wanted - h) / step), most))
 
 
 def _model(backtest: Backtest, players: list[Policy], n_paths: int) -> play.Record:
@@ -50,14 +49,13 @@ def _model(backtest: Backtest, players: list[Policy], n_paths: int) -> play.Reco
 def _bootstrap(backtest: Backtest, policy: Policy, n_paths: int) -> play.Record:
     """Draws each period from the item's own since its first sale, and orders in the same way."""
     rng, ahead = np.random.default_rng(0), max(1, int(policy.cover.max()))
+    chunk = max(1, CHUNK_DRAWS // (ahead * n_paths))
 
     def foresight(period: int, decide: play.Decide, _: Sequence[object]) -> np.ndarray:
         history = backtest.panel.without_last(backtest.held - period)
         y, unit = units.as_written(sold_out.demand(history)), units.counted(history).unit
         unit, orders = np.ones(len(y)) if unit is None else unit, []
-        for rows in np.array_split(
-            np.arange(len(y)), 1 + len(y) // max(1, CHUNK_DRAWS // (ahead * n_paths))
-        ):
+        for rows in np.split(np.arange(len(y)), range(chunk, len(y), chunk)):
             counted = since_launch(y[rows])
             sales = -np.sort(-np.where(counted, y[rows], 0), axis=1)
             picks = rng.random((len(rows), ahead * n_paths)) * counted.sum(1, keepdims=True)
@@ -76,13 +74,12 @@ def _measures(record: play.Record, policy: Policy, price: np.ndarray | None) -> 
     else:
         unmet, asked = -left.clip(max=0), play.trailing(demand, policy.cover)
     stock = left.clip(0).sum(2, where=counts) / counts.sum(1).clip(1)
+    waited = short[:, counts].sum(1) / (demand[counts].sum() or np.nan)
     columns = {
         "cost": record.costs(policy).sum((1, 2)) if policy.has_costs.any() else None,
         "service": (unmet[:, is_last].round(units.PLACES) == 0).mean(1),
         "fill rate": 1 - unmet[:, is_last].sum(1) / (asked[is_last].sum() or np.nan),
-        "on time": None
-        if is_lost
-        else 1 - short[:, counts].sum(1) / (demand[counts].sum() or np.nan),
+        "on time": None if is_lost else 1 - waited,
         "stock": stock.sum(1),
         "stock value": None if price is None else stock @ np.nan_to_num(price),
     }
