@@ -83,8 +83,8 @@ class _Sample:
 
     def worst_harm(self, network: SwitchHurdle) -> float:
         """How much more it misses a window's total than the start does, as a share of the series'
-        usual demand and one large sale."""
-        return float(((self._misses(network) - self._before) / self._scale).max())
+        usual demand and one large sale. The very worst of thousands is chance."""
+        return float(np.quantile((self._misses(network) - self._before) / self._scale, 0.99))
 
 
 def _repeated(panel: Panel, year: int, periods: int) -> Panel:
