@@ -31,6 +31,9 @@ demo: $(DEMO_READY)
 quick: lint
 	$(BIN)/pytest $(PARALLEL) --quiet -k "not triton" $(QUICK)
 
+# glibc would hand each large array back to the system, and fault the next one in again.
+test: export MALLOC_TRIM_THRESHOLD_ := 1000000000
+test: export MALLOC_MMAP_THRESHOLD_ := 1000000000
 test: $(READY)
 	$(BIN)/pytest $(PARALLEL)
 
