@@ -13,7 +13,7 @@ QUICK := tests/layer tests/likelihood tests/model tests/core/test_bfloat16.py \
 	$(addprefix tests/forecast/test_,frames.py layouts.py metrics.py released.py)
 
 .PHONY: env demo quick test test-compiled test-compiled-subset test-libraries test-install
-.PHONY: test-ports test-versions lint bench
+.PHONY: test-accuracy test-ports test-versions lint bench
 env: $(READY)
 
 $(READY): $(BUILT_FROM)
@@ -32,10 +32,13 @@ quick: lint
 	$(BIN)/pytest $(PARALLEL) --quiet -k "not triton" $(QUICK)
 
 # glibc would hand each large array back to the system, and fault the next one in again.
-test: export MALLOC_TRIM_THRESHOLD_ := 1000000000
-test: export MALLOC_MMAP_THRESHOLD_ := 1000000000
+test test-accuracy: export MALLOC_TRIM_THRESHOLD_ := 1000000000
+test test-accuracy: export MALLOC_MMAP_THRESHOLD_ := 1000000000
 test: $(READY)
 	$(BIN)/pytest $(PARALLEL)
+
+test-accuracy: $(READY)
+	$(BIN)/pytest $(PARALLEL) -m accuracy tests/forecast
 
 # Runs the compiled GPU kernels on an emulator. It needs Linux and g++ 12 or later.
 test-compiled: $(READY)

@@ -7,6 +7,7 @@ import pytest
 import shmoe
 from tests.forecast.helpers import MEAN, long_frame
 
+pytestmark = pytest.mark.accuracy
 STOCK = f"{MEAN}-q-0.95"
 seeds = pytest.mark.parametrize("seed", range(2))
 

@@ -13,7 +13,10 @@ from shmoe.forecast.synthetic import make_spare_parts
 from shmoe.nn.model import Output
 from tests.forecast.helpers import MEAN, long_frame, quick, sales
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*mistyped", "ignore:.*beats the model")
+pytestmark = [
+    pytest.mark.accuracy,
+    pytest.mark.filterwarnings("ignore:.*mistyped", "ignore:.*beats the model"),
+]
 
 
 def forecasts(y, first="2022-01-01", freq="D", **options):

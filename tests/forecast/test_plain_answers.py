@@ -14,7 +14,7 @@ from shmoe.forecast._model import guard, prediction
 from shmoe.forecast._model.counts import Counts
 from tests.forecast.helpers import MEAN, long_frame
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*mistyped")
+pytestmark = [pytest.mark.accuracy, pytest.mark.filterwarnings("ignore:.*mistyped")]
 SEEDS = range(100, 104)
 
 

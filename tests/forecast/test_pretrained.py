@@ -18,6 +18,8 @@ from shmoe.forecast._training.run import Run
 from shmoe.forecast.synthetic import make_store
 from tests.forecast.helpers import COVARIATES, MEAN, long_frame, plan, quick, sales, write_file
 
+pytestmark = pytest.mark.accuracy
+
 
 def pretrained(h=7, max_steps=0, **options):
     options = {"start": "pretrained", "progress": False, "device": "cpu", **options}

@@ -8,6 +8,7 @@ import shmoe
 from shmoe.forecast._inputs.pretrained import ridge
 from tests.forecast.helpers import MEAN, long_frame
 
+pytestmark = pytest.mark.accuracy
 H, ITEMS = 28, 400
 
 

@@ -21,9 +21,8 @@ from shmoe.forecast._paths.joint import Paths
 from shmoe.forecast._paths.policy import Policy
 from shmoe.forecast.metrics import known_mean
 
-FACTORS = 2 ** (
-    np.array([0, 1, 2, 3, -1, -2]) / 2
-)  # on the holding cost; the first changes nothing
+# On the holding cost. The first changes nothing, and wins a tie.
+FACTORS = 2 ** (np.array([0, 1, 2, 3, -1, -2]) / 2)
 MOST_ORDERS, MOST_OF_HISTORY, MOST_FORECASTS, PATHS = 52, 0.5, 12_000, 200
 LEAST_BLOCKS = 3  # of two covers each, which are taken to err apart
 SURE = 2  # standard errors
@@ -53,9 +52,7 @@ def _foresight(
     they share the guard's."""
     network, schema, panel = fitted
     counts, unit, _ = sold_out.counted_demand(panel, schema.unit)
-    rows, origins = np.meshgrid(
-        range(len(panel.y)), panel.periods - periods + reviews, indexing="ij"
-    )
+    origins, rows = np.meshgrid(panel.periods - periods + reviews, range(len(panel.y)))
     forecasts = predict_windows(network, schema, counts, rows.ravel(), origins.ravel())
 
     def foresight(period: int, decide: play.Decide, inputs: Sequence[object]) -> np.ndarray:

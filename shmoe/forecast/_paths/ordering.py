@@ -78,10 +78,8 @@ class _Needs(NamedTuple):
     def of(cls, totals: np.ndarray, policy: Policy, position: Position) -> _Needs:
         rows, arrival, cover = np.arange(len(totals))[:, None], policy.arrival, policy.cover
         periods = arrival[:, None] + np.arange(policy.interval.max())
-        counts, periods = (
-            periods < cover[:, None],
-            np.minimum(periods, (cover - 1).clip(0)[:, None]),
-        )
+        counts = periods < cover[:, None]
+        periods = np.minimum(periods, (cover - 1).clip(0)[:, None])
         due = position.coming.cumsum(1)
         too_late = due[rows, periods[:, -1:]] - due[rows, periods]
         stock = (totals[rows, periods] + too_late[..., None]) * counts[:, :1, None]
