@@ -252,7 +252,7 @@ class Forecaster:
         if totals is not None:
             request.resolve(history.panel, settings, **totals)
         if plan:
-            plans.with_future(history.panel.tail(1), futr_df, settings)
+            plans.with_future(history.panel, futr_df, settings)
 
     def predict(
         self,

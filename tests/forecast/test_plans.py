@@ -212,3 +212,10 @@ def test_a_file_of_promotions_alone_gives_what_a_whole_column_does(run):
     run("forecast whole.csv --horizon 7 --steps 2 --out a.csv --futr-exog promo")
     run("forecast sales.csv --horizon 7 --steps 2 --out b.csv --futr-exog promo=promos.csv")
     assert pd.read_csv("a.csv").equals(pd.read_csv("b.csv"))
+
+
+def test_the_check_takes_a_plan_of_promotions_after_a_day_of_them():
+    df = sales().assign(event=lambda d: np.where(d["ds"] == d["ds"].max(), "fair", "none"))
+    fair = pd.DataFrame({"unique_id": ["a"], "ds": "2024-03-02", "event": "fair"})
+    with pytest.warns(UserWarning, match="lists 1 of"):
+        quick(futr_exog_list=["event"]).check(df, fair)
