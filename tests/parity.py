@@ -47,17 +47,25 @@ def _results(module, x, dy, y, balance):
     return {"y": y, **({"x": x.grad} if x.requires_grad else {}), **gradients(module)}
 
 
-def run_layer(layer, x, dy, mask=None, x_grad=True):
+def run_layer(layer, x, dy, mask=None, x_grad=True, expert=None):
     layer.zero_grad()
     x = x.detach().requires_grad_(x_grad)
-    y, routing = layer(x, mask, return_routing=True)
+    y, routing = layer(x, mask, expert=expert, return_routing=True)
     return _results(layer, x, dy, y, routing.balance_loss)
 
 
 def twin_of(layer):
     sizes = layer.d_model, layer.d_hidden, layer.num_experts
     options = layer.gate, layer.activation, layer.top_k, layer.renormalize
-    names = "score", "route_scale", "bias_rate", "d_shared", "shared_gate"
+    names = (
+        "score",
+        "route_scale",
+        "bias_rate",
+        "d_shared",
+        "shared_gate",
+        "num_groups",
+        "top_groups",
+    )
     routing = {name: getattr(layer, name) for name in names}
     twin = reference.SwitchMoE(*sizes, *options, **routing).double()
     twin.load_state_dict(layer.state_dict())
@@ -66,9 +74,10 @@ def twin_of(layer):
     return twin
 
 
-def run_reference(layer, x, dy, mask=None, x_grad=True):
+def run_reference(layer, x, dy, mask=None, x_grad=True, expert=None):
     twin, x = twin_of(layer), x.detach().cpu().double().requires_grad_(x_grad)
-    return _results(twin, x, dy.cpu().double(), *twin(x, None if mask is None else mask.cpu()))
+    others = (None if t is None else t.cpu() for t in (mask, expert))
+    return _results(twin, x, dy.cpu().double(), *twin(x, *others))
 
 
 def shifted(tensor):
@@ -82,8 +91,8 @@ def inputs(layer, *shape):
     return torch.randn(2, *shape, layer.d_model).to(like).unbind()
 
 
-def assert_parity(layer, x, dy, mask=None, x_grad=True):
-    actual = run_layer(layer, x, dy, mask, x_grad)
+def assert_parity(layer, x, dy, mask=None, x_grad=True, expert=None):
+    actual = run_layer(layer, x, dy, mask, x_grad, expert)
     assert all(value.dtype == x.dtype for value in actual.values())
-    assert_close(actual, run_reference(layer, x, dy, mask, x_grad), BOUNDS[x.dtype])
+    assert_close(actual, run_reference(layer, x, dy, mask, x_grad, expert), BOUNDS[x.dtype])
     return actual

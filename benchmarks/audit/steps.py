@@ -27,7 +27,7 @@ VARIANTS = {
     "other": "GELU experts, the switch gate, a mask, and float32 x as under autocast",
     "top-k": "2 experts a token with the exact gate",
     "top-k-switch": "8 of 128 experts with the switch gate, renormalised",
-    "sigmoid": "the same with sigmoid scores and a routing bias",
+    "sigmoid": "the same with sigmoid scores, a routing bias, and a choice within 4 of 8 groups",
     "experts": "grouped_experts with 8 of 128",
     "gpt-oss": "the same with clamps, biases, and transposed and interleaved weights",
     "gemma": "the same with gated tanh-GELU",
@@ -50,7 +50,7 @@ GATES = {  # the other variants run `grouped_experts`
     "other": Gate("switch"),
     "top-k": Gate(top_k=2),
     "top-k-switch": Gate("switch", 8, renormalize=True),
-    "sigmoid": Gate("switch", 8, "sigmoid", renormalize=True),
+    "sigmoid": Gate("switch", 8, "sigmoid", renormalize=True, num_groups=8, top_groups=4),
     "unaligned": Gate(),
     "lora-exact": Gate(),
 }

@@ -66,7 +66,7 @@ def errors(layer: shmoe.SwitchMoE, x: Tensor, dy: Tensor, found: Results) -> tup
     scores = logits.sigmoid() if layer.score == "sigmoid" else logits.softmax(-1)
     every = torch.arange(layer.num_experts, device=x.device)
     chosen = (found.expert[..., None] == every).any(1)
-    gates = reference.gate_weights(scores, layer.gate, layer.top_k, layer.renormalize, 2.0 * chosen)
+    gates = reference.gate_weights(scores, layer.gate, chosen, layer.renormalize)
 
     y, dx, dgates = torch.zeros_like(dy), torch.zeros_like(dy), torch.zeros_like(gates)
     by_weights = {"dw_in": _Error(), "dw_out": _Error()}

@@ -21,7 +21,7 @@ Keep = Literal["nothing", "slots", "pre-activations"]
 Settings = tuple[Any, ...]  # all of a call that is no tensor, in values that are quick to hash
 
 # A flat call. Those with a gradient lead, in the order of `Needs`. With `Choices`, "router" is the
-# slots' weights.
+# slots' weights. With a `Router`, "index" is any given experts.
 FACTORS = ("in_a", "in_b", "out_a", "out_b")  # of the adapters
 TENSORS = (
     *("x", "router", "w_in", "w_out", "b_in", "b_out", *FACTORS),
@@ -37,6 +37,13 @@ class Gate(NamedTuple):
     top_k: int = 1
     score: Score = "softmax"
     renormalize: bool = False
+    num_groups: int = 1
+    top_groups: int = 1
+
+    @property
+    def limits_groups(self) -> bool:
+        """Whether a token may choose only within its best groups of experts."""
+        return self.top_groups < self.num_groups
 
     @property
     def is_exact(self) -> bool:
@@ -56,6 +63,7 @@ class Router(NamedTuple):
     gate: Gate
     bias: Tensor | None = None  # [E] float32, added to the scores to choose the experts
     mask: Tensor | None = None  # False for a token whose slots stay empty
+    given: Tensor | None = None  # [N, k] int64: experts that take the place of its own choice
 
 
 class Choices(NamedTuple):
@@ -102,7 +110,7 @@ class Call:
         routing, w_in, w_out = self.routing, self.w_in, self.w_out
         index = gate = routing_bias = mask = None
         if isinstance(routing, Router):
-            router, gate, routing_bias, mask = routing
+            router, gate, routing_bias, mask, index = routing
         else:
             router, index = routing
         in_a, in_b, in_scaling = w_in.adapter or _NO_ADAPTER
@@ -134,7 +142,9 @@ class Call:
         x, router, w_in, w_out, b_in, b_out, in_a, in_b, out_a, out_b, *others = tensors
         s_in, s_out, index, routing_bias, mask, *_ = others
         gate, in_settings, out_settings, activation, dtype = settings
-        routing = Router(router, gate, routing_bias, mask) if gate else Choices(router, index)
+        routing = (
+            Router(router, gate, routing_bias, mask, index) if gate else Choices(router, index)
+        )
         first = _matrices(w_in, s_in, b_in, in_a, in_b, in_settings)
         second = _matrices(w_out, s_out, b_out, out_a, out_b, out_settings)
         return Call(x, routing, first, second, from_text(activation), dtype)

@@ -14,6 +14,7 @@ from shmoe_kernels.formats import Matrices
 # Takes a call's tensors, or None for those that it lacks, and gives its results likewise.
 Kernel = Callable[[Sequence[Any]], Sequence[Any]]
 LEAST_SCORE = 1e-30  # of a sigmoid, so that a sum of scores can be divided by
+MOST_GROUPS = 64  # a token's open groups are the bits of a word
 
 
 class CompileError(RuntimeError):
@@ -37,10 +38,13 @@ class Backend(Protocol):
 
         y[n] = sum_j weights[n, j] * f_index[n, j](x[n]), added in a fixed order. A router's index
         has each token's k largest scores, plus any bias, and its weights are those scores without
-        the bias, divided by their sum if the gate `normalizes`.
+        the bias, divided by their sum if the gate `normalizes`. If the gate `limits_groups`, the
+        index lies in the groups whose two largest such values have the largest sums. Any given
+        experts take its place. Unless they are k different ones, an unmasked token's scores are
+        NaN.
 
-        An index of -1 or E leaves its slot empty. Any other outside the experts makes y[n] NaN,
-        except on the native backend, whose caller has refused it.
+        An index of -1 or E leaves its slot empty. Any other outside the experts makes y[n] NaN.
+        The native backend's caller has refused both faults.
         """
 
     def prepare_backward(self, call: Call, needs: Needs) -> Kernel:

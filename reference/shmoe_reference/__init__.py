@@ -13,6 +13,7 @@ from shmoe_reference.moe import (
     switch_loss,
     switch_moe,
     updated_bias,
+    z_loss,
 )
 from shmoe_reference.objectives import hybrid_objective, probabilistic_objective
 
@@ -31,4 +32,5 @@ __all__ = [
     "switch_loss",
     "switch_moe",
     "updated_bias",
+    "z_loss",
 ]

@@ -99,14 +99,19 @@ def chosen(p: Tensor, top_k: int, bias: Tensor | float = 0.0) -> Tensor:
     return F.one_hot(best, p.shape[-1]).sum(-2)
 
 
-def gate_weights(
-    p: Tensor, gate: str, top_k: int = 1, renormalize: bool = False, bias: Tensor | float = 0.0
-) -> Tensor:
+def within_best_groups(ranks: Tensor, num_groups: int, top_groups: int) -> Tensor:
+    """DeepSeek-V3's limit: -inf outside the groups whose two best ranks have the largest sums."""
+    groups = ranks.unflatten(-1, (num_groups, -1))
+    totals = groups.sort(descending=True).values[..., :2].sum(-1)
+    return groups.masked_fill(chosen(totals, top_groups)[..., None] == 0, -math.inf).flatten(-2)
+
+
+def gate_weights(p: Tensor, gate: str, choice: Tensor, renormalize: bool = False) -> Tensor:
     """g = one_hot(argmax p) + (p - stopgrad(p)), or one of the two gates it is compared with.
 
     With k experts, t keeps the chosen k of p, and w = t / sum(t) takes the place of the one-hot.
     """
-    t = chosen(p, top_k, bias) * p
+    t = choice * p
     w = t / t.sum(-1, keepdim=True)
     if gate == "ste":
         return w.detach() + (p - p.detach())
@@ -126,6 +131,11 @@ def balance_loss(p: Tensor) -> Tensor:
 def switch_loss(p: Tensor, load: Tensor) -> Tensor:
     """E sum_e (load_e / sum(load)) mean(p_e), from the Switch Transformer."""
     return p.shape[-1] * (load / load.sum() * p.mean(0)).sum() if len(p) else p.sum()
+
+
+def z_loss(logits: Tensor) -> Tensor:
+    """The mean over tokens of logsumexp(logits [N, E]) squared, from ST-MoE."""
+    return logits.logsumexp(-1).square().sum() / max(len(logits), 1)
 
 
 def updated_bias(bias: Tensor, load: Tensor, rate: float) -> Tensor:
@@ -148,16 +158,25 @@ def switch_moe(
     route_scale: float = 1.0,
     bias: Tensor | float = 0.0,
     shared: Callable[[Tensor], Tensor] | None = None,
+    num_groups: int = 1,
+    top_groups: int = 1,
+    given: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """x' = sum_e g_e f_e(x), and the probabilities [N, E] of the tokens that count.
 
-    The keyword arguments are DeepSeek-V3's routing, which the paper does not use.
+    The keyword arguments are DeepSeek-V3's routing, which the paper does not use. `given` [..., k]
+    has experts that take the place of the router's choice.
     """
     tokens = x.reshape(-1, x.shape[-1]) if mask is None else x[mask]
     logits = tokens @ router.T
     s = torch.softmax(logits, dim=-1) if score == "softmax" else torch.sigmoid(logits)
     p = s if score == "softmax" else s / s.sum(-1, keepdim=True)
-    g = route_scale * gate_weights(s, gate, top_k, renormalize, bias)
+    if given is None:
+        choice = chosen(within_best_groups(s + bias, num_groups, top_groups), top_k)
+    else:
+        given = given if mask is None else given[mask]
+        choice = F.one_hot(given.reshape(-1, top_k).long(), len(router)).sum(-2)
+    g = route_scale * gate_weights(s, gate, choice, renormalize)
     every_expert = torch.arange(len(router), device=x.device).expand_as(g)
     y = grouped_experts(tokens, every_expert, g, w_in, w_out, activation)
     if shared is not None:
@@ -200,11 +219,14 @@ class SwitchMoE(nn.Module):
         bias_rate: float = 0.0,
         d_shared: int = 0,
         shared_gate: bool = False,
+        num_groups: int = 1,
+        top_groups: int = 1,
     ) -> None:
         super().__init__()
         self.gate, self.activation = gate, activation
         self.top_k, self.renormalize = top_k, renormalize
         self.score, self.route_scale = score, route_scale
+        self.num_groups, self.top_groups = num_groups, top_groups
         self.router_weight = nn.Parameter(torch.zeros(experts, d))
         if _formula(activation).gated:
             self.gate_up_proj = nn.Parameter(torch.zeros(experts, 2 * h, d))
@@ -216,7 +238,9 @@ class SwitchMoE(nn.Module):
         if d_shared:
             self.shared = _SharedExpert(d, d_shared, activation, shared_gate)
 
-    def forward(self, x: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, x: Tensor, mask: Tensor | None = None, expert: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The output and the balance loss."""
         w_in = self.gate_up_proj if _formula(self.activation).gated else self.up_proj
         options = self.gate, self.activation, self.top_k, self.renormalize
@@ -226,7 +250,10 @@ class SwitchMoE(nn.Module):
             "route_scale": "route_scale",
             "bias": "routing_bias",
             "shared": "shared",
+            "num_groups": "num_groups",
+            "top_groups": "top_groups",
         }
         routing = {key: getattr(self, name) for key, name in names.items() if hasattr(self, name)}
+        routing["given"] = expert
         y, p = switch_moe(x, self.router_weight, w_in, self.down_proj, mask, *options, **routing)
         return y, balance_loss(p)

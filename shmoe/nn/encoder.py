@@ -66,5 +66,6 @@ class Encoder(nn.Module):
         routings = []
         for block in self.blocks:
             x, routing = block(x, batch.past_mask, routed)
-            routings += [routing] * routed
+            if routing is not None:
+                routings.append(routing)
         return self.norm(x), routings

@@ -16,12 +16,12 @@ from shmoe.nn.balance import LastForward, kl_to_uniform, outside_checkpoints
 from shmoe.nn.record import Routing, shares
 from shmoe.ops import backends, mixture, soft
 from shmoe.ops.backends import BackendName
-from shmoe.ops.call_checks import GATES, SCORES, lacking, result_type
-from shmoe.ops.experts import Lora, completed
+from shmoe.ops.call_checks import check_gate, lacking, result_type
+from shmoe.ops.experts import Lora, as_int64, completed
 from shmoe_kernels import formats
 from shmoe_kernels._activation import Activation, ActivationName, named
 from shmoe_kernels.call import Call, Gate, GateKind, Keep, Results, Router, Score
-from shmoe_kernels.checks import check_choice, check_size
+from shmoe_kernels.checks import check_choice, check_size, check_tensor, check_types
 
 FEW_EXPERTS = 8  # with more, whoever gets the exact gate by default is told of its cost
 # The options that a layer may have been pickled without, and that its repr leaves out at these.
@@ -33,6 +33,8 @@ _DEFAULTS = {
     "bias_rate": 0.0,
     "d_shared": 0,
     "shared_gate": False,
+    "num_groups": 1,
+    "top_groups": 1,
 }
 
 
@@ -47,22 +49,22 @@ def _default_gate(experts: int, top_k: int, score: Score) -> GateKind:
     return "ste"
 
 
-def _check_routing(gate: str, score: str, route_scale: float, bias_rate: float) -> None:
-    check_choice("gate", gate, GATES)
-    check_choice("score", score, SCORES)
-    for name, value in {"route_scale": route_scale, "bias_rate": bias_rate}.items():
+def _check_routing(gate: Gate, route_scale: float, **rates: float) -> None:
+    for name, value in {"route_scale": route_scale, **rates}.items():
         if isinstance(value, bool | str) or not hasattr(value, "__float__"):
             raise TypeError(f"{name} is {value!r}, but must be a number")
     if not 0 < route_scale < math.inf:
         raise ValueError(f"route_scale is {route_scale}, but must be finite and above 0")
-    if not 0 <= bias_rate < math.inf:
-        raise ValueError(f"bias_rate is {bias_rate}, but must be finite and from 0 up")
-    if score == "sigmoid" and gate != "switch":
+    for name, value in rates.items():
+        if not 0 <= value < math.inf:
+            raise ValueError(f"{name} is {value}, but must be finite and from 0 up")
+    if gate.score == "sigmoid" and gate.kind != "switch":
         raise ValueError(
-            f"score='sigmoid' needs gate='switch': gate={gate!r} is defined on a softmax"
+            f"score='sigmoid' needs gate='switch': gate={gate.kind!r} is defined on a softmax"
         )
-    if bias_rate and gate == "soft":
-        raise ValueError("bias_rate steers the choice of experts, but gate='soft' runs them all")
+    if gate.kind == "soft" and (rates["bias_rate"] or gate.limits_groups):
+        name = "bias_rate" if rates["bias_rate"] else "top_groups"
+        raise ValueError(f"{name} steers the choice of experts, but gate='soft' runs them all")
 
 
 def _routing(found: Results, k: int, score: Score) -> Routing:
@@ -89,6 +91,8 @@ class SwitchMoE(nn.Module):
     route_scale: multiplies the chosen experts' weights.
     bias_rate: the step of `update_routing_bias`. With it or with sigmoid scores, experts are chosen
         by their scores plus the buffer `routing_bias`, which is float32 in any model.
+    num_groups, top_groups: the experts form so many equal runs, and a token chooses within the
+        `top_groups` whose two best scores, with the bias, have the largest sums.
     d_shared: the width of a dense expert that is added for every token. With `shared_gate` it is
         weighted by a sigmoid of the token.
     backend: "auto", "triton", "native" or "torch".
@@ -111,6 +115,8 @@ class SwitchMoE(nn.Module):
         bias_rate: float = 0.0,
         d_shared: int = 0,
         shared_gate: bool = False,
+        num_groups: int = 1,
+        top_groups: int | None = None,
         backend: BackendName = "auto",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -120,10 +126,13 @@ class SwitchMoE(nn.Module):
         check_size("d_hidden", d_hidden)
         check_size("num_experts", num_experts)
         check_size("top_k", top_k)
-        if top_k > num_experts:
-            raise ValueError(f"top_k is {top_k}, but there are only {num_experts} experts")
+        if top_groups is None and num_groups != 1:
+            raise ValueError(f"num_groups is {num_groups!r}, but top_groups is not given")
+        top_groups = 1 if top_groups is None else top_groups
         gate = _default_gate(num_experts, top_k, score) if gate is None else gate
-        _check_routing(gate, score, route_scale, bias_rate)
+        routing = Gate(gate, top_k, score, renormalize, num_groups, top_groups)
+        check_gate(routing, num_experts)
+        _check_routing(routing, route_scale, bias_rate=bias_rate)
         check_size("d_shared", d_shared, least=0)
         if shared_gate and not d_shared:
             raise ValueError("shared_gate weighs the shared expert, but d_shared is 0")
@@ -131,6 +140,7 @@ class SwitchMoE(nn.Module):
         check_choice("backend", backend, backends.NAMES)
         self.d_model, self.d_hidden, self.num_experts = d_model, d_hidden, num_experts
         self.top_k, self.renormalize = int(top_k), bool(renormalize)
+        self.num_groups, self.top_groups = int(num_groups), int(top_groups)
         self.gate, self.activation, self.backend = gate, activation, backend
         self.score, self.bias_rate = score, float(bias_rate)
         # With dynamic shapes, torch.compile traces a second time to settle any float that it reads.
@@ -189,6 +199,7 @@ class SwitchMoE(nn.Module):
             "soft_gate": self.gate == "soft",
             "weights_sum_to_one": self.renormalize or self.gate != "switch",
             "routing_bias": self.routing_bias is not None,
+            "groups": self.top_groups < self.num_groups and (self.top_groups, self.num_groups),
         }
 
     def extra_repr(self) -> str:
@@ -202,6 +213,7 @@ class SwitchMoE(nn.Module):
         x: Tensor,
         mask: Tensor | None = ...,
         *,
+        expert: Tensor | None = ...,
         return_routing: Literal[False] = ...,
         gate_up_lora: Lora | None = ...,
         down_lora: Lora | None = ...,
@@ -212,6 +224,7 @@ class SwitchMoE(nn.Module):
         x: Tensor,
         mask: Tensor | None = ...,
         *,
+        expert: Tensor | None = ...,
         return_routing: Literal[True],
         gate_up_lora: Lora | None = ...,
         down_lora: Lora | None = ...,
@@ -221,13 +234,20 @@ class SwitchMoE(nn.Module):
         x: Tensor,
         mask: Tensor | None = None,
         *,
+        expert: Tensor | None = None,
         return_routing: bool = False,
         gate_up_lora: Lora | None = None,
         down_lora: Lora | None = None,
     ) -> Tensor | tuple[Tensor, Routing]:
-        """[..., d] -> [..., d]. Where `mask` [...] is False, y is 0 and nothing is counted. The
-        LoRAs are `grouped_experts`'s."""
-        call, collecting = self._call(x, mask, gate_up_lora, down_lora), collect.is_collecting()
+        """[..., d] -> [..., d]. Where `mask` [...] is False, y is 0 and nothing is counted.
+
+        `expert`, such as an earlier `routing.expert`, takes the place of the router's choice, and
+        is weighted by this call's scores. The LoRAs are `grouped_experts`'s.
+        """
+        if expert is not None:
+            expert, mask = self._given(x, expert, mask)
+        call = self._call(x, mask, expert, gate_up_lora, down_lora)
+        collecting = collect.is_collecting()
         is_counted = collecting or (self.training and self._buffers["routing_bias"] is not None)
         keep: Keep = "slots" if return_routing or is_counted else "nothing"
         found = soft.run(call) if self.gate == "soft" else mixture.run(call, self.backend, keep)
@@ -243,10 +263,24 @@ class SwitchMoE(nn.Module):
             y = y + self.shared(x, mask)
         return (y, _routing(found, self.top_k, self.score)) if return_routing else y
 
+    def _given(self, x: Tensor, expert: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The experts as [N, k], and a mask that also leaves out the tokens that have only -1."""
+        if self.gate == "soft":
+            raise ValueError("expert chooses among the experts, but gate='soft' runs them all")
+        check_types(expert=expert)
+        tokens, k = x.shape[:-1], self.top_k
+        if k == 1 and expert.dim() == len(tokens):
+            expert = expert[..., None]
+        expert = as_int64("expert", expert, (*tokens, k), x.device)
+        check_tensor("mask", mask, tokens, (torch.bool,), x.device)
+        kept = (expert != -1).any(-1)
+        return expert.reshape(-1, k), kept if mask is None else kept & mask
+
     def _call(
         self,
         x: Tensor,
         mask: Tensor | None,
+        given: Tensor | None = None,
         gate_up_lora: Lora | None = None,
         down_lora: Lora | None = None,
     ) -> Call:
@@ -256,8 +290,11 @@ class SwitchMoE(nn.Module):
         own: Any = self._parameters  # where `getattr` takes ten times as long to find them
         if not ("router_weight" in own and first in own and "down_proj" in own):
             own = {name: getattr(self, name) for name in ("router_weight", first, "down_proj")}
-        gate = Gate(self.gate, self.top_k, self.score, self.renormalize)
-        router = Router(own["router_weight"], gate, None if bias is None else bias.float(), mask)
+        gate = Gate(
+            self.gate, self.top_k, self.score, self.renormalize, self.num_groups, self.top_groups
+        )
+        bias = None if bias is None else bias.float()
+        router = Router(own["router_weight"], gate, bias, mask, given)
         if isinstance(found := formats.read(own[first], own["down_proj"]), str):
             raise lacking(found)
         w_in = completed(found[0], "gate_up", None, gate_up_lora)

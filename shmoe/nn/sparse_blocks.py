@@ -42,11 +42,7 @@ def _gate_options(block: Any, gate: Any, force_top1: bool) -> dict[str, Any]:
             return {"top_k": 1, "gate": "ste", "renormalize": False}
         return options
     if gate.topk_group < gate.num_group:
-        raise ValueError(
-            f"this {type(block).__name__} chooses within {gate.topk_group} of {gate.num_group} "
-            "groups of experts (topk_group, n_group), but SwitchMoE chooses among all. Keep its "
-            "router, and load the model with experts_implementation='shmoe'"
-        )
+        options |= {"num_groups": gate.num_group, "top_groups": gate.topk_group}
     return options | {"score": "sigmoid", "route_scale": gate.routed_scaling_factor}
 
 

@@ -8,10 +8,18 @@ from typing import get_args
 import torch
 from torch import Tensor
 
-from shmoe_kernels.call import Backward, Call, Choices, GateKind, Needs, Router, Score
-from shmoe_kernels.checks import FLOATS, check_choice, check_rank, check_tensor, floats_beside
+from shmoe_kernels.call import Backward, Call, Choices, Gate, GateKind, Needs, Router, Score
+from shmoe_kernels.checks import (
+    FLOATS,
+    check_choice,
+    check_rank,
+    check_size,
+    check_tensor,
+    floats_beside,
+)
 from shmoe_kernels.formats import Matrices
-from shmoe_kernels.interface import accumulator, result_kinds
+from shmoe_kernels.interface import MOST_GROUPS, accumulator, result_kinds
+from shmoe_kernels.torch.moe import is_unusable
 
 MAX_SLOTS = 2**30  # slot indices are int32, with room to round up to whole tiles
 FEW_SLOTS = 64  # Python looks through so many sooner than torch starts a reduction
@@ -64,15 +72,35 @@ def _check_experts(call: Call) -> None:
         raise TypeError(f"dtype is {dtype}, but the experts have {w_out.data.dtype}")
 
 
-def _check_router(call: Call, router: Router) -> None:
-    (experts, d, _), x, gate = call.w_out.shape, call.x, router.gate
+def check_gate(gate: Gate, experts: int) -> None:
     check_choice("gate", gate.kind, GATES)
     check_choice("score", gate.score, SCORES)
+    for name in ("top_k", "num_groups", "top_groups"):
+        check_size(name, getattr(gate, name))
+    if gate.top_k > experts:
+        raise ValueError(f"top_k is {gate.top_k}, but there are only {experts} experts")
+    groups = gate.num_groups
+    if experts % groups or groups > MOST_GROUPS:
+        raise ValueError(
+            f"num_groups is {groups}, but must divide the {experts} experts, and be at most "
+            f"{MOST_GROUPS}"
+        )
+    if gate.top_groups > groups:
+        raise ValueError(f"top_groups is {gate.top_groups}, but num_groups is only {groups}")
+    if gate.top_k > (within := gate.top_groups * experts // groups):
+        raise ValueError(
+            f"top_k is {gate.top_k}, but top_groups={gate.top_groups} of {groups} groups hold only "
+            f"{within} experts"
+        )
+
+
+def _check_router(call: Call, router: Router) -> None:
+    (experts, d, _), x = call.w_out.shape, call.x
+    check_gate(router.gate, experts)
     check_tensor("router", router.weight, (experts, d), floats_beside(x), x.device)
     check_tensor("routing_bias", router.bias, (experts,), (torch.float32,), x.device)
     check_tensor("mask", router.mask, x.shape[:-1], (torch.bool,), x.device)
-    if not 1 <= gate.top_k <= experts:
-        raise ValueError(f"top_k is {gate.top_k}, but must be from 1 to the {experts} experts")
+    check_tensor("expert", router.given, (call.tokens, call.top_k), (torch.int64,), x.device)
     if call.w_in.bias is not None or call.w_out.bias is not None:
         raise NotImplementedError("experts with biases need a router of the caller's own")
 
@@ -112,6 +140,18 @@ def check_backward(call: Call, back: Backward, needs: Needs) -> None:
             raise ValueError(f"needs marks {name}, which is not given")
     if (needs.w_in or needs.w_out) and call.w_in.format.is_quantized:
         raise ValueError(f"needs marks {call.w_in.format.name} weights, which have no gradient")
+
+
+def refuse_unusable_experts(given: Tensor, mask: Tensor | None, experts: int) -> None:
+    unusable = is_unusable(given, experts).view(-1)
+    if mask is not None:
+        unusable &= mask.reshape(-1)
+    if unusable.any():
+        token = int(unusable.nonzero()[0])
+        raise ValueError(
+            f"expert holds {given[token].tolist()} for token {token}, but needs different experts "
+            f"from 0 to {experts - 1}, or only -1 for padding"
+        )
 
 
 def refuse_unknown_experts(index: Tensor, experts: int) -> None:

@@ -59,8 +59,14 @@ class Described(NamedTuple):
 
 
 def _gate_fields(gate: Gate) -> dict[str, Any]:
-    top_k = operator.index(gate.top_k)  # which settles one that is traced
-    return {"kind": gate.kind, "top_k": top_k, "score": gate.score, "renormalize": gate.renormalize}
+    return {
+        "kind": gate.kind,
+        "top_k": operator.index(gate.top_k),  # which settles one that is traced
+        "score": gate.score,
+        "renormalize": gate.renormalize,
+        "num_groups": operator.index(gate.num_groups),
+        "top_groups": operator.index(gate.top_groups),
+    }
 
 
 _parsed = functools.lru_cache(1024)(ast.literal_eval)

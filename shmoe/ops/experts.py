@@ -1,6 +1,7 @@
 """The experts alone, for callers who route."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -19,11 +20,15 @@ INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 Lora = tuple[Tensor, Tensor, float]  # a [E, r, inputs], b [E, outputs, r] and the scaling
 
 
+def as_int64(name: str, index: Tensor, shape: Sequence[int], device: torch.device) -> Tensor:
+    check_tensor(name, index, shape, INTEGERS, device)
+    return index.long()
+
+
 def _choices(x: Tensor, index: Tensor, weights: Tensor) -> Choices:
     check_types(x=x, index=index, weights=weights)
     if index.dtype != torch.int64:
-        check_tensor("index", index, index.shape, INTEGERS, x.device)
-        index = index.long()
+        index = as_int64("index", index, index.shape, x.device)
     if weights.dtype != (wide := accumulator(x)):
         check_tensor("weights", weights, weights.shape, FLOATS, x.device)
         weights = weights.to(wide)

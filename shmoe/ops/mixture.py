@@ -24,7 +24,7 @@ from shmoe_kernels.interface import Backend, Kernel, result_kinds
 
 # Recomputing a pre-activation takes d multiply-adds. From this d on, a trip to memory costs less.
 KEEP_FROM = 256
-INDEX, WITH_GRADIENTS = TENSORS.index("index"), len(Needs._fields)
+INDEX, MASK, WITH_GRADIENTS = TENSORS.index("index"), TENSORS.index("mask"), len(Needs._fields)
 SAVED = TENSORS.index("routing_bias")  # it and the mask may change before the backward pass
 UNSAVED = (None,) * (len(TENSORS) - SAVED)
 
@@ -36,11 +36,15 @@ def _check_forward(tensors: Sequence[Any], kind: tuple[Settings, Keep]) -> None:
 def _prepare_forward(kernels: Backend, like: Sequence[Any], kind: tuple[Settings, Keep]) -> Kernel:
     call = Call.unflatten(like, kind[0])
     kernel, experts = kernels.prepare_forward(call, kind[1]), call.w_out.shape[0]
-    if call.gate or not call.x.is_cpu:  # on a GPU a look would be a sync, so the kernels give NaN
+    if like[INDEX] is None or not call.x.is_cpu:  # on a GPU a look would be a sync: it gives NaN
         return kernel
+    is_routed = call.gate is not None
 
     def after_a_look(tensors: Sequence[Any]) -> Sequence[Any]:
-        call_checks.refuse_unknown_experts(tensors[INDEX], experts)
+        if is_routed:
+            call_checks.refuse_unusable_experts(tensors[INDEX], tensors[MASK], experts)
+        else:
+            call_checks.refuse_unknown_experts(tensors[INDEX], experts)
         return kernel(tensors)
 
     return after_a_look

@@ -18,7 +18,7 @@ from shmoe_kernels.call import Call, Choices, Results, Router
 from shmoe_kernels.torch import activations
 from shmoe_kernels.torch.experts import projections
 from shmoe_kernels.torch.hurdle import hurdle_nll as portable_nll
-from shmoe_kernels.torch.moe import masked, scores_and_ranks, weigh
+from shmoe_kernels.torch.moe import route, weigh
 from shmoe_kernels.torch.rollout import rollout as portable_rollout
 
 _ONNX_SAYS_SO = torch.__version__ >= "2.9"  # `is_in_onnx_export` once knew only the older exporter
@@ -59,7 +59,7 @@ def _group(index: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return counts, (bucket * flat.shape[0] + position).sort().indices.int()
 
 
-def _best_experts(ranks: Tensor, k: int) -> Tensor:
+def _best_of(ranks: Tensor, k: int) -> Tensor:
     """One `argmax` at a time, which unlike `topk` gives a tie to the lowest index everywhere."""
     every, chosen = torch.arange(ranks.shape[1], device=ranks.device), []
     for _ in range(k):
@@ -72,8 +72,7 @@ def forward(call: Call) -> Results:
     """It keeps the slots."""
     routing, probs, expert = call.routing, None, None
     if isinstance(routing, Router):
-        probs, ranks = scores_and_ranks(call.x, routing)
-        probs, index = masked(probs, _best_experts(ranks, call.top_k), routing.mask)
+        probs, index = route(call.x, routing, _best_of)
         expert = index.flatten()
         routing, _ = weigh(probs, expert, routing.gate)
     counts, order = _group(routing.experts, call.w_in.shape[0])

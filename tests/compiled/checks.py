@@ -23,7 +23,7 @@ from shmoe_kernels.triton import driver, tuned
 from shmoe_kernels.triton.program import Program
 from tests.conftest import Where
 from tests.gpu.test_plans import plans
-from tests.layer import test_adapters
+from tests.layer import test_adapters, test_choices
 from tests.layer.test_grouped_experts import Problem
 from tests.layer.test_int8 import Int8Problem
 from tests.likelihood import test_accuracy, test_counts, test_loss
@@ -67,7 +67,9 @@ def on_both_paths(gpu, function):
     return first
 
 
-def layer(gpu, precision, d, h, experts, n=150, masked=False, unaligned=False, **options):
+def layer(
+    gpu, precision, d, h, experts, n=150, masked=False, unaligned=False, given=False, **options
+):
     """Training and inference on n tokens, on one, and on some that all take the same experts."""
     precision = Precision(precision)
     module = shmoe.SwitchMoE(d, h, experts, backend="triton", dtype=precision.dtype, **options)
@@ -77,8 +79,8 @@ def layer(gpu, precision, d, h, experts, n=150, masked=False, unaligned=False, *
         parameter.data = shifted(parameter.data)
 
     @torch.no_grad()
-    def infer(x, mask):
-        return {"y": module(x, mask)}
+    def infer(x, mask, expert):
+        return {"y": module(x, mask, expert=expert)}
 
     for tokens, alike in ((n, False), (1, False), (n // 4 + 3, True)):
         (x, dy), mask = inputs(module, tokens), None
@@ -89,10 +91,11 @@ def layer(gpu, precision, d, h, experts, n=150, masked=False, unaligned=False, *
             x = torch.where(mask[:, None], x, math.nan)
         if unaligned:
             x = shifted(x)
+        expert = test_choices.any_experts(module, tokens) if given else None
         with precision.applied():
-            trained = on_both_paths(gpu, partial(run_layer, module, x, dy, mask))
-            inferred = on_both_paths(gpu, partial(infer, x, mask))
-        expected = run_reference(module, x, dy, mask)
+            trained = on_both_paths(gpu, partial(run_layer, module, x, dy, mask, expert=expert))
+            inferred = on_both_paths(gpu, partial(infer, x, mask, expert))
+        expected = run_reference(module, x, dy, mask, expert=expert)
         assert_close(trained, expected, precision.bound)
         assert_close(inferred["y"], expected["y"], precision.bound)
 

@@ -103,6 +103,20 @@ def test_other_layers(gpu, precision, d, h, experts, options):
     checks.layer(gpu, precision, d, h, experts, **options)
 
 
+@pytest.mark.parametrize(
+    ("precision", "experts", "options"),
+    [
+        ("bfloat16", 256, {"top_k": 8, "num_groups": 8, "top_groups": 4, "score": "sigmoid"}),
+        ("float32", 15, {"top_k": 3, "num_groups": 5, "top_groups": 2, "masked": True}),
+        ("bfloat16", 140, {"top_k": 5, "given": True, "masked": True}),
+        ("float32", 4, {"given": True}),
+    ],
+    ids=lambda value: "-".join(value) if isinstance(value, dict) else None,
+)
+def test_groups_and_given_experts(gpu, precision, experts, options):
+    checks.layer(gpu, precision, 48, 16, experts, n=40, gate="switch", **options)
+
+
 @each_type
 def test_grouped_experts(gpu, precision):
     checks.grouped_experts(gpu, precision, 64, 96, 4, k=3)

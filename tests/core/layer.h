@@ -177,11 +177,34 @@ inline void check_integer_pass(bool large) {
   compare("y by integers", c.y, c.want_y, BFLOAT16, 0, 8);
 }
 
+// Gives false if a rounding could have closed others.
+inline bool close_worst_groups(Values& ranks, i64 groups, i64 top_groups) {
+  if (top_groups == groups) return true;
+  const i64 size = ranks.size() / groups;
+  std::vector<std::pair<double, i64>> totals;
+  for (i64 g = 0; g < groups; ++g) {
+    Values own(ranks.begin() + g * size, ranks.begin() + (g + 1) * size);
+    std::sort(own.rbegin(), own.rend());
+    totals.push_back({own[0] + (size > 1 ? own[1] : 0), g});
+  }
+  std::sort(totals.rbegin(), totals.rend());
+  for (i64 place = top_groups; place < groups; ++place)
+    std::fill_n(&ranks[totals[place].second * size], size, -INFINITY);
+  return totals[top_groups - 1].first > totals[top_groups].first + 1e-5;
+}
+
 inline void check_layer(bool large) {
   LayerCase c(large, false);
   const Slots& s = c.s;
   const i64 n = s.n, d = c.l.d, E = s.experts, exact = chance(2), format = upto(3) - 1;
-  Router r{d, format, exact, exact || chance(2), !exact && chance(2), c.l.threads};
+  Router r{d, format, exact, exact || chance(2), !exact && chance(2), 1, 1, c.l.threads};
+  if (const i64 groups = upto(E); E % groups == 0)
+    r.groups = groups, r.top_groups = std::max(upto(groups), ceil_div(s.k, E / groups));
+  if (chance(4)) {
+    i64* given = array<i64>(s.size());
+    for (i64 slot = 0; slot < s.size(); ++slot) given[slot] = (slot / s.k + slot % s.k) % E;
+    r.given = given;
+  }
   r.weight = weights_of(format, E * d, d), r.probs = array(n * E), r.bias = maybe(filled(E));
   const uint8_t* mask = maybe(flags(n));
   float *dprobs = filled(n * E), *drouter = maybe(array(E * d));
@@ -208,11 +231,12 @@ inline void check_layer(bool large) {
     std::copy(p.begin(), p.end(), &probs[t * E]);
     Values left = p;
     for (i64 e = 0; r.bias && e < E; ++e) left[e] += r.bias[e];
+    const bool is_clear = close_worst_groups(left, r.groups, r.top_groups);
     double total = 0, shift = 0, mean = 0;
     for (i64 j = 0; j < s.k; ++j) {
       const i64 e = s.expert[t * s.k + j];
-      require(left.at(e) > *std::max_element(left.begin(), left.end()) - 1e-6,
-              "the choice of experts");
+      const bool is_best = left.at(e) > *std::max_element(left.begin(), left.end()) - 1e-6;
+      require(r.given ? e == r.given[t * s.k + j] : is_best || !is_clear, "the choice of experts");
       total += chosen[e] = p[e], left[e] = -INFINITY;
     }
     if (!r.normalizes) total = 1;

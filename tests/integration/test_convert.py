@@ -67,8 +67,7 @@ def tiny(family, top_k=1, **options):
         num_key_value_heads=2,
         num_experts_per_tok=top_k,
         initializer_range=0.3,
-        **experts,
-        **options,
+        **experts | options,
     )
     return transformers.AutoModel.from_config(config).eval()
 
@@ -115,7 +114,6 @@ def test_any_k_is_copied_with_its_gradients(family, options, top_k):
     ("family", "options", "message"),
     [
         ("Mixtral", {"hidden_act": "gelu"}, "needs SiLU"),
-        ("DeepseekV3", {**SIGMOID, "n_group": 2}, "within 1 of 2 groups"),
         ("Glm4Moe", {**SIGMOID, "hidden_act": "relu"}, "needs SiLU"),
     ],
 )
@@ -129,6 +127,8 @@ def test_what_the_layer_cannot_reproduce_is_refused(family, options, message):
     [
         ("DeepseekV3", 2, {**SIGMOID, "n_shared_experts": 2}),
         ("DeepseekV3", 1, {**SIGMOID, "n_group": 2, "topk_group": 2}),
+        ("DeepseekV3", 8, {**SIGMOID, "n_routed_experts": 256, "n_group": 8, "topk_group": 4}),
+        ("Glm4Moe", 2, {**SIGMOID, "n_group": 2}),
         ("Glm4Moe", 3, {**SIGMOID, "norm_topk_prob": False}),
         ("Glm4MoeLite", 2, {"mlp_layer_types": ["sparse"]}),
         ("Qwen2Moe", 2, {"shared_expert_intermediate_size": 8}),

@@ -30,10 +30,10 @@ READERS: dict[type[Format], Callable[[Any], int]] = {
 # `Gradients` in backward_tile.h: dy, those of `Needs`, and two places that the core fills.
 pack_gradients = Struct(f"P {len(Needs._fields)}P 16x").pack
 # The runs of `Call`'s fields that calls of one kind share, and the whole of it.
-_ROUTER, _SIZES, _SETTINGS, _CODES, _SLOTS = map(Struct, ("6q", "4q", "2q 3q3d 2q", "6q q", "3q"))
+_ROUTER, _SIZES, _SETTINGS, _CODES, _SLOTS = map(Struct, ("8q", "4q", "2q 3q3d 2q", "6q q", "3q"))
 _ADAPTER = Struct("q d P4q P4q")
 _pack_call = Struct(
-    f"{_ROUTER.size}s q 3P  {_SIZES.size}s q 3P {_SETTINGS.size}s 4P {_CODES.size}s"
+    f"{_ROUTER.size}s q 4P  {_SIZES.size}s q 3P {_SETTINGS.size}s 4P {_CODES.size}s"
     f"{_ADAPTER.size}s {_ADAPTER.size}s 16x  {_SLOTS.size}s 4P  4P"
 ).pack
 
@@ -76,8 +76,10 @@ class Description:
         layout = w_in.transposed, w_out.transposed
         self.is_routed, self.router = isinstance(routing, Router), bytes(_ROUTER.size)
         if isinstance(routing, Router):
-            gate = routing.gate.is_exact, routing.gate.normalizes, routing.gate.score == "sigmoid"
-            self.router = _ROUTER.pack(True, d, TYPES[routing.weight.dtype], *gate)
+            gate = routing.gate
+            scoring = gate.is_exact, gate.normalizes, gate.score == "sigmoid"
+            groups = gate.num_groups, gate.top_groups
+            self.router = _ROUTER.pack(True, d, TYPES[routing.weight.dtype], *scoring, *groups)
         self.sizes = _SIZES.pack(d, h, not a.gated, _format(w_in))
         self.settings = _SETTINGS.pack(TYPES[call.x.dtype], TYPES[call.dtype], *formula, *layout)
         rounds = w_in.format.may_round_tokens and w_out.format.may_round_tokens
@@ -93,12 +95,14 @@ class Description:
         x, router, w_in, w_out, b_in, b_out, in_a, in_b, out_a, out_b, *others = tensors
         s_in, s_out, index, routing_bias, mask = others
         y, probs, counts, expert, order, kept = results
+        is_routed, given = self.is_routed, 0 if index is None else index.data_ptr()
         return _pack_call(
             self.router,
             threads,
-            router.data_ptr() if index is None else 0,
+            router.data_ptr() if is_routed else 0,
             probs,
             0 if routing_bias is None else routing_bias.data_ptr(),
+            given,
             self.sizes,
             threads,
             w_in.data_ptr(),
@@ -113,8 +117,8 @@ class Description:
             b"" if in_a is None else _adapter(in_a, in_b, self.scalings[0]),  # padded with zeros
             b"" if out_a is None else _adapter(out_a, out_b, self.scalings[1]),
             self.slots,
-            expert if index is None else index.data_ptr(),
-            0 if index is None else router.data_ptr(),
+            expert if is_routed else given,
+            0 if is_routed else router.data_ptr(),
             counts,
             order,
             x.data_ptr(),

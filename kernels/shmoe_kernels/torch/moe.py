@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -10,30 +13,56 @@ from shmoe_kernels.interface import LEAST_SCORE, accumulator, kept_type, typed_l
 from shmoe_kernels.torch import activations
 from shmoe_kernels.torch.experts import group, projections, run_experts, tiles, wide_gradients
 
+Best = Callable[[Tensor, int], Tensor]
 
-def best_experts(scores: Tensor, k: int) -> Tensor:
-    """Each row's k largest, [N, k]. Unlike `topk`, it gives a tie to the lowest index."""
+
+def best_of(ranks: Tensor, k: int) -> Tensor:
+    """The places of each row's k largest. Unlike `topk`, it gives a tie to the lowest index."""
     if k == 1:
-        return scores.argmax(-1, keepdim=True)
-    return scores.argsort(dim=-1, descending=True, stable=True)[:, :k].contiguous()
+        return ranks.argmax(-1, keepdim=True)
+    return ranks.argsort(dim=-1, descending=True, stable=True)[..., :k].contiguous()
 
 
-def scores_and_ranks(x: Tensor, router: Router) -> tuple[Tensor, Tensor]:
-    """The scores [N, E], and the values by which experts are chosen."""
-    dtype = accumulator(x)
-    logits = x.reshape(-1, x.shape[-1]).to(dtype) @ router.weight.to(dtype).T
-    if router.gate.score == "sigmoid":  # spelt out: onnxruntime's own loses small scores' digits
+def _within_best_groups(ranks: Tensor, gate: Gate, best: Best) -> Tensor:
+    """-inf for the experts of the other groups, and for no others."""
+    groups = ranks.unflatten(1, (gate.num_groups, -1))
+    totals = groups.topk(min(2, groups.shape[2])).values.sum(2)
+    every = torch.arange(gate.num_groups, device=ranks.device)
+    is_open = (best(totals, gate.top_groups)[:, None] == every[:, None]).any(2, keepdim=True)
+    return torch.where(is_open, groups.clamp(min=torch.finfo(ranks.dtype).min), -math.inf).flatten(
+        1
+    )
+
+
+def is_unusable(given: Tensor, experts: int) -> Tensor:
+    """[N, 1]: whether a token's given experts [N, k] are anything but k different ones."""
+    repeats = (given[:, None] == given[..., None]).sum(2) > 1
+    return (repeats | (given < 0) | (given >= experts)).any(1, keepdim=True)
+
+
+def route(x: Tensor, router: Router, best: Best = best_of) -> tuple[Tensor, Tensor]:
+    """The scores [N, E], which autograd can follow, and the experts [N, k]."""
+    gate, dtype, x = router.gate, accumulator(x), x.reshape(-1, x.shape[-1])
+    padding = None if router.mask is None else ~router.mask.reshape(-1, 1)
+    x = x if padding is None else x.masked_fill(padding, 0)
+    logits = x.to(dtype) @ router.weight.to(dtype).T
+    if gate.score == "sigmoid":  # spelt out: onnxruntime's own loses small scores' digits
         scores = (1 + (-logits).clamp(max=80).exp()).reciprocal().clamp(min=LEAST_SCORE)
     else:
         scores = logits.softmax(-1)
-    return scores, logits if router.bias is None else scores + router.bias
 
-
-def masked(probs: Tensor, index: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    if mask is None:
-        return probs, index
-    padding = ~mask.reshape(-1, 1)
-    return probs.masked_fill(padding, 0), index.masked_fill(padding, -1)
+    ranks = scores.detach() if router.bias is None else scores.detach() + router.bias
+    if router.given is not None:
+        unusable = is_unusable(router.given, scores.shape[1])
+        scores = scores.masked_fill(unusable, math.nan)
+        index = torch.where(unusable, torch.arange(gate.top_k, device=x.device), router.given)
+    elif gate.limits_groups:
+        index = best(_within_best_groups(ranks, gate, best), gate.top_k)
+    else:  # logits still differ where scores round to a tie
+        index = best(logits.detach() if router.bias is None else ranks, gate.top_k)
+    if padding is None:
+        return scores, index
+    return scores.masked_fill(padding, 0), index.masked_fill(padding, -1)
 
 
 def weigh(probs: Tensor, expert: Tensor, gate: Gate) -> tuple[Choices, Tensor]:
@@ -48,8 +77,7 @@ def forward(call: Call, keep: Keep) -> Results:
     routing, (experts, outputs, _) = call.routing, call.w_in.shape
     probs = expert = kept = None
     if isinstance(routing, Router):
-        probs, ranks = scores_and_ranks(call.x, routing)
-        probs, index = masked(probs, best_experts(ranks, call.top_k), routing.mask)
+        probs, index = route(call.x, routing)
         expert = index.flatten()
         routing, _ = weigh(probs, expert, routing.gate)
     counts, order = group(routing.experts, experts)

@@ -104,7 +104,10 @@ class Plan:
             "NORMALIZE": False,
         }
         if gate := self.gate:
+            limits_groups = gate.limits_groups and given["index"] is None
             self.shared |= {
+                "NUM_GROUPS": gate.num_groups if limits_groups else 1,
+                "TOP_GROUPS": gate.top_groups if limits_groups else 1,
                 "SWITCH": gate.kind == "switch",
                 "NORMALIZE": gate.normalizes,
                 "SIGMOID": gate.score == "sigmoid",

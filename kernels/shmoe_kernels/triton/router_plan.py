@@ -49,7 +49,7 @@ def route(plan: Plan) -> tuple[Buffer, Buffer]:
             tile = tile._replace(m=min(tile.m, next_power_of_2(slots // plan.k)))
     histogram = plan.new_histogram(tile) if plan.k == 1 and not slots else None
     own |= {"partials": partials, "SPLITS": splits or 1, "histogram": histogram}
-    own["bias"] = plan.shared["routing_bias"]
+    own |= {"bias": plan.given["routing_bias"], "given": plan.given["index"]}
     own |= {"SLOTS": slots} | ({} if slots else {"counts": None, "order": None})
     # Without a token there are still the counts to clear.
     plan.add(routing.route, 1 if slots else cdiv(plan.tokens, tile.m), tile, **own)

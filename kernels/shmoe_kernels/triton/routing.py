@@ -11,6 +11,13 @@ from shmoe_kernels.triton.blocks import (
     store_block,
     sum_of_products,
 )
+from shmoe_kernels.triton.choosing import (
+    are_different_experts,
+    best_groups,
+    in_groups,
+    next_best,
+    two_best_of_groups,
+)
 from shmoe_kernels.triton.slots import slot_expert
 from shmoe_kernels.triton.sorting import sort_block, store_histogram
 
@@ -126,6 +133,23 @@ def _scores(
     return scores
 
 
+@triton.jit
+def _ranks(
+    logits: tl.tensor,
+    top: tl.tensor,
+    total: tl.tensor,
+    bias: tl.tensor,
+    experts: tl.tensor,
+    E: tl.constexpr,
+    SIGMOID: tl.constexpr,
+) -> tl.tensor:
+    """The scores plus any bias."""
+    ranks = _scores(logits, top, total, SIGMOID)
+    if bias is not None:
+        ranks += tl.load(bias + experts, experts < E, other=0.0)[None, :]
+    return ranks
+
+
 @triton.jit(do_not_specialize=["tokens"])
 def route(
     x: tl.tensor,
@@ -133,6 +157,7 @@ def route(
     partials: tl.tensor,
     mask: tl.tensor,
     bias: tl.tensor,
+    given: tl.tensor,
     probs: tl.tensor,
     index: tl.tensor,
     histogram: tl.tensor,
@@ -142,6 +167,8 @@ def route(
     D: tl.constexpr,
     E: tl.constexpr,
     K: tl.constexpr,
+    NUM_GROUPS: tl.constexpr,
+    TOP_GROUPS: tl.constexpr,
     SPLITS: tl.constexpr,
     SLOTS: tl.constexpr,
     SIGMOID: tl.constexpr,
@@ -151,7 +178,8 @@ def route(
     BK: tl.constexpr,
 ) -> None:
     """probs = softmax or sigmoid(x router'), and index = the K largest of probs + bias, a tie
-    going to the lowest. More than BE experts need `router_logits`' partials.
+    going to the lowest. They lie in the TOP_GROUPS best groups, or else are `given`. More than BE
+    experts need `router_logits`' partials.
 
     One program owns a block of BM tokens. At K = 1 those are a block of slots too, so it can fill
     `sorting.count`'s histogram. Given `order`, it is the only program, and sorts its own slots.
@@ -169,24 +197,43 @@ def route(
             new_top = tl.maximum(top, tl.max(logits, 1))
             total = total * tl.exp(top - new_top) + tl.sum(tl.exp(logits - new_top[:, None]), 1)
             top = new_top
+    if given is not None:
+        is_usable = are_different_experts(given, rows, kept, E, K)
     for first in range(0, E, BE):
         p = _scores(_logits(held, partials, rows, tokens, first, E, SPLITS), top, total, SIGMOID)
+        if given is not None:
+            p = tl.where(is_usable[:, None], p, float("nan"))
         experts = first + tl.arange(0, BE)
         store_block(probs, rows, inside, experts, E, tl.where(kept[:, None], p, 0.0))
+
+    SIZE: tl.constexpr = E // NUM_GROUPS
+    LIMITED: tl.constexpr = TOP_GROUPS < NUM_GROUPS
+    if LIMITED:
+        tops = tl.full((BM, triton.next_power_of_2(NUM_GROUPS)), float("-inf"), tl.float32)
+        seconds = tops
+        for first in range(0, E, BE):
+            logits = _logits(held, partials, rows, tokens, first, E, SPLITS)
+            ranks = _ranks(logits, top, total, bias, first + tl.arange(0, BE), E, SIGMOID)
+            tops, seconds = two_best_of_groups(tops, seconds, ranks, first, E, SIZE)
+        open_groups = best_groups(tops + seconds if SIZE > 1 else tops, NUM_GROUPS, TOP_GROUPS)
 
     last, last_expert = tl.full((BM,), float("inf"), tl.float32), tl.full((BM,), -1, tl.int32)
     for j in range(K):
         rank, best = tl.full((BM,), float("-inf"), tl.float32), tl.full((BM,), E, tl.int32)
-        for first in range(0, E, BE):
-            experts = first + tl.arange(0, BE)
-            logits = _logits(held, partials, rows, tokens, first, E, SPLITS)
-            ranks = logits  # they still differ where scores round to a tie
-            if bias is not None:
-                ranks = _scores(logits, top, total, SIGMOID)
-                ranks += tl.load(bias + experts, experts < E, other=0.0)[None, :]
-            local, lowest = _next_best(ranks, experts, last, last_expert, E)
-            better = (local > rank) | (best == E)
-            rank, best = tl.where(better, local, rank), tl.where(better, lowest, best)
+        if given is not None:
+            best = tl.where(is_usable, tl.load(given + rows * K + j, kept, other=0).to(tl.int32), j)
+        else:
+            for first in range(0, E, BE):
+                experts = first + tl.arange(0, BE)
+                ranks = _logits(held, partials, rows, tokens, first, E, SPLITS)
+                if LIMITED or bias is not None:  # logits still differ where scores round to a tie
+                    ranks = _ranks(ranks, top, total, bias, experts, E, SIGMOID)
+                may = (experts < E)[None, :]
+                if LIMITED:
+                    may = may & in_groups(open_groups, experts, E, SIZE)
+                local, lowest = next_best(ranks, may, experts, last, last_expert, E)
+                better = (local > rank) | (best == E)
+                rank, best = tl.where(better, local, rank), tl.where(better, lowest, best)
         tl.store(index + rows * K + j, tl.where(kept, best, -1), inside)
         last, last_expert = rank, best
     if histogram is not None:
@@ -194,18 +241,6 @@ def route(
     if order is not None:
         tl.debug_barrier()  # other warps wrote parts of the index
         sort_block(index, counts, order, tokens * K, E, SLOTS)
-
-
-@triton.jit
-def _next_best(
-    ranks: tl.tensor, experts: tl.tensor, last: tl.tensor, last_expert: tl.tensor, E: tl.constexpr
-) -> tuple[tl.tensor, tl.tensor]:
-    """The largest rank that comes after the last one chosen, and its expert, or E if none does."""
-    ranks = tl.where(ranks == ranks, ranks, float("inf"))  # a NaN needs some place in the order
-    tied = (ranks == last[:, None]) & (experts[None, :] > last_expert[:, None])
-    remains = ((ranks < last[:, None]) | tied) & (experts < E)[None, :]
-    top = tl.max(tl.where(remains, ranks, float("-inf")), 1)
-    return top, tl.min(tl.where(remains & (ranks == top[:, None]), experts[None, :], E), 1)
 
 
 @triton.jit

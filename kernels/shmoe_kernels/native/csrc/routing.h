@@ -8,13 +8,18 @@
 
 // Mirrors its part of `_pack_call` in structs.py.
 struct Router {
-  i64 d, format, exact, normalizes, is_sigmoid, threads;  // exact: the straight-through gate
-  void* weight;                                           // [E, d]
-  float* probs;                                           // [N, E]
-  const float* bias;                                      // [E] or null, for the choice alone
+  i64 d, format, exact, normalizes, is_sigmoid;  // exact: the straight-through gate
+  i64 groups, top_groups, threads;
+  void* weight;       // [E, d]
+  float* probs;       // [N, E]
+  const float* bias;  // [E] or null, for the choice alone
+  const i64* given;   // [N, k] or null: experts that take the place of the choice
 
   Matrix matrix() const { return {weight, d, format}; }
+  bool limits_groups() const { return top_groups < groups; }
 };
+
+constexpr int MOST_GROUPS = 64;  // as in interface.py
 
 struct RouterWorker {
   Intake intake;
@@ -38,22 +43,53 @@ INLINE void score_experts(const Router& r, float* logits, i64 experts) {
   }
 }
 
+// A NaN needs some place in the order.
+INLINE vec ordered(vec rank) { return rank == rank ? rank : splat(INFINITY); }
+
+// What W tokens choose expert e by.
+INLINE vec rank_of(const Router& r, const float* values, i64 e) {
+  return ordered(load(values + e * LANES) + (r.bias ? r.bias[e] : 0.0f));
+}
+
+// Sets is_open[g] in the lanes of the tokens that may choose within group g.
+inline void choose_groups(const Router& r, const float* values, i64 size, ivec* is_open) {
+  vec totals[MOST_GROUPS];
+  for (i64 g = 0; g < r.groups; ++g) {
+    vec top = splat(-INFINITY), second = top;
+    for (i64 e = g * size; e < (g + 1) * size; ++e) {
+      const vec rank = rank_of(r, values, e), lesser = rank > top ? top : rank;
+      top = rank > top ? rank : top, second = lesser > second ? lesser : second;
+    }
+    totals[g] = size > 1 ? ordered(top + second) : top;
+  }
+  for (i64 g = 0; g < r.groups; ++g) {
+    ivec ahead = {};  // a comparison that holds is -1
+    for (i64 other = 0; other < r.groups; ++other)
+      ahead -= other < g ? totals[other] >= totals[g] : totals[other] > totals[g];
+    is_open[g] = ahead < int(r.top_groups);
+  }
+}
+
 // Writes the experts of the k largest values plus any bias, for n <= W tokens. A tie goes to the
 // lowest index.
-inline void choose_experts(const float* values, const float* bias, const Slots& s, i64 first,
-                           i64 n) {
+inline void choose_experts(const Router& r, const float* values, const Slots& s, i64 first, i64 n) {
+  if (r.given) return void(std::copy_n(r.given + first * s.k, n * s.k, s.expert + first * s.k));
+  const int groups = r.limits_groups() ? r.groups : 1, size = s.experts / groups;
+  ivec is_open[MOST_GROUPS];
+  is_open[0] = -1 + ivec{};
+  if (groups > 1) choose_groups(r, values, size, is_open);
   vec last = splat(INFINITY);
   ivec last_expert = -1 + ivec{};
   for (i64 j = 0; j < s.k; ++j) {
     vec top = {};
     ivec best = -1 + ivec{};
-    for (int e = 0; e < s.experts; ++e) {
-      vec rank = load(values + i64(e) * LANES) + (bias ? bias[e] : 0.0f);
-      rank = rank == rank ? rank : splat(INFINITY);  // a NaN needs some place in the order
-      const ivec remains = (rank < last) | ((rank == last) & (e > last_expert));
-      const ivec better = remains & ((rank > top) | (best < 0));
-      best = better ? e + ivec{} : best, top = better ? rank : top;
-    }
+    for (int g = 0; g < groups; ++g)
+      for (int e = g * size; e < (g + 1) * size; ++e) {
+        const vec rank = rank_of(r, values, e);
+        const ivec remains = (rank < last) | ((rank == last) & (e > last_expert));
+        const ivec better = is_open[g] & remains & ((rank > top) | (best < 0));
+        best = better ? e + ivec{} : best, top = better ? rank : top;
+      }
     int32_t chosen[W];
     std::memcpy(chosen, &best, sizeof best);
     for (i64 t = 0; t < n; ++t) s.expert[(first + t) * s.k + j] = chosen[t];
@@ -74,11 +110,12 @@ inline void route_panel(const Router& r, const Slots& slots, Matrix x, const uin
     gather({x.from(first), n}, r.d, s.x);
     project(r.matrix(), E, r.d, s.x, s.logits, n, s.intake);
   }
+  // Where they can, the logits choose, since they still differ where scores round to a tie.
+  const bool by_scores = r.bias || r.limits_groups();
   for (i64 t = 0; t < n; t += W) {
-    // Without a bias the logits choose, since they still differ where scores round to a tie.
-    if (r.bias) score_experts(r, s.logits.lane(t), E);
-    choose_experts(s.logits.lane(t), r.bias, slots, first + t, std::min<i64>(W, n - t));
-    if (!r.bias) score_experts(r, s.logits.lane(t), E);
+    if (by_scores) score_experts(r, s.logits.lane(t), E);
+    choose_experts(r, s.logits.lane(t), slots, first + t, std::min<i64>(W, n - t));
+    if (!by_scores) score_experts(r, s.logits.lane(t), E);
   }
   for (i64 e = 0; e < E; ++e)
     for (i64 t = 0; t < n; ++t) probs[t * E + e] = s.logits(0, e)[t];
