@@ -11,12 +11,14 @@ from shmoe.nn.distribution import HurdleNegativeBinomial
 from shmoe.nn.head import HurdleHead
 from shmoe.nn.model import SwitchHurdle
 from shmoe.nn.moe import Routing, SwitchMoE
+from shmoe.nn.parallel import expert_parallel, expert_placement
 from shmoe.nn.routing_bias import update_routing_bias
 from shmoe.ops import flops
 from shmoe.ops.counts import hurdle_nb_counts
 from shmoe.ops.experts import grouped_experts
 from shmoe.ops.exported import decompositions
 from shmoe.ops.hurdle import hurdle_nb_nll, hurdle_nb_nll_from_raw
+from shmoe.ops.loss_scale import scale_router_losses
 from shmoe.ops.quantize import quantize
 from shmoe.ops.quantized_tensor import QuantizedTensor
 from shmoe.quantizing import quantize_experts
@@ -47,12 +49,15 @@ __all__ = [
     "balance_loss",
     "collect_routing",
     "decompositions",
+    "expert_parallel",
+    "expert_placement",
     "grouped_experts",
     "hurdle_nb_counts",
     "hurdle_nb_nll",
     "hurdle_nb_nll_from_raw",
     "quantize",
     "quantize_experts",
+    "scale_router_losses",
     "update_routing_bias",
 ]
 

@@ -7,19 +7,18 @@ from pathlib import Path
 import torch.distributed as dist
 
 
-def torchrun(module, *arguments):
-    """Runs a module as two ranks on loopback, and returns what they print."""
+def torchrun(program, *arguments, ranks=2, folder=Path(__file__).parents[1]):
+    """Runs a module or a script's Path as ranks on loopback, and returns what they print."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    launcher = (
-        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
-    )
-    command = [sys.executable, *launcher.split(), "-m", module, *map(str, arguments)]
+    address = f"--master-addr 127.0.0.1 --master-port {port}"
+    launcher = f"-m torch.distributed.run --nproc-per-node {ranks} {address}"
+    what = [program] if isinstance(program, Path) else ["-m", program]
+    command = [sys.executable, *launcher.split(), *map(str, (*what, *arguments))]
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    root = Path(__file__).parents[1]
     result = subprocess.run(
-        command, cwd=root, env=environment, capture_output=True, text=True, timeout=600
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=600
     )
     assert result.returncode == 0, result.stderr
     return result.stdout

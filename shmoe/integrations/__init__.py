@@ -3,6 +3,7 @@
 import warnings
 from types import ModuleType
 
+from shmoe.integrations.loss_scales import follow_accelerator, follow_scaler, follow_trainer
 from shmoe.ops.import_hook import after_import
 
 
@@ -29,6 +30,13 @@ def _with_transformers(models: ModuleType) -> None:
 
 
 def wait_for_libraries() -> None:
-    """A `SwitchMoE` meets these two without its user importing any integration."""
+    """A `SwitchMoE` meets these without its user importing any integration."""
     after_import("peft", _with_peft)
     after_import("transformers.modeling_utils", _with_transformers)
+    after_import("transformers.trainer", lambda found: follow_trainer(found.Trainer))
+    after_import("accelerate.accelerator", lambda found: follow_accelerator(found.Accelerator))
+    after_import("torch.amp.grad_scaler", lambda found: follow_scaler(found.GradScaler))
+    after_import(
+        "torch.distributed.fsdp.sharded_grad_scaler",
+        lambda found: follow_scaler(found.ShardedGradScaler),
+    )

@@ -10,16 +10,9 @@ import torch
 from torch import Tensor
 
 from shmoe.nn.balance import kl_to_uniform, mean_of
-from shmoe.nn.record import Record, Routing, switch_loss
+from shmoe.nn.record import Record, Routing, log_norms, switch_loss, z_loss
 from shmoe_kernels.checks import check_types
-from shmoe_kernels.interface import accumulator
-
-
-def _log_norms(x: Tensor, router: Tensor) -> Tensor:
-    """Each token's logsumexp of the router's logits, which the kernels do not give."""
-    wide = accumulator(x)
-    with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
-        return (x.to(wide) @ router.to(wide).T).logsumexp(-1)
+from shmoe_kernels.torch.moe import count
 
 
 class _Link:
@@ -37,7 +30,7 @@ class _Call(_Link):
         self.version: int | None = None
         self.log_norms: Tensor | None = None
         if not torch.is_grad_enabled():
-            self.log_norms = _log_norms(x.reshape(-1, x.shape[-1]), router)
+            self.log_norms = log_norms(x, router)
             return
         self.x, self.router = x, router.clone()  # FSDP frees the router, and optimisers change it
         if not torch.compiler.is_compiling() and not x.is_inference():
@@ -59,8 +52,7 @@ class _Call(_Link):
     def counts(self, mask: Tensor | None) -> Tensor:
         if mask is None:
             return self.record.counts
-        slots, counts = self._experts(mask).flatten(), torch.zeros_like(self.record.counts)
-        return counts.index_add(0, slots.clamp(min=0), (slots >= 0).long())
+        return count(self._experts(mask), len(self.record.counts))
 
     def routing(self, mask: Tensor | None) -> Routing:
         record, expert = self.record, self._experts(mask)
@@ -71,19 +63,21 @@ class _Call(_Link):
         expert = expert.view(self.shape if k == 1 else (*self.shape, k))
         return Routing(expert, probs.view(*self.shape, probs.shape[1]), counts, loss)
 
+    def switch_loss(self, mask: Tensor | None) -> Tensor:
+        _, probs, counts, _ = self.routing(mask)
+        return self.record.guarded(switch_loss(probs, counts, self.record.gate.top_k))
+
     def z_loss(self, mask: Tensor | None) -> Tensor:
-        kept, log_norms = self._experts(mask)[:, 0] >= 0, self.log_norms
-        if log_norms is None:
+        kept, norms = self._experts(mask)[:, 0] >= 0, self.log_norms
+        if norms is None:
             checks = self.version is not None and not torch.compiler.is_compiling()
             if checks and self.x._version != self.version:
                 raise RuntimeError(
                     "a SwitchMoE's input was changed in place after the call, and z_loss needs it. "
                     "Write x = x + layer(x), not x += layer(x)"
                 )
-            tokens = self.x.reshape(-1, self.x.shape[-1])
-            log_norms = _log_norms(torch.where(kept[:, None], tokens, 0), self.router)
-        total = torch.where(kept, log_norms, 0).square().sum()
-        return self.record.guarded(total / kept.sum().clamp(min=1))
+            norms = log_norms(self.x, self.router, kept)
+        return self.record.guarded(z_loss(norms, kept))
 
 
 class _Chain:
@@ -176,7 +170,7 @@ class RoutingCalls:
     @property
     def switch_loss(self) -> Tensor:
         """The mean over calls of `Routing.switch_loss`. Unlike the KL, it sees a collapse."""
-        return self._mean(lambda call: call.record.guarded(switch_loss(call.routing(self._mask))))
+        return self._mean(lambda call: call.switch_loss(self._mask))
 
     @property
     def z_loss(self) -> Tensor:

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from shmoe.nn import collect, dense_blocks, routing_bias, sparse_blocks
 from shmoe.nn._shared import SharedExpert
 from shmoe.nn.balance import LastForward, kl_to_uniform, outside_checkpoints
-from shmoe.nn.record import Routing, shares
-from shmoe.ops import backends, mixture, soft
+from shmoe.nn.record import Routing, log_norms, shares, switch_loss, z_loss
+from shmoe.ops import backends, exchange, loss_scale, mixture, soft
 from shmoe.ops.backends import BackendName
 from shmoe.ops.call_checks import check_gate, lacking, result_type
 from shmoe.ops.experts import Lora, as_int64, completed
@@ -35,6 +35,8 @@ _DEFAULTS = {
     "shared_gate": False,
     "num_groups": 1,
     "top_groups": 1,
+    "switch_weight": 0,
+    "z_weight": 0,
 }
 
 
@@ -95,6 +97,8 @@ class SwitchMoE(nn.Module):
         `top_groups` whose two best scores, with the bias, have the largest sums.
     d_shared: the width of a dense expert that is added for every token. With `shared_gate` it is
         weighted by a sigmoid of the token.
+    switch_weight, z_weight: in training mode, a backward pass through the output adds the gradients
+        of the router's two losses, times these. See `scale_router_losses`.
     backend: "auto", "triton", "native" or "torch".
     """
 
@@ -117,6 +121,8 @@ class SwitchMoE(nn.Module):
         shared_gate: bool = False,
         num_groups: int = 1,
         top_groups: int | None = None,
+        switch_weight: float = 0.0,
+        z_weight: float = 0.0,
         backend: BackendName = "auto",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -132,7 +138,8 @@ class SwitchMoE(nn.Module):
         gate = _default_gate(num_experts, top_k, score) if gate is None else gate
         routing = Gate(gate, top_k, score, renormalize, num_groups, top_groups)
         check_gate(routing, num_experts)
-        _check_routing(routing, route_scale, bias_rate=bias_rate)
+        weights = {"switch_weight": switch_weight, "z_weight": z_weight}
+        _check_routing(routing, route_scale, bias_rate=bias_rate, **weights)
         check_size("d_shared", d_shared, least=0)
         if shared_gate and not d_shared:
             raise ValueError("shared_gate weighs the shared expert, but d_shared is 0")
@@ -145,6 +152,7 @@ class SwitchMoE(nn.Module):
         self.score, self.bias_rate = score, float(bias_rate)
         # With dynamic shapes, torch.compile traces a second time to settle any float that it reads.
         self.route_scale = 1 if route_scale == 1 else float(route_scale)
+        self.switch_weight, self.z_weight = float(switch_weight) or 0, float(z_weight) or 0
         self.d_shared, self.shared_gate = int(d_shared), bool(shared_gate)
 
         def parameter(*shape: int) -> nn.Parameter:
@@ -250,7 +258,7 @@ class SwitchMoE(nn.Module):
         collecting = collect.is_collecting()
         is_counted = collecting or (self.training and self._buffers["routing_bias"] is not None)
         keep: Keep = "slots" if return_routing or is_counted else "nothing"
-        found = soft.run(call) if self.gate == "soft" else mixture.run(call, self.backend, keep)
+        found = self._run(call, keep)
         if torch.compiler.is_dynamo_compiling():
             outside_checkpoints(self._remember, call, found, collecting)
         else:
@@ -261,6 +269,8 @@ class SwitchMoE(nn.Module):
             y = y * self.route_scale
         if self.shared is not None:
             y = y + self.shared(x, mask)
+        if (self.switch_weight or self.z_weight) and self.training and found.probs.requires_grad:
+            y = loss_scale.with_loss(y, self._own_loss(call, found))
         return (y, _routing(found, self.top_k, self.score)) if return_routing else y
 
     def _given(self, x: Tensor, expert: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -300,6 +310,22 @@ class SwitchMoE(nn.Module):
         w_in = completed(found[0], "gate_up", None, gate_up_lora)
         w_out = completed(found[1], "down", None, down_lora)
         return Call(x, router, w_in, w_out, activation, result_type(x, w_out))
+
+    def _run(self, call: Call, keep: Keep) -> Results:
+        if exchange.is_sharded(call.w_out.data):
+            return exchange.run(call, self.backend)
+        return soft.run(call) if self.gate == "soft" else mixture.run(call, self.backend, keep)
+
+    def _own_loss(self, call: Call, found: Results) -> Tensor:
+        router: Any = call.routing
+        loss: Any = 0
+        if self.switch_weight:
+            probs = shares(found.probs) if self.score == "sigmoid" else found.probs
+            loss = loss + self.switch_weight * switch_loss(probs, found.counts, self.top_k)
+        if self.z_weight:
+            kept = None if router.mask is None else router.mask.reshape(-1)
+            loss = loss + self.z_weight * z_loss(log_norms(call.x, router.weight, kept), kept)
+        return loss
 
     def _remember(self, call: Call, found: Results, collecting: bool) -> None:
         """For the router's losses and the routing bias."""
@@ -346,6 +372,8 @@ class SwitchMoE(nn.Module):
         *,
         force_top1: bool = False,
         bias_rate: float = 0.0,
+        switch_weight: float = 0.0,
+        z_weight: float = 0.0,
         backend: BackendName = "auto",
     ) -> SwitchMoE:
         """Copies a sparse block of transformers 5, or says what it cannot express.
@@ -353,7 +381,8 @@ class SwitchMoE(nn.Module):
         `force_top1` keeps the weights but sends each token to one expert, which changes the output.
         """
         options, state = sparse_blocks.read(block, force_top1)
-        layer = cls._from_state(state, bias_rate=bias_rate, backend=backend, **options)
+        options |= {"bias_rate": bias_rate, "switch_weight": switch_weight, "z_weight": z_weight}
+        layer = cls._from_state(state, backend=backend, **options)
         return layer.train(block.training)
 
     @classmethod

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from shmoe.ops.mixture import after_backward
 from shmoe_kernels.call import Gate
+from shmoe_kernels.interface import accumulator
 
 NO_GRAPH = (
     "a SwitchMoE's last forward ran without gradients, so its balance loss has none. Take the loss "
@@ -39,16 +40,28 @@ class Routing(NamedTuple):
     @property
     def switch_loss(self) -> Tensor:
         """E sum_e (the share of the slots on e) (the mean probability of e). It is 1 when even."""
-        return switch_loss(self)
+        top_k = self.expert.shape[-1] if self.expert.dim() == self.probs.dim() else 1
+        return switch_loss(self.probs, self.counts, top_k)
 
 
-def switch_loss(routing: Routing) -> Tensor:
-    """For compiled code: torch 2.6 cannot trace a named tuple's property."""
-    expert, probs, counts, _ = routing
+def switch_loss(probs: Tensor, counts: Tensor, top_k: int) -> Tensor:
     experts, slots = probs.shape[-1], counts.sum().clamp(min=1)
-    top_k = expert.shape[-1] if expert.dim() == probs.dim() else 1
     mean = probs.reshape(-1, experts).sum(0) * top_k / slots
     return experts * (counts * mean).sum() / slots
+
+
+def log_norms(x: Tensor, router: Tensor, kept: Tensor | None = None) -> Tensor:
+    """Each token's logsumexp of the router's logits [N], which the kernels do not give."""
+    wide, x = accumulator(x), x.reshape(-1, x.shape[-1])
+    x = x if kept is None else torch.where(kept[:, None], x, 0)
+    with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
+        return (x.to(wide) @ router.to(wide).T).logsumexp(-1)
+
+
+def z_loss(norms: Tensor, kept: Tensor | None) -> Tensor:
+    """The mean square of the `log_norms` that are kept."""
+    kept = torch.ones_like(norms, dtype=torch.bool) if kept is None else kept
+    return torch.where(kept, norms, 0).square().sum() / kept.sum().clamp(min=1)
 
 
 def shares(scores: Tensor) -> Tensor:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import warnings
+import zlib
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+
+from shmoe.ops.exchange import checksum, is_sharded
 
 
 def _count(load: Tensor, counts: Tensor) -> None:
@@ -40,21 +43,55 @@ def add_load(layer: nn.Module, counts: Tensor) -> None:
     count(_load_on(layer, counts.device), counts)
 
 
+def _mark_of(layer: Any) -> Tensor:
+    """What tells it from another layer: its router's checksum, where that can be read."""
+    router = layer._parameters.get("router_weight")
+    if router is None or hasattr(router, "_fsdp_flattened"):  # FSDP1 holds it in pieces
+        return layer.routing_bias.new_zeros((), dtype=torch.int64)
+    return checksum(router.full_tensor() if is_sharded(router) else router).to(
+        layer.routing_bias.device
+    )
+
+
+def _refuse_other_layers(model: nn.Module, layers: dict[str, Any]) -> None:
+    """Pipeline stages may give their layers the same names, so the first one's values count too."""
+    if layers:
+        first = _mark_of(next(iter(layers.values())))
+    else:
+        device = next(model.parameters(), torch.empty(0)).device
+        first = torch.zeros((), dtype=torch.int64, device=device)
+    sizes = [(path, layer.num_experts) for path, layer in layers.items()]
+    mark = first + zlib.crc32(repr(sizes).encode())
+    both = torch.stack([mark, -mark])
+    dist.all_reduce(both, dist.ReduceOp.MAX)
+    if both.sum():
+        raise ValueError(
+            "the ranks hold different SwitchMoE layers, so their loads must not be added. For "
+            "pipeline stages, give group= the ranks that hold the same ones, such as "
+            'mesh["dp"].get_group(). Replicas differ if their gradients are not averaged over all'
+        )
+
+
 @torch.no_grad()
 def update_routing_bias(model: nn.Module, *, group: Any = None) -> None:
     """bias += bias_rate * sign(mean load - load), in each SwitchMoE of the model.
 
     The load is that of the calls in training mode since the last update. Under torch.distributed it
-    is summed over `group`, by default all ranks, and each of them must make this call.
+    is summed over `group`, and each of its ranks must make this call. The default is all ranks,
+    after a check that they hold the same layers, which waits for the device.
     """
-    layers: list[Any] = [m for m in model.modules() if vars(m).get("_load") is not None]
+    named = {path: m for path, m in model.named_modules() if vars(m).get("_load") is not None}
+    layers: list[Any] = list(named.values())
+    is_distributed = dist.is_available() and dist.is_initialized()
+    if is_distributed and group is None:
+        _refuse_other_layers(model, named)
     if not layers:
         message = "no SwitchMoE of this model has a routing_bias; build them with a bias_rate"
         warnings.warn(message, RuntimeWarning, stacklevel=3)
         return
     own = [_load_on(layer, layer.routing_bias.device) for layer in layers]
     totals = torch.cat([load.to(own[0].device) for load in own])
-    if dist.is_available() and dist.is_initialized():
+    if is_distributed:
         dist.all_reduce(totals, group=group)
     for layer, load in zip(layers, totals.split([len(load) for load in own]), strict=True):
         step = (load.sum() - len(load) * load).sign()  # in integers, so an even load is exactly 0

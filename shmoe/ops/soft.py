@@ -12,7 +12,7 @@ from shmoe_kernels.call import Call, Results, Router
 from shmoe_kernels.formats import Adapter
 from shmoe_kernels.interface import accumulator
 from shmoe_kernels.torch import activations
-from shmoe_kernels.torch.moe import best_of
+from shmoe_kernels.torch.moe import best_of, count
 
 
 def _low_rank(adapter: Adapter, shrink: str, inputs: Tensor, expand: str) -> Tensor:
@@ -40,5 +40,4 @@ def run(call: Call) -> Results:
         if call.w_out.adapter is not None:
             y = y + _low_rank(call.w_out.adapter, "nei,eri->ner", hidden, "ner,ero->no").view_as(y)
     expert = torch.where(kept, best_of(probs, call.top_k), -1).flatten()
-    counts = (expert[:, None] == torch.arange(experts, device=x.device)).sum(0)
-    return Results(y, probs, counts, expert, None, None)
+    return Results(y, probs, count(expert, experts), expert, None, None)

@@ -65,6 +65,12 @@ def route(x: Tensor, router: Router, best: Best = best_of) -> tuple[Tensor, Tens
     return scores.masked_fill(padding, 0), index.masked_fill(padding, -1)
 
 
+def count(index: Tensor, experts: int) -> Tensor:
+    """The slots on each expert, with no wait for the device. An empty slot has -1."""
+    slots = index.flatten()
+    return slots.new_zeros(experts).index_add(0, slots.clamp(min=0), (slots >= 0).long())
+
+
 def weigh(probs: Tensor, expert: Tensor, gate: Gate) -> tuple[Choices, Tensor]:
     """The slots, and what was divided by to give their weights."""
     index = expert.view(-1, gate.top_k)
