@@ -13,7 +13,7 @@ QUICK := tests/layer tests/likelihood tests/model tests/core/test_bfloat16.py \
 	$(addprefix tests/forecast/test_,frames.py layouts.py metrics.py released.py)
 
 .PHONY: env demo quick test test-compiled test-compiled-subset test-libraries test-install
-.PHONY: test-accuracy test-ports test-versions lint bench
+.PHONY: test-accuracy test-distributed test-ports test-versions lint bench
 env: $(READY)
 
 $(READY): $(BUILT_FROM)
@@ -39,6 +39,9 @@ test: $(READY)
 
 test-accuracy: $(READY)
 	$(BIN)/pytest $(PARALLEL) -m accuracy tests/forecast
+
+test-distributed: $(READY)
+	$(BIN)/pytest -m distributed tests/distributed
 
 # Runs the compiled GPU kernels on an emulator. It needs Linux and g++ 12 or later.
 test-compiled: $(READY)

@@ -29,7 +29,7 @@ def test_check_runs_every_stage_past_a_crash_and_a_time_out(tmp_path):
     data = ["--data", DATA] if DATA.is_dir() else []
     status, verdicts, rows = rehearse(tmp_path, "check", "--plant-faults", *data)
     others = {"planted crash": "crashed", "planted time-out": "timed out", "time-Liger": "skipped"}
-    assert (status, len(verdicts)) == (1, 18)
+    assert (status, len(verdicts)) == (1, 19)
     assert {stage: verdict for stage, verdict in verdicts.items() if verdict != "ok"} == others
 
     def found(key):

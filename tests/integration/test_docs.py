@@ -23,6 +23,11 @@ def needs_the_libraries(example):
     return bool(re.search(r"integrations\.(neuralforecast|gluonts)", example))
 
 
+def needs_ranks(example):
+    """tests/distributed runs these."""
+    return "init_process_group" in example
+
+
 def needs_a_download(example):
     return "from_pretrained(name" in example
 
@@ -34,7 +39,15 @@ def test_the_readmes_checkpoint_answers(capsys):
     assert "Paris" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def runs_here(example):
+    return not any(needs(example) for needs in (needs_the_libraries, needs_ranks, needs_a_download))
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if any(map(runs_here, examples(page)))],
+    ids=lambda page: page.name,
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     from shmoe.forecast._training import loop
 
@@ -48,7 +61,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
             pytest.importorskip("onnxruntime")
         if "from torchao" in example:
             pytest.importorskip("torchao")
-        if not needs_the_libraries(example) and not needs_a_download(example):
+        if runs_here(example):
             exec(example, names)
     assert "shmoe" in names
 

@@ -198,3 +198,17 @@ def test_the_network_decomposes():
     program, batch = decomposed(module, make_batch(model.config, 3)), make_batch(model.config, 5)
     assert not [node for node in program.graph.nodes if str(node.target).startswith("shmoe")]
     torch.testing.assert_close(program.module()(list(batch)), module(batch), rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("way", ["compiled", "exported", pytest.param("onnx", marks=needs_2_8)])
+def test_groups_and_given_experts(way, tmp_path):
+    layer = new_layer(**DEEPSEEK, num_groups=2, top_groups=1)
+    module = Call(lambda x, mask, expert: layer(x, mask) + layer(x, mask, expert=expert), layer)
+    first, other = ((*tokens(n), torch.rand(n, 4).argsort()[:, :2].clone()) for n in (9, 14))
+    if way == "onnx":
+        (found,) = to_onnx(module, first, tmp_path)(*other)
+    elif way == "exported":
+        found = decomposed(module, first).module()(list(other))
+    else:
+        found = torch.compile(module, backend="aot_eager", fullgraph=True, dynamic=True)(other)
+    assert_close(found, module(other))

@@ -93,18 +93,24 @@ def test_the_trainer_learns_the_next_token(run, smoothing, with_lora):
     arguments = dataclasses.replace(names["arguments"], **settings, **quick)
     rows = [{"input_ids": tokens, "labels": tokens} for tokens in text]
     arguments.remove_unused_columns = False
-    names["MixtureTrainer"](model, arguments, train_dataset=rows).train()
+    transformers.Trainer(model, arguments, train_dataset=rows).train()
     assert torch.equal(model.eval()(text).logits.argmax(-1), (text + 1) % 8)
 
 
-def test_the_trainer_takes_the_steps_of_the_loop(run):
+@pytest.mark.parametrize("adds_its_own", [True, False])
+def test_the_trainer_takes_the_steps_of_the_loop(run, adds_its_own):
+    """An epoch's last step has fewer micro-batches than were asked for."""
     names = run("training.md")
     start, rows = names["MixtureForCausalLM"](names["config"]), names["rows"][:4]
     settings = {"max_steps": 1, "max_grad_norm": 0, "per_device_train_batch_size": 1}
-    arguments = dataclasses.replace(names["arguments"], gradient_accumulation_steps=4, **settings)
+    arguments = dataclasses.replace(names["arguments"], gradient_accumulation_steps=6, **settings)
     trained, plain = copy.deepcopy(start), copy.deepcopy(start).train()
     optimizers = torch.optim.SGD(trained.parameters(), 1.0), None
-    trainer = names["MixtureTrainer"](trained, arguments, train_dataset=rows, optimizers=optimizers)
+    for model in (plain,) if adds_its_own else (plain, trained):
+        for block in model.model.layers:
+            block.mlp.switch_weight = 0
+    kind = transformers.Trainer if adds_its_own else names["MixtureTrainer"]
+    trainer = kind(trained, arguments, train_dataset=rows, optimizers=optimizers)
     trainer.add_callback(names["UpdateBias"])
     trainer.train()
 
@@ -115,3 +121,18 @@ def test_the_trainer_takes_the_steps_of_the_loop(run):
     torch.optim.SGD(plain.parameters(), 1.0).step()
     shmoe.update_routing_bias(plain)
     torch.testing.assert_close(trained.state_dict(), plain.state_dict())
+
+
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this torch has no Muon")
+def test_muon_takes_each_expert_for_a_matrix(run):
+    layer, x = shmoe.SwitchMoE(8, 12, 3), torch.randn(40, 8)
+    stacks = [layer.gate_up_proj, layer.down_proj]
+    matrices = [torch.nn.Parameter(matrix.clone()) for stack in stacks for matrix in stack.detach()]
+    ours = run("training.md")["muon_for_experts"](stacks, lr=0.1)
+    theirs = torch.optim.Muon(matrices, lr=0.1)
+    for _ in range(3):
+        layer(x).square().sum().backward()
+        for matrix, grad in zip(matrices, [g for stack in stacks for g in stack.grad], strict=True):
+            matrix.grad = grad.clone()
+        ours.step(), theirs.step(), layer.zero_grad()
+    assert all(map(torch.equal, [*stacks[0], *stacks[1]], matrices))
