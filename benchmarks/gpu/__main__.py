@@ -23,6 +23,7 @@ import torch
 
 from benchmarks.cases import Shape
 from benchmarks.gpu import (
+    at_scale,
     card,
     experts,
     parity,
@@ -59,6 +60,7 @@ def check_stages() -> list[Stage]:
         Stage("parity-Mixtral", 40, partial(parity.layer, mixtral, ["bfloat16"])),
         Stage("parity-paper", 30, partial(parity.layer, paper, list(parity.PRECISIONS))),
         Stage("likelihood", 15, parity.likelihood),
+        Stage("at-scale", 25, at_scale.check),
         Stage("training", 45, training.train),
         Stage("memcheck", 45, partial(sanitizers.check, "memcheck")),
         Stage("racecheck", 45, partial(sanitizers.check, "racecheck")),

@@ -18,7 +18,7 @@ import torch
 
 import shmoe
 from benchmarks.cases import Shape
-from benchmarks.gpu import card, compiling, parity
+from benchmarks.gpu import at_scale, card, compiling, parity
 from benchmarks.gpu.stages import Row, Run
 from benchmarks.measure import DEVICE
 from shmoe.ops.projection import linear
@@ -35,6 +35,13 @@ def _layer(shape: Shape, gate: str, dtype: torch.dtype, training: bool = True) -
     y = layer(x, torch.arange(shape.n, device=DEVICE) % 7 != 6)
     if training:
         y.backward(y.detach())
+
+
+def _groups_and_given_experts() -> None:
+    options = {"gate": "switch", "backend": "triton", "device": DEVICE, **at_scale.ROUTING}
+    layer, x = shmoe.SwitchMoE(32, 16, 136, **options), torch.randn(21, 32, device=DEVICE)
+    with torch.no_grad():
+        layer(x, expert=layer(x, return_routing=True)[1].expert)
 
 
 def _experts(shape: Shape) -> None:
@@ -82,6 +89,7 @@ CALLS: list[Callable[[], Any]] = [
     partial(_layer, Shape(70, 128, 80, 4), "ste", torch.bfloat16),
     partial(_experts, Shape(5, 272, 48, 3, 2)),
     partial(_quantized, Shape(5, 96, 32, 3, 2), "mxfp4"),
+    _groups_and_given_experts,
     _network,
 ]
 
