@@ -19,6 +19,7 @@ from shmoe.ops.experts import grouped_experts
 from shmoe.ops.exported import decompositions
 from shmoe.ops.hurdle import hurdle_nb_nll, hurdle_nb_nll_from_raw
 from shmoe.ops.loss_scale import scale_router_losses
+from shmoe.ops.negative_binomial import nb_nll, zinb_nll
 from shmoe.ops.quantize import quantize
 from shmoe.ops.quantized_tensor import QuantizedTensor
 from shmoe.quantizing import quantize_experts
@@ -55,10 +56,12 @@ __all__ = [
     "hurdle_nb_counts",
     "hurdle_nb_nll",
     "hurdle_nb_nll_from_raw",
+    "nb_nll",
     "quantize",
     "quantize_experts",
     "scale_router_losses",
     "update_routing_bias",
+    "zinb_nll",
 ]
 
 

@@ -20,6 +20,7 @@ from shmoe_kernels import triton as kernels
 from shmoe_kernels.call import Backward, Call, Choices, Gate, Keep, Needs, Router
 from shmoe_kernels.formats import FLOAT, Adapter, Matrices
 from shmoe_kernels.interface import result_kinds, weight_shapes
+from shmoe_kernels.likelihood import Inputs, Loss, Zeros
 
 TOKENS, EXPERTS = 14336, 4
 VARIANTS = {
@@ -188,13 +189,20 @@ def layer_steps(dtype: torch.dtype, d: int, h: int, variant: str) -> list[Step]:
     return steps if learns else steps + _quantized_steps(call)
 
 
+def _likelihood_step(name: str, zeros: Zeros, inputs: Inputs) -> Step:
+    loss = Loss(zeros, True, (True, True, inputs.logits is not None, False))
+    return Step(name, partial(kernels.prepare_nll(inputs, loss), inputs), 1)
+
+
 def likelihood_steps() -> list[Step]:
     n, head = 853_720, _new(853_720, 3).unbind(1)
     values, mask, draws = _new(n), _new(n, dtype=torch.bool), _new(10, n)
-    nll, of_draws = kernels.prepare_nll(with_grads=True), (values, values, values, draws)
+    cells, genes, of_draws = _new(128, 20_000), _new(20_000), (values, values, values, draws)
     return [
-        Step("likelihood", partial(nll, (*[values] * 4, None, None)), 1),
-        Step("head's likelihood", partial(nll, (*head, values, mask, values)), 1),
+        _likelihood_step("likelihood", "hurdle", Inputs(values, values, values, None, values)),
+        _likelihood_step("head's likelihood", "hurdle", Inputs(*head, values, values, mask)),
+        _likelihood_step("plain zeros", "plain", Inputs(cells, genes, None, None, cells)),
+        _likelihood_step("inflated zeros", "inflated", Inputs(cells, genes, cells, None, cells)),
         Step("counts of uniforms", partial(kernels.prepare_counts(normal=False), of_draws), 1),
         Step("counts of normals", partial(kernels.prepare_counts(normal=True), of_draws), 1),
     ]

@@ -141,23 +141,40 @@ def _in_the_heads_layout(n: int) -> Row:
     return _row("the head's layout", [(a - b).abs() / b.abs().max() for a, b in pairs], [2e-5] * 2)
 
 
-def _over_the_whole_range(n: int) -> Row:
+def _with_a_dispersion_a_gene(cells: int, genes: int, zeros: str) -> Row:
+    logits, log_mu = torch.randn(2, cells, genes, device=DEVICE)
+    parameters = logits, log_mu.exp(), 0.1 + torch.rand(genes, device=DEVICE)
+    parameters, target = parameters[zeros == "nb_nll" :], torch.poisson(log_mu.exp()) / 2
+    ours = partial(getattr(shmoe, zeros), target=target, reduction="sum", backend="triton")
+
+    def theirs(*wide: Tensor) -> Tensor:
+        return getattr(reference, zeros)(*wide, target.double()).sum()
+
+    expected = _with_gradients(theirs, *(parameter.double() for parameter in parameters))
+    pairs = zip(_with_gradients(ours, *parameters), expected, strict=True)
+    errors = [(a - b).abs() / b.abs().max() for a, b in pairs]
+    return _row(f"{zeros}, a dispersion a gene", errors, [2e-5] * len(errors))
+
+
+def _over_the_whole_range(n: int, zeros: str) -> Row:
     """The textbook formula cancels there. The tests hold the portable backend to mpmath."""
     mu, alpha, far = (10 ** torch.empty(n, device=DEVICE).uniform_(*r) for r in WHOLE_RANGE)
     near = mu + torch.randn_like(mu) * (mu + alpha * mu**2).sqrt()
-    target = near.where(torch.rand_like(mu) < 0.5, far).clamp(1, 1e6).round()
+    target = near.where(torch.rand_like(mu) < 0.5, far).clamp(0, 1e6)
+    target = target.round() if zeros == "hurdle_nb_nll" else target
+    logits = [] if zeros == "nb_nll" else [3 * torch.randn_like(mu)]
 
     def in_logs(backend: str, dtype: torch.dtype) -> list[Tensor]:
         def loss(mu: Tensor, alpha: Tensor) -> Tensor:
-            sure, options = torch.full_like(mu, 100), {"reduction": "none", "backend": backend}
-            return shmoe.hurdle_nb_nll(sure, mu, alpha, target.to(dtype), **options)
+            options = {"reduction": "none", "backend": backend}
+            return getattr(shmoe, zeros)(*logits, mu, alpha, target, **options)
 
         nll, dmu, dalpha = _with_gradients(loss, mu.to(dtype), alpha.to(dtype))
         return [nll, dmu * mu, dalpha * alpha]
 
     pairs = zip(in_logs("triton", torch.float32), in_logs("torch", torch.float64), strict=True)
     errors = [(a - b).abs() / b.abs().clamp(min=1) for a, b in pairs]
-    return _row("the whole range", errors, [2e-5, 2e-4, 2e-4])
+    return _row(f"{zeros}, the whole range", errors, [2e-5, 2e-4, 2e-4])
 
 
 def _counts_from_draws(n: int) -> Row:
@@ -175,9 +192,11 @@ WHOLE_RANGE = (-8, 6), (-8, 4), (0, 6)  # the exponents of mu, alpha and the cou
 
 def likelihood(run: Run) -> Iterator[Row]:
     many, some = (700, 300) if run.rehearse else (853_720, 20_000)  # one M5 horizon
+    table, others = (19, 37) if run.rehearse else (128, 20_000), ("nb_nll", "zinb_nll")
     checks: list[Callable[[], Any]] = [
         partial(_in_the_heads_layout, many),
-        partial(_over_the_whole_range, some),
+        *(partial(_over_the_whole_range, some, zeros) for zeros in ("hurdle_nb_nll", *others)),
+        *(partial(_with_a_dispersion_a_gene, *table, zeros) for zeros in others),
         partial(_counts_from_draws, some),
     ]
     compiling.ahead_of(checks)

@@ -81,6 +81,14 @@ def _network() -> None:
     forecast.sample((2,))
 
 
+def _likelihood() -> None:
+    """Its gradients are sums over rows, over columns and over neither."""
+    shapes = (19, 1), (2, 19, 37), (37,)
+    parameters = [torch.rand(shape, device=DEVICE, requires_grad=True) for shape in shapes]
+    target = torch.poisson(parameters[1].detach())
+    shmoe.zinb_nll(*parameters, target, backend="triton").backward()
+
+
 CALLS: list[Callable[[], Any]] = [
     partial(_layer, Shape(1, 272, 48, 128, 4), "switch", torch.bfloat16, training=False),
     partial(_layer, Shape(21, 272, 16, 16, 2), "switch", torch.bfloat16),
@@ -90,6 +98,7 @@ CALLS: list[Callable[[], Any]] = [
     partial(_experts, Shape(5, 272, 48, 3, 2)),
     partial(_quantized, Shape(5, 96, 32, 3, 2), "mxfp4"),
     _groups_and_given_experts,
+    _likelihood,
     _network,
 ]
 

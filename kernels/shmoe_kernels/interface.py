@@ -10,6 +10,7 @@ from torch import Tensor
 
 from shmoe_kernels.call import Call, Keep, Needs
 from shmoe_kernels.formats import Matrices
+from shmoe_kernels.likelihood import Loss
 
 # Takes a call's tensors, or None for those that it lacks, and gives its results likewise.
 Kernel = Callable[[Sequence[Any]], Sequence[Any]]
@@ -59,12 +60,12 @@ class Backend(Protocol):
         """From x [..., inputs], one quantised matrix's data and scales, and a bias [outputs], to
         x W' + bias in `dtype`."""
 
-    def prepare_nll(self, with_grads: bool) -> Kernel:
-        """From logits, mu, alpha, target, mask and scale, each [N] of any stride, to -log P(target)
-        [N] and its gradients [3, N] (or [0, N]) in logits, mu and alpha.
+    def prepare_nll(self, like: Sequence[Any], loss: Loss) -> Kernel:
+        """From `Inputs` of any strides to weight * -log P(target), or its sum, and to each needed
+        gradient of that sum, in its parameter's own shape and any dense layout.
 
-        With a scale, the distribution has scale * softplus(mu) and softplus(alpha). A masked
-        element gives 0. A target that is no count, or a negative mu or alpha at a sale, gives NaN.
+        A masked element gives 0. A target that is out of range gives NaN, as does a negative mu or
+        alpha, except at a hurdle's zero.
         """
 
     def prepare_counts(self, normal: bool) -> Kernel:

@@ -3,7 +3,14 @@
 Parameter names match shmoe's, so each module loads the fast one's state dict.
 """
 
-from shmoe_reference.hurdle import hurdle_counts, hurdle_mean, hurdle_nll, nb_log_pmf
+from shmoe_reference.hurdle import (
+    hurdle_counts,
+    hurdle_mean,
+    hurdle_nll,
+    nb_log_pmf,
+    nb_nll,
+    zinb_nll,
+)
 from shmoe_reference.model import SwitchHurdle
 from shmoe_reference.moe import (
     SwitchMoE,
@@ -28,9 +35,11 @@ __all__ = [
     "hurdle_nll",
     "hybrid_objective",
     "nb_log_pmf",
+    "nb_nll",
     "probabilistic_objective",
     "switch_loss",
     "switch_moe",
     "updated_bias",
     "z_loss",
+    "zinb_nll",
 ]

@@ -33,6 +33,17 @@ def hurdle_nll(logits: Tensor, mu: Tensor, alpha: Tensor, y: Tensor) -> Tensor:
     return -torch.where(y > 0, positive, F.logsigmoid(-logits))
 
 
+def nb_nll(mu: Tensor, alpha: Tensor, y: Tensor) -> Tensor:
+    """-log P_NB(y), for a head with no hurdle."""
+    return -nb_log_pmf(y, mu, alpha)
+
+
+def zinb_nll(logits: Tensor, mu: Tensor, alpha: Tensor, y: Tensor) -> Tensor:
+    """-log P(y), where P(y) = (1 - p) P_NB(y), and a zero has p = sigmoid(logits) more."""
+    drawn = F.logsigmoid(-logits) + nb_log_pmf(y, mu, alpha)
+    return -torch.where(y > 0, drawn, torch.logaddexp(F.logsigmoid(logits), drawn))
+
+
 def hurdle_counts(logits: Tensor, mu: Tensor, alpha: Tensor, u: Tensor, most: int = 1000) -> Tensor:
     """The least y with P(0) + ... + P(y) >= u, up to `most`."""
     y = torch.arange(most, dtype=u.dtype, device=u.device)

@@ -29,10 +29,17 @@ def _with_transformers(models: ModuleType) -> None:
     install(models)
 
 
+def _with_pyro(distributions: ModuleType) -> None:
+    from shmoe.integrations.pyro import install
+
+    install(distributions.TorchDistributionMixin)
+
+
 def wait_for_libraries() -> None:
-    """A `SwitchMoE` meets these without its user importing any integration."""
+    """shmoe's classes meet these without their user importing any integration."""
     after_import("peft", _with_peft)
     after_import("transformers.modeling_utils", _with_transformers)
+    after_import("pyro.distributions.torch_distribution", _with_pyro)
     after_import("transformers.trainer", lambda found: follow_trainer(found.Trainer))
     after_import("accelerate.accelerator", lambda found: follow_accelerator(found.Accelerator))
     after_import("torch.amp.grad_scaler", lambda found: follow_scaler(found.GradScaler))

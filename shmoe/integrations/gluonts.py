@@ -46,8 +46,9 @@ class HurdleNBOutput(DistributionOutput):
     def distribution(
         self, distr_args: tuple[Tensor, ...], loc: Tensor | None = None, scale: Tensor | None = None
     ) -> HurdleNegativeBinomial:
-        logits, mu, alpha = unscale(distr_args, loc, scale).parameters()
-        return HurdleNegativeBinomial(logits, mu, alpha, False, backend=self.backend)
+        return HurdleNegativeBinomial.from_raw(
+            *unscale(distr_args, loc, scale), backend=self.backend
+        )
 
     def loss(
         self,

@@ -70,8 +70,11 @@ class HurdleNBLoss(DistributionLoss):
         return parameters
 
     def get_distribution(self, distr_args: tuple[Tensor, ...]) -> HurdleNegativeBinomial:
-        logits, mu, alpha = distr_args
-        forecast = HurdleNegativeBinomial(logits, mu, alpha, False, backend=self.backend)
+        if isinstance(distr_args, _Parameters):
+            forecast = HurdleNegativeBinomial.from_raw(*distr_args.source, backend=self.backend)
+        else:
+            logits, mu, alpha = distr_args
+            forecast = HurdleNegativeBinomial(logits, mu, alpha, False, backend=self.backend)
         self.distr_mean = forecast.mean.detach()  # a recurrent model feeds it back
         return forecast
 

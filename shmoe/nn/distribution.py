@@ -12,16 +12,23 @@ from torch.distributions import Distribution, constraints
 from shmoe.nn.entropy import truncated_entropy
 from shmoe.ops.backends import BackendName
 from shmoe.ops.counts import hurdle_nb_counts
-from shmoe.ops.hurdle import elementwise_nll
+from shmoe.ops.losses import nll
 from shmoe_kernels.interface import accumulator, in_float64
-from shmoe_kernels.torch.hurdle import FLOOR as FLOORS
-from shmoe_kernels.torch.hurdle import truncated_mean, truncated_nll
+from shmoe_kernels.torch.negative_binomial import FLOOR as FLOORS
+from shmoe_kernels.torch.negative_binomial import truncated_mean, truncated_nll
 
 FLOOR = FLOORS[torch.float32]  # below it, mu and alpha have reached their limits at 0
 
 
 def hurdle_mean(logits: Tensor, mu: Tensor, alpha: Tensor) -> Tensor:
     return logits.sigmoid() * truncated_mean(mu, alpha)
+
+
+def size_parameters(
+    raw_mu: Tensor, raw_alpha: Tensor, scale: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    mu = F.softplus(raw_mu)
+    return mu if scale is None else mu * scale.to(mu.dtype), F.softplus(raw_alpha)
 
 
 def _parameters(*given: Tensor | float) -> tuple[Tensor, ...]:
@@ -45,6 +52,7 @@ class HurdleNegativeBinomial(Distribution):
         "alpha": constraints.nonnegative,
     }
     support = constraints.nonnegative_integer
+    _raw: tuple[Tensor, Tensor, Tensor] | None = None  # raw_mu, raw_alpha and the scale
 
     def __init__(
         self,
@@ -59,9 +67,27 @@ class HurdleNegativeBinomial(Distribution):
         self.backend = backend
         super().__init__(self.logits.shape, validate_args=validate_args)
 
+    @classmethod
+    def from_raw(
+        cls,
+        logits: Tensor,
+        raw_mu: Tensor,
+        raw_alpha: Tensor,
+        scale: Tensor | None = None,
+        *,
+        backend: BackendName = "auto",
+    ) -> HurdleNegativeBinomial:
+        """With mu = scale * softplus(raw_mu) and alpha = softplus(raw_alpha). Its `log_prob` is
+        that of `hurdle_nb_nll_from_raw`, which stays finite where softplus underflows."""
+        made = cls(logits, *size_parameters(raw_mu, raw_alpha, scale), False, backend=backend)
+        made._raw = raw_mu, raw_alpha, made.mu.new_ones(()) if scale is None else scale
+        return made
+
     def expand(self, batch_shape: Any, _instance: Any = None) -> HurdleNegativeBinomial:
         logits, mu, alpha = (t.expand(batch_shape) for t in (self.logits, self.mu, self.alpha))
-        return HurdleNegativeBinomial(logits, mu, alpha, self._validate_args, backend=self.backend)
+        made = HurdleNegativeBinomial(logits, mu, alpha, self._validate_args, backend=self.backend)
+        made._raw = self._raw
+        return made
 
     @property
     def probs(self) -> Tensor:
@@ -108,7 +134,10 @@ class HurdleNegativeBinomial(Distribution):
         if not isinstance(value, Tensor):
             value = torch.as_tensor(value, dtype=self.mu.dtype)
         value = value.to(self.mu.device)
-        return -elementwise_nll(self.logits, self.mu, self.alpha, value, self.backend)
+        mu, alpha, scale = self._raw or (self.mu, self.alpha, None)
+        params = {"mu": mu, "alpha": alpha, "logits": self.logits}
+        options: Any = {"reduction": "none", "backend": self.backend, "tabulates": True}
+        return -nll("hurdle", params, value, scale=scale, **options)
 
     def cdf(self, value: Tensor | float) -> Tensor:
         """P(y <= value), for any real value."""

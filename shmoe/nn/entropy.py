@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from shmoe_kernels.torch.hurdle import truncated_nll
+from shmoe_kernels.torch.negative_binomial import truncated_nll
 
 STEP_AT, STEP_WIDTH = 48, 4
 STEP_BEGINS, STEP_ENDS = STEP_AT - 8 * STEP_WIDTH, STEP_AT + 8 * STEP_WIDTH  # to within 1e-15

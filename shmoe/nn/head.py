@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from shmoe.nn.distribution import HurdleNegativeBinomial
+from shmoe.nn.distribution import HurdleNegativeBinomial, size_parameters
 from shmoe.ops import backends
 from shmoe.ops.backends import BackendName
-from shmoe.ops.hurdle import Reduction, hurdle_nb_nll_from_raw
+from shmoe.ops.hurdle import hurdle_nb_nll_from_raw
+from shmoe.ops.losses import Reduction
 from shmoe_kernels.checks import check_choice, check_size
 from shmoe_kernels.interface import accumulator
 
@@ -23,13 +23,6 @@ def hurdle_parameters(raw: Tensor, scale: Tensor | None) -> tuple[Tensor, Tensor
     """logits, mu and alpha from the head's raw outputs [..., 3]."""
     logits, raw_mu, raw_alpha = _split(raw, scale)
     return logits, *size_parameters(raw_mu, raw_alpha, scale)
-
-
-def size_parameters(
-    raw_mu: Tensor, raw_alpha: Tensor, scale: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    mu = F.softplus(raw_mu)
-    return mu if scale is None else mu * scale.to(mu.dtype), F.softplus(raw_alpha)
 
 
 class HurdleHead(nn.Module):
@@ -73,8 +66,7 @@ class HurdleHead(nn.Module):
 
     def distribution(self, raw: Tensor, scale: Tensor | None = None) -> HurdleNegativeBinomial:
         """`forward`, from the output of `proj`."""
-        params = hurdle_parameters(raw, scale)
-        return HurdleNegativeBinomial(*params, validate_args=False, backend=self.backend)
+        return HurdleNegativeBinomial.from_raw(*_split(raw, scale), scale, backend=self.backend)
 
     def nll(
         self,

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from shmoe.nn.head import size_parameters
+from shmoe.nn.distribution import size_parameters
 from shmoe.ops.backends import BackendName
-from shmoe.ops.hurdle import NotACountError, hurdle_nb_nll_from_raw
+from shmoe.ops.hurdle import hurdle_nb_nll_from_raw
+from shmoe.ops.likelihood import NotACountError
 from shmoe_kernels.interface import accumulator
 
 LEAST_LEVEL = 0.01  # a history of zeros may have a scale of 1e-10

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from shmoe.ops import mixture, plain, projection
+from shmoe.ops import likelihood, mixture, plain, projection
 from shmoe.ops.description import Described
 from shmoe_kernels._activation import NAMED, Activation, from_text
 from shmoe_kernels.call import Call, Choices, Gate, Router
 from shmoe_kernels.formats import DYNAMIC_INT8, FLOAT, INT8, Matrices
 from shmoe_kernels.interface import result_kinds
+from shmoe_kernels.likelihood import Inputs
 
 _LAYER = "Tensor x, Tensor router, Tensor w_in, Tensor w_out, Tensor? mask, bool scaled"
 _OPTIONS = 'ScalarType dtype, bool keep, str backend, str activation=""'
@@ -33,7 +34,7 @@ def _matrices(weights: Tensor, bias: Any, scales: Tensor | None, may_round: bool
 
 
 def _nothing(x: Tensor) -> Tensor:
-    """In place of the kept pre-activations, which no program reads."""
+    """In place of what was kept for a backward pass, which no program reads."""
     return x.new_empty(0)
 
 
@@ -99,6 +100,20 @@ def _experts(
     return found.y, found.counts, found.order, _nothing(x)
 
 
+def _hurdle_nll(
+    logits: Tensor,
+    mu: Tensor,
+    alpha: Tensor,
+    target: Tensor,
+    mask: Tensor | None,
+    scale: Tensor | None,
+    with_grads: bool,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
+    inputs = Inputs(mu, alpha, logits, scale, target, mask)
+    return likelihood.run(inputs, "hurdle", False, mu.shape, backend), _nothing(mu)
+
+
 def _define(name: str, arguments: str, results: int, function: Callable[..., Any]) -> None:
     torch.library.define(f"shmoe::{name}", f"({arguments}) -> ({', '.join(['Tensor'] * results)})")
     torch.library.impl(f"shmoe::{name}", "CompositeImplicitAutograd", function)
@@ -118,6 +133,13 @@ _define(
     "bool may_round_tokens=False",
     4,
     _experts,
+)
+_define(
+    "hurdle_nll",
+    "Tensor logits, Tensor mu, Tensor alpha, Tensor target, Tensor? mask, Tensor? scale, "
+    "bool with_grads, str backend",
+    2,
+    _hurdle_nll,
 )
 
 
@@ -143,5 +165,6 @@ def decompositions() -> dict[Any, Callable[..., Any]]:
         ops.experts.default: _experts,
         ops.attention.default: plain.attention,
         ops.rollout.default: plain.rollout,
-        ops.hurdle_nll.default: plain.hurdle_nll,
+        ops.nll.default: likelihood.in_plain_ops,
+        ops.hurdle_nll.default: _hurdle_nll,
     }

@@ -17,7 +17,6 @@ from torch import Tensor
 from shmoe_kernels.call import Call, Choices, Results, Router
 from shmoe_kernels.torch import activations
 from shmoe_kernels.torch.experts import projections
-from shmoe_kernels.torch.hurdle import hurdle_nll as portable_nll
 from shmoe_kernels.torch.moe import route, weigh
 from shmoe_kernels.torch.rollout import rollout as portable_rollout
 
@@ -87,11 +86,6 @@ def attention(q: Tensor, kv: Tensor, mask: Tensor, heads: int) -> Tensor:
 
 
 def rollout(*arguments: Any, **_: Any) -> tuple[Tensor, Tensor]:
-    """Takes its op's arguments, as does `hurdle_nll`."""
+    """Takes its op's arguments."""
     *inputs, weights, heads = arguments[:8]
     return portable_rollout([*inputs, *weights], heads)
-
-
-def hurdle_nll(*arguments: Any, **_: Any) -> tuple[Tensor, Tensor]:
-    *tensors, with_grads = arguments[:7]
-    return portable_nll(*tensors, with_grads=with_grads)

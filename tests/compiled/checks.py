@@ -26,7 +26,7 @@ from tests.gpu.test_plans import plans
 from tests.layer import test_adapters, test_choices
 from tests.layer.test_grouped_experts import Problem
 from tests.layer.test_int8 import Int8Problem
-from tests.likelihood import test_accuracy, test_counts, test_loss
+from tests.likelihood import test_accuracy, test_broadcasting, test_counts, test_loss, test_zeros
 from tests.parity import BOUNDS, assert_close, inputs, run_layer, run_reference, shifted
 from tests.quantized import QuantizedProblem
 
@@ -232,6 +232,19 @@ def likelihood(gpu):
     logits, mu, alpha = raw.double().unbind(1)
     nll = reference.hurdle_nll(logits, scale * F.softplus(mu), F.softplus(alpha), target.double())
     assert_close(on_both_paths(gpu, ours), test_loss.with_gradients(nll * mask, [raw]))
+
+
+def other_zeros(gpu, name):
+    """Over the whole range of their parameters."""
+    points, true = test_zeros.points(name)
+    for _ in range(2):
+        found = on_both_paths(gpu, lambda: {"all": test_zeros.evaluate(TRITON, name, *points)})
+        test_accuracy.assert_accurate(found["all"], true)
+
+
+def broadcast_likelihood(gpu, *case):
+    problem = test_broadcasting.Problem(TRITON, *case)
+    assert_close(on_both_paths(gpu, problem.actual), problem.expected())
 
 
 def counts(gpu, normal):

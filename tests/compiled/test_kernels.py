@@ -15,6 +15,7 @@ from shmoe_kernels.triton.readers import READERS
 from tests.compiled import checks
 from tests.gpu.test_plans import MIXTRAL, QWEN3
 from tests.layer.test_formulas import BIASES, GPT_OSS, WEIGHTS
+from tests.likelihood.test_broadcasting import LAYOUTS
 from tests.parity import assert_close
 from tests.quantized import format_of
 
@@ -41,6 +42,7 @@ def test_each_kernel_on_both_launch_paths(gpu):
     checks.dense(gpu, "bfloat16", format_of("mxfp4"), 160, 72)
     checks.adapted_layer(gpu, "bfloat16", 32, 1, "switch")
     checks.likelihood(gpu)
+    checks.broadcast_likelihood(gpu, "zinb_nll", LAYOUTS[1], "mean")
     checks.counts(gpu, normal=True)
     checks.decoder(gpu, "float32", d=32, heads=4, hidden=64, keys=56, forcing=True)
     assert list(gpu.launched.values()) == [kernel_names()] * 2
@@ -189,6 +191,18 @@ def test_grouped_experts_under_autocast(gpu):
 )
 def test_decoder(gpu, precision, d, heads, hidden, keys, forcing):
     checks.decoder(gpu, precision, d, heads, hidden, keys, forcing)
+
+
+@pytest.mark.subset
+@pytest.mark.parametrize("name", ["nb_nll", "zinb_nll"])
+def test_other_zeros(gpu, name):
+    checks.other_zeros(gpu, name)
+
+
+@pytest.mark.parametrize("reduction", ["mean", "none"])
+@pytest.mark.parametrize("shapes", LAYOUTS, ids=str)
+def test_parameters_that_broadcast(gpu, shapes, reduction):
+    checks.broadcast_likelihood(gpu, "zinb_nll", shapes, reduction)
 
 
 def test_counts_of_uniform_draws(gpu):

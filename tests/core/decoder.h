@@ -8,42 +8,65 @@ inline double chance_of_zero(double mu, double alpha) {
   return std::pow(1 + alpha * mu, -1 / alpha);
 }
 
-inline void check_likelihood() {
-  const i64 n = upto(1500) - 1, stride = upto(3);
-  auto strided = [&](float low, float high) {
-    return Strided<float>{filled(n * stride, low, high), stride};
-  };
-  float* target = array(n);
-  for (i64 i = 0; i < n; ++i) target[i] = chance(2) ? 0 : upto(9);
-  const Hurdle a{n,
-                 upto(4),
-                 strided(-4, 4),
-                 strided(0.1, 5),
-                 strided(0.1, 3),
-                 {target, 1},
-                 {maybe(filled(1, 0.5, 2)), 0},
-                 {maybe(flags(n)), 1},
-                 array(n),
-                 maybe(array(3 * n))};
-  shmoe_hurdle_nll(&a);
+inline double textbook_nll(i64 zeros, double y, const double (&p)[4], bool is_raw) {
+  const double mu = is_raw ? p[SCALE] * softplus(p[MU]) : p[MU], logit = p[LOGITS];
+  const double r = 1 / (is_raw ? softplus(p[ALPHA]) : p[ALPHA]), p0 = chance_of_zero(mu, 1 / r);
+  const double ways = std::lgamma(y + r) - std::lgamma(r) - std::lgamma(y + 1);
+  const double plain = -ways - y * std::log(mu / (mu + r)) - std::log(p0);
+  if (zeros == PLAIN) return plain;
+  if (zeros == INFLATED) return softplus(logit) + (y ? plain : -std::log(std::exp(logit) + p0));
+  return y ? softplus(-logit) + plain + std::log(1 - p0) : softplus(logit);
+}
 
-  Values nll(n), grads(3 * n);
-  for (i64 i = 0; i < n; ++i) {
-    if (a.mask.data && !a.mask[i]) continue;
-    auto loss = [&](int which, double step) {
-      double p[] = {a.logits[i], a.mu[i], a.alpha[i]};
-      p[which] += step;
-      const double y = target[i], mu = a.scale.data ? a.scale[i] * softplus(p[1]) : p[1];
-      const double r = 1 / (a.scale.data ? softplus(p[2]) : p[2]), p0 = chance_of_zero(mu, 1 / r);
-      if (y == 0) return softplus(p[0]);
-      const double ways = std::lgamma(y + r) - std::lgamma(r) - std::lgamma(y + 1);
-      return softplus(-p[0]) - ways - y * std::log(mu / (mu + r)) - std::log(p0 / (1 - p0));
-    };
-    nll[i] = loss(0, 0);
-    for (int which = 0; which < 3; ++which)
-      grads[which * n + i] = (loss(which, 1e-6) - loss(which, -1e-6)) / 2e-6;
+// Each tensor repeats along some of three dimensions. A result that does has a part for each tile.
+inline void check_likelihood() {
+  const i64 sizes[] = {upto(2), upto(40) - 1, upto(chance(2) ? 20 : 700)};
+  const i64 tile[] = {1, upto(50), upto(700)}, zeros = upto(3) - 1;
+  i64 strides[INPUTS + RESULTS][3], sums[RESULTS][2];
+  Likelihood a{{3, tile[1], tile[2], sizes, strides[0], sums[0]}, zeros, upto(4)};
+  const bool has[] = {true, true, zeros != PLAIN, zeros == HURDLE && chance(2), true, chance(2), chance(2)};
+  for (int i = 0; i < INPUTS; ++i) {
+    i64 n = upto(2);
+    for (int dim = 2; dim >= 0; --dim)
+      strides[i][dim] = chance(4) ? 0 : n, n *= strides[i][dim] ? sizes[dim] : 1;
+    float* values = i == LOGITS ? filled(n, -4, 4) : filled(n, 0.1, 4);
+    for (i64 j = 0; i == TARGET && j < n; ++j)
+      values[j] = chance(2) ? 0 : zeros == HURDLE || chance(2) ? upto(9) : values[j];
+    a.inputs[i] = !has[i] ? nullptr : i == MASK ? (void*)flags(n) : values;
   }
-  compare("nll", a.nll, nll), compare("the likelihood's gradients", a.grads, grads);
+  Values expected[RESULTS];
+  for (int r = 0; r < RESULTS; ++r) {
+    i64 n = 1;
+    for (int dim = 2; dim >= 0; --dim) {
+      const bool adds = dim && (sums[r][dim - 1] = chance(2));
+      strides[INPUTS + r][dim] = n, n *= adds ? ceil_div(sizes[dim], tile[dim]) : sizes[dim];
+    }
+    expected[r] = Values(n), a.results[r] = r == NLL || (has[r - 1] && chance(2)) ? array(n) : nullptr;
+  }
+  shmoe_nll(&a);
+
+  double largest[RESULTS] = {};  // term, since a sum may cancel
+  for (i64 at = 0; at < sizes[0] * sizes[1] * sizes[2]; ++at) {
+    const i64 index[] = {at / sizes[2] / sizes[1], at / sizes[2] % sizes[1], at % sizes[2]};
+    auto read = [&](int i) -> double {
+      const i64 j = i64(dot(index, strides[i], 3));
+      return !has[i] ? 1 : i == MASK ? ((uint8_t*)a.inputs[i])[j] : ((float*)a.inputs[i])[j];
+    };
+    auto loss = [&](int which, double step) {
+      double p[] = {read(MU), read(ALPHA), read(LOGITS), read(SCALE)};
+      p[which] += step;
+      return read(MASK) * read(WEIGHT) * textbook_nll(zeros, read(TARGET), p, has[SCALE]);
+    };
+    for (int r = 0; r < RESULTS; ++r) {
+      if (!a.results[r]) continue;
+      const i64 place[] = {index[0], index[1] / (sums[r][0] ? tile[1] : 1), index[2] / (sums[r][1] ? tile[2] : 1)};
+      const double term = r == NLL ? loss(0, 0) : (loss(r - 1, 1e-6) - loss(r - 1, -1e-6)) / 2e-6;
+      expected[r][i64(dot(place, strides[INPUTS + r], 3))] += term;
+      largest[r] = std::max(largest[r], std::abs(term));
+    }
+  }
+  for (int r = 0; r < RESULTS; ++r)
+    compare("the likelihood", a.results[r], expected[r], FLOAT32, std::max(1.0, largest[r]));
 }
 
 inline void check_counts() {

@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import torch
@@ -12,7 +13,7 @@ from shmoe.ops import mixture
 from shmoe.ops.attention import native_attention, native_attention_backward
 from shmoe.ops.counts import counts
 from shmoe.ops.description import Described
-from shmoe.ops.hurdle import hurdle_nll
+from shmoe.ops.likelihood import nll_op
 from shmoe.ops.rollout import rollout_op
 from shmoe_kernels.call import Backward, Call, Choices
 from shmoe_kernels.formats import FLOAT, Matrices
@@ -263,13 +264,16 @@ def test_formulas_compile_and_survive_an_export(how, tmp_path):
 
 @one_of_each
 def test_opcheck_the_likelihood(backend):
-    params = [torch.rand(9, device=backend.device, requires_grad=True) for _ in range(3)]
-    target = torch.arange(9.0, device=backend.device)
-    torch.library.opcheck(
-        hurdle_nll, (*params, target, target != 3, target + 1, False, backend.name)
-    )
-    params = [p.detach() for p in params]
-    torch.library.opcheck(hurdle_nll, (*params, target, None, None, True, backend.name))
+    new = partial(torch.rand, device=backend.device, requires_grad=True)
+    mu, alpha, logits, scale = new(9, 2).T, new(9), new(2, 1), new(())
+    y = torch.arange(9.0, device=backend.device)
+    for tensors, zeros, is_summed, needs in (
+        ((mu, alpha, logits, scale, y, y != 3, None), "hurdle", False, [False] * 4),
+        ((mu, alpha, None, None, y, None, y + 1), "plain", True, [True, True, False, False]),
+        ((mu, alpha, logits, None, y, y != 3, None), "inflated", True, [True] * 3 + [False]),
+    ):
+        tensors = [t if t is None else t.detach().requires_grad_(t.requires_grad) for t in tensors]
+        torch.library.opcheck(nll_op, (*tensors, zeros, is_summed, needs, backend.name))
 
 
 @one_of_each

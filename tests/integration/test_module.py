@@ -231,19 +231,15 @@ def test_in_place_changes(layer):
     assert torch.equal(torch.autograd.grad(layer(x).mul_(2).sum(), x)[0], expected)
 
 
-@pytest.mark.parametrize("what", ["layer", "likelihood"])
-def test_other_derivatives_are_refused(layer, what):
-    def function(x):
-        return layer(x) if what == "layer" else shmoe.hurdle_nb_nll(x, x, x, torch.ones(()))
-
+def test_other_derivatives_are_refused(layer):
     x = torch.rand(5, 16, requires_grad=True)
-    (grad,) = torch.autograd.grad(function(x).sum(), x, create_graph=True)
+    (grad,) = torch.autograd.grad(layer(x).sum(), x, create_graph=True)
     with pytest.raises(NotImplementedError, match="no second derivative"):
         grad.sum().backward()
     with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="no forward-mode"):
-        function(forward_ad.make_dual(x.detach(), torch.ones(5, 16)))
+        layer(forward_ad.make_dual(x.detach(), torch.ones(5, 16)))
     with pytest.raises(NotImplementedError, match="no forward-mode"):
-        torch.func.jvp(function, (x.detach(),), (torch.ones(5, 16),))
+        torch.func.jvp(layer, (x.detach(),), (torch.ones(5, 16),))
 
 
 def test_the_default_gate_warns_once_of_its_cost_with_many_experts():

@@ -49,7 +49,7 @@ def valid_calls():
         "experts": [x, index, slots, *weights[1:], torch.float32, True, "native"],
         "mixture": [x, *weights, mask, True, 2, True, torch.float32, True, "native"],
         "moe": [x, *weights, mask, False, "native"],
-        "hurdle_nll": [*torch.ones(4, 6), mask, torch.ones(6), True, "native"],
+        "nll": [*torch.ones(5, 6), mask, torch.ones(6), "hurdle", True, [True] * 4, "native"],
         "hurdle_counts": [*torch.ones(3, 6), torch.rand(2, 6), False, "native"],
         "attention": [*attention, 2],
         "attention_backward": [attention[0], *attention, 2],
@@ -81,7 +81,11 @@ def test_each_tensor_of_each_op_is_checked(op, spoil):
     for i, call in enumerate(with_each_tensor(op, spoil)):
         if (op, i, spoil(torch.ones(2, 2)).shape) == ("hurdle_counts", 3, (1, 2)):
             continue  # any number of draws will do
-        with pytest.raises((ValueError, TypeError), match=r"has (shape|type|last)|multiple of"):
+        if op == "nll" and spoil(torch.ones(2)).shape == (1, 2):
+            continue  # which broadcasts
+        with pytest.raises(
+            (ValueError, TypeError), match=r"has (shape|type|last)|multiple of|not broadcast"
+        ):
             call()
 
 

@@ -21,9 +21,9 @@ def evaluate(backend, y, mu, alpha, dtype=torch.float32):
     return torch.stack(columns, dim=1).detach().cpu().numpy()
 
 
-def assert_accurate(actual, true, bounds=(2e-5, 2e-4, 2e-4)):
+def assert_accurate(actual, true, bounds=(2e-5, 2e-4, 2e-4, 2e-4)):
     worst = (np.abs(actual - true) / np.maximum(1, np.abs(true))).max(axis=0)
-    assert (worst <= bounds).all(), worst
+    assert (worst <= bounds[: len(worst)]).all(), worst
 
 
 @functools.cache
@@ -68,24 +68,6 @@ def test_statas_fit(data_dir):
     fit = shmoe.HurdleNegativeBinomial(SURE, mu, 0.5883738271406221)
     assert fit.log_prob(y).sum().item() == pytest.approx(-9335.541732372312, abs=1e-7)
     assert fit.mean.mean().item() == pytest.approx(7.5768532635168, abs=1e-6)
-
-
-def plain_nb_log_prob(y, mu, alpha, **options):
-    """A hurdle whose chance of zero is the negative binomial's own is that negative binomial."""
-    log_p0 = -torch.log1p(alpha.double() * mu) / alpha
-    logits = (torch.log(-torch.expm1(log_p0)) - log_p0).to(mu.dtype)
-    return -shmoe.hurdle_nb_nll(logits, mu, alpha, y, reduction="none", **options)
-
-
-def test_stans_plain_negative_binomial(data_dir):
-    y, mu, phi, expected = torch.tensor(pd.read_csv(data_dir / "hurdle/stan_nb2.csv").values).T[:4]
-    torch.testing.assert_close(plain_nb_log_prob(y, mu, 1 / phi), expected, rtol=1e-9, atol=1e-9)
-
-
-def test_nearly_poisson(backend):
-    y, mu, alpha = torch.tensor([3, 2, 1e-7], device=backend.device)
-    log_prob = plain_nb_log_prob(y, mu, alpha, backend=backend.name)
-    assert log_prob.item() == pytest.approx(np.log(8 / 6) - 2, abs=2e-5)
 
 
 @pytest.mark.parametrize("y", [1, 4])

@@ -132,3 +132,28 @@ def test_mode_and_entropy_at_the_limits():
     close(d.mode, torch.tensor([0, 0, 1, math.nan]))
     close(d.entropy(), torch.tensor([0, math.log(2), 0, math.nan]))
     assert HurdleNegativeBinomial(logits[:0], 1, 1).entropy().shape == (0,)
+
+
+@pytest.mark.parametrize("plate", [False, True])
+def test_pyro_draws_observes_and_fits_it(plate):
+    pyro = pytest.importorskip("pyro")
+    sales = HurdleNegativeBinomial(0.5, 4.0, 0.3).sample((400,))
+
+    def model(sales=None):
+        forecast = HurdleNegativeBinomial(0.5, pyro.param("log_mu", torch.zeros(())).exp(), 0.3)
+        if not plate:
+            return pyro.sample("sales", forecast.expand([400]).to_event(1), obs=sales)
+        with pyro.plate("days", 400):
+            return pyro.sample("sales", forecast, obs=sales)
+
+    with pyro.get_param_store().scope():
+        assert len(model().unique()) > 2
+        steps = pyro.infer.SVI(
+            model, lambda _: None, pyro.optim.SGD({"lr": 0.002}), pyro.infer.Trace_ELBO()
+        )
+        losses = [steps.step(sales) for _ in range(40)]
+        mu = pyro.param("log_mu").exp()
+    assert mu.item() == pytest.approx(4, rel=0.15)
+    assert losses[-1] == pytest.approx(
+        -HurdleNegativeBinomial(0.5, mu, 0.3).log_prob(sales).sum().item()
+    )

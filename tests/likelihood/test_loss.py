@@ -24,6 +24,12 @@ def with_gradients(loss, params):
     return dict(enumerate([loss, *torch.autograd.grad(loss, params, weights)]))
 
 
+def with_one_gradient(loss, params):
+    """A lone number's gradient is a sum that may cancel, so it is judged beside the others."""
+    loss, *grads = with_gradients(loss, params).values()
+    return {"loss": loss, "gradient": torch.cat([grad.flatten() for grad in grads])}
+
+
 @pytest.mark.parametrize("reduction", ["none", "sum", "mean"])
 def test_masks_broadcasting_and_reductions(backend, reduction):
     (logits, mu, alpha), target = sample(device=backend.device)

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 import torch.nn.functional as F
-from torch.distributions import NegativeBinomial, Poisson
+from torch.distributions import Poisson
 
 import shmoe
 import shmoe_reference as reference
@@ -71,25 +71,24 @@ def test_no_dispersion_is_the_hurdle_poisson(backend):
     assert_close(with_gradients(actual, [logits, mu]), with_gradients(expected, [logits, mu]))
 
 
-def tied_logits(mu, alpha):
-    t = torch.log1p(alpha * mu) / alpha
-    return t + torch.log(-torch.expm1(-t))
-
-
-def test_a_tied_logit_is_the_plain_negative_binomial(backend):
+def test_the_released_recipe_of_a_tied_logit_is_the_plain_negative_binomial(backend):
     (_, mu, alpha), y = sample(device=backend.device)
-    options = {"reduction": "none", "backend": backend.name}
-    actual = shmoe.hurdle_nb_nll(tied_logits(mu, alpha), mu, alpha, y, **options)
-    plain = NegativeBinomial(1 / alpha.double(), logits=(alpha * mu).double().log())
-    expected = -plain.log_prob(y.double())
-    assert_close(with_gradients(actual, [mu, alpha]), with_gradients(expected, [mu, alpha]))
+    t, options = torch.log1p(alpha * mu) / alpha, {"reduction": "none", "backend": backend.name}
+    tied = shmoe.hurdle_nb_nll(t + torch.log(-torch.expm1(-t)), mu, alpha, y, **options)
+    plain = shmoe.nb_nll(mu, alpha, y, **options)
+    assert_close(with_gradients(tied, [mu, alpha]), with_gradients(plain, [mu, alpha]))
 
 
-def test_scale_is_an_exposure(backend):
-    """With a tied logit, the expected sales are in proportion to it."""
-    raw, hours = torch.tensor([0.3, -1.0]).to(backend.device), torch.tensor([[0.5], [4.0]])
-    hours, y = hours.to(raw), torch.arange(120).to(raw).expand(2, -1)
-    rate, alpha = F.softplus(raw)
-    options = {"scale": hours, "reduction": "none", "backend": backend.name}
-    nll = shmoe.hurdle_nb_nll_from_raw(tied_logits(hours * rate, alpha), *raw, y, **options)
-    assert_close((y * torch.exp(-nll)).sum(1, keepdim=True), hours * rate)
+@pytest.mark.parametrize("scale", [None, torch.tensor(3.0)])
+@pytest.mark.parametrize("raw", [-1100, -90, -3])
+def test_the_heads_log_prob_is_its_loss_where_softplus_underflows(raw, scale):
+    head, outputs = shmoe.HurdleHead(1), torch.tensor([0.5, raw, raw], requires_grad=True)
+    loss = head.nll(outputs, torch.tensor(5.0), scale)
+    assert loss.isfinite()
+    for forecast in (
+        head.distribution(outputs, scale),
+        head.distribution(outputs, scale).expand([2]),
+    ):
+        found = -forecast.log_prob(5).mean()
+        expected = head.nll(outputs, torch.tensor(5.0), scale)
+        assert_close(with_gradients(found, [outputs]), with_gradients(expected, [outputs]))

@@ -31,7 +31,7 @@ _SIGNATURES: dict[str, list[type]] = {
     "backward": [_POINTER] * 5,
     "projection_scratch": [_POINTER],
     "projection": [_POINTER],
-    "hurdle_nll": [_POINTER],
+    "nll": [_POINTER],
     "hurdle_counts": [_POINTER],
     "attention_scratch": [_POINTER],
     "attention_forward": [_POINTER] * 3,
@@ -115,13 +115,9 @@ def using(library: ctypes.CDLL) -> Iterator[None]:
         _forced = before
 
 
-class _Strided(ctypes.Structure):
-    _fields_ = (("data", _POINTER), ("stride", _INTEGER))
-
-
 def struct(**fields: str) -> type[ctypes.Structure]:
-    """A C struct of `sizes` (int64), `strided` and `pointers`, each as space-separated names."""
-    kinds = {"sizes": _INTEGER, "strided": _Strided, "pointers": _POINTER}
+    """A C struct of `sizes` (int64) and `pointers`, each as space-separated names."""
+    kinds = {"sizes": _INTEGER, "pointers": _POINTER}
     layout = [(name, kinds[kind]) for kind, names in fields.items() for name in names.split()]
     return type("Arguments", (ctypes.Structure,), {"_fields_": layout})
 
@@ -134,11 +130,6 @@ def packer(sizes: str, pointers: str) -> Callable[..., bytes]:
 def pointer(tensor: Tensor | None) -> int | None:
     """The caller keeps `tensor` alive until the core returns."""
     return None if tensor is None else tensor.data_ptr()
-
-
-def strided(tensor: Tensor | None) -> tuple[int | None, int]:
-    """`pointer` and the stride, for a tensor of one dimension."""
-    return (None, 0) if tensor is None else (tensor.data_ptr(), tensor.stride(0))
 
 
 def floats(*shape: int) -> Tensor:

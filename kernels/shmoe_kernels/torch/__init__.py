@@ -12,7 +12,8 @@ from torch import Tensor
 from shmoe_kernels.call import Backward, Call, Keep, Needs
 from shmoe_kernels.formats import Matrices
 from shmoe_kernels.interface import Kernel
-from shmoe_kernels.torch import hurdle, moe, quantile, rollout
+from shmoe_kernels.likelihood import Loss
+from shmoe_kernels.torch import likelihood, moe, quantile, rollout
 
 
 def _without_autocast(kernel: Kernel) -> Kernel:
@@ -56,8 +57,8 @@ def prepare_projection(x: Tensor, matrix: Matrices, dtype: torch.dtype) -> Kerne
     return _without_autocast(run)
 
 
-def prepare_nll(with_grads: bool) -> Kernel:
-    return _without_autocast(lambda tensors: hurdle.hurdle_nll(*tensors, with_grads=with_grads))
+def prepare_nll(like: Sequence[Any], loss: Loss) -> Kernel:
+    return _without_autocast(lambda tensors: likelihood.nll(tensors, loss))
 
 
 def prepare_counts(normal: bool) -> Kernel:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from shmoe_kernels.interface import in_float64
-from shmoe_kernels.torch.hurdle import FLOOR, truncated_nll
+from shmoe_kernels.torch.negative_binomial import FLOOR, truncated_nll
 
 WALKED = 32  # counts that are added up one by one, before a search takes over
 NEWTON_STEPS = 24  # after which the search only bisects

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from shmoe_kernels.interface import accumulator
-from shmoe_kernels.torch.hurdle import truncated_mean
+from shmoe_kernels.torch.negative_binomial import truncated_mean
 
 
 def rollout(tensors: Sequence[Any], heads: int) -> tuple[Tensor, Tensor]:

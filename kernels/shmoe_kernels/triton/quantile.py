@@ -6,8 +6,8 @@ import triton
 import triton.language as tl
 
 from shmoe_kernels.interface import Kernel
-from shmoe_kernels.triton.hurdle import FLOOR, at_least
 from shmoe_kernels.triton.launch import ALL_REGISTERS, Launch, Planned, Target, cdiv
+from shmoe_kernels.triton.negative_binomial import FLOOR, at_least
 from shmoe_kernels.triton.program import Launcher
 
 WALKED, NEWTON_STEPS, MOST_TERMS = tl.constexpr(64), tl.constexpr(24), tl.constexpr(20_000)

@@ -13,8 +13,8 @@ import triton.language as tl
 
 from shmoe_kernels.interface import Kernel
 from shmoe_kernels.triton.blocks import load_block, sum_of_products
-from shmoe_kernels.triton.hurdle import FLOOR, at_least, log_gap, softplus, truncated
 from shmoe_kernels.triton.launch import Buffer, Launch, Planned, Target, next_power_of_2
+from shmoe_kernels.triton.negative_binomial import FLOOR, at_least, log_gap, softplus, truncated
 from shmoe_kernels.triton.program import Launcher
 
 BLOCK_VALUES = 1024  # of one block of weights, keys or values
@@ -102,7 +102,7 @@ def _mean(raw: tl.tensor, scale: tl.tensor) -> tl.tensor:
     mu, _, _ = softplus(tl.sum(tl.where(at == 1, raw, 0.0)))
     alpha, _, _ = softplus(tl.sum(tl.where(at == 2, raw, 0.0)))
     _, chance, _ = softplus(tl.sum(tl.where(at == 0, raw, 0.0)) + tl.log(scale))
-    size, _, _, _, _ = truncated(at_least(mu * scale, FLOOR), at_least(alpha, FLOOR))
+    size, _, _, _ = truncated(at_least(mu * scale, FLOOR), at_least(alpha, FLOOR))
     return chance * size
 
 

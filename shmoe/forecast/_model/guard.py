@@ -16,7 +16,7 @@ from shmoe.forecast._data.frequency import Frequency
 from shmoe.forecast._data.panel import until_last_sale
 from shmoe.forecast._model import simple
 from shmoe.forecast._model.counts import Counts
-from shmoe_kernels.torch.hurdle import truncated_mean
+from shmoe_kernels.torch.negative_binomial import truncated_mean
 
 LEAST_WINDOWS, LEAST_PERIODS = 4, 48  # of the latest past, that are forecast
 LEAST_KNOWN = 4  # periods before an origin

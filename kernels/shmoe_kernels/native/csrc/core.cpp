@@ -2,7 +2,7 @@
 // and float32 unless a format goes with them.
 // A `buffer` is 64-byte aligned and holds as many floats as the matching *_scratch asks for.
 #include "attention.h"
-#include "hurdle.h"
+#include "likelihood.h"
 #include "linear.h"
 #include "moe.h"
 #include "processor.h"
@@ -77,7 +77,7 @@ EXPORT void shmoe_projection(const Projection* p) { projection(*p); }
 
 EXPORT void shmoe_run_alone() { runs_alone = true; }
 
-EXPORT void shmoe_hurdle_nll(const Hurdle* a) { hurdle_nll(*a); }
+EXPORT void shmoe_nll(const Likelihood* a) { likelihood(*a); }
 EXPORT void shmoe_hurdle_counts(const Quantiles* a) { hurdle_counts(*a); }
 
 EXPORT i64 shmoe_attention_scratch(const Attention* a) {

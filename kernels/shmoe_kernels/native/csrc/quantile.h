@@ -4,7 +4,7 @@
 // step of the CDF that rounding could decide it, is settled alone in double precision.
 #pragma once
 
-#include "hurdle.h"
+#include "negative_binomial.h"
 
 // Mirrors `_Quantiles` in quantile.py.
 struct Quantiles {

@@ -1,7 +1,7 @@
 // The decoder's whole autoregressive loop, for W series at a time, one in each lane.
 #pragma once
 
-#include "hurdle.h"
+#include "negative_binomial.h"
 #include "matmul.h"
 
 // Mirrors `_Rollout` in rollout.py, which gives the shapes.

@@ -173,13 +173,23 @@ INLINE vec atanh_tail(vec s2) {
   return polynomial(s2, 1 / 3.0f, 1 / 5.0f, 1 / 7.0f, 1 / 9.0f, 1 / 11.0f);
 }
 
+// A positive normal x as mantissa * 2^exponent, with the mantissa in [0.707, 1.414).
+struct Split {
+  vec mantissa, exponent;
+
+  INLINE explicit Split(vec x) {
+    const ivec power = (ivec)((uvec)x - 0x3f3504f3u) >> 23;
+    mantissa = (vec)((uvec)x - ((uvec)power << 23));
+    exponent = __builtin_convertvector(power, vec);
+  }
+};
+
 // log x for positive normal x.
 INLINE vec vlog(vec x) {
-  ivec exponent = (ivec)((uvec)x - 0x3f3504f3u) >> 23;  // puts the mantissa in [0.707, 1.414)
-  vec m = (vec)((uvec)x - ((uvec)exponent << 23));
+  const auto [m, exponent] = Split(x);
   vec s = (m - 1.0f) / (m + 1.0f), s2 = s * s;
   vec rest = 2.0f * (s + s * s2 * atanh_tail(s2)) + x * 0.0f;  // x * 0 passes on a NaN
-  return __builtin_convertvector(exponent, vec) * 0.693147181f + rest;
+  return exponent * 0.693147181f + rest;
 }
 
 INLINE vec sigmoid(vec x) { return 1.0f / (1.0f + vexp2(x * -LOG2E)); }

@@ -1,0 +1,77 @@
+"""What the count likelihoods share: their arguments, weights and reductions."""
+
+from typing import Any, Literal, get_args
+
+import torch
+from torch import Tensor
+
+from shmoe.ops import likelihood
+from shmoe.ops.elementwise import broadcast_shape, warn_of_pairing
+from shmoe_kernels.checks import FLOATS, check_choice, check_tensor, check_types
+from shmoe_kernels.interface import accumulator
+from shmoe_kernels.likelihood import Inputs, Zeros
+
+Reduction = Literal["mean", "sum", "none"]
+REDUCTIONS = get_args(Reduction)
+
+
+def _typed(tensor: Tensor | None, dtype: torch.dtype) -> Any:
+    """It skips a step that would change nothing, as any costs microseconds."""
+    return tensor if tensor is None or tensor.dtype == dtype else tensor.to(dtype)
+
+
+def _divisor(shape: torch.Size, mask: Tensor | None, weight: Tensor | None) -> Any:
+    """Of a mean. The weights are 0 where they are masked."""
+    if weight is not None:
+        total = weight.expand(shape).sum()
+        return total.masked_fill(total == 0, 1)
+    if mask is not None:
+        return mask.expand(shape).count_nonzero().clamp(min=1)
+    return max(shape.numel(), 1)
+
+
+def nll(
+    zeros: Zeros,
+    params: dict[str, Any],
+    target: Tensor,
+    *,
+    mask: Tensor | None = None,
+    scale: Tensor | None = None,
+    weight: Tensor | None = None,
+    reduction: Reduction,
+    backend: str,
+    tabulates: bool = False,
+) -> Tensor:
+    """`params` has mu, alpha and any logits, in that order and by the caller's names. With
+    `tabulates`, every pair of a count and parameters may be meant."""
+    check_choice("reduction", reduction, REDUCTIONS)
+    others = {"mask": mask, "scale": scale, "weight": weight}
+    named = {**params, "target": target, **{name: t for name, t in others.items() if t is not None}}
+    check_types(**named)
+    for name, tensor in named.items():
+        if (name in params and tensor.dtype not in FLOATS) or tensor.is_complex():
+            raise TypeError(f"{name} has type {tensor.dtype}, but needs a real float type")
+    shape, dtype = broadcast_shape(named), accumulator(*params.values())
+    if not tabulates:
+        warn_of_pairing(named, shape)
+
+    mu, alpha, logits, *_ = [*(_typed(t, dtype) for t in params.values()), None]
+    inputs = Inputs(mu, alpha, logits, _typed(scale, dtype), _typed(target, dtype), mask)
+    weight = _typed(weight, dtype)
+    if reduction != "none" and (weight is None or not weight.requires_grad):
+        total = likelihood.run(inputs._replace(weight=weight), zeros, True, shape, backend)
+        return (
+            total if reduction == "sum" else total / _divisor(shape, mask, _unmasked(weight, mask))
+        )
+
+    each = likelihood.run(inputs, zeros, False, shape, backend)
+    if weight is not None:
+        check_tensor("weight", weight, weight.shape, (dtype,), each.device)
+        each = each * (weight := _unmasked(weight, mask))
+    if reduction == "none":
+        return each.contiguous()
+    return each.sum() if reduction == "sum" else each.sum() / _divisor(shape, mask, weight)
+
+
+def _unmasked(weight: Tensor | None, mask: Tensor | None) -> Any:
+    return weight if weight is None or mask is None else torch.where(mask, weight, 0)
