@@ -102,15 +102,33 @@ def by_format(cases: list[Case]) -> str:
     return markdown(["ms (over bfloat16), by tokens", *map(str, counts)], lines)
 
 
+def likelihoods(cases: list[Case]) -> str:
+    def megabytes(row: Row) -> str:
+        return "" if row["bytes"] is None else f"{row['bytes'] / 1e6:.1f}"
+
+    header = ["With gradients", "shmoe, ms", "Over the faster textbook", "Quartiles"]
+    rows = [
+        [
+            case["title"],
+            f"{1e3 * case['rows'][0]['seconds']:.1f}",
+            f"{case['rival']['ratio']:.1f}×",
+            _spread(case["rival"]),
+            *map(megabytes, case["rows"]),
+        ]
+        for case in cases
+    ]
+    return markdown([*header, "Peak MB: shmoe", "Eager", "Compiled"], rows)
+
+
 def kind(case: Case) -> str:
-    kinds = "sweep", "host", "baselines", "quantized"
+    kinds = "sweep", "host", "baselines", "quantized", "likelihoods"
     return next((name for name in kinds if name in case), "summary")
 
 
 def tables(cases: list[Case]) -> dict[str, str]:
     """A table for each kind of case that was run."""
     makers = {"baselines": baselines, "summary": summary, "sweep": summary, "host": host_times}
-    makers["quantized"] = by_format
+    makers |= {"quantized": by_format, "likelihoods": likelihoods}
     groups = {name: [case for case in cases if kind(case) == name] for name in makers}
     return {name: makers[name](group) for name, group in groups.items() if group}
 
@@ -187,8 +205,9 @@ def main() -> None:
     if table := tables(cases).get("baselines"):
         for page in (args.docs / "performance.md", args.docs.parent / "README.md"):
             fill(page, "baselines", f"{table}\n\n{machine}.")
-    if table := tables(cases).get("quantized"):
-        fill(args.docs / "performance.md", "quantized", f"{table}\n\n{machine}.")
+    for name in ("quantized", "likelihoods"):
+        if table := tables(cases).get(name):
+            fill(args.docs / "performance.md", name, f"{table}\n\n{machine}.")
     if named := [case for case in cases if kind(case) == "summary"]:
         fill(args.docs / "performance.md", "summary", f"{machine}.\n\n{summary(named)}")
         plots.speed_ups(named, machine, args.docs / "images" / "performance.png")

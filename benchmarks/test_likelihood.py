@@ -33,7 +33,7 @@ def race(benchmark, title, ours, theirs, params, target):
     if not benchmark.disabled:
         compiled = step(torch.compile(theirs, dynamic=False))
         contenders.append(Contender("textbook formula, compiled", compiled, compiles=True))
-    compare(benchmark, title, target.numel(), contenders)
+    compare(benchmark, title, target.numel(), contenders, likelihoods=True)
 
 
 @pytest.mark.parametrize("layout", ["contiguous", "transposed", "the head's interleaved outputs"])
@@ -46,7 +46,7 @@ def test_likelihood(benchmark, layout):
         params, target = [p.T for p in params], target.T
     elif layout != "contiguous":
         params, ours, theirs = [torch.stack(params, -1)], HEAD.nll, textbook_head
-    race(benchmark, f"Likelihood with gradients, {layout}", ours, theirs, params, target)
+    race(benchmark, f"The hurdle, {layout}", ours, theirs, params, target)
 
 
 @pytest.mark.parametrize("log_mean", [-2, 3], ids=["sparse", "dense"])
@@ -61,5 +61,5 @@ def test_single_cells(benchmark, name, log_mean):
     def theirs(*arguments):
         return getattr(reference, name)(*arguments).mean()
 
-    title = f"`{name}` with gradients, {(target == 0).float().mean():.0%} zeros"
+    title = f"`{name}`, {(target == 0).float().mean():.0%} zeros"
     race(benchmark, title, getattr(shmoe, name), theirs, params, target)

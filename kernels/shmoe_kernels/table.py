@@ -17,6 +17,7 @@ from shmoe_kernels.likelihood import whole_shape
 
 # From the table's rows and columns, and whether a result with columns sums the rows, to a tile's.
 Tiling = Callable[[int, int, bool], tuple[int, int]]
+Run = list[int]  # dimensions that every tensor passes through as one; none for a size of 1
 
 
 class Result(NamedTuple):
@@ -63,73 +64,79 @@ def dense_strides(sizes: Sequence[int]) -> tuple[int, ...]:
     return tuple(math.prod(sizes[dim + 1 :]) for dim in range(len(sizes)))
 
 
-def _merged(shape: Sequence[int], strides: list[Any], repeats: list[Any]) -> list[list[int]]:
-    """Runs of dimensions that all tensors pass through as one, in the order of the first whole
-    input's memory. At least two, so the first may be empty."""
+def _repeats(own: Sequence[int], shape: Sequence[int]) -> set[int]:
+    """The dimensions along which a tensor of its own shape is broadcast."""
+    padded = (1,) * (len(shape) - len(own)) + tuple(own)
+    return {dim for dim, size in enumerate(shape) if padded[dim] != size}
+
+
+def _merged(shape: Sequence[int], strides: list[Any], repeats: list[set[int]]) -> list[Run]:
+    """At least two runs, in the order of the first whole input's memory."""
     dims = [dim for dim, size in enumerate(shape) if size != 1]
     if whole := next((own for own in strides if all(own[dim] for dim in dims)), None):
         dims.sort(key=whole.__getitem__, reverse=True)
-    runs: list[list[int]] = []
-    for outer, dim in zip([None, *dims], dims, strict=False):
-        follows = (
-            outer is not None
-            and all(own[outer] == own[dim] * shape[dim] for own in strides)
-            and all(own[outer] == own[dim] for own in repeats)
-        )
-        if follows:
+
+    def is_seamless(outer: int, inner: int) -> bool:
+        are_even = all(own[outer] == own[inner] * shape[inner] for own in strides)
+        return are_even and all((outer in own) == (inner in own) for own in repeats)
+
+    runs: list[Run] = []
+    for dim in dims:
+        if runs and is_seamless(runs[-1][-1], dim):
             runs[-1].append(dim)
         else:
             runs.append([dim])
     return [[] for _ in range(2 - len(runs))] + runs
 
 
-def _result(
-    own: Sequence[int], sums: list[bool], runs: list[list[int]], rank: int, sizes: Any, tiles: Any
-) -> Result:
-    parts = tuple(tiles[i] if adds else sizes[i] for i, adds in enumerate(sums))
-    # The dimensions that are its own, by their place from the end, as the table orders them.
-    order = [dim - rank for run, adds in zip(runs, sums, strict=True) if not adds for dim in run]
-    strides = None
-    if order != sorted(order):
-        found = dict(zip(order, dense_strides([own[dim] for dim in order]), strict=True))
-        strides = tuple(found.get(dim, 1) for dim in range(-len(own), 0))
-    has_parts = any(adds and parts[i] != 1 for i, adds in enumerate(sums))
-    unfinished = tuple(i for i, adds in enumerate(sums) if has_parts and (adds or parts[i] == 1))
-    return Result(tuple(own), strides, tuple(sums), parts, unfinished)
+def _with_best_rows(runs: list[Run], shape: Sequence[int], repeats: list[set[int]]) -> list[Run]:
+    """A tile adds along rows and columns alone. So the rows are the run that leaves the smallest
+    parts of the results that have columns."""
+    *others, columns = runs
+    sums = [own for own in repeats if own and own.isdisjoint(columns)]
+
+    def parts(rows: Run) -> float:
+        return sum(
+            1 / max(1, math.prod(shape[dim] for dim in own.intersection(rows))) for own in sums
+        )
+
+    rows = min(reversed(others), key=parts)
+    return [*(run for run in others if run is not rows), rows, columns]
 
 
-def _repeats(own: Sequence[int], shape: Sequence[int]) -> list[bool]:
-    padded = (1,) * (len(shape) - len(own)) + tuple(own)
-    return [mine != size for mine, size in zip(padded, shape, strict=True)]
+def _strides_of(own: Sequence[int], order: list[int]) -> tuple[int, ...] | None:
+    """For a dense tensor whose dimensions, counted from the end, lie in that order."""
+    if order == sorted(order):
+        return None
+    found = dict(zip(order, dense_strides([own[dim] for dim in order]), strict=True))
+    return tuple(found.get(dim, 1) for dim in range(-len(own), 0))
 
 
 def _laid_out(inputs: Sequence[Any], result_shapes: Sequence[Any], tiling: Tiling) -> Table:
     shape = whole_shape(inputs)
-    strides = {i: t.expand(shape).stride() for i, t in enumerate(inputs) if t is not None}
-    repeats = {i: _repeats(own, shape) for i, own in enumerate(result_shapes) if own is not None}
-    runs = _merged(shape, list(strides.values()), list(repeats.values()))
-
-    # A tile adds along rows and columns alone, so the rows are what leaves the smallest parts.
-    def unsummed(rows: list[int]) -> int:
-        within = rows + runs[-1]
-        return sum(any(own) and not any(own[dim] for dim in within) for own in repeats.values())
-
-    runs.insert(-1, runs.pop(runs.index(min(reversed(runs[:-1]), key=unsummed))))
+    strides = [None if t is None else t.expand(shape).stride() for t in inputs]
+    repeats = {own: _repeats(own, shape) for own in result_shapes if own is not None}
+    runs = _merged(shape, [own for own in strides if own is not None], list(repeats.values()))
+    runs = _with_best_rows(runs, shape, list(repeats.values()))
     sizes = tuple(math.prod(shape[dim] for dim in run) for run in runs)
-    sums = {i: [bool(run) and own[run[0]] for run in runs] for i, own in repeats.items()}
-    tile = tiling(
-        max(sizes[-2], 1), max(sizes[-1], 1), [True, False] in [own[-2:] for own in sums.values()]
-    )
-    results = {
-        i: _result(result_shapes[i], own, runs, len(shape), sizes, _tiles(sizes, tile))
-        for i, own in sums.items()
-    }
-    steps = {i: tuple(own[run[-1]] if run else 0 for run in runs) for i, own in strides.items()}
+    sums = {own: tuple(not dims.isdisjoint(run) for run in runs) for own, dims in repeats.items()}
+    sums_rows = any(adds[-2:] == (True, False) for adds in sums.values())
+    tile = tiling(max(sizes[-2], 1), max(sizes[-1], 1), sums_rows)
+    tiles = _tiles(sizes, tile)
+
+    def result(own: tuple[int, ...]) -> Result:
+        order = [dim - len(shape) for run in runs for dim in run if dim not in repeats[own]]
+        parts = tuple(tiles[i] if adds else sizes[i] for i, adds in enumerate(sums[own]))
+        summed = tuple(i for i, adds in enumerate(sums[own]) if adds or parts[i] == 1)
+        unfinished = summed if any(parts[i] != 1 for i in summed) else ()
+        return Result(tuple(own), _strides_of(own, order), sums[own], parts, unfinished)
+
+    def steps(own: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(own[run[-1]] if run else 0 for run in runs)
+
+    of_inputs = tuple(None if own is None else steps(own) for own in strides)
     return Table(
-        sizes,
-        tile,
-        tuple(map(steps.get, range(len(inputs)))),
-        tuple(map(results.get, range(len(result_shapes)))),
+        sizes, tile, of_inputs, tuple(None if own is None else result(own) for own in result_shapes)
     )
 
 

@@ -59,9 +59,8 @@ class _Traffic(NamedTuple):
         """No token repeats within a rank's rows, so adding those in turn fixes the order."""
         returned = self._cross(rows, self.from_each, self.to_each)
         total = rows.new_zeros(self.tokens, rows.shape[1], dtype=accumulator(rows))
-        for tokens, part in zip(
-            self.sent.split(self.to_each), returned.split(self.to_each), strict=True
-        ):
+        by_rank = zip(self.sent.split(self.to_each), returned.split(self.to_each), strict=True)
+        for tokens, part in by_rank:
             total.index_add_(0, tokens, part.to(total.dtype))
         return total.to(rows.dtype)
 
@@ -129,18 +128,14 @@ def _own_part(matrices: Matrices, own: slice, ranks: int) -> Matrices:
 def _mesh_of(call: Call) -> Any:
     both: Any = call.w_in.data, call.w_out.data
     mesh, experts = both[1].device_mesh, call.w_out.shape[0]
-    for weights in both:
-        is_over_experts = is_sharded(weights) and weights.placements[0].is_shard(0)
-        if (
-            not is_over_experts
-            or weights.device_mesh != mesh
-            or mesh.ndim > 1
-            or experts % mesh.size()
-        ):
-            raise TypeError(
-                f"the experts are DTensors with placements {both[1].placements}, but a SwitchMoE "
-                "runs only those that shmoe.expert_parallel makes, or that FSDP has gathered"
-            )
+    is_even = mesh.ndim == 1 and experts % mesh.size() == 0
+    if not is_even or not all(
+        is_sharded(w) and w.device_mesh == mesh and w.placements[0].is_shard(0) for w in both
+    ):
+        raise TypeError(
+            f"the experts are DTensors with placements {both[1].placements}, but a SwitchMoE "
+            "runs only those that shmoe.expert_parallel makes, or that FSDP has gathered"
+        )
     return mesh
 
 

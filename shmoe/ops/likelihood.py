@@ -191,7 +191,10 @@ def _gradients(ctx: Any, dnll: Tensor | None, wanted: Sequence[bool]) -> list[An
         grads = compute(weighted, loss._replace(is_summed=True), backend)[1:]
     elif type(grads[0]) is Tensor and not torch._C._autograd._get_current_graph_task_keep_graph():
         # Nothing will read them again. A trace's stand-ins must not change, and need not.
-        torch._foreach_mul_(grads, [dnll] * len(grads) if dnll.dim() else dnll)
+        if dnll.dim():
+            torch._foreach_mul_(grads, [dnll] * len(grads))
+        elif not (dnll.is_cpu and dnll.item() == 1):
+            torch._foreach_mul_(grads, dnll)
     else:
         grads = [grad * dnll for grad in grads]
     found = iter(grads)
@@ -246,17 +249,12 @@ def run(inputs: Inputs, zeros: Zeros, is_summed: bool, shape: torch.Size, backen
 
     # A broadcast parameter's gradient is a sum, whose terms each need their own factor first. So it
     # takes a second pass, or for the hurdle, whose pass is the costliest, memory.
-    needs = tuple(learning[:PARAMETERS])
-    if zeros == "hurdle" and not is_summed:
-        whole = (
-            t.expand(shape) if needed and t.shape != shape else t
-            for t, needed in zip(inputs, needs, strict=False)
-        )
-        inputs = Inputs(*whole, *inputs[PARAMETERS:])
-    if is_summed or all(
-        t.shape == shape for t, needed in zip(inputs, needs, strict=False) if needed
-    ):
-        loss = Loss(zeros, is_summed, needs)
+    learners = [i for i, learns in enumerate(learning) if learns]
+    broadcast = [] if is_summed else [i for i in learners if inputs[i].shape != shape]
+    if broadcast and zeros == "hurdle":
+        inputs = Inputs(*(t.expand(shape) if i in broadcast else t for i, t in enumerate(inputs)))
+    if not broadcast or zeros == "hurdle":
+        loss = Loss(zeros, is_summed, tuple(learning[:PARAMETERS]))
     if not torch.compiler.is_compiling():  # autograd cannot save an inference's tensors
         inputs = Inputs(*[t.clone() if t is not None and t.is_inference() else t for t in inputs])
     if is_watched(inputs):

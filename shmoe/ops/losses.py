@@ -20,14 +20,21 @@ def _typed(tensor: Tensor | None, dtype: torch.dtype) -> Any:
     return tensor if tensor is None or tensor.dtype == dtype else tensor.to(dtype)
 
 
-def _divisor(shape: torch.Size, mask: Tensor | None, weight: Tensor | None) -> Any:
-    """Of a mean. The weights are 0 where they are masked."""
-    if weight is not None:
-        total = weight.expand(shape).sum()
-        return total.masked_fill(total == 0, 1)
-    if mask is not None:
-        return mask.expand(shape).count_nonzero().clamp(min=1)
-    return max(shape.numel(), 1)
+def _unmasked(weight: Tensor, mask: Tensor | None) -> Tensor:
+    return weight if mask is None else torch.where(mask, weight, 0)
+
+
+def _total(weight: Tensor, shape: torch.Size) -> Tensor:
+    """What a weighted mean divides by."""
+    total = weight.expand(shape).sum()
+    return total.masked_fill(total == 0, 1)
+
+
+def _even_share(inputs: Inputs, shape: torch.Size) -> Tensor:
+    """The weight that makes a sum a mean."""
+    if inputs.mask is None:
+        return inputs.mu.new_full((), 1 / max(shape.numel(), 1))
+    return inputs.mask.expand(shape).count_nonzero().clamp(min=1).to(inputs.mu.dtype).reciprocal()
 
 
 def nll(
@@ -57,21 +64,20 @@ def nll(
 
     mu, alpha, logits, *_ = [*(_typed(t, dtype) for t in params.values()), None]
     inputs = Inputs(mu, alpha, logits, _typed(scale, dtype), _typed(target, dtype), mask)
-    weight = _typed(weight, dtype)
-    if reduction != "none" and (weight is None or not weight.requires_grad):
-        total = likelihood.run(inputs._replace(weight=weight), zeros, True, shape, backend)
-        return (
-            total if reduction == "sum" else total / _divisor(shape, mask, _unmasked(weight, mask))
+    if weight is None:  # a mean's divisor goes into the kernel, which saves backward a pass
+        share = _even_share(inputs, shape) if reduction == "mean" else None
+        found = likelihood.run(
+            inputs._replace(weight=share), zeros, reduction != "none", shape, backend
         )
+        return found.contiguous()
 
-    each = likelihood.run(inputs, zeros, False, shape, backend)
-    if weight is not None:
-        check_tensor("weight", weight, weight.shape, (dtype,), each.device)
-        each = each * (weight := _unmasked(weight, mask))
-    if reduction == "none":
-        return each.contiguous()
-    return each.sum() if reduction == "sum" else each.sum() / _divisor(shape, mask, weight)
-
-
-def _unmasked(weight: Tensor | None, mask: Tensor | None) -> Any:
-    return weight if weight is None or mask is None else torch.where(mask, weight, 0)
+    check_tensor("weight", weight, weight.shape, (weight.dtype,), mu.device)
+    weight = _typed(weight, dtype)
+    if reduction == "none" or weight.requires_grad:
+        each = likelihood.run(inputs, zeros, False, shape, backend) * _unmasked(weight, mask)
+        if reduction == "none":
+            return each.contiguous()
+        total = each.sum()
+    else:
+        total = likelihood.run(inputs._replace(weight=weight), zeros, True, shape, backend)
+    return total if reduction == "sum" else total / _total(_unmasked(weight, mask), shape)

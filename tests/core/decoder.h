@@ -24,7 +24,8 @@ inline void check_likelihood() {
   const i64 tile[] = {1, upto(50), upto(700)}, zeros = upto(3) - 1;
   i64 strides[INPUTS + RESULTS][3], sums[RESULTS][2];
   Likelihood a{{3, tile[1], tile[2], sizes, strides[0], sums[0]}, zeros, upto(4)};
-  const bool has[] = {true, true, zeros != PLAIN, zeros == HURDLE && chance(2), true, chance(2), chance(2)};
+  const bool has[] = {true, true, zeros != PLAIN, zeros == HURDLE && chance(2),
+                      true, chance(2), chance(2)};
   for (int i = 0; i < INPUTS; ++i) {
     i64 n = upto(2);
     for (int dim = 2; dim >= 0; --dim)
@@ -41,7 +42,8 @@ inline void check_likelihood() {
       const bool adds = dim && (sums[r][dim - 1] = chance(2));
       strides[INPUTS + r][dim] = n, n *= adds ? ceil_div(sizes[dim], tile[dim]) : sizes[dim];
     }
-    expected[r] = Values(n), a.results[r] = r == NLL || (has[r - 1] && chance(2)) ? array(n) : nullptr;
+    expected[r] = Values(n);
+    a.results[r] = r == NLL || (has[r - 1] && chance(2)) ? array(n) : nullptr;
   }
   shmoe_nll(&a);
 
@@ -59,7 +61,8 @@ inline void check_likelihood() {
     };
     for (int r = 0; r < RESULTS; ++r) {
       if (!a.results[r]) continue;
-      const i64 place[] = {index[0], index[1] / (sums[r][0] ? tile[1] : 1), index[2] / (sums[r][1] ? tile[2] : 1)};
+      const i64 place[] = {index[0], index[1] / (sums[r][0] ? tile[1] : 1),
+                           index[2] / (sums[r][1] ? tile[2] : 1)};
       const double term = r == NLL ? loss(0, 0) : (loss(r - 1, 1e-6) - loss(r - 1, -1e-6)) / 2e-6;
       expected[r][i64(dot(place, strides[INPUTS + r], 3))] += term;
       largest[r] = std::max(largest[r], std::abs(term));

@@ -28,7 +28,8 @@ struct Lanes {
   INLINE int count() const { return __builtin_popcount(bits); }
 
 #if defined(__AVX512F__)
-  INLINE explicit Lanes(ivec chosen) : bits(_mm512_test_epi32_mask((__m512i)chosen, (__m512i)chosen)) {}
+  INLINE explicit Lanes(ivec chosen)
+      : bits(_mm512_test_epi32_mask((__m512i)chosen, (__m512i)chosen)) {}
   INLINE void pack(float* to, vec v) const { store(to, _mm512_maskz_compress_ps(bits, v)); }
   INLINE vec unpack(const float* from) const { return _mm512_maskz_expand_ps(bits, load(from)); }
 #elif defined(SHMOE_AVX2)

@@ -55,7 +55,8 @@ INLINE void gather_positives(const Run& run, Positives& p) {
     if constexpr (RAW) lanes.pack(p.scale + count, load(run.in[SCALE] + i));
     count += lanes.count();
   }
-  for (float* values : {p.y, RAW ? p.raw_mu : p.mu, p.alpha, p.scale}) store(values + count, splat(1));
+  for (float* values : {p.y, RAW ? p.raw_mu : p.mu, p.alpha, p.scale})
+    store(values + count, splat(1));
   p.count = count;
   for (int j = 0; RAW && j < count; j += W) {
     const Softplus mu(load(p.raw_mu + j)), alpha(load(p.alpha + j));
@@ -122,13 +123,17 @@ INLINE void finish_positives(Positives& p) {
 template <bool GRADS>
 OUTLINED void zero_terms(const Run run) {
   for (int i = 0; i < run.size; i += W) {
+    run.fetch_next(i);
+    if (!Lanes(load(run.in[TARGET] + i) == 0.0f).bits) {
+      for (int r : {NLL, DMU, DALPHA}) store(run.out[r] + i, vec{});
+      continue;
+    }
     const vec mu = load(run.in[MU] + i), alpha = floored(run.in[ALPHA] + i);
     const ivec is_valid = (mu >= 0.0f) & (load(run.in[ALPHA] + i) >= 0.0f);
     const Zero zero(mu, alpha);
     store(run.out[NLL] + i, is_valid ? zero.t : splat(NAN));
     if constexpr (GRADS)
       store(run.out[DMU] + i, zero.over_z), store(run.out[DALPHA] + i, -mu * zero.slope / alpha);
-    run.fetch_next(i);
   }
 }
 
@@ -176,7 +181,9 @@ INLINE void merge(const Run& run, const Positives& p) {
     if constexpr (ZEROS == HURDLE) is_valid &= (y >= 0x1p23f) | (y == (y + 0x1p23f) - 0x1p23f);
     const vec weight = run.in[WEIGHT] ? load(run.in[WEIGHT] + i) : splat(1);
     const vec factor = is_valid ? weight : splat(NAN);
-    auto write = [&](int r, vec terms) INLINED { store(run.out[r] + i, kept ? terms * factor : vec{}); };
+    auto write = [&](int r, vec terms) INLINED {
+      store(run.out[r] + i, kept ? terms * factor : vec{});
+    };
     auto write_either = [&](int r, const float* of_positives) INLINED {
       write(r, is_positive ? lanes.unpack(of_positives + j) : ZEROS == HURDLE ? vec{} : so_far(r));
     };
@@ -203,7 +210,8 @@ template <bool GRADS>
 auto run_function(const Likelihood& a) {
   if (a.zeros == PLAIN) return likelihood_run<PLAIN, false, GRADS>;
   if (a.zeros == INFLATED) return likelihood_run<INFLATED, false, GRADS>;
-  return a.inputs[SCALE] ? likelihood_run<HURDLE, true, GRADS> : likelihood_run<HURDLE, false, GRADS>;
+  if (a.inputs[SCALE]) return likelihood_run<HURDLE, true, GRADS>;
+  return likelihood_run<HURDLE, false, GRADS>;
 }
 
 inline void likelihood_tile(const Likelihood& a, const TableTile& tile, void (*compute)(Run)) {
@@ -213,7 +221,8 @@ inline void likelihood_tile(const Likelihood& a, const TableTile& tile, void (*c
   for (int i = 0; i < INPUTS; ++i)
     if (i != MASK) inputs[i] = tile.window(static_cast<const float*>(a.inputs[i]), i);
   for (int r = 0; r < RESULTS; ++r) {
-    results[r] = tile.window(a.results[r], INPUTS + r, a.table.sums[2 * r], a.table.sums[2 * r + 1]);
+    const i64* sums = a.table.sums + 2 * r;
+    results[r] = tile.window(a.results[r], INPUTS + r, sums[0], sums[1]);
     tile.clear(results[r]);
   }
 
@@ -235,7 +244,7 @@ inline void likelihood_tile(const Likelihood& a, const TableTile& tile, void (*c
 }
 
 inline void likelihood(const Likelihood& a) {
-  const bool has_grads = std::any_of(a.results + DMU, a.results + RESULTS, [](float* r) { return r; });
+  const bool has_grads = std::count(a.results + DMU, a.results + RESULTS, nullptr) < RESULTS - DMU;
   const auto compute = has_grads ? run_function<true>(a) : run_function<false>(a);
   run_items(int(a.threads), a.table.tiles(),
             [&](int, i64 tile) { likelihood_tile(a, {a.table, tile}, compute); });
