@@ -41,7 +41,7 @@ test-accuracy: $(READY)
 	$(BIN)/pytest $(PARALLEL) -m accuracy tests/forecast
 
 test-distributed: $(READY)
-	$(BIN)/pytest -m distributed tests/distributed
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m distributed
 
 # Runs the compiled GPU kernels on an emulator. It needs Linux and g++ 12 or later.
 test-compiled: $(READY)

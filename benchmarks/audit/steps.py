@@ -28,7 +28,9 @@ VARIANTS = {
     "other": "GELU experts, the switch gate, a mask, and float32 x as under autocast",
     "top-k": "2 experts a token with the exact gate",
     "top-k-switch": "8 of 128 experts with the switch gate, renormalised",
-    "sigmoid": "the same with sigmoid scores, a routing bias, and a choice within 4 of 8 groups",
+    "sigmoid": "the same with sigmoid scores and a routing bias",
+    "groups": "that, with a choice within 4 of 8 groups",
+    "given": "that, with given experts",
     "experts": "grouped_experts with 8 of 128",
     "gpt-oss": "the same with clamps, biases, and transposed and interleaved weights",
     "gemma": "the same with gated tanh-GELU",
@@ -51,7 +53,9 @@ GATES = {  # the other variants run `grouped_experts`
     "other": Gate("switch"),
     "top-k": Gate(top_k=2),
     "top-k-switch": Gate("switch", 8, renormalize=True),
-    "sigmoid": Gate("switch", 8, "sigmoid", renormalize=True, num_groups=8, top_groups=4),
+    "sigmoid": Gate("switch", 8, "sigmoid", renormalize=True),
+    "groups": Gate("switch", 8, "sigmoid", renormalize=True, num_groups=8, top_groups=4),
+    "given": Gate("switch", 8, "sigmoid", renormalize=True),
     "unaligned": Gate(),
     "lora-exact": Gate(),
 }
@@ -135,7 +139,8 @@ def _variant_call(dtype: torch.dtype, d: int, h: int, variant: str) -> Call:
         weight = _new(experts, d, dtype=outer, offset=int(variant == "unaligned"))
         bias = _new(experts) if gate.score == "sigmoid" else None
         mask = _new(TOKENS, dtype=torch.bool) if variant == "other" else None
-        routing = Router(weight, gate, bias, mask)
+        given = _new(TOKENS, 8, dtype=torch.int64) if variant == "given" else None
+        routing = Router(weight, gate, bias, mask, given)
     w_in = _matrices(variant, dtype, experts, activation.rows(h), d)
     w_out = _matrices(variant, dtype, experts, d, h)
     return Call(_new(TOKENS, d, dtype=outer), routing, w_in, w_out, activation, dtype)

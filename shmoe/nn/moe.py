@@ -391,9 +391,8 @@ class SwitchMoE(nn.Module):
         down = state["down_proj"]
         experts, d, h = down.shape
         layer = cls(d, h, experts, device=down.device, dtype=down.dtype, **options)
-        copies = {
-            name: t.detach().clone(memory_format=torch.contiguous_format)
-            for name, t in state.items()
-        }
-        layer.load_state_dict(layer.state_dict() | copies, assign=True)
+        own = layer.state_dict()
+        for name, t in state.items():  # in place, since a large block may leave no room for a clone
+            own[name] = own[name].to(t.dtype).copy_(t.detach())
+        layer.load_state_dict(own, assign=True)
         return layer

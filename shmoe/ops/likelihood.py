@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from shmoe.ops import backends
 from shmoe.ops.dispatch import Flags, Tensors, as_function, is_watched
 from shmoe.ops.elementwise import broadcast_shape
 from shmoe.ops.operation import Operation
@@ -242,8 +243,10 @@ def run(inputs: Inputs, zeros: Zeros, is_summed: bool, shape: torch.Size, backen
     """The loss of inputs that broadcast to `shape`. Their weight gets no gradient."""
     loss = Loss(zeros, is_summed, NO_GRADIENTS)
     if _is_transformed() or forward_ad._current_level >= 0:
+        check_choice("backend", backend, backends.NAMES)
         return _transformed(inputs, loss)
-    learning = [t is not None and t.requires_grad for t in inputs[: PARAMETERS + 1]]
+    tensors = list(inputs)  # torch 2.6 cannot trace a named tuple's slice
+    learning = [t is not None and t.requires_grad for t in tensors[: PARAMETERS + 1]]
     if not (torch.is_grad_enabled() and any(learning)):
         return (_through_the_op if is_watched(inputs) else _on_kernel)(inputs, loss, backend)[0]
 

@@ -1,5 +1,7 @@
 """What the count likelihoods share: their arguments, weights and reductions."""
 
+from __future__ import annotations
+
 from typing import Any, Literal, get_args
 
 import torch
@@ -30,11 +32,11 @@ def _total(weight: Tensor, shape: torch.Size) -> Tensor:
     return total.masked_fill(total == 0, 1)
 
 
-def _even_share(inputs: Inputs, shape: torch.Size) -> Tensor:
+def _even_share(like: Tensor, mask: Tensor | None, shape: torch.Size) -> Tensor:
     """The weight that makes a sum a mean."""
-    if inputs.mask is None:
-        return inputs.mu.new_full((), 1 / max(shape.numel(), 1))
-    return inputs.mask.expand(shape).count_nonzero().clamp(min=1).to(inputs.mu.dtype).reciprocal()
+    if mask is None:
+        return like.new_full((), 1 / max(shape.numel(), 1))
+    return mask.expand(shape).count_nonzero().clamp(min=1).to(like.dtype).reciprocal()
 
 
 def nll(
@@ -63,21 +65,22 @@ def nll(
         warn_of_pairing(named, shape)
 
     mu, alpha, logits, *_ = [*(_typed(t, dtype) for t in params.values()), None]
-    inputs = Inputs(mu, alpha, logits, _typed(scale, dtype), _typed(target, dtype), mask)
-    if weight is None:  # a mean's divisor goes into the kernel, which saves backward a pass
-        share = _even_share(inputs, shape) if reduction == "mean" else None
-        found = likelihood.run(
-            inputs._replace(weight=share), zeros, reduction != "none", shape, backend
-        )
-        return found.contiguous()
+    given = mu, alpha, logits, _typed(scale, dtype), _typed(target, dtype), mask
+
+    def run(is_summed: bool, weight: Tensor | None = None) -> Tensor:
+        return likelihood.run(Inputs(*given, weight), zeros, is_summed, shape, backend)
+
+    if weight is None:
+        if reduction == "none":
+            return run(False).contiguous()
+        # A mean's divisor goes into the kernel, which saves backward a pass.
+        return run(True, _even_share(mu, mask, shape) if reduction == "mean" else None)
 
     check_tensor("weight", weight, weight.shape, (weight.dtype,), mu.device)
     weight = _typed(weight, dtype)
-    if reduction == "none" or weight.requires_grad:
-        each = likelihood.run(inputs, zeros, False, shape, backend) * _unmasked(weight, mask)
-        if reduction == "none":
-            return each.contiguous()
-        total = each.sum()
-    else:
-        total = likelihood.run(inputs._replace(weight=weight), zeros, True, shape, backend)
+    if reduction == "none":
+        return (run(False) * _unmasked(weight, mask)).contiguous()
+    total = (
+        (run(False) * _unmasked(weight, mask)).sum() if weight.requires_grad else run(True, weight)
+    )
     return total if reduction == "sum" else total / _total(_unmasked(weight, mask), shape)

@@ -10,7 +10,7 @@ from shmoe_kernels.interface import accumulator
 
 
 def _sizes(mu: Tensor, alpha: Tensor | float) -> dict[str, Any]:
-    if isinstance(mu, Tensor) and isinstance(alpha, int | float):
+    if isinstance(mu, Tensor) and isinstance(alpha, (int, float)):
         alpha = mu.new_full((), alpha, dtype=accumulator(mu))
     return {"mu": mu, "alpha": alpha}
 

@@ -20,7 +20,10 @@ from tests.layer.test_choices import GROUPED
 from tests.parity import BOUNDS, assert_close, gradients
 from tests.torchrun import torchrun
 
-pytestmark = pytest.mark.distributed
+pytestmark = [
+    pytest.mark.distributed,
+    pytest.mark.skipif(torch.__version__ < "2.13", reason="docs/distributed.md asks for 2.13"),
+]
 
 D, WORDS, PARTS, STEPS, SAVED_AT = 16, 32, 4, 50, 35
 OPTIONS = GROUPED | {

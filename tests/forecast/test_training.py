@@ -187,6 +187,7 @@ def two_rank_tuning():
     return quick(**COVARIATES, **options).fit(sales(range(8)))
 
 
+@pytest.mark.distributed
 def test_two_ranks_train_the_model_of_one(tmp_path):
     torchrun(__name__, 1, "train", tmp_path / "model")
     actual = forecast(shmoe.Forecaster.load(tmp_path / "model"))

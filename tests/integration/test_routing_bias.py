@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 import shmoe
 import shmoe_reference as reference
-from tests.integration.test_distributed import CAN_SHARD
+from tests.distributed.test_data_parallel import CAN_SHARD
 from tests.layer.test_routing import DEEPSEEK
 from tests.parity import assert_close, make_layer, twin_of
 from tests.torchrun import leave, torchrun
@@ -143,6 +143,7 @@ def batches_of(rank):
     return torch.randn(2, 40, 8, generator=torch.Generator().manual_seed(rank)) + 0.5 - rank
 
 
+@pytest.mark.distributed
 def test_ranks_add_their_loads(tmp_path):
     torchrun(__name__, tmp_path)
     layer = new_layer()

@@ -201,6 +201,7 @@ def test_quantised_weights_are_not_read_as_numbers():
     assert [matrices.format.name for matrices in stored(torch.half, torch.half)] == ["float"] * 2
 
 
+@pytest.mark.distributed
 def test_experts_split_over_two_ranks(tmp_path):
     tiny_model("Qwen3Moe").save_pretrained(tmp_path)
     assert torchrun(__name__, tmp_path).count("matches") == 2 * 2

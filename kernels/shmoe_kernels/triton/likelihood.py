@@ -149,15 +149,19 @@ def likelihood(
     columns: tl.tensor,
     outer_sizes: tl.tuple,
     strides: tl.tuple,
-    SUMS: tl.constexpr,
+    NLL_SUMS: tl.constexpr,
+    DMU_SUMS: tl.constexpr,
+    DALPHA_SUMS: tl.constexpr,
+    DLOGIT_SUMS: tl.constexpr,
+    DSCALE_SUMS: tl.constexpr,
     ZEROS: tl.constexpr,
     BM: tl.constexpr,
     BN: tl.constexpr,
 ) -> None:
     """weights * -log P(targets), and its gradients. One program owns a tile of a `Table`.
 
-    `strides` are those of the twelve tensors. SUMS says for each result what it adds up within
-    the tile.
+    `strides` are those of the twelve tensors. Each result's SUMS says what it adds up within the
+    tile.
     """
     tile, tiles_down, tiles_across = tl.program_id(0), tl.cdiv(rows, BM), tl.cdiv(columns, BN)
     outer, across = (
@@ -193,15 +197,20 @@ def likelihood(
         is_valid &= target == tl.floor(target)
     factor = tl.where(is_valid, weight, float("nan"))
 
-    _write(nlls, strides[7], place, nll, factor, SUMS[0])
+    _write(nlls, strides[7], place, nll, factor, NLL_SUMS)
     if dmus is not None:
-        _write(dmus, strides[8], place, tl.where(is_positive, size_dmu, dmu), factor, SUMS[1])
+        _write(dmus, strides[8], place, tl.where(is_positive, size_dmu, dmu), factor, DMU_SUMS)
     if dalphas is not None:
         _write(
-            dalphas, strides[9], place, tl.where(is_positive, size_dalpha, dalpha), factor, SUMS[2]
+            dalphas,
+            strides[9],
+            place,
+            tl.where(is_positive, size_dalpha, dalpha),
+            factor,
+            DALPHA_SUMS,
         )
     if dlogits is not None:
-        _write(dlogits, strides[10], place, dlogit, factor, SUMS[3])
+        _write(dlogits, strides[10], place, dlogit, factor, DLOGIT_SUMS)
     if dscales is not None:
         _write(
             dscales,
@@ -209,7 +218,7 @@ def likelihood(
             place,
             tl.where(is_positive, dlog_mu / scale, 0.0),
             factor,
-            SUMS[4],
+            DSCALE_SUMS,
         )
 
 
@@ -238,7 +247,7 @@ def _plan(_: Target, inputs: list[Any], zeros: str, table: Table) -> Planned:
         *results,
         *sizes,
         tuple(own or () for own in strides),
-        sums,
+        *sums,
         zeros,
         *table.tile,
     )

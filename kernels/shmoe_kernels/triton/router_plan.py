@@ -42,7 +42,8 @@ def route(plan: Plan) -> tuple[Buffer, Buffer]:
     own["PRECISION"] = _router_precision(plan.target, x, router)
 
     partials, splits = None, tiles.router_splits(plan.e, plan.d) if slots else 0
-    if splits or plan.e > tile.n:
+    # A matmul's tile leaves no registers for the groups' scores.
+    if splits or plan.e > tile.n or plan.shared["NUM_GROUPS"] > 1:
         partials = _router_logits(plan, tile.fit(n=16) if splits else tile, splits or 1, **own)
         tile, own = tiles.for_gates(plan.target, plan.e, plan.d), own | {"x": None, "router": None}
         if slots:  # with no dot, it needs only its tokens' rows

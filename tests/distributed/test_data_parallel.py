@@ -2,6 +2,7 @@
 
 import sys
 
+import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
@@ -37,6 +38,7 @@ def losses_of_rank(forward, network, rank):
     return loss, 0.5 * shmoe.balance_loss(network) + 0.2 * calls.z_loss
 
 
+@pytest.mark.distributed
 def test_gradients_match_one_process(tmp_path):
     torchrun(__name__, tmp_path / "gradients.pt")
     network = Network()
