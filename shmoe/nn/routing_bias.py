@@ -48,9 +48,8 @@ def _mark_of(layer: Any) -> Tensor:
     router = layer._parameters.get("router_weight")
     if router is None or hasattr(router, "_fsdp_flattened"):  # FSDP1 holds it in pieces
         return layer.routing_bias.new_zeros((), dtype=torch.int64)
-    return checksum(router.full_tensor() if is_sharded(router) else router).to(
-        layer.routing_bias.device
-    )
+    router = router.to(layer.routing_bias.device)  # FSDP2 may have offloaded it
+    return checksum(router.full_tensor() if is_sharded(router) else router)
 
 
 def _refuse_other_layers(model: nn.Module, layers: dict[str, Any]) -> None:
