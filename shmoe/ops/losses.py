@@ -78,9 +78,11 @@ def nll(
 
     check_tensor("weight", weight, weight.shape, (weight.dtype,), mu.device)
     weight = _typed(weight, dtype)
-    if reduction == "none":
-        return (run(False) * _unmasked(weight, mask)).contiguous()
-    total = (
-        (run(False) * _unmasked(weight, mask)).sum() if weight.requires_grad else run(True, weight)
-    )
+    if reduction == "none" or weight.requires_grad:  # the kernel gives a weight no gradient
+        each = run(False) * _unmasked(weight, mask)
+        if reduction == "none":
+            return each.contiguous()
+        total = each.sum()
+    else:
+        total = run(True, weight)
     return total if reduction == "sum" else total / _total(_unmasked(weight, mask), shape)

@@ -38,6 +38,11 @@ def test_an_exported_program_runs_and_trains(saved):
     results = {"loss": loss, **{name: p.grad for name, p in program.named_parameters()}}
     assert_close(results, torch.load(SAVED / "version1_program_results.pt"))
 
+    exported = torch.export.load(SAVED / "version1_program.pt2")
+    plain = exported.run_decompositions(shmoe.decompositions())
+    assert not any("shmoe" in str(node.target) for node in plain.graph.nodes)
+    assert_close(plain.module()(saved["x"], torch.arange(10.0) % 4), loss)
+
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="torch 2.13 wrote the file")
 def test_a_program_whose_ops_name_no_activation():

@@ -29,9 +29,8 @@ def _within_best_groups(ranks: Tensor, gate: Gate, best: Best) -> Tensor:
     totals = groups.topk(min(2, groups.shape[2])).values.sum(2)
     every = torch.arange(gate.num_groups, device=ranks.device)
     is_open = (best(totals, gate.top_groups)[:, None] == every[:, None]).any(2, keepdim=True)
-    return torch.where(is_open, groups.clamp(min=torch.finfo(ranks.dtype).min), -math.inf).flatten(
-        1
-    )
+    finite = groups.clamp(min=torch.finfo(ranks.dtype).min)
+    return torch.where(is_open, finite, -math.inf).flatten(1)
 
 
 def is_unusable(given: Tensor, experts: int) -> Tensor:

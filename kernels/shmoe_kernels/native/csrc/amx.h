@@ -56,9 +56,8 @@ inline thread_local vec squares[8][SIDE];
 template <int R>
 struct Square {
   static void clear() { std::fill_n(squares[R], SIDE, vec{}); }
-  static void read(const void* from, i64 ld) {  // at any address, as the unit does
-    for (int i = 0; i < SIDE; ++i)
-      std::memcpy(&squares[R][i], static_cast<const char*>(from) + 4 * i * ld, sizeof(vec));
+  static void read(const float* from, i64 ld) {
+    for (int i = 0; i < SIDE; ++i) squares[R][i] = load(from + i * ld);
   }
   static void stream(const float* from, i64 ld) { read(from, ld); }
   static void write(float* to, i64 ld) {

@@ -46,7 +46,8 @@ constexpr int VECS = 3;
 typedef float vec __attribute__((vector_size(4 * W)));
 typedef int32_t ivec __attribute__((vector_size(4 * W)));
 typedef uint32_t uvec __attribute__((vector_size(4 * W)));
-typedef float unaligned_vec __attribute__((vector_size(4 * W), aligned(4)));
+// A word of two bfloat16 weights may begin at any one of them.
+typedef float unaligned_vec __attribute__((vector_size(4 * W), aligned(2)));
 
 template <int N>
 using Int = std::integral_constant<int, N>;
@@ -90,7 +91,7 @@ INLINE vec load(const float* p, i64 n) {
   return _mm512_maskz_loadu_ps(n > 0 ? (1u << n) - 1 : 0, p);
 #else
   float lanes[W] = {};
-  for (i64 i = 0; i < n; ++i) lanes[i] = p[i];
+  for (i64 i = 0; i < n; ++i) std::memcpy(lanes + i, p + i, sizeof(float));
   return load(lanes);
 #endif
 }
