@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from shmoe.nn import collect, dense_blocks, routing_bias, sparse_blocks
 from shmoe.nn._shared import SharedExpert
 from shmoe.nn.balance import LastForward, kl_to_uniform, outside_checkpoints
-from shmoe.nn.record import Routing, log_norms, shares, switch_loss, z_loss
+from shmoe.nn.record import Routing, as_probabilities, log_norms, switch_loss, z_loss
 from shmoe.ops import backends, exchange, loss_scale, mixture, soft
 from shmoe.ops.backends import BackendName
 from shmoe.ops.call_checks import check_gate, lacking, result_type
@@ -70,7 +70,7 @@ def _check_routing(gate: Gate, route_scale: float, **rates: float) -> None:
 
 
 def _routing(found: Results, k: int, score: Score) -> Routing:
-    probs = shares(found.probs) if score == "sigmoid" else found.probs
+    probs = as_probabilities(found.probs, score)
     shape = found.y.shape[:-1]
     expert, loss = (
         found.expert.view(shape if k == 1 else (*shape, k)),
@@ -320,7 +320,7 @@ class SwitchMoE(nn.Module):
         router: Any = call.routing
         loss: Any = 0
         if self.switch_weight:
-            probs = shares(found.probs) if self.score == "sigmoid" else found.probs
+            probs = as_probabilities(found.probs, self.score)
             loss = loss + self.switch_weight * switch_loss(probs, found.counts, self.top_k)
         if self.z_weight:
             kept = None if router.mask is None else router.mask.reshape(-1)

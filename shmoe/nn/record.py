@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from shmoe.ops.mixture import after_backward
-from shmoe_kernels.call import Gate
+from shmoe_kernels.call import Gate, Score
 from shmoe_kernels.interface import accumulator
 
 NO_GRAPH = (
@@ -64,8 +64,10 @@ def z_loss(norms: Tensor, kept: Tensor | None) -> Tensor:
     return torch.where(kept, norms, 0).square().sum() / kept.sum().clamp(min=1)
 
 
-def shares(scores: Tensor) -> Tensor:
-    """Sigmoid scores [N, E] as probabilities. Padding's stay 0."""
+def as_probabilities(scores: Tensor, score: Score) -> Tensor:
+    """Each score's share of its token's [N, E]. Padding's stay 0."""
+    if score == "softmax":
+        return scores
     total = scores.sum(1, keepdim=True)
     return scores / total.masked_fill(total == 0, 1)
 
@@ -94,7 +96,7 @@ class Record:
             after_backward(node, lambda: _release(reference()))
 
     def probabilities(self) -> Tensor:
-        return shares(self.probs) if self.gate.score == "sigmoid" else self.probs
+        return as_probabilities(self.probs, self.gate.score)
 
     def mode_differs(self, training: bool) -> bool:
         if self.mode is None:

@@ -5,7 +5,7 @@ any other kind are autograd's, of the portable formulas in float64.
 """
 
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import torch
 from torch import Tensor
@@ -98,7 +98,7 @@ def _on_kernel(inputs: Inputs, loss: Loss, backend: str) -> list[Tensor]:
     return [nll, *(grad for grad in grads if grad is not None)]
 
 
-def opened(arguments: Sequence[Any]) -> tuple[Inputs, Loss, str]:
+def _opened(arguments: Sequence[Any]) -> tuple[Inputs, Loss, str]:
     """From the op's."""
     *tensors, zeros, is_summed, needs, backend = arguments
     return Inputs(*tensors), Loss(zeros, is_summed, tuple(needs)), backend
@@ -119,15 +119,14 @@ def nll_op(
     backend: str,
 ) -> Tensors:
     """`Inputs` and a `Loss` give the loss, and the gradients that `needs` marks."""
-    tensors = mu, alpha, logits, scale, target, mask, weight
-    return [
-        t.contiguous() for t in _on_kernel(*opened((*tensors, zeros, is_summed, needs, backend)))
-    ]
+    inputs = Inputs(mu, alpha, logits, scale, target, mask, weight)
+    results = _on_kernel(inputs, Loss(cast(Zeros, zeros), is_summed, tuple(needs)), backend)
+    return [t.contiguous() for t in results]
 
 
 @nll_op.register_fake
 def _nll_fake(*arguments: Any) -> Tensors:
-    inputs, loss, _ = opened(arguments)
+    inputs, loss, _ = _opened(arguments)
     _check(inputs, loss)
     return [
         inputs.mu.new_empty(shape) for shape in result_shapes(inputs, loss) if shape is not None
@@ -140,7 +139,7 @@ def _through_the_op(inputs: Inputs, loss: Loss, backend: str) -> list[Tensor]:
 
 def in_plain_ops(*arguments: Any) -> list[Tensor]:
     """The op, for runtimes that lack shmoe."""
-    inputs, loss, _ = opened(arguments)
+    inputs, loss, _ = _opened(arguments)
     return [t for t in portable.nll(inputs, loss) if t is not None]
 
 
@@ -203,7 +202,7 @@ def _gradients(ctx: Any, dnll: Tensor | None, wanted: Sequence[bool]) -> list[An
 
 
 def _save_op(ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
-    _save(ctx, *opened(inputs), output[1:])
+    _save(ctx, *_opened(inputs), output[1:])
     ctx.mark_non_differentiable(*output[1:])
 
 
@@ -245,19 +244,19 @@ def run(inputs: Inputs, zeros: Zeros, is_summed: bool, shape: torch.Size, backen
     if _is_transformed() or forward_ad._current_level >= 0:
         check_choice("backend", backend, backends.NAMES)
         return _transformed(inputs, loss)
-    tensors = list(inputs)  # torch 2.6 cannot trace a named tuple's slice
-    learning = [t is not None and t.requires_grad for t in tensors[: PARAMETERS + 1]]
-    if not (torch.is_grad_enabled() and any(learning)):
+    learners = [
+        i for i in range(PARAMETERS + 1) if inputs[i] is not None and inputs[i].requires_grad
+    ]
+    if not (torch.is_grad_enabled() and learners):
         return (_through_the_op if is_watched(inputs) else _on_kernel)(inputs, loss, backend)[0]
 
     # A broadcast parameter's gradient is a sum, whose terms each need their own factor first. So it
     # takes a second pass, or for the hurdle, whose pass is the costliest, memory.
-    learners = [i for i, learns in enumerate(learning) if learns]
     broadcast = [] if is_summed else [i for i in learners if inputs[i].shape != shape]
     if broadcast and zeros == "hurdle":
         inputs = Inputs(*(t.expand(shape) if i in broadcast else t for i, t in enumerate(inputs)))
     if not broadcast or zeros == "hurdle":
-        loss = Loss(zeros, is_summed, tuple(learning[:PARAMETERS]))
+        loss = Loss(zeros, is_summed, tuple(i in learners for i in range(PARAMETERS)))
     if not torch.compiler.is_compiling():  # autograd cannot save an inference's tensors
         inputs = Inputs(*[t.clone() if t is not None and t.is_inference() else t for t in inputs])
     if is_watched(inputs):

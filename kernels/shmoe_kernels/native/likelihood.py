@@ -11,7 +11,7 @@ import torch
 
 from shmoe_kernels.interface import Kernel
 from shmoe_kernels.likelihood import PARAMETERS, ZEROS, Inputs, Loss, result_shapes
-from shmoe_kernels.native.loader import core
+from shmoe_kernels.native.loader import addresses, core
 from shmoe_kernels.table import Table, Tables, dense_strides
 
 TILE = 4096  # elements, at least
@@ -32,8 +32,8 @@ def _described(table: Table) -> tuple[bytes, list[array[int]]]:
     flat = [stride for own in strides for stride in own or [0] * len(table.sizes)]
     sums = [adds for r in table.results for adds in (r.sums[-2:] if r else (False, False))]
     arrays = [array("q", values) for values in (table.sizes, flat, sums)]
-    addresses = (values.buffer_info()[0] for values in arrays)
-    return _TABLE.pack(len(table.sizes), *table.tile, *addresses), arrays
+    places = (values.buffer_info()[0] for values in arrays)
+    return _TABLE.pack(len(table.sizes), *table.tile, *places), arrays
 
 
 class _Likelihood:
@@ -45,8 +45,8 @@ class _Likelihood:
         table, new = self.tables.of(tensors), tensors[0].new_empty
         described = self.described.get(table) or self.described.setdefault(table, _described(table))
         buffers = [result and new(size=result.buffer_shape) for result in table.results]
-        addresses = [0 if t is None else t.data_ptr() for t in (*tensors, *buffers)]
-        core().shmoe_nll(_pack(described[0], self.zeros, torch.get_num_threads(), *addresses))
+        places = addresses((*tensors, *buffers))
+        core().shmoe_nll(_pack(described[0], self.zeros, torch.get_num_threads(), *places))
         return table.finished(buffers)
 
 

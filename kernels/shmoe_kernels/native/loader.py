@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
@@ -130,6 +130,11 @@ def packer(sizes: str, pointers: str) -> Callable[..., bytes]:
 def pointer(tensor: Tensor | None) -> int | None:
     """The caller keeps `tensor` alive until the core returns."""
     return None if tensor is None else tensor.data_ptr()
+
+
+def addresses(tensors: Sequence[Tensor | None]) -> list[int]:
+    """`pointer` for a packed struct, where null is 0."""
+    return [0 if t is None else t.data_ptr() for t in tensors]
 
 
 def floats(*shape: int) -> Tensor:

@@ -11,15 +11,11 @@ import torch
 
 from shmoe_kernels.call import TENSORS, Backward, Call, Keep, Needs, Results
 from shmoe_kernels.interface import Kernel, result_kinds, typed_like
-from shmoe_kernels.native.loader import core, floats
+from shmoe_kernels.native.loader import addresses, core, floats
 from shmoe_kernels.native.scratch import scratch_for
 from shmoe_kernels.native.structs import Description, pack_gradients
 
 BIASES = TENSORS.index("b_in"), TENSORS.index("b_out")
-
-
-def _addresses(tensors: Sequence[Any]) -> list[int]:
-    return [0 if t is None else t.data_ptr() for t in tensors]
 
 
 def _with_float32_biases(tensors: Sequence[Any]) -> list[Any]:
@@ -61,7 +57,7 @@ class _Forward:
         else:
             saved = [kind and x.new_empty(size=kind[0], dtype=kind[1]) for kind in self.of_saved]
             results = y, probs, *saved
-            places = _addresses(results)
+            places = addresses(results)
         library.shmoe_forward(self.description.pack(tensors, threads, places, start + self.core_at))
         return results
 
@@ -82,13 +78,13 @@ class _Backward:
 
     def run(self, tensors: Sequence[Any]) -> Sequence[Any]:
         library, own = core(), _with_float32_biases(tensors[: len(TENSORS)])
-        dy, dprobs, *saved = _addresses(Backward.among(tensors))
+        dy, dprobs, *saved = addresses(Backward.among(tensors))
         packed = self.description.pack(own, torch.get_num_threads(), [0, *saved])
         if not library.shmoe_slots_in_range(packed):
             raise ValueError(f"counts and order do not describe {self.tokens} tokens")
 
         grads = self._new_gradients(tensors)
-        dx, drouter, *others = _addresses(grads)
+        dx, drouter, *others = addresses(grads)
         outputs = pack_gradients(dy, dx, 0 if self.description.is_routed else drouter, *others)
         scratch = floats(library.shmoe_backward_scratch(packed, outputs))
         library.shmoe_backward(packed, outputs, dprobs, drouter, scratch.data_ptr())
