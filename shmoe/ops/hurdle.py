@@ -7,12 +7,13 @@ from torch import Tensor
 
 from shmoe.ops.backends import BackendName
 from shmoe.ops.losses import Reduction, nll
+from shmoe_kernels.checks import check_types
 
 
 def hurdle_nb_nll(
     logits: Tensor,
     mu: Tensor,
-    alpha: Tensor,
+    alpha: Tensor | float,
     target: Tensor,
     *,
     mask: Tensor | None = None,
@@ -48,6 +49,7 @@ def hurdle_nb_nll_from_raw(
 
     The gradients stay finite and point back even where softplus underflows. `scale` gets one too.
     """
+    check_types(logits=logits)
     params = {"raw_mu": raw_mu, "raw_alpha": raw_alpha, "logits": logits}
     scale = torch.ones((), device=logits.device) if scale is None else scale
     options: Any = {"mask": mask, "weight": weight, "reduction": reduction, "backend": backend}

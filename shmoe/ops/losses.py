@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from numbers import Real
 from typing import Any, Literal, get_args
 
 import torch
@@ -26,17 +28,31 @@ def _unmasked(weight: Tensor, mask: Tensor | None) -> Tensor:
     return weight if mask is None else torch.where(mask, weight, 0)
 
 
+def _repeats(tensor: Tensor, shape: torch.Size) -> int:
+    """How often each of its elements occurs when it is broadcast."""
+    return math.prod(shape) // max(tensor.numel(), 1)
+
+
 def _total(weight: Tensor, shape: torch.Size) -> Tensor:
-    """What a weighted mean divides by."""
-    total = weight.expand(shape).sum()
+    """What a weighted mean divides by. torch adds a strided tensor's rows one by one, which loses
+    digits."""
+    total = weight.contiguous().sum() * _repeats(weight, shape)
     return total.masked_fill(total == 0, 1)
 
 
 def _even_share(like: Tensor, mask: Tensor | None, shape: torch.Size) -> Tensor:
     """The weight that makes a sum a mean."""
     if mask is None:
-        return like.new_full((), 1 / max(shape.numel(), 1))
-    return mask.expand(shape).count_nonzero().clamp(min=1).to(like.dtype).reciprocal()
+        return like.new_full((), 1 / max(math.prod(shape), 1))
+    kept = mask.count_nonzero() * _repeats(mask, shape)
+    return kept.clamp(min=1).to(like.dtype).reciprocal()
+
+
+def _with_tensor_alpha(params: dict[str, Any]) -> dict[str, Any]:
+    mu, alpha = params.get("mu"), params.get("alpha")
+    if isinstance(mu, Tensor) and isinstance(alpha, Real):
+        return {**params, "alpha": mu.new_full((), float(alpha), dtype=accumulator(mu))}
+    return params
 
 
 def nll(
@@ -54,6 +70,7 @@ def nll(
     """`params` has mu, alpha and any logits, in that order and by the caller's names. With
     `tabulates`, every pair of a count and parameters may be meant."""
     check_choice("reduction", reduction, REDUCTIONS)
+    params = _with_tensor_alpha(params)
     others = {"mask": mask, "scale": scale, "weight": weight}
     named = {**params, "target": target, **{name: t for name, t in others.items() if t is not None}}
     check_types(**named)

@@ -6,13 +6,6 @@ from torch import Tensor
 
 from shmoe.ops.backends import BackendName
 from shmoe.ops.losses import Reduction, nll
-from shmoe_kernels.interface import accumulator
-
-
-def _sizes(mu: Tensor, alpha: Tensor | float) -> dict[str, Any]:
-    if isinstance(mu, Tensor) and isinstance(alpha, (int, float)):
-        alpha = mu.new_full((), alpha, dtype=accumulator(mu))
-    return {"mu": mu, "alpha": alpha}
 
 
 def nb_nll(
@@ -31,7 +24,7 @@ def nb_nll(
     `hurdle_nb_nll`.
     """
     options: Any = {"mask": mask, "weight": weight, "reduction": reduction, "backend": backend}
-    return nll("plain", _sizes(mu, alpha), target, **options)
+    return nll("plain", {"mu": mu, "alpha": alpha}, target, **options)
 
 
 def zinb_nll(
@@ -50,4 +43,4 @@ def zinb_nll(
     So a high logit means a zero here, and a sale in `hurdle_nb_nll`. All else is as for `nb_nll`.
     """
     options: Any = {"mask": mask, "weight": weight, "reduction": reduction, "backend": backend}
-    return nll("inflated", {**_sizes(mu, alpha), "logits": logits}, target, **options)
+    return nll("inflated", {"mu": mu, "alpha": alpha, "logits": logits}, target, **options)

@@ -3,6 +3,7 @@
 import math
 import random
 
+import numpy as np
 import pytest
 import torch
 
@@ -110,6 +111,20 @@ def test_the_bits_of_the_sums_depend_on_no_threads(shape, set_threads):
     assert_close(*found, 0)
 
 
+@pytest.mark.parametrize("columns", [2, 3, 40])
+@pytest.mark.parametrize("weights", ["a row", "expanded"])
+def test_sums_over_many_short_rows_keep_their_digits(columns, weights):
+    """Equal terms all round the same way, so adding them one by one would drift."""
+    shape = 30_000, columns
+    alpha, weight = torch.full((columns,), 0.3, requires_grad=True), torch.rand(columns)
+    mu, target = torch.full(shape, 3.0), torch.full(shape, 17.0)
+    given = weight if weights == "a row" else weight.expand(shape)
+    loss = shmoe.nb_nll(mu, alpha, target, weight=given)
+    each = reference.nb_nll(mu[0].double(), alpha.double(), target[0].double())
+    expected = each @ weight.double() / weight.double().sum()
+    assert_close(with_one_gradient(loss, [alpha]), with_one_gradient(expected, [alpha]), 3e-6)
+
+
 @pytest.mark.parametrize("reduction", ["mean", "none"])
 @pytest.mark.parametrize(
     "alpha", [(), (600,), (100, 1), (2, 1, 1), (2, 1, 600), (2, 100, 1)], ids=str
@@ -128,6 +143,15 @@ def test_a_step_holds_no_more_than_the_means_gradient(alpha, reduction):
             peak_bytes(lambda: torch.autograd.grad(problem.loss().sum(), problem.params))
             < 1.05 * size
         )
+
+
+@pytest.mark.parametrize("name", REFERENCES)
+@pytest.mark.parametrize("alpha", [0, 0.3, np.float32(0.3)], ids=repr)
+def test_alpha_may_be_a_number(name, alpha):
+    problem = Problem(Where("auto", "cpu"), name, LAYOUTS[0], "mean")
+    problem.params[-1] = torch.tensor(float(alpha))
+    expected, problem.params[-1] = problem.loss(), alpha
+    assert torch.equal(problem.loss(), expected)
 
 
 def test_a_graph_that_is_kept_gives_its_gradients_again():
@@ -149,13 +173,18 @@ def test_a_target_that_was_made_in_inference_mode():
     assert_close(problem.actual(), expected, 0)
 
 
-@pytest.mark.parametrize("reduction", ["mean", "none"])
-def test_compiled_with_dynamic_shapes(reduction):
+@pytest.mark.parametrize(
+    ("reduction", "option"),
+    [("mean", None), ("mean", "mask"), ("mean", "weight"), ("none", "mask")],
+)
+def test_compiled_with_dynamic_shapes(reduction, option):
     torch.compiler.reset()
     compiled = torch.compile(shmoe.zinb_nll, backend="aot_eager", fullgraph=True, dynamic=True)
     for cells, genes in ((5, 7), (9, 4)):
-        shapes = [(cells, 1), (cells, genes), (genes,), (cells, genes), (genes,), None]
+        shapes = [(cells, 1), (cells, genes), (genes,), (cells, genes)]
+        shapes += [(genes,) if name == option else None for name in ("mask", "weight")]
         problem = Problem(Where("auto", "cpu"), "zinb_nll", shapes, reduction)
+        options = {"mask": problem.mask, "weight": problem.weight, "reduction": reduction}
         with torch._dynamo.config.patch(error_on_recompile=cells == 9):
-            loss = compiled(*problem.params, problem.target, mask=problem.mask, reduction=reduction)
+            loss = compiled(*problem.params, problem.target, **options)
         assert_close(with_one_gradient(loss, problem.params), problem.expected())

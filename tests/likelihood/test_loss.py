@@ -139,6 +139,8 @@ def test_bad_arguments_are_named():
         shmoe.hurdle_nb_nll(*params, target, reduction="max")
     with pytest.raises(TypeError, match=r"mask has type torch\.float32"):
         shmoe.hurdle_nb_nll(*params, target, mask=target)
+    with pytest.raises(TypeError, match="logits is a float, but must be a tensor"):
+        shmoe.hurdle_nb_nll_from_raw(0.0, *params[1:], target)
     with pytest.raises(NotImplementedError, match="no gradient in target"):
         shmoe.hurdle_nb_nll_from_raw(*params, target.float().requires_grad_()).backward()
 

@@ -120,9 +120,20 @@ INLINE float sum_of(const float* values, i64 n) {
   return sum(total + (LANE_NUMBERS < int(n - i) ? load(values + i) : vec{}));
 }
 
-// Writes or adds a run's values, which lie side by side.
-inline void deliver(const float* values, Patch p, Window<float> to) {
+// Adds all rows into the first. By halves, so the rounding of many short rows does not pile up.
+inline void fold_rows(float* values, Patch& p) {
+  while (p.rows > 1) {
+    const i64 moved = p.rows / 2;
+    p.rows -= moved;
+    const float* last = values + p.size();
+    for (i64 i = 0; i < moved * p.columns; ++i) values[i] += last[i];
+  }
+}
+
+// Writes or adds a run's values, which lie side by side and are spent.
+inline void deliver(float* values, Patch p, Window<float> to) {
   if (!to.row_stride && !to.column_stride) return void(*to.data += sum_of(values, p.size()));
+  if (!to.row_stride) fold_rows(values, p);
   for (i64 row = 0; row < p.rows; ++row, values += p.columns) {
     float* own = to.at(p.row + row, p.column);
     if (!to.column_stride)
