@@ -62,7 +62,7 @@ class Model(nn.Module):
         )
 
 
-def backward(model, step, parts):
+def backward(model, step, parts, scale=lambda loss: loss):
     """A step's text has four parts, of 0 to 3 rows. It gives the mean of these parts' losses."""
     total = 0
     for part in parts:
@@ -70,7 +70,7 @@ def backward(model, step, parts):
         starts = torch.randint(WORDS, ((step + part) % 4, 1), generator=generator)
         loss = model((starts + 3 * torch.arange(13)) % WORDS) / len(parts)
         with shmoe.scale_router_losses(1 / len(parts)):
-            loss.backward()
+            scale(loss).backward()
         total += loss.detach()
     return total
 
@@ -116,6 +116,21 @@ def weights_that_are_gathered_in_bfloat16(_):
     plain, model = Model().bfloat16(), sharded(Model(), 2, 2, mp_policy=policy)
     backward(plain, 0, range(PARTS)), backward(model, 0, own_parts())
     assert_close(whole(gradients(model)), gradients(plain), 2 * BOUNDS[torch.bfloat16])
+
+
+def a_scaler_that_one_ranks_experts_overflow(_):
+    """All ranks must skip that step, though the experts have a mesh of their own."""
+    plain, model = Model(), sharded(Model(), 2, 2)
+    optimizer, scaler = new_optimizer(model), torch.amp.GradScaler("cpu", 64.0)
+    backward(plain, 0, range(PARTS))
+    for overflows in (True, False):
+        optimizer.zero_grad()
+        backward(model, 0, own_parts(), scaler.scale)
+        if overflows and dist.get_rank() == 3:
+            model.blocks[1].moe.down_proj.grad.to_local()[0] = torch.inf
+        scaler.step(optimizer), scaler.update()
+        assert scaler.get_scale() == 32
+    assert_close(whole(gradients(model)), gradients(plain))
 
 
 def the_manuals_muon(_):
@@ -181,7 +196,8 @@ def test_fifty_steps_on_four_ranks_and_the_last_again_on_two(tmp_path):
     torch.save((losses := torch.cat(losses), states), tmp_path / "alone.pt")
     assert losses[-1] < losses[0] / 2
     checks = mean_gradients_on_every_mesh, weights_that_are_gathered_in_bfloat16, fifty_steps
-    on_ranks(4, *checks, the_manuals_muon, arguments=[tmp_path])
+    checks += a_scaler_that_one_ranks_experts_overflow, the_manuals_muon
+    on_ranks(4, *checks, arguments=[tmp_path])
     on_ranks(2, resumed, arguments=[tmp_path])
 
 
