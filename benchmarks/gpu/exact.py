@@ -38,7 +38,7 @@ def results(layer: shmoe.SwitchMoE, x: Tensor, dy: Tensor) -> Results:
 
 
 class _Error:
-    """The largest, as a share of the largest value, over the parts of a tensor."""
+    """`error`, over the parts of a tensor."""
 
     def __init__(self) -> None:
         self.parts: list[Tensor] = []
@@ -48,8 +48,13 @@ class _Error:
         return self
 
     def __float__(self) -> float:
-        error, largest = torch.stack(self.parts).amax(0)  # which passes on a NaN
-        return float(error / largest.clamp(min=1e-300))
+        worst, largest = torch.stack(self.parts).amax(0)  # which passes on a NaN
+        return float(worst / largest.clamp(min=1e-300))
+
+
+def error(found: Tensor, expected: Tensor) -> float:
+    """The largest, as a share of the largest value."""
+    return float(_Error().add(found, expected))
 
 
 def _misrouted(scores: Tensor, chosen: Tensor, k: int) -> int:
@@ -85,6 +90,6 @@ def errors(layer: shmoe.SwitchMoE, x: Tensor, dy: Tensor, found: Results) -> tup
     balance = BALANCE * reference.balance_loss(scores / scores.sum(-1, keepdim=True))
     through_gate, drouter = torch.autograd.grad([gates, balance], [x, router], [dgates, None])
     expected = {"y": y, "inferred": y, "dx": dx + through_gate, "drouter": drouter}
-    each = {name: _Error().add(getattr(found, name), value) for name, value in expected.items()}
-    misrouted = _misrouted(scores.detach(), chosen, layer.top_k)
-    return {name: float(error) for name, error in (each | by_weights).items()}, misrouted
+    each = {name: error(getattr(found, name), value) for name, value in expected.items()}
+    each |= {name: float(parts) for name, parts in by_weights.items()}
+    return each, _misrouted(scores.detach(), chosen, layer.top_k)

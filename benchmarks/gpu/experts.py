@@ -13,7 +13,7 @@ from torch import Tensor
 import shmoe
 from benchmarks import measure
 from benchmarks.cases import Shape
-from benchmarks.gpu import compiling, parity
+from benchmarks.gpu import compiling, exact, parity
 from benchmarks.gpu.stages import Row, Run
 from benchmarks.gpu.timings import SECONDS_A_RACE
 from benchmarks.measure import DEVICE, Contender
@@ -107,7 +107,7 @@ def check_and_time(shape: Shape, kinds: list[Kind], run: Run) -> Iterator[Row]:
     compiling.ahead_of(partial(_results, stored[name], *slots) for name, slots in cases)
     for name, slots in cases:
         pairs = zip(_results(stored[name], *slots), _exact(stored[name], *slots), strict=True)
-        errors = [float((found - want).abs().max() / want.abs().max()) for found, want in pairs]
+        errors = [exact.error(found, want) for found, want in pairs]
         yield {
             "format": name,
             "tokens": len(slots[0]),

@@ -33,6 +33,7 @@ class _Parameters(tuple[Tensor, ...]):
     from, which keeps its gradient where softplus underflows."""
 
     source: Unscaled
+    forecast: HurdleNegativeBinomial
 
 
 @register_loss
@@ -65,13 +66,14 @@ class HurdleNBLoss(DistributionLoss):
         self, output: tuple[Tensor, ...], loc: Tensor | None = None, scale: Tensor | None = None
     ) -> tuple[Tensor, ...]:
         source = unscale(output, loc, scale)
-        parameters = _Parameters(source.parameters())
-        parameters.source = source
+        forecast = HurdleNegativeBinomial.from_raw(*source, backend=self.backend)
+        parameters = _Parameters((forecast.logits, forecast.mu, forecast.alpha))
+        parameters.source, parameters.forecast = source, forecast
         return parameters
 
     def get_distribution(self, distr_args: tuple[Tensor, ...]) -> HurdleNegativeBinomial:
         if isinstance(distr_args, _Parameters):
-            forecast = HurdleNegativeBinomial.from_raw(*distr_args.source, backend=self.backend)
+            forecast = distr_args.forecast
         else:
             logits, mu, alpha = distr_args
             forecast = HurdleNegativeBinomial(logits, mu, alpha, False, backend=self.backend)

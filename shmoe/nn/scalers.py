@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from shmoe.nn.distribution import size_parameters
 from shmoe.ops.backends import BackendName
 from shmoe.ops.hurdle import hurdle_nb_nll_from_raw
 from shmoe.ops.likelihood import NotACountError
@@ -22,10 +21,6 @@ class Unscaled(NamedTuple):
     raw_mu: Tensor
     raw_alpha: Tensor
     scale: Tensor | None
-
-    def parameters(self) -> tuple[Tensor, Tensor, Tensor]:
-        """logits, mu and alpha."""
-        return self.logits, *size_parameters(self.raw_mu, self.raw_alpha, self.scale)
 
     def nll(self, target: Tensor, mask: Tensor | None, backend: BackendName, advice: str) -> Tensor:
         """Each element's loss. `advice` says what in the library can make a count fractional."""
